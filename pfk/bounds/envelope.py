@@ -1,0 +1,132 @@
+"""Proved facts about each potential, tabulated once: its supremum and its level sets.
+
+Both searches only ever discard a box on which interval arithmetic has proved the potential
+low, and they start from the whole space. A poor centre or too few rounds loosens the result
+and cannot falsify it. Positions are searched as u, where x = centre + scale sinh(u), and the
+ends of u's range stand for infinity.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pfk import backend
+from pfk.intervals import refine
+from pfk.intervals.program import Program
+from pfk.intervals.spans import Span
+
+# Interval bounds hold for the real function. Points are evaluated in floats, and may differ.
+_MARGIN = 1e-9
+_REACH = 32.0
+_SHAVING_ROUNDS = 40
+_SPLITS = {1: 64, 2: 192}
+_SPLITS_BEYOND = 512
+
+# Level k is the peak divided by 1 + odds[k]. The odds are floats with a short mantissa, so
+# that the level for a threshold can be read from its bits. A last level is the whole support.
+_MANTISSA_BITS = 2
+_SHIFT = 52 - _MANTISSA_BITS
+_FIRST = int(np.float64(2.0**-9).view(np.int64)) >> _SHIFT
+_ODDS = (np.arange(_FIRST, _FIRST + (17 << _MANTISSA_BITS)) << _SHIFT).view(np.float64)
+
+
+class Envelope(NamedTuple):
+    log_peak: Any  # (P,) at least sup log G_t; +inf if no bound was found
+    centre: Any  # (P, ...) a typical state
+    levels: Span  # (P, L, ...) boxes that hold the level sets
+
+
+def padded(log_potential: Array) -> Array:
+    return (
+        log_potential * jnp.where(log_potential > 0, 1 + _MARGIN / 1e3, 1 - _MARGIN / 1e3) + _MARGIN
+    )
+
+
+def level_of(peak: Any, threshold: Any) -> Array:
+    """The smallest tabulated level set that holds {G >= threshold}, given sup G <= peak."""
+    odds = jnp.maximum(peak / threshold * (1 + _MARGIN) - 1, 0.0)
+    index = (lax.bitcast_convert_type(odds, jnp.int64) >> _SHIFT) + 1 - _FIRST
+    return jnp.where(threshold > 0, jnp.clip(index, 0, len(_ODDS)), len(_ODDS))
+
+
+class _Search:
+    """The potential at one time, seen through u. Boxes of u are flat, of shape (d,)."""
+
+    def __init__(self, potential: Program, t: Array, centre: Array, scale: Array) -> None:
+        self.potential, self.t, self.centre, self.scale = potential, t, centre, scale
+
+    def position(self, u: Array) -> Array:
+        grown = jnp.exp(u)
+        x = self.centre.ravel() + self.scale.ravel() * (grown - 1 / grown) / 2
+        return jnp.where(jnp.abs(u) < _REACH, x, u * jnp.inf).reshape(self.centre.shape)
+
+    def supremum(self, lo: Array, hi: Array) -> Array:
+        # The overlap keeps two evaluations of one boundary from leaving a gap between boxes.
+        box = Span(*(self.position(u) for u in (lo - 1e-12, hi + 1e-12)))
+        return padded(refine.supremum(self.potential, (self.t,), box, self.centre))
+
+    def peak(self) -> Array:
+        """Branch and bound: halve the box with the highest bound, again and again."""
+        size = self.centre.size
+        rounds = _SPLITS.get(size, _SPLITS_BEYOND)
+
+        def split(i: Array, boxes: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            lo, hi, bounds = boxes
+            top = jnp.argmax(bounds)
+            along = jnp.arange(size) == jnp.argmax(hi[top] - lo[top])
+            # Halving on a compressed scale reaches the centre's neighbourhood in a few rounds.
+            middle = jnp.sinh((jnp.arcsinh(lo[top]) + jnp.arcsinh(hi[top])) / 2)
+            los = jnp.stack([lo[top], jnp.where(along, middle, lo[top])])
+            his = jnp.stack([jnp.where(along, middle, hi[top]), hi[top]])
+            halves = jnp.minimum(jax.vmap(self.supremum)(los, his), bounds[top])
+            places = jnp.stack([top, i + 1])
+            return lo.at[places].set(los), hi.at[places].set(his), bounds.at[places].set(halves)
+
+        hi = jnp.full((rounds + 1, size), _REACH)
+        bounds = jnp.full(rounds + 1, -jnp.inf).at[0].set(jnp.inf)
+        return lax.fori_loop(0, rounds, split, (-hi, hi, bounds))[2].max()
+
+    def level_set(self, level: Array) -> Span:
+        """Shave slabs on which the potential is at most `level` off each face in turn."""
+        size = self.centre.size
+
+        def shave(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            faces, steps, streak = carry  # (2 d,): minus the lower corner, then the upper
+            this = jnp.arange(2 * size) == i % (2 * size)
+            opposite = jnp.roll(faces, size)
+            inner = jnp.maximum(faces - steps, -opposite)
+            slab = jnp.where(jnp.roll(this, size), -jnp.roll(inner, size), faces)
+            low = self.supremum(-slab[:size], slab[size:]) <= level
+            factor = jnp.where(low, jnp.where(streak, 1.5, 1.0), 0.4)
+            return (
+                jnp.where(this & low, inner, faces),
+                jnp.where(this, steps * factor, steps),
+                jnp.where(this, low, streak),
+            )
+
+        faces = jnp.full(2 * size, _REACH)
+        start = (faces, faces - 2, jnp.zeros(2 * size, bool))
+        faces = lax.fori_loop(0, 2 * size * _SHAVING_ROUNDS, shave, start)[0]
+        return Span(self.position(-faces[:size]), self.position(faces[size:]))
+
+
+@backend.host_jit()
+def find_peaks(potential: Program, centre: Array, scale: Array) -> Array:
+    """(P,) upper bounds on log G_t over the whole space."""
+    rows = (jnp.arange(len(centre)), centre, scale)
+    return jax.vmap(lambda *row: _Search(potential, *row).peak())(*rows)
+
+
+@backend.host_jit()
+def find_levels(potential: Program, centre: Array, scale: Array, log_peak: Array) -> Span:
+    """(P, L, ...) boxes outside which log G_t is at most each level."""
+    depths = np.append(np.log1p(_ODDS) + _MARGIN, np.inf)
+
+    def at(row: tuple[Array, ...]) -> Span:
+        return jax.vmap(_Search(potential, *row[:3]).level_set)(row[3] - depths)
+
+    rows = (jnp.arange(len(centre)), centre, scale, log_peak)
+    return lax.map(at, rows)

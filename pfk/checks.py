@@ -1,0 +1,105 @@
+"""Checks on what callers pass in, and the float64 context in which pfk computes."""
+
+import contextlib
+import importlib
+import operator
+from collections.abc import Iterator
+from types import ModuleType
+from typing import Any
+
+import jax
+import numpy as np
+
+from pfk.errors import InputError, PfkError
+
+
+@contextlib.contextmanager
+def float64() -> Iterator[None]:
+    """Compute in float64 with NumPy's promotion rules, on this thread alone."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+def as_key(key: Any) -> jax.Array:
+    """One typed key, from a typed key or a raw `PRNGKey`."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and dtype == np.uint32 and key.ndim == 1:
+        with contextlib.suppress(TypeError):
+            return jax.random.wrap_key_data(key)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and not key.shape:
+        return key
+    raise InputError(f"key must be one JAX key, such as jax.random.key(0); got {key!r}.")
+
+
+def as_count(name: str, value: Any, minimum: int = 1) -> int:
+    """A whole number of at least `minimum`."""
+    try:
+        count = operator.index(value)
+    except TypeError:
+        count = None
+    if count is None or isinstance(value, bool) or count < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
+    return count
+
+
+def as_array(name: str, value: Any) -> np.ndarray:
+    """A float64 copy."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("it is complex")
+        return np.array(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{name} must hold real numbers with known values, in a regular shape ({error})."
+        ) from error
+
+
+def as_number(name: str, value: Any) -> float:
+    """One finite number."""
+    number = as_array(name, value)
+    if number.shape or not np.isfinite(number):
+        raise InputError(f"{name} must be one finite number; got {value!r}.")
+    return float(number)
+
+
+def as_positive(name: str, value: Any) -> float:
+    """One finite number above zero."""
+    number = as_number(name, value)
+    if number <= 0:
+        raise InputError(f"{name} must be greater than 0; got {value!r}.")
+    return number
+
+
+def as_probability(name: str, value: Any) -> float:
+    """One number from 0 to 1."""
+    number = as_number(name, value)
+    if not 0 <= number <= 1:
+        raise InputError(f"{name} must be a probability, from 0 to 1; got {value!r}.")
+    return number
+
+
+def as_limit(name: str, value: Any) -> float:
+    """A number above zero, or infinity for no limit."""
+    return np.inf if isinstance(value, float) and value == np.inf else as_positive(name, value)
+
+
+def as_choice(name: str, value: Any, choices: Any) -> Any:
+    """One of `choices`."""
+    if value not in list(choices):
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+    return value
+
+
+def optional_module(name: str, extra: str) -> ModuleType:
+    """Import a package that only the given extra installs."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise PfkError(
+            f"This needs the package {name}, from pfk's '{extra}' extra. "
+            f'In a clone of pfk, run: pip install ".[{extra}]"'
+        ) from error

@@ -1,0 +1,145 @@
+"""The result of a run, and its stored form. docs/formats.md describes the file."""
+
+import json
+import zipfile
+import zlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pfk.checks import optional_module
+from pfk.errors import InputError
+from pfk.files import PathLike, atomic_write
+from pfk.version import __version__
+
+FORMAT_VERSION = 1
+_INPUT = "input_"
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Exact, independent paths.
+
+    Attributes:
+        paths: (n, P), or (n, P, d) for vector states.
+        coupling_steps: (n,) how far back each search went; 0 for a direct sampler.
+        log_z, log_z_se: an estimate of the log normalising constant, and its standard error.
+        times: the labels of the P times, or None.
+        details: how the draws were made, as plain JSON values.
+        inputs: named arrays kept with the draws. The commands keep their data here.
+    """
+
+    paths: np.ndarray
+    coupling_steps: np.ndarray
+    log_z: float
+    log_z_se: float
+    times: Any = None
+    details: dict[str, Any] = field(default_factory=dict)
+    inputs: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        count, length, *rest = self.paths.shape
+        return (
+            f"Draws({count} exact paths of length {length}"
+            + "".join(f" in {d} dimensions" for d in rest)
+            + f", log_z={self.log_z:.3f} +/- {self.log_z_se:.2g}"
+            + f", {self.coupling_steps.mean():.1f} coupling steps a draw)"
+        )
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset` with `paths` (draw, time[, component]) and `coupling_steps`."""
+        xarray = optional_module("xarray", "xarray")
+        count, length = self.paths.shape[:2]
+        times = np.arange(length) if self.times is None else self.times
+        if getattr(times, "nlevels", 1) > 1:
+            times = times.to_flat_index()
+        return xarray.Dataset(
+            {
+                "paths": (("draw", "time", "component")[: self.paths.ndim], self.paths),
+                "coupling_steps": ("draw", self.coupling_steps),
+            },
+            coords={"draw": np.arange(count), "time": ("time", times)},
+            attrs={"log_z": self.log_z, "log_z_se": self.log_z_se},
+        )
+
+    def to_arviz(self) -> Any:
+        """The draws as one chain for ArviZ, with the paths as the posterior variable `x`."""
+        arviz = optional_module("arviz", "arviz")
+        data = self.to_xarray().expand_dims(chain=[0])
+        groups = {
+            "posterior": data[["paths"]].rename(paths="x"),
+            "sample_stats": data[["coupling_steps"]],
+        }
+        if arviz.__version__.startswith("0."):
+            return arviz.InferenceData(**groups)
+        return optional_module("xarray", "arviz").DataTree.from_dict(groups)
+
+    def save(self, path: PathLike) -> None:
+        """Write an `.npz` file at exactly this path, atomically and without pickle."""
+        times, about_times = _stored_times(self.times)
+        header = {"pfk_version": __version__, "details": self.details, "times": about_times}
+        arrays: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "header": json.dumps(header),
+            "paths": self.paths,
+            "coupling_steps": self.coupling_steps,
+            "log_z": self.log_z,
+            "log_z_se": self.log_z_se,
+            **({} if times is None else {"times": times}),
+            **{_INPUT + name: value for name, value in self.inputs.items()},
+        }
+        with atomic_write(path) as file:
+            np.savez_compressed(file, allow_pickle=False, **arrays)
+
+
+def _stored_times(times: Any) -> tuple[np.ndarray | None, dict[str, Any] | None]:
+    """An array that needs no pickle, and what it takes to rebuild a pandas index from it."""
+    if times is None:
+        return None, None
+    about = None
+    if type(times).__module__.startswith("pandas"):
+        about = {"name": None if times.name is None else str(times.name)}
+        if getattr(times, "tz", None) is not None:
+            about["zone"], times = str(times.tz), times.tz_convert(None)
+        elif str(times.dtype).startswith("period"):
+            about["period"], times = str(times.dtype), times.asi8
+    array = np.asarray(times)
+    return (np.array([str(t) for t in array]) if array.dtype == object else array), about
+
+
+def _loaded_times(times: np.ndarray | None, about: dict[str, Any] | None) -> Any:
+    if about is None:
+        return times
+    import pandas as pd
+
+    if "period" in about:
+        frequency = pd.api.types.pandas_dtype(about["period"]).freq
+        return pd.PeriodIndex.from_ordinals(times, freq=frequency, name=about["name"])
+    index = pd.Index(times, name=about["name"])
+    return index.tz_localize("UTC").tz_convert(about["zone"]) if "zone" in about else index
+
+
+def load(path: PathLike) -> Draws:
+    """Read draws that `Draws.save` or a command's `--out` wrote, with this or an older pfk."""
+    try:
+        with open(path, "rb") as raw, np.lib.npyio.NpzFile(raw, allow_pickle=False) as file:
+            if (version := int(file["format_version"])) <= FORMAT_VERSION:
+                header = json.loads(str(file["header"]))
+                return Draws(
+                    file["paths"],
+                    file["coupling_steps"],
+                    float(file["log_z"]),
+                    float(file["log_z_se"]),
+                    _loaded_times(file.get("times"), header["times"]),
+                    header["details"],
+                    {n.removeprefix(_INPUT): file[n] for n in file if n.startswith(_INPUT)},
+                )
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    except (KeyError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(
+            f"{path} is damaged, or does not hold pfk draws ({error}). Use a file written by "
+            "Draws.save or by --out."
+        ) from error
+    raise InputError(f"{path} has format version {version}, from a newer pfk. Upgrade pfk.")

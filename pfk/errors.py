@@ -1,0 +1,17 @@
+"""The errors that pfk raises on purpose. Each message names a cause and a remedy."""
+
+
+class PfkError(Exception):
+    """Base class of every error that pfk raises on purpose."""
+
+
+class InputError(PfkError, ValueError):
+    """A model, an argument or a file cannot be used as given."""
+
+
+class BoundError(PfkError, ValueError):
+    """A bound could not be proved, or was seen to be wrong."""
+
+
+class LimitError(PfkError, RuntimeError):
+    """A draw needs more work or memory than the limits allow."""

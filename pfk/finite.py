@@ -1,0 +1,121 @@
+"""Particles on finite states.
+
+Several models of one shape, called members, can share a pool: state s of member e is stored as
+e * S + s. That is how a study batches its environments.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import register_dataclass
+
+from pfk.forest import take
+from pfk.model import FiniteModel
+from pfk.streams import Label, uniform
+
+# Scales need not be exact, so a state this far below the likeliest is held here, not lost.
+_LOG_FLOOR = -600.0
+
+
+def _thresholds(probabilities: np.ndarray) -> np.ndarray:
+    """Cumulative sums, raised above 1 from the last possible outcome on."""
+    remaining = np.cumsum(probabilities[..., ::-1] > 0, axis=-1)[..., ::-1]
+    last = np.concatenate([remaining[..., 1:] == 0, np.ones_like(remaining[..., :1], bool)], -1)
+    return np.where(last, 2.0, np.cumsum(probabilities, axis=-1))
+
+
+def _invert(thresholds: Array, start: Any, width: int, u: Array) -> Array:
+    """The first of `width` entries from `start` that exceeds u, by bisection."""
+    position = start + jnp.zeros(u.shape, jnp.int32)
+    while width > 1:
+        half = width // 2
+        position += jnp.where(take(thresholds, position + (half - 1)) <= u, half, 0)
+        width -= half
+    return position
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class FiniteDynamics:
+    initial: Any  # (S,) thresholds
+    thresholds: Any  # (E * S, K)
+    successors: Any  # (E * S, K) int32; an impossible move repeats a possible one
+    means: Any  # (P, E * S) c_t G_t, and 0 for states that no whole path visits
+    values: Any  # (P, S, ...)
+
+    @property
+    def length(self) -> int:
+        return self.means.shape[0]
+
+    @property
+    def num_states(self) -> int:
+        return self.initial.shape[0]
+
+    def root(self, label: Label, member: Array) -> Array:
+        state = _invert(self.initial, 0, self.num_states, uniform(label.move_bits))
+        return (member * self.num_states + state).astype(jnp.int32)
+
+    def mean(self, t: Array, state: Array) -> Array:
+        return take(self.means.ravel(), t * self.means.shape[1] + state)
+
+    def advance(self, t: Array, label: Label, parent: Array, threshold: Array) -> Array:
+        width = self.successors.shape[1]
+        move = _invert(self.thresholds.ravel(), parent * width, width, uniform(label.move_bits))
+        return take(self.successors.ravel(), move)
+
+    def show(self, states: Any, times: Any = None) -> Any:
+        """States (..., P) as the user's paths, in NumPy or in JAX."""
+        times = np.arange(self.length) if times is None else times
+        return self.values[times, states % self.num_states].astype(np.int64)
+
+    def read(self, path: Array) -> tuple[Array, Array]:
+        """The states of a user's path, and whether the model allows it."""
+        matches = (self.values == path[:, None]).reshape(*self.values.shape[:2], -1).all(-1)
+        states = jnp.argmax(matches, axis=1).astype(jnp.int32)
+        linked = (self.successors[states[:-1]] == states[1:, None]).any(axis=1).all()
+        alive = (self.means[jnp.arange(self.length), states] > 0).all()
+        return states, matches.any(axis=1).all() & linked & alive
+
+
+class Levelled(NamedTuple):
+    """A finite model scaled so that the mean population stays level."""
+
+    means: np.ndarray  # (P, S)
+    log_scale: np.ndarray  # (P,) log c_t
+    predicted: np.ndarray  # (P, S) the share of the population in each state
+
+
+def level(model: FiniteModel) -> Levelled:
+    """Set 1 / c_t to the predictive mean of G_t. On finite states that needs no particles."""
+    alive = model.visited()
+    log_potentials = np.where(alive, model.log_potentials, -np.inf)
+    log_scale, predicted = np.empty(model.length), np.empty(alive.shape)
+    shares = model.initial
+    for t in range(model.length):
+        predicted[t] = shares
+        log_weights = np.log(np.maximum(shares, np.exp(_LOG_FLOOR))) + log_potentials[t]
+        weights = np.exp(log_weights - log_weights.max())
+        log_scale[t] = -log_weights.max() - np.log(weights.sum())
+        flow = weights[:, None] / weights.sum() * model.probabilities
+        shares = np.bincount(model.successors.ravel(), flow.ravel(), len(shares))
+    # A visited state keeps a positive mean even if it underflows: the bound must cover it.
+    means = np.maximum(np.exp(log_potentials + log_scale[:, None]), 1e-300)
+    return Levelled(np.where(alive, means, 0), log_scale, predicted)
+
+
+def finite_dynamics(model: FiniteModel, means: Sequence[np.ndarray]) -> FiniteDynamics:
+    """One member for each table of means. All have the chain of `model`."""
+    likeliest = np.take_along_axis(model.successors, model.probabilities.argmax(1)[:, None], 1)
+    successors = np.where(model.probabilities > 0, model.successors, likeliest)
+    shifted = [successors + e * len(successors) for e in range(len(means))]
+    return FiniteDynamics(
+        initial=_thresholds(model.initial),
+        thresholds=np.tile(_thresholds(model.probabilities), (len(means), 1)),
+        successors=np.concatenate(shifted).astype(np.int32),
+        means=np.concatenate(means, axis=1),
+        values=np.asarray(model.values, np.int32),
+    )

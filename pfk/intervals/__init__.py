@@ -1,0 +1,1 @@
+"""Interval arithmetic on JAX functions. This package knows nothing of forests."""

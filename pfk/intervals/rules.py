@@ -1,0 +1,372 @@
+"""Elementwise operations on enclosures: the range of a value over a box, and of its slope.
+
+Slopes come from these rules, never from a user's custom derivative, and are unlimited wherever
+the function may jump. A slope of one sign therefore proves that the function is monotone.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy import special
+
+from pfk.intervals import spans
+from pfk.intervals.spans import EVERYTHING, ZERO, Span, choose, point
+
+_plus = functools.partial(spans.add, keep_constants=True)
+_times = functools.partial(spans.multiply, keep_constants=True)
+_ONE = point(1.0)
+
+
+class Enclosure(NamedTuple):
+    """A value that depends on the state. A boolean's range is (certainly, possibly)."""
+
+    range: Span
+    slope: Span | None  # along one direction; None if it is zero or not asked for
+    # slope / value, kept through products of exponentials so that their log has a tight slope
+    rate: Span | None = None
+    nan: Array | None = None  # where the value may be NaN, which `range` leaves out
+    constant: bool = False
+
+
+def lift(value: Any) -> Enclosure:
+    if isinstance(value, Enclosure):
+        return value
+    return Enclosure(point(jnp.asarray(value)), None, constant=True)
+
+
+def either(*flags: Array | None) -> Array | None:
+    present = [flag for flag in flags if flag is not None]
+    return functools.reduce(jnp.logical_or, present) if present else None
+
+
+def _sum(a: Span | None, b: Span | None) -> Span | None:
+    return (a or b) if a is None or b is None else _plus(a, b)
+
+
+def _scale(slope: Span | None, factor: Span) -> Span | None:
+    return slope and _times(slope, factor)
+
+
+def _with_rate(value: Span, rate: Span | None, nan: Array | None) -> Enclosure:
+    return Enclosure(value, _scale(rate, value), rate, nan)
+
+
+def _may_jump(slope: Span | None, where: Array) -> Span | None:
+    return slope and choose(where, EVERYTHING, slope)
+
+
+def add(a: Enclosure, b: Enclosure) -> Enclosure:
+    return Enclosure(spans.add(a.range, b.range), _sum(a.slope, b.slope), nan=either(a.nan, b.nan))
+
+
+def negate(a: Enclosure) -> Enclosure:
+    return a._replace(range=spans.negate(a.range), slope=a.slope and spans.negate(a.slope))
+
+
+def multiply(a: Enclosure, b: Enclosure) -> Enclosure:
+    if a is b:
+        return integer_power(a, y=2)
+    value, nan = spans.multiply(a.range, b.range), either(a.nan, b.nan)
+    if (a.rate or a.constant) and (b.rate or b.constant):
+        return _with_rate(value, _sum(a.rate, b.rate), nan)
+    return Enclosure(value, _sum(_scale(a.slope, b.range), _scale(b.slope, a.range)), nan=nan)
+
+
+def integer_power(a: Enclosure, *, y: int) -> Enclosure:
+    if a.constant:
+        return lift(lax.integer_pow(a.range.lo, y))
+    value = spans.integer_power(a.range, y)
+    if a.rate:
+        return _with_rate(value, _scale(a.rate, point(float(y))), a.nan)
+    slope = _scale(a.slope, spans.multiply(point(float(y)), spans.integer_power(a.range, y - 1)))
+    if y < 0:
+        slope = _may_jump(slope, spans.has_pole(a.range))
+    return Enclosure(value, slope, nan=a.nan)
+
+
+def _smooth(
+    value: Callable[[Span], Span],
+    derivative: Callable[[Span, Span], Span],
+    domain: float | None = None,
+) -> Callable[[Enclosure], Enclosure]:
+    """The rule for a continuous function that is NaN below `domain`."""
+
+    def rule(a: Enclosure) -> Enclosure:
+        x, slope, nan = a.range, a.slope, a.nan
+        if domain is not None:
+            x, nan = x.map(lambda end: jnp.maximum(end, domain)), either(nan, a.range.lo < domain)
+        y = value(x)
+        slope = _scale(slope, derivative(x, y))
+        if domain is not None:
+            slope = _may_jump(slope, a.range.lo < domain)
+        return Enclosure(y, slope, nan=nan)
+
+    return rule
+
+
+def _rising(function: Callable[[Array], Array], lo: float = -math.inf, hi: float = math.inf) -> Any:
+    return lambda x: spans.meet(spans.rising(function, x), Span(lo, hi))
+
+
+def _bell(function: Callable[[Array], Array]) -> Callable[[Span, Span], Span]:
+    """A derivative that is even and falls away from zero."""
+    return lambda x, y: spans.falling(function, spans.magnitude(x))
+
+
+def _positive_reciprocal(x: Span) -> Span:
+    return spans.falling(lambda end: 1 / jnp.abs(end), x)
+
+
+def exp(a: Enclosure) -> Enclosure:
+    return _with_rate(spans.rising(jnp.exp, a.range), a.slope, a.nan)
+
+
+def log(a: Enclosure) -> Enclosure:
+    result = _smooth(_rising(jnp.log), lambda x, y: _positive_reciprocal(x), 0.0)(a)
+    return result._replace(slope=_may_jump(a.rate, a.range.lo < 0)) if a.rate else result
+
+
+def power(a: Enclosure, b: Enclosure) -> Enclosure:
+    if not b.constant:
+        logarithm = lift(jnp.log(a.range.lo)) if a.constant else log(a)
+        result = exp(multiply(b, logarithm))
+        # A negative base has a value at whole exponents, of either sign.
+        return _unknown_where(result, a.range.lo < 0)
+    p = b.range.lo.astype(a.range.lo.dtype)
+
+    def raised(x: Span, exponent: Array) -> Span:
+        ends = spans.hull(point(jnp.abs(x.lo) ** exponent), point(jnp.abs(x.hi) ** exponent))
+        return spans.outward(*ends, spans.LIBRARY_ULPS)
+
+    rule = _smooth(lambda x: raised(x, p), lambda x, y: _times(point(p), raised(x, p - 1)), 0.0)
+    result = rule(a)
+    if a.rate:
+        result = _with_rate(result.range, _scale(a.rate, point(p)), result.nan)
+    # With a whole exponent the negative half-line is in the domain too.
+    size = raised(spans.magnitude(a.range), p)
+    whole = (p == jnp.round(p)) & (a.range.lo < 0)
+    signed = choose(p % 2 == 0, size, Span(-size.hi, size.hi))
+    return Enclosure(
+        choose(whole, signed, result.range),
+        _may_jump(result.slope, a.range.lo < 0),
+        _may_jump(result.rate, a.range.lo < 0),
+        result.nan,
+    )
+
+
+def _unknown_where(a: Enclosure, where: Array) -> Enclosure:
+    value = choose(where, EVERYTHING, a.range)
+    return Enclosure(value, _may_jump(a.slope, where), nan=either(a.nan, where))
+
+
+def _absolute(a: Enclosure) -> Enclosure:
+    sign = Span(jnp.where(a.range.lo >= 0, 1.0, -1.0), jnp.where(a.range.hi > 0, 1.0, -1.0))
+    slope = _scale(a.slope, Span(sign.lo, jnp.maximum(*sign)))
+    return Enclosure(spans.magnitude(a.range), slope, a.rate, a.nan)
+
+
+def _logistic(a: Enclosure) -> Enclosure:
+    sigmoid = _rising(lax.logistic, 0, 1)
+    result = _smooth(sigmoid, _bell(lambda x: lax.logistic(x) * lax.logistic(-x)))(a)
+    return result._replace(rate=_scale(a.slope, sigmoid(spans.negate(a.range))))
+
+
+def _logaddexp(a: Enclosure, b: Enclosure) -> Enclosure:
+    def end(x: Array, y: Array, side: int) -> Array:
+        # The two terms may cancel, so each is widened before they are added.
+        gap = jnp.where(x == y, 0, jnp.abs(x - y))
+        excess = spans.rising(lambda g: jnp.log1p(jnp.exp(-g)), Span(gap, gap), 2048)[side]
+        return jnp.maximum(x, y) + excess
+
+    value = spans.outward(end(a.range.lo, b.range.lo, 0), end(a.range.hi, b.range.hi, 1))
+    gap, sigmoid = spans.add(a.range, spans.negate(b.range)), _rising(lax.logistic, 0, 1)
+    slope = _sum(_scale(a.slope, sigmoid(gap)), _scale(b.slope, sigmoid(spans.negate(gap))))
+    if a.slope and b.slope and slope:
+        slope = spans.meet(slope, spans.hull(a.slope, b.slope))  # it is their weighted mean
+    return Enclosure(value, slope, nan=either(a.nan, b.nan))
+
+
+def _loosely(a: Span) -> Span:
+    """For functions whose error near their zeros is absolute, not relative."""
+    return spans.add(a, Span(-1e-12, 1e-12))
+
+
+def _lgamma(a: Enclosure) -> Enclosure:
+    def value(x: Span) -> Span:
+        def at(end: Array) -> Array:
+            return jnp.where(jnp.isinf(end), jnp.inf, lax.lgamma(end))
+
+        lowest = at(jnp.clip(1.4616321449683623, x.lo, x.hi))
+        return _loosely(spans.outward(lowest, jnp.maximum(at(x.lo), at(x.hi)), spans.LIBRARY_ULPS))
+
+    rule = _smooth(value, lambda x, y: _loosely(spans.rising(lax.digamma, x)))
+    return _unknown_where(rule(a), a.range.lo < 0)
+
+
+def _hazard(x: Span, y: Span) -> Span:
+    """The slope of log Phi lies between max(-x, 0) and that plus 0.8."""
+    return spans.outward(jnp.maximum(-x.hi, 0), jnp.maximum(-x.lo, 0) + 0.8)
+
+
+def maximum(a: Enclosure, b: Enclosure) -> Enclosure:
+    x, y = a.range, b.range
+    slope = None
+    if a.slope or b.slope:
+        p, q = a.slope or ZERO, b.slope or ZERO
+        slope = choose(x.lo >= y.hi, p, choose(y.lo >= x.hi, q, spans.hull(p, q)))
+    value = Span(jnp.maximum(x.lo, y.lo), jnp.maximum(x.hi, y.hi))
+    return Enclosure(value, slope, nan=either(a.nan, b.nan))
+
+
+def minimum(a: Enclosure, b: Enclosure) -> Enclosure:
+    return negate(maximum(negate(a), negate(b)))
+
+
+def stepwise(value: Span, *inputs: Enclosure) -> Enclosure:
+    """A function that is constant between jumps."""
+    slope = ZERO if any(a.slope for a in inputs) else None
+    nan = either(*(a.nan for a in inputs))
+    return Enclosure(value, _may_jump(slope, value.lo != value.hi), nan=nan)
+
+
+def _truth(certainly: Array, possibly: Array, a: Enclosure, b: Enclosure) -> Enclosure:
+    """A comparison, which is false for NaN."""
+    nan = either(a.nan, b.nan)
+    value = Span(certainly if nan is None else certainly & ~nan, possibly)
+    return stepwise(value, a, b)._replace(nan=None)
+
+
+def less(a: Enclosure, b: Enclosure) -> Enclosure:
+    return _truth(a.range.hi < b.range.lo, a.range.lo < b.range.hi, a, b)
+
+
+def at_most(a: Enclosure, b: Enclosure) -> Enclosure:
+    return _truth(a.range.hi <= b.range.lo, a.range.lo <= b.range.hi, a, b)
+
+
+def equal(a: Enclosure, b: Enclosure) -> Enclosure:
+    x, y = a.range, b.range
+    if a is b:
+        always = jnp.ones(jnp.shape(x.lo), bool)
+        return _truth(always, always, a, b)
+    return _truth((x.lo == y.hi) & (x.hi == y.lo), (x.lo <= y.hi) & (y.lo <= x.hi), a, b)
+
+
+def _not(a: Enclosure) -> Enclosure:
+    return stepwise(Span(~a.range.hi, ~a.range.lo), a)
+
+
+def _is_finite(a: Enclosure) -> Enclosure:
+    finite = jnp.isfinite(a.range.lo) & jnp.isfinite(a.range.hi)
+    return _truth(finite, jnp.ones_like(finite), a, a)
+
+
+def select(which: Enclosure, *cases: Enclosure) -> Enclosure:
+    lo, hi = which.range.map(lambda end: end.astype(jnp.int32))
+    value, slope = cases[0].range, cases[0].slope or ZERO
+    nan = either(*(c.nan & (lo <= i) & (i <= hi) for i, c in enumerate(cases) if c.nan is not None))
+    for i, case in enumerate(cases[1:], 1):
+        kept = value if which.constant else choose(i <= hi, spans.hull(value, case.range), value)
+        value, slope = choose(i <= lo, case.range, kept), choose(i <= lo, case.slope or ZERO, slope)
+    if not any(a.slope for a in (which, *cases)):
+        return Enclosure(value, None, nan=nan)
+    return Enclosure(value, slope if which.constant else _may_jump(slope, lo != hi), nan=nan)
+
+
+def _half_power(exponent: float) -> Callable[[Enclosure], Enclosure]:
+    def rule(a: Enclosure) -> Enclosure:
+        root = _smooth(_rising(jnp.sqrt), lambda x, y: _positive_reciprocal(spans.add(y, y)), 0.0)
+        result = root(a)._replace(rate=_may_jump(_scale(a.rate, point(0.5)), a.range.lo < 0))
+        return result if exponent > 0 else integer_power(result, y=-1)
+
+    return rule
+
+
+def _cosh(x: Span) -> Span:
+    return spans.rising(jnp.cosh, spans.magnitude(x))
+
+
+def _cos(x: Span) -> Span:
+    return spans.wave(jnp.cos, 0.0, x)
+
+
+def _sin(x: Span) -> Span:
+    return spans.wave(jnp.sin, jnp.pi / 2, x)
+
+
+def _gaussian(scale: float, width: float) -> Callable[[Span, Span], Span]:
+    def derivative(x: Span, y: Span) -> Span:
+        exponent = spans.multiply(point(-1 / width), spans.integer_power(x, 2))
+        return spans.multiply(point(scale), spans.rising(jnp.exp, exponent))
+
+    return derivative
+
+
+def _tail(function: Callable[[Array], Array], sign: int = 1) -> Callable[[Span], Span]:
+    """A rising normal tail function, whose relative error grows with its argument."""
+    return lambda x: spans.rising(function, x if sign > 0 else spans.negate(x), 1 << 16)
+
+
+_ERF_SLOPE = 2 / math.sqrt(math.pi)
+ELEMENTWISE: dict[str, Callable[..., Enclosure]] = {
+    "add": add,
+    "add_any": add,
+    "sub": lambda a, b: add(a, negate(b)),
+    "neg": negate,
+    "mul": multiply,
+    "div": lambda a, b: multiply(a, integer_power(b, y=-1)),
+    "square": functools.partial(integer_power, y=2),
+    "pow": power,
+    "sqrt": _half_power(0.5),
+    "rsqrt": _half_power(-0.5),
+    "abs": _absolute,
+    "max": maximum,
+    "min": minimum,
+    "clamp": lambda low, x, high: minimum(maximum(x, low), high),
+    "exp": exp,
+    "exp2": lambda a: exp(multiply(a, lift(math.log(2)))),
+    "expm1": _smooth(_rising(jnp.expm1, -1), lambda x, y: spans.rising(jnp.exp, x)),
+    "log": log,
+    "log1p": _smooth(
+        _rising(jnp.log1p), lambda x, y: _positive_reciprocal(spans.add(x, _ONE)), -1.0
+    ),
+    "logaddexp": _logaddexp,
+    "logistic": _logistic,
+    "tanh": _smooth(_rising(jnp.tanh, -1, 1), _bell(lambda x: 1 / jnp.cosh(x) ** 2)),
+    "sinh": _smooth(_rising(jnp.sinh), lambda x, y: _cosh(x)),
+    "cosh": _smooth(_cosh, lambda x, y: spans.rising(jnp.sinh, x)),
+    "asinh": _smooth(_rising(jnp.arcsinh), _bell(lambda x: 1 / jnp.hypot(1.0, x))),
+    "atan": _smooth(_rising(jnp.arctan), _bell(lambda x: 1 / (1 + x * x))),
+    "sin": _smooth(_sin, lambda x, y: _cos(x)),
+    "cos": _smooth(_cos, lambda x, y: spans.negate(_sin(x))),
+    "erf": _smooth(_rising(lax.erf, -1, 1), _gaussian(_ERF_SLOPE, 1.0)),
+    "erfc": _smooth(_tail(lambda x: lax.erfc(-x), -1), _gaussian(-_ERF_SLOPE, 1.0)),
+    "ndtr": _smooth(_tail(special.ndtr), _gaussian(1 / math.sqrt(2 * math.pi), 2.0)),
+    "log_ndtr": _smooth(
+        lambda x: spans.add(_tail(special.log_ndtr)(x), Span(-1e-8, 1e-8)), _hazard
+    ),
+    "lgamma": _lgamma,
+    "lt": less,
+    "le": at_most,
+    "gt": lambda a, b: less(b, a),
+    "ge": lambda a, b: at_most(b, a),
+    "eq": equal,
+    "ne": lambda a, b: _not(equal(a, b)),
+    "not": _not,
+    "is_finite": _is_finite,
+    "select_n": select,
+    "stop_gradient": lambda a: a,
+}
+
+
+def broadcast(a: Enclosure) -> Enclosure:
+    """Give every part the shape of the value."""
+    shape = jnp.broadcast_shapes(*map(jnp.shape, a.range))
+    parts = jax.tree.map(lambda part: jnp.broadcast_to(part, shape), (a.range, a.nan))
+    slope, rate = (s and s.map(lambda end: jnp.broadcast_to(end, shape)) for s in (a.slope, a.rate))
+    return Enclosure(parts[0], slope, rate, parts[1])

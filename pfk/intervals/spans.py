@@ -1,0 +1,151 @@
+"""Interval arithmetic on arrays, rounded outward.
+
+A span holds real numbers; an infinite end means "no limit on that side". So zero times
+anything is zero, and inf - inf at an end is that end's infinity. XLA offers no directed
+rounding, so each result is widened by a few units in the last place. Results that underflow
+are flushed to zero, as they are when a point is evaluated.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+# Relative widening, in units of the machine epsilon. The tests hold XLA to it against mpmath.
+ARITHMETIC_ULPS = 2
+LIBRARY_ULPS = 512
+
+
+class Span(NamedTuple):
+    lo: Any
+    hi: Any
+
+    @property
+    def is_point(self) -> bool:
+        """Known while tracing to be a single value."""
+        return self.lo is self.hi
+
+    def map(self, function: Callable[[Any], Any]) -> "Span":
+        return point(function(self.lo)) if self.is_point else Span(*map(function, self))
+
+
+def point(value: Any) -> Span:
+    return Span(value, value)
+
+
+def choose(condition: Any, a: Span, b: Span) -> Span:
+    return Span(jnp.where(condition, a.lo, b.lo), jnp.where(condition, a.hi, b.hi))
+
+
+EVERYTHING = Span(-jnp.inf, jnp.inf)
+ZERO = point(0.0)
+
+
+def outward(lo: Array, hi: Array, ulps: Any = ARITHMETIC_ULPS) -> Span:
+    """Widen; an end that is NaN becomes infinite."""
+    if not jnp.issubdtype(lo.dtype, jnp.floating):
+        return Span(lo, hi)
+    step = ulps * float(jnp.finfo(lo.dtype).eps)
+    return Span(
+        jnp.where(jnp.isnan(lo), -jnp.inf, lo * jnp.where(lo > 0, 1 - step, 1 + step)),
+        jnp.where(jnp.isnan(hi), jnp.inf, hi * jnp.where(hi > 0, 1 + step, 1 - step)),
+    )
+
+
+def hull(a: Span, b: Span) -> Span:
+    return Span(jnp.minimum(a.lo, b.lo), jnp.maximum(a.hi, b.hi))
+
+
+def meet(a: Span, b: Span) -> Span:
+    return Span(jnp.maximum(a.lo, b.lo), jnp.minimum(a.hi, b.hi))
+
+
+def negate(a: Span) -> Span:
+    return point(-a.lo) if a.is_point else Span(-a.hi, -a.lo)
+
+
+def _rounded(lo: Array, hi: Array, a: Span, b: Span, keep_constants: bool) -> Span:
+    result = outward(lo, hi)
+    if not keep_constants:
+        return result
+    # Slopes that do not vary over the box are coefficients, computed as any constant is.
+    # That lets -x / 2 + x / 2 have the slope 0, and so a bound out to infinity.
+    return choose((a.lo == a.hi) & (b.lo == b.hi), Span(lo, hi), result)
+
+
+def add(a: Span, b: Span, *, keep_constants: bool = False) -> Span:
+    if a.is_point and b.is_point:
+        return point(jnp.add(a.lo, b.lo))
+    return _rounded(jnp.add(a.lo, b.lo), jnp.add(a.hi, b.hi), a, b, keep_constants)
+
+
+def _times(a: Any, b: Any) -> Array:
+    return jnp.where((a == 0) | (b == 0), 0, jnp.multiply(a, b))
+
+
+def multiply(a: Span, b: Span, *, keep_constants: bool = False) -> Span:
+    if a.is_point and b.is_point:
+        return point(_times(a.lo, b.lo))
+    if a.is_point or b.is_point:
+        factor, other = (a.lo, b) if a.is_point else (b.lo, a)
+        p, q = _times(factor, other.lo), _times(factor, other.hi)
+        return _rounded(*choose(factor >= 0, Span(p, q), Span(q, p)), a, b, keep_constants)
+    p, q, r, s = (_times(x, y) for x in a for y in b)
+    lo = jnp.minimum(jnp.minimum(p, q), jnp.minimum(r, s))
+    hi = jnp.maximum(jnp.maximum(p, q), jnp.maximum(r, s))
+    return _rounded(lo, hi, a, b, keep_constants)
+
+
+def has_pole(a: Span) -> Array:
+    """Whether 1 / a can have either sign."""
+    return ((a.lo < 0) & (a.hi > 0)) | ((a.lo == 0) & (a.hi == 0))
+
+
+def reciprocal(a: Span) -> Span:
+    if a.is_point:
+        return point(jnp.divide(1, a.lo))
+    lo, hi = jnp.where(a.hi == 0, -jnp.inf, 1 / a.hi), jnp.where(a.lo == 0, jnp.inf, 1 / a.lo)
+    return choose(has_pole(a), EVERYTHING, outward(lo, hi))
+
+
+def magnitude(a: Span) -> Span:
+    return Span(jnp.maximum(jnp.maximum(a.lo, -a.hi), 0), jnp.maximum(-a.lo, a.hi))
+
+
+def rising(function: Callable[[Array], Array], a: Span, ulps: Any = LIBRARY_ULPS) -> Span:
+    return outward(function(a.lo), function(a.hi), ulps)
+
+
+def falling(function: Callable[[Array], Array], a: Span) -> Span:
+    return outward(function(a.hi), function(a.lo), LIBRARY_ULPS)
+
+
+def integer_power(a: Span, power: int) -> Span:
+    if power < 0:
+        return reciprocal(integer_power(a, -power))
+    if power <= 1:
+        return a if power else point(jnp.ones_like(a.lo))
+    return rising(lambda x: x**power, a if power % 2 else magnitude(a), ARITHMETIC_ULPS * power)
+
+
+def total(a: Span, function: Callable[[Array], Array]) -> Span:
+    """A sum over some axes. Its error is relative to the terms, so they are widened first."""
+    terms = outward(jnp.asarray(a.lo), jnp.asarray(a.hi), jnp.size(a.lo))
+    return outward(function(terms.lo), function(terms.hi))
+
+
+def wave(function: Callable[[Array], Array], crest: float, a: Span) -> Span:
+    """sin or cos, which has the value 1 at `crest`."""
+    at_lo, at_hi = function(a.lo), function(a.hi)
+    ends = outward(jnp.minimum(at_lo, at_hi), jnp.maximum(at_lo, at_hi), LIBRARY_ULPS)
+    doubt = LIBRARY_ULPS * jnp.finfo(at_lo.dtype).eps * (1 + magnitude(a).hi)
+
+    def misses(phase: float) -> Array:
+        first = jnp.ceil((a.lo - phase) / (2 * jnp.pi) - doubt)
+        return first > (a.hi - phase) / (2 * jnp.pi) + doubt
+
+    return Span(
+        jnp.where(misses(crest + jnp.pi), jnp.maximum(ends.lo, -1), -1),
+        jnp.where(misses(crest), jnp.minimum(ends.hi, 1), 1),
+    )

@@ -1,0 +1,104 @@
+"""The forests of the Metropolis step, for a pool of steps.
+
+A step compares the leaves of a free forest, the proposal, with those of a forest conditioned
+on the current path z: the spine's own leaf, the bystanders' leaves, and side(z).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pfk import forest
+from pfk.continuous import ContinuousDynamics
+from pfk.finite import FiniteDynamics
+from pfk.forest import Grown, History, Particles, Roots, Spines, Usage, take
+from pfk.offspring import Law
+from pfk.steps import Steps
+from pfk.streams import Stream, child
+
+Dynamics = FiniteDynamics | ContinuousDynamics
+
+
+class Free(NamedTuple):
+    leaves: Array  # (K,)
+    paths: Any  # (K, P, ...) or None; meaningless for a forest that died out
+    history: History | None
+
+
+def state_like(dynamics: Dynamics) -> jax.ShapeDtypeStruct:
+    """The shape and type of one path of states."""
+    if isinstance(dynamics, FiniteDynamics):
+        return jax.ShapeDtypeStruct((dynamics.length,), jnp.int32)
+    return jax.ShapeDtypeStruct((dynamics.length, *dynamics.model.shape), jnp.float64)
+
+
+def full_history(dynamics: Dynamics, capacity: int) -> History:
+    """Room for every generation at full capacity."""
+    like, size = state_like(dynamics), (dynamics.length + 2) * capacity
+    return History(jnp.zeros((size, *like.shape[1:]), like.dtype), jnp.zeros(size, jnp.int32))
+
+
+def roots_of(dynamics: Dynamics, steps: Steps, proposal: Array | bool) -> Roots:
+    """The N_1 roots of the proposal, or the N_1 - 1 of the bystanders."""
+    stream = jnp.where(proposal, int(Stream.PROPOSAL), int(Stream.BYSTANDERS))
+    count = jnp.where(steps.active, steps.num_roots - 1 + proposal, 0)
+    return Roots(
+        child(steps.label, 0, stream),
+        count,
+        lambda label, tag: dynamics.root(label, take(steps.member, tag)),
+    )
+
+
+def spines_of(dynamics: Dynamics, law: Law, steps: Steps, paths: Array) -> Spines:
+    by_time = jnp.swapaxes(paths, 0, 1)
+
+    def spines(t: Array) -> tuple[Particles, Array]:
+        label = steps.spine(t)
+        mean = dynamics.mean(t, by_time[t])
+        # A path that breaks a bound was caught as a proposal, before it could be a spine.
+        siblings = jnp.where(steps.active & (mean > 0), law.siblings(t, mean, label), 0)
+        return Particles(by_time[t], label, jnp.arange(len(paths), dtype=jnp.int32)), siblings
+
+    return spines
+
+
+def picked_leaves(steps: Steps, grown: Grown) -> Array:
+    """One leaf of each forest, uniformly. Leaves lie in the order of their genealogy."""
+    leaves = grown.leaves
+    rank = jnp.minimum((steps.decision()[1] * leaves).astype(leaves.dtype), leaves - 1)
+    return jnp.cumsum(leaves) - leaves + rank
+
+
+def free_forests(
+    dynamics: Dynamics,
+    law: Law,
+    steps: Steps,
+    proposal: Array | bool,
+    history: History | None,
+    capacity: int,
+) -> tuple[Free, Usage]:
+    """The proposals or the bystanders. Proposals given a history also yield their paths."""
+    grown = forest.grow(
+        dynamics,
+        law,
+        capacity=capacity,
+        num_tags=len(steps.active),
+        roots=roots_of(dynamics, steps, proposal),
+        history=history,
+        record=proposal,
+    )
+    paths = None
+    if history is not None:
+        paths = forest.ancestral_paths(grown, picked_leaves(steps, grown), proposal)
+    return Free(grown.leaves, paths, grown.history), grown.usage
+
+
+def sides(
+    dynamics: Dynamics, law: Law, steps: Steps, paths: Array, capacity: int
+) -> tuple[Array, Usage]:
+    """side(z) for one path of states, (P, ...), for each step."""
+    spines = spines_of(dynamics, law, steps, paths)
+    grown = forest.grow(dynamics, law, capacity=capacity, num_tags=len(paths), spines=spines)
+    return grown.leaves, grown.usage

@@ -1,0 +1,114 @@
+"""What a Feynman-Kac model is.
+
+A Markov chain X_0, ..., X_{P-1} and potentials G_t >= 0 give the path law proportional to
+prod_t G_t(x_t) Chain(dx). Its normalising constant is Z. A model knows nothing of the sampler.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from pfk.checks import as_count
+from pfk.errors import InputError
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FeynmanKac:
+    """A model with real states, scalars or vectors, written in plain JAX.
+
+    Attributes:
+        length: P, the number of times.
+        initial: `initial(key) -> x_0`, of shape () or (d,).
+        transition: `transition(key, t, x) -> x_t`, given x = x_{t-1}, for t = 1, ..., P-1.
+        log_potential: `log_potential(t, x) -> log G_t(x)`, a scalar. It may be -inf.
+        times: optional labels of the P times, such as a pandas index.
+
+    >>> import jax, jax.numpy as jnp
+    >>> y = jnp.array([0.3, -0.2, 0.9])
+    >>> model = FeynmanKac(
+    ...     length=3,
+    ...     initial=lambda key: jax.random.normal(key),
+    ...     transition=lambda key, t, x: jnp.tanh(x) + jax.random.normal(key),
+    ...     log_potential=lambda t, x: -jnp.abs(y[t] - x),
+    ... )
+    """
+
+    length: int
+    initial: Callable[[Array], Any]
+    transition: Callable[[Array, Array, Array], Any]
+    log_potential: Callable[[Array, Array], Any]
+    times: Any = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "length", as_count("length", self.length))
+        for name in ("initial", "transition", "log_potential"):
+            if not callable(getattr(self, name)):
+                raise InputError(f"{name} must be a function; got {getattr(self, name)!r}.")
+        if self.times is not None and len(self.times) != self.length:
+            raise InputError(f"times has {len(self.times)} labels; it needs {self.length}.")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FiniteModel:
+    """A model with S states, each of which has at most K successors."""
+
+    initial: np.ndarray  # (S,) probabilities
+    successors: np.ndarray  # (S, K) state numbers
+    probabilities: np.ndarray  # (S, K) of moving to each successor
+    log_potentials: np.ndarray  # (P, S)
+    values: np.ndarray  # (P, S) or (P, S, d) integers: what a path shows for each state
+    times: Any = None
+
+    @property
+    def length(self) -> int:
+        return self.log_potentials.shape[0]
+
+    def visited(self) -> np.ndarray:
+        """(P, S): whether some whole path of positive weight passes through."""
+        possible = self.probabilities > 0
+        alive = self.log_potentials > -np.inf
+        reached = self.initial > 0
+        for t in range(self.length):
+            alive[t] &= reached
+            if not alive[t].any():
+                raise impossible(t)
+            reached = np.zeros_like(reached)
+            reached[self.successors[possible & alive[t, :, None]]] = True
+        for t in range(self.length - 2, -1, -1):
+            alive[t] &= (alive[t + 1][self.successors] & possible).any(axis=1)
+        return alive
+
+    def __repr__(self) -> str:
+        return f"FiniteModel(length={self.length}, states={len(self.initial)})"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LinearGaussian(FeynmanKac):
+    """A scalar linear Gaussian model, which keeps its parameters for the Kalman sampler."""
+
+    y: np.ndarray = field(repr=False)
+    a: float
+    b: float
+    c: float
+    initial_mean: float
+    initial_sd: float
+
+
+Model = FeynmanKac | FiniteModel
+
+
+def impossible(time: int) -> InputError:
+    return InputError(
+        f"No path can explain the data: at time {time}, every state that can be reached has "
+        "potential 0. Check the observation at that time, or mark it as missing."
+    )
+
+
+def undefined(time: int) -> InputError:
+    return InputError(
+        f"The state or its log potential is NaN or +inf at time {time}. Check the data there, "
+        "and return -inf from the log potential for states outside its domain."
+    )

@@ -1,0 +1,26 @@
+"""Ready models."""
+
+from pfk.models.latent import (
+    binomial_counts,
+    confined_walk,
+    linear_gaussian,
+    poisson_counts,
+    state_space,
+    stochastic_volatility,
+    student_t,
+)
+from pfk.models.markov import hidden_markov
+from pfk.models.polymer import bernoulli_environment, directed_polymer
+
+__all__ = [
+    "bernoulli_environment",
+    "binomial_counts",
+    "confined_walk",
+    "directed_polymer",
+    "hidden_markov",
+    "linear_gaussian",
+    "poisson_counts",
+    "state_space",
+    "stochastic_volatility",
+    "student_t",
+]

@@ -1,0 +1,234 @@
+"""State-space models with Gaussian transition noise."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import gammaln
+
+from pfk.checks import as_array, as_count, as_number, as_positive
+from pfk.errors import InputError
+from pfk.model import FeynmanKac, LinearGaussian
+from pfk.models.observations import as_observations, check_counts, reject
+
+_LOG_TWO_PI = math.log(2 * math.pi)
+
+
+def _deviations(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    sd = as_array(name, value)
+    if sd.shape not in ((), shape) or not (np.isfinite(sd) & (sd > 0)).all():
+        raise InputError(
+            f"{name} must be a standard deviation greater than 0, or one for each component of "
+            f"the state; got {value!r}."
+        )
+    return sd
+
+
+def _parts(
+    y: np.ndarray,
+    mean: Callable[[Array, Array], Any],
+    sd: Any,
+    log_likelihood: Callable[[Array, Array], Any],
+    initial_mean: Any,
+    initial_sd: Any,
+) -> dict[str, Any]:
+    """The fields of a model. A time is missing if all of its observation is."""
+    start = as_array("initial_mean", initial_mean)
+    if start.ndim > 1 or not np.isfinite(start).all():
+        raise InputError(f"initial_mean must be a finite number or vector; got {initial_mean!r}.")
+    start_sd = _deviations("initial_sd", initial_sd, start.shape)
+    fixed_sd = None if callable(sd) else _deviations("sd", sd, start.shape)
+    missing = np.isnan(y).reshape(len(y), -1).all(axis=1)
+    filled = y.copy()
+    filled[missing] = 1.0 if missing.all() else y[~missing][0]  # any value that is valid
+
+    def transition(key: Array, t: Array, x: Array) -> Array:
+        scale = sd(t, x) if fixed_sd is None else fixed_sd
+        return mean(t, x) + scale * jax.random.normal(key, start.shape)
+
+    def log_potential(t: Array, x: Array) -> Array:
+        return jnp.where(jnp.asarray(missing)[t], 0.0, log_likelihood(x, jnp.asarray(filled)[t]))
+
+    return {
+        "length": len(y),
+        "initial": lambda key: start + start_sd * jax.random.normal(key, start.shape),
+        "transition": transition,
+        "log_potential": log_potential,
+    }
+
+
+def state_space(
+    y: Any,
+    *,
+    mean: Callable[[Array, Array], Any],
+    sd: Any,
+    log_likelihood: Callable[[Array, Array], Any],
+    initial_mean: Any,
+    initial_sd: Any,
+) -> FeynmanKac:
+    """x_t = mean(t, x_{t-1}) + sd * noise, observed through `log_likelihood(x, y_t)`.
+
+    `y` is (P,) or (P, k). NaN, masked values and pandas NA are missing observations; a row
+    that is only partly missing reaches `log_likelihood` with its NaN. The state has the shape
+    of `initial_mean`, () or (d,). `sd` is a number, a vector, or a function `sd(t, x)`.
+
+    >>> state_space([0.2, float("nan"), 0.5], mean=lambda t, x: 0.9 * jnp.tanh(x), sd=0.3,
+    ...             log_likelihood=lambda x, y: -jnp.abs(y - x), initial_mean=0, initial_sd=1).length
+    3
+    """
+    for name, function in (("mean", mean), ("log_likelihood", log_likelihood)):
+        if not callable(function):
+            raise InputError(f"{name} must be a function of two arguments; got {function!r}.")
+    values, times = as_observations(y, scalar=False)
+    parts = _parts(values, mean, sd, log_likelihood, initial_mean, initial_sd)
+    return FeynmanKac(**parts, times=times)
+
+
+def linear_gaussian(
+    y: Any, *, a: float, b: float, c: float, initial_mean: float = 0.0, initial_sd: float = 1.0
+) -> LinearGaussian:
+    """x_t = a x_{t-1} + b noise, and y_t = x_t + c noise. b and c are standard deviations.
+
+    >>> linear_gaussian([1120, 1160, 963], a=1, b=38.33, c=122.88, initial_mean=1100).length
+    3
+    """
+    values, times = as_observations(y)
+    a, b, c = as_number("a", a), as_positive("b", b), as_positive("c", c)
+    start, start_sd = as_number("initial_mean", initial_mean), as_positive("initial_sd", initial_sd)
+
+    def log_likelihood(x: Array, y: Array) -> Array:
+        return -0.5 * ((y - x) / c) ** 2 - (math.log(c) + _LOG_TWO_PI / 2)
+
+    parts = _parts(values, lambda t, x: a * x, b, log_likelihood, start, start_sd)
+    return LinearGaussian(
+        **parts, times=times, y=values, a=a, b=b, c=c, initial_mean=start, initial_sd=start_sd
+    )
+
+
+def _autoregressive(
+    columns: list[np.ndarray],
+    times: Any,
+    log_likelihood: Callable[..., Array],
+    mu: float,
+    rho: float,
+    sigma: float,
+) -> FeynmanKac:
+    """A stationary AR(1) state. The likelihood gets one value from each column of data."""
+    mu, rho, sigma = as_number("mu", mu), as_number("rho", rho), as_positive("sigma", sigma)
+    if abs(rho) >= 1:
+        raise InputError(
+            f"rho must lie strictly between -1 and 1, for a stationary start; got {rho}. "
+            "For a random walk, use pfk.models.state_space."
+        )
+    data = np.stack(columns, axis=1)
+    data[np.isnan(data).any(axis=1)] = np.nan
+    parts = _parts(
+        data,
+        lambda t, x: mu * (1 - rho) + rho * x,
+        sigma,
+        lambda x, row: log_likelihood(x, *row),
+        mu,
+        sigma / math.sqrt(1 - rho**2),
+    )
+    return FeynmanKac(**parts, times=times)
+
+
+def stochastic_volatility(y: Any, *, mu: float, rho: float, sigma: float) -> FeynmanKac:
+    """y_t ~ N(0, exp x_t), where x_t = mu + rho (x_{t-1} - mu) + sigma noise is stationary.
+
+    >>> stochastic_volatility([0.3, 0.0, -1.1], mu=-1.0, rho=0.97, sigma=0.18).length
+    3
+    """
+    values, times = as_observations(y)
+
+    def log_likelihood(x: Array, square: Array) -> Array:
+        return -0.5 * (x + square * jnp.exp(-x) + _LOG_TWO_PI)
+
+    return _autoregressive([values**2], times, log_likelihood, mu, rho, sigma)
+
+
+def poisson_counts(y: Any, *, mu: float, rho: float, sigma: float) -> FeynmanKac:
+    """y_t ~ Poisson(exp x_t), with the stationary AR(1) state of `stochastic_volatility`.
+
+    >>> poisson_counts([3, 0, 5], mu=1.0, rho=0.9, sigma=0.3).length
+    3
+    """
+    values, times = as_observations(y)
+    check_counts("y", values)
+
+    def log_likelihood(x: Array, count: Array, constant: Array) -> Array:
+        return count * x - jnp.exp(x) - constant
+
+    return _autoregressive([values, gammaln(values + 1)], times, log_likelihood, mu, rho, sigma)
+
+
+def binomial_counts(y: Any, *, trials: Any, mu: float, rho: float, sigma: float) -> FeynmanKac:
+    """y_t ~ Binomial(trials, sigmoid x_t), with a stationary AR(1) state.
+
+    `trials` is one number, or one for each time.
+
+    >>> binomial_counts([3, 0, 10], trials=10, mu=0.0, rho=0.9, sigma=0.3).length
+    3
+    """
+    hits, times = as_observations(y)
+    check_counts("y", hits)
+    total = as_observations(trials if np.ndim(trials) else [trials] * len(hits), "trials")[0]
+    if total.shape != hits.shape:
+        raise InputError(f"trials must be one number or {len(hits)}; got {len(total)}.")
+    check_counts("trials", total)
+    reject("trials", total, np.isnan(total) & ~np.isnan(hits), "known wherever y is")
+    reject("y", hits, hits > total, "at most the number of trials")
+    constant = gammaln(total + 1) - gammaln(hits + 1) - gammaln(total - hits + 1)
+
+    def log_likelihood(x: Array, hits: Array, misses: Array, constant: Array) -> Array:
+        return constant - hits * jax.nn.softplus(-x) - misses * jax.nn.softplus(x)
+
+    return _autoregressive([hits, total - hits, constant], times, log_likelihood, mu, rho, sigma)
+
+
+def student_t(
+    y: Any, *, df: float, scale: float, mu: float, rho: float, sigma: float
+) -> FeynmanKac:
+    """y_t = x_t + scale * Student-t noise with `df` degrees of freedom, on an AR(1) state.
+
+    >>> student_t([0.1, 9.0, 0.3], df=4, scale=0.5, mu=0.0, rho=0.9, sigma=0.3).length
+    3
+    """
+    values, times = as_observations(y)
+    df, scale = as_positive("df", df), as_positive("scale", scale)
+    width = scale * math.sqrt(df)
+    constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(width * math.pi**0.5)
+
+    def log_likelihood(x: Array, y: Array) -> Array:
+        return constant - (df + 1) / 2 * jnp.log1p(((y - x) / width) ** 2)
+
+    return _autoregressive([values], times, log_likelihood, mu, rho, sigma)
+
+
+def confined_walk(length: int, *, sd: Any, lower: Any = 0.0, upper: Any = 1.0) -> FeynmanKac:
+    """A Gaussian random walk that starts uniformly in a box and is conditioned to stay in it.
+
+    `lower` and `upper` are numbers, or vectors (d,).
+
+    >>> confined_walk(100, sd=0.2).length
+    100
+    """
+    low, high = as_array("lower", lower), as_array("upper", upper)
+    shape = low.shape or high.shape
+    shapely = len(shape) <= 1 and high.shape in ((), shape)
+    if not shapely or not (np.isfinite(high - low) & (low < high)).all():
+        raise InputError(
+            "lower and upper must be finite numbers or vectors of one length, with lower < upper; "
+            f"got {lower!r} and {upper!r}."
+        )
+    step = _deviations("sd", sd, shape)
+    return FeynmanKac(
+        length=as_count("length", length),
+        initial=lambda key: jax.random.uniform(key, shape, minval=low, maxval=high),
+        transition=lambda key, t, x: x + step * jax.random.normal(key, shape),
+        log_potential=lambda t, x: jnp.where(jnp.all((low <= x) & (x <= high)), 0.0, -jnp.inf),
+    )

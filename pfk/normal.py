@@ -1,0 +1,78 @@
+"""Standard normals from 64 random bits, in operations that XLA vectorises.
+
+One bit is the sign. The other 63 are a tail probability, inverted by Wichura's rational
+approximations (algorithm AS 241, relative error near 1e-16). Draws reach 9.1 standard
+deviations; those of `jax.random.normal` reach 8.3.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# Numerator and denominator, highest power first.
+# fmt: off
+_CENTRE = (
+    (2509.0809287301227, 33430.57558358813, 67265.7709270087,
+     45921.95393154987, 13731.69376550946, 1971.5909503065513,
+     133.14166789178438, 3.3871328727963665),
+    (5226.495278852854, 28729.085735721943, 39307.89580009271,
+     21213.794301586597, 5394.196021424751, 687.1870074920579,
+     42.31333070160091, 1.0),
+)
+_SHOULDER = (
+    (0.0007745450142783414, 0.022723844989269184, 0.2417807251774506,
+     1.2704582524523684, 3.6478483247632045, 5.769497221460691,
+     4.630337846156546, 1.4234371107496835),
+    (1.0507500716444169e-09, 0.0005475938084995345, 0.015198666563616457,
+     0.14810397642748008, 0.6897673349851, 1.6763848301838038,
+     2.053191626637759, 1.0),
+)
+_TAIL = (
+    (2.0103343992922881e-07, 2.7115555687434876e-05, 0.0012426609473880784,
+     0.026532189526576124, 0.29656057182850487, 1.7848265399172913,
+     5.463784911164114, 6.657904643501103),
+    (2.0442631033899397e-15, 1.421511758316446e-07, 1.8463183175100548e-05,
+     0.0007868691311456133, 0.014875361290850615, 0.1369298809227358,
+     0.599832206555888, 1.0),
+)
+# fmt: on
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+
+def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    value = coefficients[0] * x + coefficients[1]
+    for coefficient in coefficients[2:]:
+        value = value * x + coefficient
+    return value
+
+
+def _log(x: Array) -> Array:
+    """log of a positive normal float. XLA's own calls the scalar C library on a CPU."""
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    series = _polynomial([2 / k for k in range(21, 0, -2)], s * s)
+    return exponent.astype(jnp.float64) * math.log(2) + s * series
+
+
+def normal_from_bits(bits: Array) -> Array:
+    """One standard normal for each uint64."""
+    tail = ((bits >> np.uint64(1)).astype(jnp.int64).astype(jnp.float64) + 0.5) * 2.0**-64
+    inner = 0.5 - tail
+    radius = jnp.sqrt(-_log(tail))
+
+    def piecewise(part: int, central_factor: Array | float) -> Array:
+        outer = jnp.where(
+            radius <= 5,
+            _polynomial(_SHOULDER[part], radius - 1.6),
+            _polynomial(_TAIL[part], radius - 5),
+        )
+        central = central_factor * _polynomial(_CENTRE[part], 0.180625 - inner * inner)
+        return jnp.where(inner <= 0.425, central, outer)
+
+    sign = jnp.where(bits & np.uint64(1), 1.0, -1.0)
+    return sign * piecewise(0, inner) / piecewise(1, 1.0)

@@ -1,0 +1,219 @@
+"""The host's view of the forests: any number of steps in, their exact counts out.
+
+A call that overflows is replayed with the same labels, first with fewer steps in the pool and
+then with more room. Nothing is ever truncated.
+"""
+
+import math
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from pfk import backend, forest, kernel
+from pfk.errors import BoundError, LimitError
+from pfk.forest import NEVER, History, Usage
+from pfk.model import undefined
+from pfk.plan import System
+from pfk.steps import Steps
+
+_free = backend.host_jit(static_argnums=5, donate_argnums=4)(kernel.free_forests)
+_sides = backend.host_jit(static_argnums=4)(kernel.sides)
+
+
+@backend.host_jit(static_argnums=2)
+def _bounds(system: System, steps: Steps, capacity: int) -> tuple[Any, Usage]:
+    assert system.bound is not None
+    return system.bound(system.dynamics, system.law, steps, capacity)  # type: ignore[arg-type]
+
+
+class Cancelled(Exception):
+    """Another thread failed, or the user interrupted the run."""
+
+
+class NoRoom(LimitError):
+    """One forest alone needs more memory than is allowed."""
+
+
+def wrong_bound(evidence: str) -> BoundError:
+    return BoundError(
+        f"A bound is wrong: {evidence}. Draws made with it would be biased, so none are "
+        "returned. Correct the bounds given to pfk.with_bounds; if there are none, the model "
+        "loses too much precision in float64, or this is a fault in pfk to report."
+    )
+
+
+def check_faults(usage: Usage) -> None:
+    if usage.nan_time != NEVER:
+        raise undefined(int(usage.nan_time))
+    if usage.breach_time != NEVER:
+        raise wrong_bound(f"the potential at time {usage.breach_time} exceeds its supremum")
+
+
+def default_capacity() -> int:
+    return 4 * backend.pool_size()
+
+
+def rows(values: Any, index: Any) -> Any:
+    return jax.tree.map(lambda a: a[index], values)
+
+
+def _padded(values: Any, size: int) -> Any:
+    def pad(a: np.ndarray) -> np.ndarray:
+        return np.concatenate([a, np.zeros((size - len(a), *a.shape[1:]), a.dtype)])
+
+    return jax.tree.map(pad, values)
+
+
+@dataclass
+class Meter:
+    """Particle steps taken, and slots processed for them."""
+
+    live: int = 0
+    slots: int = 0
+    kept: int = 0  # those not lost to an overflow
+    limit: float = math.inf
+    stop: threading.Event = field(default_factory=threading.Event)
+
+    def add(self, usage: Usage) -> None:
+        self.live += int(usage.live)
+        self.slots += int(usage.slots)
+        if self.stop.is_set():
+            raise Cancelled
+        if self.live > self.limit:
+            raise LimitError(
+                "The draws are taking more particle steps than work_limit allows. None are "
+                "returned, since the ones that finished early are biased. Raise work_limit."
+            )
+
+
+class Pool:
+    """The arrays of one host thread on one device."""
+
+    def __init__(self, system: System, *, capacity: int, memory: float, device: Any = None) -> None:
+        self.system, self.device = jax.device_put(system, device), device
+        self.like = kernel.state_like(system.dynamics)
+        self.length = self.like.shape[0]
+        self.cells = 1 if system.bound is None else int(system.bound.num_cells())
+        self.memory, self.meter = memory, Meter()
+        # Wide enough to fill a pool with small forests, narrow enough that paths stay cheap.
+        self.width = int(np.clip(2 ** (18 - self.length.bit_length()), 32, 1024))
+        self.history: History | None = None
+        self.capacity, self.max_capacity = capacity, forest.MAX_CAPACITY
+        self.history_size = min((self.length + 2) * max(capacity // 2, 4), 1 << 24)
+        while self._bytes() > memory and self.capacity > 256:
+            self.capacity, self.history_size = self.capacity // 2, self.history_size // 2
+        self._check_memory(0)
+
+    def _bytes(self) -> int:
+        state = self.like.dtype.itemsize * math.prod(self.like.shape[1:])
+        bound_slots = 0 if self.system.bound is None else self.system.bound.slots
+        tables = self.length * (3 * self.width * state + 12 * bound_slots)
+        return self.capacity * (4 * state + 56) + self.history_size * (state + 4) + tables
+
+    def _check_memory(self, time: int) -> None:
+        if self._bytes() > self.memory or self.capacity > self.max_capacity:
+            raise NoRoom(
+                f"At time {time} a forest needs {self._bytes() / 2**20:,.1f} MiB or more, and "
+                f"memory_limit leaves {self.memory / 2**20:,.1f} MiB for each pool. No draws are "
+                "returned, since the ones that fit are biased. Raise memory_limit."
+            )
+
+    def _grow(self, usage: Usage) -> None:
+        before = self.capacity, self.history_size
+        if usage.overflow_time != NEVER:
+            self.capacity *= 4
+            if self._bytes() > self.memory:
+                self.capacity //= 2
+        else:
+            self.history, self.history_size = None, self.history_size * 2
+        try:
+            self._check_memory(max(int(usage.overflow_time), 0))
+        except NoRoom:
+            self.capacity, self.history_size = before
+            raise
+
+    def _run(
+        self,
+        call: Callable[..., tuple[Any, Usage]],
+        inputs: tuple[Any, ...],
+        sizes: Any,
+        width: int,
+        most: int,
+    ) -> Any:
+        """Pack steps of the expected `sizes` into calls of `width`, at `most` to a call."""
+        count = len(inputs[0].active)
+        target = min(max(backend.pool_size(), self.capacity // 16), self.capacity / 4)
+        load = np.cumsum(np.maximum(np.broadcast_to(sizes, count), target / most))
+        calls = max(1, math.ceil(load[-1] / target)) if count else 1
+        cuts = np.searchsorted(load, load[-1:] * np.arange(1, calls) / calls, side="right")
+        pending = [part for part in np.split(np.arange(count), cuts) if len(part)][::-1]
+        results = []
+        while pending:
+            part = pending.pop()
+            if len(part) > most:
+                pending += [part[most:], part[:most]]
+                continue
+            result, usage = jax.device_get(call(*_padded(rows(inputs, part), width)))
+            check_faults(usage)
+            self.meter.add(usage)
+            if usage.overflow_time == NEVER and not usage.history_full:
+                self.meter.kept += int(usage.live)
+                results.append(rows(result, slice(len(part))))
+            elif len(part) > 1:
+                pending += np.array_split(part, 2)[::-1]
+            else:
+                self._grow(usage)
+                pending.append(part)
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+
+    def _free(self, steps: Steps, proposal: bool) -> Any:
+        def call(steps: Steps) -> tuple[Any, Usage]:
+            dynamics, law, _ = self.system
+            history, self.history = self.history, None
+            if history is None:
+                size = self.history_size + backend.tile_size()
+                state = np.zeros((size, *self.like.shape[1:]), self.like.dtype)
+                history = jax.device_put(History(state, np.zeros(size, np.int32)), self.device)
+            free, usage = _free(dynamics, law, steps, np.bool_(proposal), history, self.capacity)
+            self.history = free.history
+            return ((free.leaves, free.paths) if proposal else free.leaves), usage
+
+        crowding = max(1, 2 * backend.pool_size() * self.length / self.history_size)
+        sizes = steps.num_roots * (min(crowding, 8) if proposal else 1)
+        return self._run(call, (steps,), sizes, self.width, self.width)
+
+    def proposals(self, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+        """The leaves and the picked path of states of each step's proposal."""
+        return self._free(steps, True)
+
+    def bystanders(self, steps: Steps) -> np.ndarray:
+        if not (steps.num_roots > 1).any():
+            return np.zeros(len(steps.active), np.int32)
+        return self._free(steps, False)
+
+    def sides(self, steps: Steps, paths: np.ndarray, sizes: Any) -> np.ndarray:
+        def call(steps: Steps, paths: np.ndarray) -> tuple[Any, Usage]:
+            return _sides(self.system.dynamics, self.system.law, steps, paths, self.capacity)
+
+        if self.system.bound is None or not len(paths):
+            return np.zeros(len(paths), np.int32)
+        width = self.width // 4
+        return self._run(call, (steps, paths), sizes, width, width)
+
+    def bounds(self, steps: Steps, sizes: Any) -> np.ndarray:
+        bound = self.system.bound
+        if bound is None or not len(steps.active):
+            return np.zeros(len(steps.active), np.int64)
+        most = bound.slots // self.cells
+        width = most if isinstance(self.system.dynamics, kernel.FiniteDynamics) else 64
+        return self._run(
+            lambda steps: _bounds(self.system, steps, self.capacity),
+            (steps,),
+            sizes,
+            width,
+            min(width, most),
+        )
