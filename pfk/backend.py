@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+_UNROLL = 4
+
 
 def _on_cpu() -> bool:
     return jax.default_backend() == "cpu"
@@ -16,7 +18,7 @@ def _on_cpu() -> bool:
 
 def tile_size() -> int:
     """Slots processed at once: a cache-sized strip on a CPU, enough to fill a GPU."""
-    return 512 if _on_cpu() else 1 << 15
+    return int(os.environ.get("TILE", 512)) if _on_cpu() else 1 << 15
 
 
 def pool_size() -> int:
@@ -52,26 +54,58 @@ def host_jit(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any
     return decorate
 
 
-def _running(combine: Callable[[Array, Array], Array], values: Array) -> Array:
-    def step(total: Array, value: Array) -> tuple[Array, Array]:
-        total = combine(total, value)
-        return total, total
+def _loop_on_cpu(loop: Callable[..., Any], parallel: Callable[..., Any]) -> Callable[..., Any]:
+    """Two forms of one function. XLA compiles a small scalar loop whole, and on a CPU that
+    beats its prefix scans severalfold; under `vmap` the loop is no longer small."""
 
-    return lax.scan(step, jnp.zeros((), values.dtype), values)[1]
+    @jax.custom_batching.custom_vmap
+    def function(*arguments: Any) -> Any:
+        return lax.platform_dependent(*arguments, cpu=loop, default=parallel)
+
+    @function.def_vmap
+    def _(size: int, batched: list[bool], *arguments: Any) -> tuple[Any, Any]:
+        result = jax.vmap(parallel, in_axes=[0 if b else None for b in batched])(*arguments)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return function
 
 
-def running_sum(values: Array) -> Array:
-    """`cumsum`, which on a CPU is fastest as a plain loop."""
-    return lax.platform_dependent(
-        values, cpu=functools.partial(_running, lax.add), default=lax.cumsum
-    )
+def _running_max_loop(values: Array, start: Array) -> Array:
+    return lax.scan(lambda top, v: (lax.max(top, v),) * 2, start, values, unroll=_UNROLL)[1]
 
 
-def running_max(values: Array) -> Array:
-    """`cummax` of non-negative values."""
-    return lax.platform_dependent(
-        values, cpu=functools.partial(_running, lax.max), default=lax.cummax
-    )
+def _running_max_parallel(values: Array, start: Array) -> Array:
+    return jnp.maximum(lax.associative_scan(jnp.maximum, values), start)
+
+
+def _place_loop(marks: Array, counts: Array, first: Array, born: Array) -> tuple[Array, Array]:
+    def step(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, None]:
+        marks, born = carry
+        for i in range(_UNROLL):
+            count, slot = row[0][i], row[1] + i
+            # The 0 of a childless parent is overwritten by the next parent, if there is one.
+            mark = jnp.where(count > 0, (born << 32) | slot, 0)
+            marks = lax.dynamic_update_index_in_dim(marks, mark, born, 0, allow_negative_indices=False)
+            born += count
+        return (marks, born), None
+
+    counts = jnp.pad(counts, (0, -len(counts) % _UNROLL)).reshape(-1, _UNROLL)
+    return lax.scan(step, (marks, born), (counts, first + _UNROLL * jnp.arange(len(counts))))[0]
+
+
+def _place_parallel(marks: Array, counts: Array, first: Array, born: Array) -> tuple[Array, Array]:
+    ends = born + lax.associative_scan(jnp.add, counts)
+    starts = ends - counts
+    new = (starts << 32) | (first + jnp.arange(len(counts)))
+    return marks.at[jnp.where(counts > 0, starts, len(marks))].set(new, mode="drop"), ends[-1]
+
+
+# (values, start): the running maximum, from `start`.
+running_max = _loop_on_cpu(_running_max_loop, _running_max_parallel)
+# (marks, counts, first, born): lay out the children of the parents in slots first, first + 1,
+# ..., after the `born` already there. The slot of a parent's first child gets the mark
+# (that slot << 32) | the parent's slot. Returns the marks, whose last is spare, and the total.
+place_children = _loop_on_cpu(_place_loop, _place_parallel)
 
 
 @jax.custom_batching.custom_vmap

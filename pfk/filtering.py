@@ -29,9 +29,9 @@ class Filtered(NamedTuple):
 
 def _resample(weights: Array, offset: Array, size: int) -> Array:
     """Systematic resampling."""
-    edges = jnp.ceil(backend.running_sum(weights / weights.sum()) * size - offset)
+    edges = jnp.ceil(jnp.cumsum(weights / weights.sum()) * size - offset)
     marks = jnp.zeros(size, int).at[edges.astype(int)].add(1, mode="drop")
-    return jnp.minimum(backend.running_sum(marks), len(weights) - 1)
+    return jnp.minimum(jnp.cumsum(marks), len(weights) - 1)
 
 
 @backend.host_jit(static_argnums=2)

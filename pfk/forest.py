@@ -109,15 +109,6 @@ def _write(buffers: Any, values: Any, start: Array | int) -> Any:
     )
 
 
-def _mark(marks: Array, counts: Array, slots: Array, born: Array) -> tuple[Array, Array]:
-    """Mark each parent's first child, after the `born` children already placed."""
-    ends = born + backend.running_sum(counts)
-    starts = ends - counts
-    where = jnp.where(counts > 0, starts, marks.shape[0])
-    marks = marks.at[where].set((starts << 32) | slots, mode="drop", wrap_negative_indices=False)
-    return marks, ends[-1]
-
-
 def _whole(counts: Array) -> Array:
     return jnp.minimum(counts, MAX_CAPACITY + 1).astype(jnp.int64)
 
@@ -191,8 +182,9 @@ class _Grower:
             fault = 2 * (t - length) + (mean < 0)
             counts = jnp.where(mean >= 0, _whole(self.law.children(t, mean, label)), fault)
             counts = jnp.where(self.slots(start) < pool.size, counts, 0)
-            slots = self.slots(self.reserved + start)
-            return *_mark(marks, jnp.maximum(counts, 0), slots, born), jnp.minimum(faults, counts)
+            first = self.reserved + start
+            marks, born = backend.place_children(marks, jnp.maximum(counts, 0), first, born)
+            return marks, born, jnp.minimum(faults, counts)
 
         marks, born, faults = self.tiles(pool.size, body, (pool.marks, born, pool.faults))
         return self.admit(pool._replace(marks=marks, faults=faults), t + 1, born)
@@ -200,29 +192,25 @@ class _Grower:
     def inherit(self, pool: _Pool) -> _Pool:
         """Give each child its rank and a copy of its parent."""
 
-        def body(start: Array, carry: tuple[Particles, Array, Array, Array]) -> Any:
-            inherited, lineage, marks, latest = carry
-            mark = jnp.maximum(backend.running_max(self.read(marks, start)), latest)
-            parent = mark & 0xFFFFFFFF
+        def body(start: Array, carry: tuple[Particles, Array, Array]) -> Any:
+            inherited, lineage, latest = carry
+            mark = backend.running_max(self.read(pool.marks, start), latest)
             rank = self.slots(start) - (mark >> 32)
-            return (
-                _write(inherited, take(pool.particles, parent), start),
-                _write(lineage, (rank << 32) | parent, start),
-                _write(marks, jnp.zeros(self.tile, marks.dtype), start),
-                mark[-1],
-            )
+            lineage = _write(lineage, (rank << 32) | (mark & 0xFFFFFFFF), start)
+            parent = self.read(lineage, start) & 0xFFFFFFFF
+            return _write(inherited, take(pool.particles, parent), start), lineage, mark[-1]
 
-        carry = (pool.inherited, pool.lineage, pool.marks, jnp.int64(0))
-        inherited, lineage, marks, _ = self.tiles(pool.size, body, carry)
-        return pool._replace(inherited=inherited, lineage=lineage, marks=marks)
+        carry = (pool.inherited, pool.lineage, jnp.int64(0))
+        inherited, lineage, _ = self.tiles(pool.size, body, carry)
+        return pool._replace(inherited=inherited, lineage=lineage)
 
     def move(self, pool: _Pool, t: Array) -> _Pool:
         """Label and move generation t + 1. The states that leaves get are never read."""
         arrival = jnp.minimum(t + 1, self.species.length - 1)
         offset = pool.offsets[t + 1]
 
-        def body(start: Array, carry: tuple[Particles, History | None]) -> Any:
-            particles, history = carry
+        def body(start: Array, carry: tuple[Particles, History | None, Array]) -> Any:
+            particles, history, marks = carry
             (state, label, tag), lineage = self.read((pool.inherited, pool.lineage), start)
             rank, parent = lineage >> 32, lineage & 0xFFFFFFFF
             threshold = self.law.threshold(t, label, rank, parent < self.reserved)
@@ -233,10 +221,12 @@ class _Grower:
             states = _write(particles.state, state, here)
             if history is not None:
                 history = _write(history, History(self.read(states, here), parent), offset + start)
-            return Particles(states, labels, _write(particles.tag, tag, here)), history
+            particles = Particles(states, labels, _write(particles.tag, tag, here))
+            return particles, history, _write(marks, jnp.zeros_like(lineage), start)
 
-        particles, history = self.tiles(pool.size, body, (pool.particles, pool.history))
-        return pool._replace(particles=particles, history=history)
+        carry = (pool.particles, pool.history, pool.marks)
+        particles, history, marks = self.tiles(pool.size, body, carry)
+        return pool._replace(particles=particles, history=history, marks=marks)
 
     def harvest(self, pool: _Pool, num_tags: int) -> Array:
         def body(start: Array, leaves: Array) -> Array:
@@ -281,7 +271,7 @@ def grow(
         size=zero,
         particles=buffers(reserved + padded),
         inherited=buffers(padded),
-        marks=jnp.zeros(padded, jnp.int64),
+        marks=jnp.zeros(padded + 1, jnp.int64),
         lineage=jnp.zeros(padded, jnp.int64),
         faults=jnp.zeros(grower.tile, jnp.int64),
         history=history,
@@ -295,7 +285,7 @@ def grow(
         born = zero
         if spines is not None:
             spine, siblings = spines(t)
-            marks, born = _mark(pool.marks, _whole(siblings), jnp.arange(reserved), born)
+            marks, born = backend.place_children(pool.marks, _whole(siblings), zero, born)
             pool = pool._replace(particles=_write(pool.particles, spine, 0), marks=marks)
         return grower.move(grower.inherit(grower.count(pool, t, born)), t)
 

@@ -13,7 +13,7 @@ import numpy as np
 from pfk import checks, filtering, finite, offspring, streams
 from pfk.bounds import states
 from pfk.bounds.boxes import CellBound, make_cells
-from pfk.bounds.envelope import Envelope, find_levels, find_peaks, level_of
+from pfk.bounds.envelope import find_peaks, level_of, make_envelope
 from pfk.continuous import ContinuousDynamics, Traced, trace_model
 from pfk.errors import BoundError, InputError, LimitError
 from pfk.guide import Guided, make_guide
@@ -245,8 +245,7 @@ def _continuous_plan(
     rounding = isinstance(law, offspring.Rounding)
     side = float(pairs.sum() if rounding else births.sum())
     dynamics = ContinuousDynamics(guided.model, -log_mean, log_peak)
-    levels = jax.device_get(find_levels(guided.model.log_potential, centre, scale, log_peak))
-    envelope = Envelope(log_peak, centre, levels)
+    envelope = make_envelope(guided.model.log_potential, centre, scale, log_peak)
     programs = (guided.model.transition, guided.model.log_potential)
     if any(op.name == "hand_bound" for program in programs for op in program.code.ops):
         lost = filtering.audit_boxes(dynamics, envelope, scale, streams.child(seed, 1, 0))

@@ -46,13 +46,18 @@ class Boxes:
     def peak(self, t: Array) -> Array:
         return jnp.exp(padded(self.envelope.log_peak[t]) + self.points.log_scale[t])
 
-    def mean(self, t: Array, box: Span) -> Array:
-        def supremum(box: Span) -> Array:
-            return refine.supremum(
-                self.points.model.log_potential, (t,), box, self.envelope.centre[t]
-            )
+    def _log_supremum(self, t: Array, box: Span) -> Array:
+        potential, summit = self.points.model.log_potential, self.envelope.summit
+        if summit is None:
+            anchor = self.envelope.centre[t]
+            return jax.vmap(lambda box: refine.supremum(potential, (t,), box, anchor))(box)
+        # A potential with one summit is highest at the end of the box that is nearer to it.
+        below, above = box.hi < summit.lo[t], box.lo > summit.hi[t]
+        nearest = jax.vmap(lambda x: potential(t, x))(jnp.where(below, box.hi, box.lo))
+        return jnp.where(below | above, nearest, jnp.inf)
 
-        mean = jnp.exp(padded(jax.vmap(supremum)(box)) + self.points.log_scale[t])
+    def mean(self, t: Array, box: Span) -> Array:
+        mean = jnp.exp(padded(self._log_supremum(t, box)) + self.points.log_scale[t])
         return jnp.where(_is_empty(box), 0.0, jnp.fmin(mean, self.peak(t)))
 
     def cut(self, t: Array, box: Span, threshold: Array) -> Span:

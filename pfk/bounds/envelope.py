@@ -6,6 +6,7 @@ and cannot falsify it. Positions are searched as u, where x = centre + scale sin
 ends of u's range stand for infinity.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from pfk import backend
 from pfk.intervals import refine
 from pfk.intervals.program import Program
 from pfk.intervals.spans import Span
+from pfk.intervals.structure import uses_state_once
 
 # Interval bounds hold for the real function. Points are evaluated in floats, and may differ.
 _MARGIN = 1e-9
@@ -37,6 +39,8 @@ class Envelope(NamedTuple):
     log_peak: Any  # (P,) at least sup log G_t; +inf if no bound was found
     centre: Any  # (P, ...) a typical state
     levels: Span  # (P, L, ...) boxes that hold the level sets
+    # (P,) where scalar potentials are proved to rise up to `lo` and to fall from `hi` on
+    summit: Span | None
 
 
 def padded(log_potential: Array) -> Array:
@@ -63,10 +67,12 @@ class _Search:
         x = self.centre.ravel() + self.scale.ravel() * (grown - 1 / grown) / 2
         return jnp.where(jnp.abs(u) < _REACH, x, u * jnp.inf).reshape(self.centre.shape)
 
-    def supremum(self, lo: Array, hi: Array) -> Array:
+    def box(self, lo: Array, hi: Array) -> Span:
         # The overlap keeps two evaluations of one boundary from leaving a gap between boxes.
-        box = Span(*(self.position(u) for u in (lo - 1e-12, hi + 1e-12)))
-        return padded(refine.supremum(self.potential, (self.t,), box, self.centre))
+        return Span(self.position(lo - 1e-12), self.position(hi + 1e-12))
+
+    def supremum(self, lo: Array, hi: Array) -> Array:
+        return padded(refine.supremum(self.potential, (self.t,), self.box(lo, hi), self.centre))
 
     def peak(self) -> Array:
         """Branch and bound: halve the box with the highest bound, again and again."""
@@ -90,16 +96,26 @@ class _Search:
         return lax.fori_loop(0, rounds, split, (-hi, hi, bounds))[2].max()
 
     def level_set(self, level: Array) -> Span:
-        """Shave slabs on which the potential is at most `level` off each face in turn."""
+        return self.shave(lambda lo, hi, upper: self.supremum(lo, hi) <= level)
+
+    def summit(self) -> Span:
+        def is_flank(lo: Array, hi: Array, upper: Array) -> Array:
+            slope = refine.gradient(self.potential, (self.t,), self.box(lo, hi))
+            return jnp.where(upper, slope.hi <= 0, slope.lo >= 0)
+
+        return self.shave(is_flank)
+
+    def shave(self, removable: Callable[[Array, Array, Array], Array]) -> Span:
+        """What is left of the space after slabs are taken off each face in turn."""
         size = self.centre.size
 
-        def shave(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def attempt(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             faces, steps, streak = carry  # (2 d,): minus the lower corner, then the upper
             this = jnp.arange(2 * size) == i % (2 * size)
             opposite = jnp.roll(faces, size)
             inner = jnp.maximum(faces - steps, -opposite)
             slab = jnp.where(jnp.roll(this, size), -jnp.roll(inner, size), faces)
-            low = self.supremum(-slab[:size], slab[size:]) <= level
+            low = removable(-slab[:size], slab[size:], i % (2 * size) >= size)
             factor = jnp.where(low, jnp.where(streak, 1.5, 1.0), 0.4)
             return (
                 jnp.where(this & low, inner, faces),
@@ -109,7 +125,7 @@ class _Search:
 
         faces = jnp.full(2 * size, _REACH)
         start = (faces, faces - 2, jnp.zeros(2 * size, bool))
-        faces = lax.fori_loop(0, 2 * size * _SHAVING_ROUNDS, shave, start)[0]
+        faces = lax.fori_loop(0, 2 * size * _SHAVING_ROUNDS, attempt, start)[0]
         return Span(self.position(-faces[:size]), self.position(faces[size:]))
 
 
@@ -121,7 +137,7 @@ def find_peaks(potential: Program, centre: Array, scale: Array) -> Array:
 
 
 @backend.host_jit()
-def find_levels(potential: Program, centre: Array, scale: Array, log_peak: Array) -> Span:
+def _find_levels(potential: Program, centre: Array, scale: Array, log_peak: Array) -> Span:
     """(P, L, ...) boxes outside which log G_t is at most each level."""
     depths = np.append(np.log1p(_ODDS) + _MARGIN, np.inf)
 
@@ -130,3 +146,20 @@ def find_levels(potential: Program, centre: Array, scale: Array, log_peak: Array
 
     rows = (jnp.arange(len(centre)), centre, scale, log_peak)
     return lax.map(at, rows)
+
+
+@backend.host_jit()
+def _find_summits(potential: Program, centre: Array, scale: Array) -> Span:
+    rows = (jnp.arange(len(centre)), centre, scale)
+    return jax.vmap(lambda *row: _Search(potential, *row).summit())(*rows)
+
+
+def make_envelope(
+    potential: Program, centre: np.ndarray, scale: np.ndarray, log_peak: np.ndarray
+) -> Envelope:
+    levels, summit = _find_levels(potential, centre, scale, log_peak), None
+    if centre.ndim == 1 and not uses_state_once(potential):
+        summit = jax.device_get(_find_summits(potential, centre, scale))
+        if not (summit.hi <= summit.lo + 1e-3 * scale).all():
+            summit = None
+    return Envelope(log_peak, centre, jax.device_get(levels), summit)
