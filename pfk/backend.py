@@ -18,7 +18,7 @@ def _on_cpu() -> bool:
 
 def tile_size() -> int:
     """Slots processed at once: a cache-sized strip on a CPU, enough to fill a GPU."""
-    return int(os.environ.get("TILE", 512)) if _on_cpu() else 1 << 15
+    return 512 if _on_cpu() else 1 << 15
 
 
 def pool_size() -> int:
@@ -85,7 +85,9 @@ def _place_loop(marks: Array, counts: Array, first: Array, born: Array) -> tuple
             count, slot = row[0][i], row[1] + i
             # The 0 of a childless parent is overwritten by the next parent, if there is one.
             mark = jnp.where(count > 0, (born << 32) | slot, 0)
-            marks = lax.dynamic_update_index_in_dim(marks, mark, born, 0, allow_negative_indices=False)
+            marks = lax.dynamic_update_index_in_dim(
+                marks, mark, born, 0, allow_negative_indices=False
+            )
             born += count
         return (marks, born), None
 

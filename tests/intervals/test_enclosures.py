@@ -1,0 +1,297 @@
+"""Every value on a box lies inside its enclosure."""
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from jax.scipy import special, stats
+
+import pfk
+from pfk.intervals import refine
+from pfk.intervals.interpreter import evaluate
+from pfk.intervals.program import trace
+from pfk.intervals.spans import Span
+from pfk.intervals.structure import Degree, degree, expose_noise
+
+pytestmark = pytest.mark.usefixtures("x64")
+mpmath.mp.dps = 60
+INF = np.inf
+
+
+def program_of(function, shape=()):
+    return trace(function, jax.ShapeDtypeStruct(shape, np.float64))
+
+
+def on_boxes(method, function, lo, hi):
+    """Op by op, since the boxes of a test share one shape and so their compiled operations."""
+    program = program_of(function, np.shape(lo)[1:])
+    box = Span(jnp.asarray(lo, float), jnp.asarray(hi, float))
+    return jax.vmap(lambda b: method(program, (), b))(box)
+
+
+def plain(program, arguments, box):
+    return evaluate(program, arguments, box).range
+
+
+ELEMENTARY = {
+    "exp": (jnp.exp, mpmath.exp, -700, 700),
+    "expm1": (jnp.expm1, mpmath.expm1, -700, 700),
+    "log": (jnp.log, mpmath.log, 1e-300, 1e300),
+    "log1p": (jnp.log1p, mpmath.log1p, -0.999999, 1e300),
+    "sqrt": (jnp.sqrt, mpmath.sqrt, 1e-300, 1e300),
+    "rsqrt": (jax.lax.rsqrt, lambda x: 1 / mpmath.sqrt(x), 1e-300, 1e300),
+    "reciprocal": (lambda x: 1 / x, lambda x: 1 / x, 1e-300, 1e300),
+    "cube": (lambda x: x**3, lambda x: x**3, -1e90, 1e90),
+    "power": (lambda x: x**2.7, lambda x: x ** mpmath.mpf(2.7), 1e-90, 1e90),
+    "tanh": (jnp.tanh, mpmath.tanh, -700, 700),
+    "sinh": (jnp.sinh, mpmath.sinh, -700, 700),
+    "cosh": (jnp.cosh, mpmath.cosh, -700, 700),
+    "asinh": (jnp.arcsinh, mpmath.asinh, -1e100, 1e100),
+    "atan": (jnp.arctan, mpmath.atan, -1e100, 1e100),
+    "sigmoid": (jax.nn.sigmoid, lambda x: 1 / (1 + mpmath.exp(-x)), -700, 700),
+    "softplus": (jax.nn.softplus, lambda x: mpmath.log1p(mpmath.exp(x)), -700, 1e10),
+    "logaddexp": (
+        lambda x: jnp.logaddexp(x, -1.0),
+        lambda x: mpmath.log(mpmath.exp(x) + mpmath.exp(-1)),
+        -700,
+        700,
+    ),
+    "sin": (jnp.sin, mpmath.sin, -1e9, 1e9),
+    "cos": (jnp.cos, mpmath.cos, -1e9, 1e9),
+    "erf": (special.erf, mpmath.erf, -30, 30),
+    "erfc": (special.erfc, mpmath.erfc, -25, 25),
+    "ndtr": (special.ndtr, mpmath.ncdf, -35, 35),
+    "log_ndtr": (special.log_ndtr, lambda x: mpmath.log(mpmath.ncdf(x)), -1e4, 35),
+    "lgamma": (special.gammaln, mpmath.loggamma, 1e-30, 1e30),
+}
+
+
+@pytest.mark.parametrize("name", ELEMENTARY)
+def test_elementary_functions_round_outward(name):
+    function, exact, low, high = ELEMENTARY[name]
+    rng = np.random.default_rng(0)
+    x = np.append(
+        rng.normal(size=300) * 10.0 ** rng.uniform(-12, 12, 300), rng.uniform(-25, 25, 200)
+    )
+    x = np.append(np.append(x, rng.uniform(-2, 2, 200)), [low, high])
+    x = np.where((low <= x) & (x <= high), x, np.clip(np.abs(x) % 20, low, high))
+    lo, hi = map(np.asarray, jax.jit(lambda: on_boxes(plain, function, x, x))())
+    for value, least, greatest in zip(x, lo, hi, strict=True):
+        assert least <= exact(mpmath.mpf(value)) <= greatest, value
+    assert (hi - lo <= 1e-7 * np.maximum(np.abs(hi), 1)).all()
+
+
+UNARY = [
+    *(entry[0] for entry in ELEMENTARY.values()),
+    jnp.abs,
+    jnp.negative,
+    jnp.square,
+    jnp.floor,
+    jnp.sign,
+    jax.nn.relu,
+    jax.nn.log_sigmoid,
+    lambda a: a**-2,
+    lambda a: 2.0**a,
+    lambda a: jnp.clip(a, -1, 2),
+    lambda a: jnp.where(jnp.isnan(a), 3.0, a),
+    lambda a: (a > 0.5) * 2.0,
+]
+BINARY = [
+    jnp.add,
+    jnp.subtract,
+    jnp.multiply,
+    jnp.divide,
+    jnp.minimum,
+    jnp.maximum,
+    jnp.logaddexp,
+    lambda a, b: jnp.where(a < b, a, 1 - b),
+    lambda a, b: jnp.where((a >= 0) & ~(b > 1), b, -a),
+    lambda a, b: jnp.stack([a, b]) @ jnp.array([0.5, -2.0]),
+    lambda a, b: jnp.max(jnp.stack([a, b, a * b])),
+]
+leaves = st.just("x") | st.just("x") | st.sampled_from([0.0, 1.0, -0.5, 3.0])
+expressions = st.recursive(
+    leaves,
+    lambda inner: (
+        st.tuples(st.sampled_from(UNARY), inner) | st.tuples(st.sampled_from(BINARY), inner, inner)
+    ),
+    max_leaves=6,
+)
+
+
+def run(expression, x, seen):
+    if isinstance(expression, tuple):
+        value = expression[0](*(run(part, x, seen) for part in expression[1:]))
+        seen.append(value)
+        return value
+    return x if expression == "x" else jnp.full_like(x, expression)
+
+
+def boxes(seed, shape=(), count=64):
+    """Thin, wide and infinite boxes (count, ...), and points in them (40, count, ...)."""
+    rng = np.random.default_rng(seed)
+    centre = rng.normal(size=(count, *shape)) * 3
+    centre[::4] = np.round(centre[::4])
+    below, above = rng.choice([0, 1e-6, 0.1, 1, 4, INF], (2, *centre.shape))
+    reach = rng.choice([0, 1, *rng.random(30)], (40, *centre.shape))
+    side = np.where(rng.random(reach.shape) < 0.5, -np.minimum(below, 30), np.minimum(above, 30))
+    return centre - below, centre + above, centre + reach * side
+
+
+def assert_inside(values, ends, usable=True, doubt=0.0):
+    outside = (values < ends.lo - doubt) | (values > ends.hi + doubt)
+    assert not np.isnan(ends).any()
+    assert not (np.asarray(outside) & usable).any()
+
+
+@settings(max_examples=150)
+@given(expressions, st.integers(0, 1000))
+def test_random_expressions(expression, seed):
+    lo, hi, points = boxes(seed)
+    seen = [points]
+    values = np.asarray(run(expression, jnp.asarray(points), seen))
+    # A point at which something overflows, or hits a pole, has no real value to enclose.
+    sizes = np.nan_to_num(np.abs(seen), nan=0, posinf=INF).max(axis=0)
+    usable = np.isfinite(values) & (sizes < 1e100)
+
+    def function(x):
+        return run(expression, x, [])
+
+    assert_inside(values, on_boxes(refine._plain, function, lo, hi), usable)
+    # Slopes bound the real function, from which a point in floats strays by its rounding.
+    doubt = 1e-12 * sizes**2 + 1e-12
+    assert_inside(values, on_boxes(refine.image, function, lo, hi), usable, doubt)
+    top = on_boxes(refine.supremum, function, lo, hi)
+    assert_inside(values, Span(np.full(top.shape, -INF), top), usable, doubt)
+
+
+MATRIX = np.array([[1.0, -0.5, 0.0], [0.3, 2.0, 1.0], [0.0, -1.0, 0.7]])
+
+
+@jax.custom_jvp
+def misleading(x):
+    return x**2 - x
+
+
+misleading.defjvp(lambda primals, tangents: (misleading(*primals), 0 * tangents[0]))
+
+
+@jax.custom_vjp
+def reverse_only(x):
+    return jnp.tanh(x)
+
+
+reverse_only.defvjp(lambda x: (reverse_only(x), x), lambda x, g: (g,))
+
+
+def logaddexp(a, b):
+    """It only shares the name of JAX's."""
+    return a - b
+
+
+VECTOR_FUNCTIONS = {
+    "matrix": lambda x: jnp.tanh(MATRIX @ x) - x @ MATRIX,
+    "quadratic": lambda x: x @ MATRIX @ x,
+    "outer": lambda x: jnp.outer(x, x).sum(axis=0),
+    "norm": lambda x: jnp.linalg.norm(x - 1),
+    "indexing": lambda x: x.at[0].set(x[2]).at[1].add(x[0])[jnp.array([2, 0])],
+    "running": lambda x: jnp.cumsum(x[::-1]) * jnp.prod(x) - jnp.mean(x),
+    "counting": lambda x: jnp.sum(x > 0) + 0.5,
+    "cond": lambda x: jax.lax.cond(x[0] > 0, lambda: x[1] ** 2, lambda: -x[2]),
+    "derivatives": lambda x: misleading(x[0]) + reverse_only(x[1]) - jax.lax.stop_gradient(x[2]),
+    "nested jit": lambda x: jax.jit(logaddexp)(x[0], jax.jit(jnp.sin)(x[1])),
+    "logsumexp": lambda x: special.logsumexp(x),
+    "constants": lambda x: x * jnp.sort(jnp.linalg.eigvalsh(MATRIX + MATRIX.T)),
+    "multivariate normal": lambda x: stats.multivariate_normal.logpdf(
+        x, jnp.ones(3), MATRIX @ MATRIX.T
+    ),
+    "normal": lambda x: stats.norm.logpdf(0.3, x[0], jnp.exp(x[1] / 4)) + stats.norm.logcdf(x[2]),
+    "heavy": lambda x: (
+        stats.t.logpdf(1.0, 4, x[0]) + stats.cauchy.logpdf(x[1]) + stats.laplace.logpdf(x[2])
+    ),
+    "counts": lambda x: (
+        stats.poisson.logpmf(3, jnp.exp(x[0])) + stats.binom.logpmf(2, 5, jax.nn.sigmoid(x[1]))
+    ),
+    "rates": lambda x: (
+        stats.nbinom.logpmf(2, 3, jax.nn.sigmoid(x[0]))
+        + stats.bernoulli.logpmf(1, jax.nn.sigmoid(x[1]))
+    ),
+    "positive": lambda x: (
+        stats.gamma.logpdf(2.0, 3.0, scale=jnp.exp(x[0])) + stats.expon.logpdf(x[1])
+    ),
+    "bounded": lambda x: stats.beta.logpdf(x[0] / 4, 2.0, 3.0) + stats.uniform.logpdf(x[1], -3, 6),
+    "logistic": lambda x: (
+        stats.logistic.logpdf(x[0]) + stats.chi2.logpdf(x[1], 4) + stats.vonmises.logpdf(x[2], 2.0)
+    ),
+}
+
+
+@pytest.mark.parametrize("name", VECTOR_FUNCTIONS)
+def test_vector_functions(name):
+    function = VECTOR_FUNCTIONS[name]
+    lo, hi, points = boxes(0, (3,), 512)
+    lo[:64] = hi[:64] = points[:, :64] = np.random.default_rng(0).uniform(0.1, 2, (64, 3))
+    ends = jax.jit(lambda lo, hi: on_boxes(refine.image, function, lo, hi))(lo, hi)
+    values = np.asarray(jax.jit(jax.vmap(jax.vmap(function)))(points))
+    finite = np.isfinite(values)
+    # Beyond this, 1 - sigmoid(x) loses its digits in floats.
+    usable = finite & (np.abs(points).max(axis=-1) < 15).reshape(40, 512, *[1] * (values.ndim - 2))
+    assert_inside(values, ends, usable, 1e-9 * (1 + np.abs(np.where(finite, values, 0))))
+    np.testing.assert_allclose(ends.lo[:64], ends.hi[:64], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("function", "lo", "hi", "expected"),
+    [
+        (lambda x: -x / 2 - jnp.exp(-x) / 2, -INF, -1.0, 0.5 - np.e / 2),
+        (lambda x: 3 * x - jnp.exp(x), 2.0, INF, 6 - np.e**2),
+        (lambda x: -0.3 * (x + 0 * jnp.exp(-x)) + 0.3 * x, -INF, INF, 0.0),
+        (
+            lambda x: stats.norm.logpdf(1, 0, jnp.exp(x / 2)),
+            -INF,
+            -1.0,
+            0.5 - np.e / 2 - 0.9189385332,
+        ),
+        (lambda x: jnp.where(x > 0, jnp.log(x), -INF), -1.0, 2.0, np.log(2)),
+        (lambda x: jnp.where(jnp.abs(x) < 1, 0, -INF), 2.0, INF, -INF),
+        (lambda x: 1 / x + 0 * x, -1.0, 1.0, INF),
+        (lambda x: 1e-12 * x + jnp.tanh(x), 0.0, INF, INF),
+    ],
+)
+def test_suprema_in_tails(function, lo, hi, expected):
+    assert on_boxes(refine.supremum, function, [lo], [hi])[0] == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("function", "name"),
+    [
+        (jnp.tan, "tan"),
+        (lambda x: jnp.arange(3.0)[x.astype(int)], "dynamic_slice"),
+        (lambda x: jax.lax.while_loop(lambda v: v < 1, lambda v: v + 1, x), "while"),
+    ],
+)
+def test_refusals_name_the_operation(function, name):
+    with pytest.raises(pfk.BoundError, match=f"'{name}'.*with_bounds"):
+        on_boxes(plain, function, [0.0], [1.0])
+
+
+normal = jax.random.normal
+
+
+@pytest.mark.parametrize(
+    ("function", "expected"),
+    [
+        (lambda k, x: 2 * x + normal(k) / 3, Degree(1, 1, False)),
+        (lambda k, x: x**2.0 + normal(jax.random.split(k)[1]), Degree(2, 1, False)),
+        (lambda k, x: x * normal(k), Degree(1, 1, True)),
+        (lambda k, x: x + normal(k) ** 2, Degree(1, 2, False)),
+        (lambda k, x: x + normal(k) + normal(k), None),
+        (lambda k, x: x + normal(k) + jax.random.uniform(k), None),
+    ],
+)
+def test_gaussian_noise_is_recognised_only_where_it_is_certain(function, expected):
+    program, shape = expose_noise(trace(function, jax.random.key(0), 0.0))
+    assert (None if shape is None else degree(program, state=1, noise=0)) == expected

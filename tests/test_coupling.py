@@ -1,0 +1,115 @@
+"""The pure functions, and the forests that they grow."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import pfk
+from tests import cases, laws
+from tests.cases import key
+
+many = jax.jit(jax.vmap(pfk.cftp, in_axes=(0, None)))
+many_steps = jax.jit(jax.vmap(pfk.metropolis_step, in_axes=(0, None, 0)))
+
+
+def keys(count):
+    return jax.vmap(jax.random.fold_in, in_axes=(None, 0))(key(0), jnp.arange(count))
+
+
+@pytest.mark.parametrize("name", ["polymer", "gaussian"])
+def test_vmapped_cftp_gives_the_draws_of_sample(name, x64):
+    draws = pfk.sample(key(0), cases.plan(name), 24)
+    paths, info = many(keys(24), cases.plan(name))
+    assert info.ok.all()
+    np.testing.assert_allclose(paths, draws.paths, rtol=0, atol=1e-9)
+    assert (info.coupling_steps == draws.coupling_steps).all()
+
+
+def test_stacked_plans(x64):
+    plans = [pfk.prepare(key(1), cases.polymer(seed)) for seed in range(4)]
+    paths, info = jax.vmap(pfk.cftp)(keys(4), pfk.stack_plans(plans))
+    assert info.ok.all()
+    for i, plan in enumerate(plans):
+        assert (paths[i] == pfk.sample(key(0), plan, 4).paths[i]).all()
+    with pytest.raises(pfk.InputError, match="stacked"):
+        pfk.stack_plans([plans[0], cases.plan("gaussian")])
+
+
+def test_an_unfinished_path_is_no_draw(x64):
+    draws = pfk.sample(key(0), cases.plan("polymer"), 24)
+    paths, info = many(keys(24), cases.plan("polymer").with_capacity(48))
+    assert 0 < info.ok.sum() < 24
+    assert (paths[info.ok] == draws.paths[info.ok]).all()
+    assert (paths[~info.ok] == np.iinfo(np.int64).min).all()
+    assert "with_capacity" in pfk.Status(int(info.status[~info.ok][0])).message
+
+
+def test_a_search_that_is_cut_short(x64):
+    draws = pfk.sample(key(0), cases.plan("gaussian"), 24)
+    i = draws.coupling_steps.argmax()
+    depth = draws.coupling_steps[i]
+    path, info = pfk.cftp(keys(24)[i], cases.plan("gaussian"), max_steps=depth - 1)
+    assert info.status == pfk.Status.TOO_MANY_STEPS
+    assert not info.ok
+    assert np.isnan(path).all()
+    path, info = pfk.cftp(keys(24)[i], cases.plan("gaussian"), max_steps=depth)
+    np.testing.assert_allclose(path, draws.paths[i], atol=1e-9)
+
+
+def test_float32_is_refused():
+    for call in (
+        lambda: pfk.cftp(key(0), cases.plan("polymer")),
+        lambda: many(keys(2), cases.plan("polymer")),
+    ):
+        with pytest.raises(pfk.InputError, match="jax_enable_x64"):
+            call()
+
+
+@pytest.mark.parametrize("name", ["polymer", "volatility"])
+def test_the_core_lowers_for_cuda(name, x64):
+    exported = jax.export.export(many, platforms=["cuda"])(keys(4), cases.plan(name))
+    assert exported.platforms == ("cuda",)
+    assert "callback" not in exported.mlir_module()
+
+
+def test_metropolis_steps_keep_the_law(x64):
+    model = pfk.models.hidden_markov(*cases.TINY)
+    plan = pfk.prepare(key(0), model, num_roots=2, offspring="uniform", capacity=64)
+    paths = pfk.direct.transfer_matrix(key(1), model, 20_000).paths
+    for i in range(4):
+        paths, info = many_steps(jax.random.split(key(10 + i), len(paths)), plan, paths)
+        assert info.ok.all()
+    assert 0.2 < info.accepted.mean() < 0.8
+    probabilities = laws.path_probabilities(*cases.TINY)[0]
+    assert laws.whole_path(np.asarray(paths), probabilities) > laws.LEVEL
+
+
+def test_forests_are_those_of_the_step(x64):
+    plan = cases.plan("polymer")
+    path = pfk.sample(key(0), plan, 1).paths[0]
+    outcomes = set()
+    for seed in range(12):
+        moved, info = pfk.metropolis_step(key(seed), plan, path)
+        free = pfk.free_forest(key(seed), plan)
+        conditional = pfk.conditional_forest(key(seed), plan, path)
+        assert free.leaves == info.proposed
+        assert conditional.leaves == 1 + info.bystanders + info.side
+        assert (moved == (free.path if info.accepted else path)).all()
+        assert [states[0] for states in conditional.states] == path.tolist()
+        outcomes.add(bool(info.accepted))
+        for forest in (free, conditional):
+            assert len(forest.states[0]) == plan.num_roots
+            for t in range(plan.length - 1):
+                assert (abs(forest.states[t + 1] - forest.states[t][forest.parents[t]]) == 1).all()
+    assert outcomes == {True, False}
+
+
+def test_paths_that_the_model_forbids(x64):
+    plan = cases.plan("polymer")
+    _, info = pfk.metropolis_step(key(0), plan, np.zeros(16, int))
+    assert info.status == pfk.Status.INVALID_PATH
+    with pytest.raises(pfk.InputError, match="probability 0"):
+        pfk.conditional_forest(key(0), plan, np.zeros(16, int))
+    with pytest.raises(pfk.InputError, match=r"shape \(16,\)"):
+        pfk.metropolis_step(key(0), plan, np.zeros(3, int))
