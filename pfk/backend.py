@@ -2,6 +2,7 @@
 
 import functools
 import os
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 _UNROLL = 4
+_FIRST_CALL = threading.Lock()
 
 
 def _on_cpu() -> bool:
@@ -36,18 +38,38 @@ def workers() -> list[Any]:
     return [devices[i % len(devices)] for i in range(max(cores or 1, len(devices)))]
 
 
-def host_jit(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`jax.jit` for functions that only the host calls. Importing starts no back end."""
+@functools.cache
+def _compiler_options(quick: bool) -> dict[str, Any] | None:
+    """For one compilation, never for the process. A jaxlib that lacks them does without."""
+    if not _on_cpu():
+        return None
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": not quick}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options
+
+
+def host_jit(
+    *, quick: bool = True, **options: Any
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.jit` for functions that only the host calls. Importing starts no back end.
+
+    On a CPU the `quick` code generator takes half the time to compile. Its code is as fast on
+    points, and half as fast on boxes.
+    """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.cache
         def compiled() -> Callable[..., Any]:
-            wide = {"xla_cpu_prefer_vector_width": 512} if _on_cpu() else None
-            return jax.jit(function, compiler_options=wide, **options)
+            return jax.jit(function, compiler_options=_compiler_options(quick), **options)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            return compiled()(*args, **kwargs)
+            with _FIRST_CALL:  # two threads must not each make their own
+                jitted = compiled()
+            return jitted(*args, **kwargs)
 
         return call
 

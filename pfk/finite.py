@@ -103,7 +103,8 @@ def level(model: FiniteModel) -> Levelled:
         flow = weights[:, None] / weights.sum() * model.probabilities
         shares = np.bincount(model.successors.ravel(), flow.ravel(), len(shares))
     # A visited state keeps a positive mean even if it underflows: the bound must cover it.
-    means = np.maximum(np.exp(log_potentials + log_scale[:, None]), 1e-300)
+    # No bound that covers a mean of exp(200) can pass, so capping there changes no draw.
+    means = np.exp(np.clip(log_potentials + log_scale[:, None], -690, 200))
     return Levelled(np.where(alive, means, 0), log_scale, predicted)
 
 

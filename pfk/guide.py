@@ -24,6 +24,8 @@ from jax import Array
 from pfk import backend
 from pfk.continuous import Traced
 from pfk.intervals.program import trace
+from pfk.intervals.refine import gradient
+from pfk.intervals.spans import Span
 from pfk.intervals.structure import degree
 from pfk.twist import Linearised, Move, Quadratic, Tilted, tilt, twist_move
 
@@ -75,6 +77,12 @@ def _linearise(model: Traced, path: Array) -> tuple[Linearised, Quadratic]:
 @backend.host_jit()
 def _expand(model: Traced, path: Array) -> tuple[Linearised, Quadratic]:
     return _linearise(model, path)
+
+
+@backend.host_jit()
+def _slope_range(model: Traced) -> Span:
+    everywhere = Span(jnp.full(model.shape, -jnp.inf), jnp.full(model.shape, jnp.inf))
+    return jax.vmap(lambda t: gradient(model.log_potential, (t,), everywhere))(jnp.arange(model.length))
 
 
 _tilt = backend.host_jit()(tilt)
@@ -140,6 +148,20 @@ class Guide:
     def can_skip_times(self) -> bool:
         """Whether leaving a time untwisted leaves its potential as the user wrote it."""
         return self.affine and not self.quadratic
+
+    def temper(self) -> bool:
+        """Move each tangent inside the range of its potential's slopes; say if any moved.
+
+        At or beyond the end of that range, as for a return of zero or nearly zero, a rounding
+        error decides whether the twisted potential is bounded.
+        """
+        lo, hi = (end.reshape(self.centre.shape) for end in _on_host(_slope_range, self.model))
+        room = np.minimum(1e-6, (hi - lo) / 2)
+        with np.errstate(invalid="ignore"):
+            slope = np.fmin(np.fmax(self.local.slope, lo + room), hi - room)
+        moved = not np.array_equal(slope, self.local.slope, equal_nan=True)
+        self.local = self.local._replace(slope=slope)
+        return moved
 
     def twisted(self, where: np.ndarray) -> Guided | None:
         """The model twisted at the times `where` (P,), or None if that is not a valid law."""

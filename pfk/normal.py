@@ -49,7 +49,7 @@ def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return value
 
 
-def _log(x: Array) -> Array:
+def positive_log(x: Array) -> Array:
     """log of a positive normal float. XLA's own calls the scalar C library on a CPU."""
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
@@ -63,7 +63,7 @@ def normal_from_bits(bits: Array) -> Array:
     """One standard normal for each uint64."""
     tail = ((bits >> np.uint64(1)).astype(jnp.int64).astype(jnp.float64) + 0.5) * 2.0**-64
     inner = 0.5 - tail
-    radius = jnp.sqrt(-_log(tail))
+    radius = jnp.sqrt(-positive_log(tail))
 
     def piecewise(part: int, central_factor: Array | float) -> Array:
         outer = jnp.where(

@@ -145,6 +145,7 @@ def _scale(guided: Guided, seed: Label) -> _Scaled:
         scale = np.nan_to_num(filtered.scale, nan=0, posinf=0)
         scale = np.where(scale > 1e-12 * np.abs(centre), scale, 1 + np.abs(centre))
         log_peak = np.asarray(find_peaks(guided.model.log_potential, centre, scale))
+        log_peak = np.where(log_peak < -1e300, -np.inf, log_peak)
         if not np.isneginf(filtered.log_mean).any() or np.isneginf(log_peak).any():
             break
     return _Scaled(guided, filtered._replace(centre=centre, scale=scale), log_peak)
@@ -162,6 +163,8 @@ def _guided_or_plain(model: Traced, seed: Label, wanted: bool) -> _Scaled | Guid
         if not unbounded.any():
             best = scaled
             break
+        if guide.can_skip_times and guide.temper():
+            continue
         if not guide.can_skip_times or not (where & unbounded).any():
             break
         where &= ~unbounded

@@ -24,7 +24,7 @@ _free = backend.host_jit(static_argnums=5, donate_argnums=4)(kernel.free_forests
 _sides = backend.host_jit(static_argnums=4)(kernel.sides)
 
 
-@backend.host_jit(static_argnums=2)
+@backend.host_jit(quick=False, static_argnums=2)
 def _bounds(system: System, steps: Steps, capacity: int) -> tuple[Any, Usage]:
     assert system.bound is not None
     return system.bound(system.dynamics, system.law, steps, capacity)  # type: ignore[arg-type]

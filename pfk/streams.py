@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pfk import backend
 from pfk.normal import normal_from_bits
 
 _LOW = np.uint64(0xFFFFFFFF)
@@ -76,7 +77,7 @@ def from_key(key: Array) -> Label:
     return Label(bits[:1], bits[1:])
 
 
-@jax.jit
+@backend.host_jit()
 def _folded(key: Array, start: Array) -> Label:
     indices = start + jnp.arange(_BLOCK, dtype=jnp.uint32)
     return jax.vmap(lambda i: from_key(jax.random.fold_in(key, i)).take(0))(indices)

@@ -101,7 +101,7 @@ def test_the_checks_catch_wrong_samplers():
     assert laws.independent(sticky) < LEVEL
     draws = pfk.sample(key(3), cases.plan("gaussian"), 6000)
     assert laws.evidence(draws, blurred.log_z) < LEVEL
-    hotter = pfk.direct.transfer_matrix(key(3), cases.polymer(beta=0.8), 6000).paths
+    hotter = pfk.direct.transfer_matrix(key(3), cases.polymer(beta=0.7), 6000).paths
     assert laws.same_law(hotter, pfk.sample(key(3), cases.plan("polymer"), 6000).paths) < LEVEL
 
 

@@ -22,6 +22,8 @@ from pfk.intervals.structure import uses_state_once
 
 # Interval bounds hold for the real function. Points are evaluated in floats, and may differ.
 _MARGIN = 1e-9
+# A mean this far below its peak, in logs, is 0 in float64. Peaks are below exp(700).
+_UNDERFLOW_DEPTH = 1500.0
 _REACH = 32.0
 _SHAVING_ROUNDS = 40
 _SPLITS = {1: 64, 2: 192}
@@ -51,7 +53,7 @@ def padded(log_potential: Array) -> Array:
 
 def level_of(peak: Any, threshold: Any) -> Array:
     """The smallest tabulated level set that holds {G >= threshold}, given sup G <= peak."""
-    odds = jnp.maximum(peak / threshold * (1 + _MARGIN) - 1, 0.0)
+    odds = jnp.maximum(jnp.divide(peak, threshold) * (1 + _MARGIN) - 1, 0.0)
     index = (lax.bitcast_convert_type(odds, jnp.int64) >> _SHIFT) + 1 - _FIRST
     return jnp.where(threshold > 0, jnp.clip(index, 0, len(_ODDS)), len(_ODDS))
 
@@ -139,7 +141,7 @@ def find_peaks(potential: Program, centre: Array, scale: Array) -> Array:
 @backend.host_jit()
 def _find_levels(potential: Program, centre: Array, scale: Array, log_peak: Array) -> Span:
     """(P, L, ...) boxes outside which log G_t is at most each level."""
-    depths = np.append(np.log1p(_ODDS) + _MARGIN, np.inf)
+    depths = np.append(np.log1p(_ODDS) + _MARGIN, _UNDERFLOW_DEPTH)
 
     def at(row: tuple[Array, ...]) -> Span:
         return jax.vmap(_Search(potential, *row[:3]).level_set)(row[3] - depths)

@@ -225,8 +225,8 @@ def with_bounds(
     >>> from jax.scipy.special import i0e  # even, and falling away from 0
     >>> def ends(lower, upper):
     ...     return i0e(jnp.maximum(-lower, upper)), i0e(jnp.clip(0.0, lower, upper))
-    >>> float(with_bounds(i0e, ends)(0.0))
-    1.0
+    >>> round(float(with_bounds(i0e, ends)(1.0)), 4)
+    0.4658
     """
 
     def bounded(*arguments: Any) -> Array:

@@ -45,7 +45,9 @@ def _mean_value(program: Program, arguments: Sequence[Any], box: Span, slopes: S
     change = spans.multiply(slopes, offsets.map(lambda a: a.reshape(a.shape + trailing)))
     if centre.ndim:
         change = spans.total(change, lambda a: a.sum(0))
-    return spans.add(_plain(program, arguments, spans.point(centre)), change)
+    middle = _plain(program, arguments, spans.point(centre))
+    finite = jnp.isfinite(middle.lo) & jnp.isfinite(middle.hi)
+    return spans.choose(finite, spans.add(middle, change), spans.EVERYTHING)
 
 
 def _summit(box: Span, slopes: Span, anchor: Any) -> Span:

@@ -141,7 +141,7 @@ def power(a: Enclosure, b: Enclosure) -> Enclosure:
 
     def raised(x: Span, exponent: Array) -> Span:
         ends = spans.hull(point(jnp.abs(x.lo) ** exponent), point(jnp.abs(x.hi) ** exponent))
-        return spans.outward(*ends, spans.LIBRARY_ULPS)
+        return spans.without_underflow(spans.outward(*ends, spans.LIBRARY_ULPS), x.hi > 0)
 
     rule = _smooth(lambda x: raised(x, p), lambda x, y: _times(point(p), raised(x, p - 1)), 0.0)
     result = rule(a)

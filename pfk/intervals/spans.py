@@ -2,15 +2,15 @@
 
 A span holds real numbers; an infinite end means "no limit on that side". So zero times
 anything is zero, and inf - inf at an end is that end's infinity. XLA offers no directed
-rounding, so each result is widened by a few units in the last place. Results that underflow
-are flushed to zero, as they are when a point is evaluated.
+rounding, so each result is widened by a few units in the last place. Overflow and underflow
+round outward too: an upper end is never -inf, nor 0 for a value that can be positive.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 # Relative widening, in units of the machine epsilon. The tests hold XLA to it against mpmath.
 ARITHMETIC_ULPS = 2
@@ -46,11 +46,22 @@ def outward(lo: Array, hi: Array, ulps: Any = ARITHMETIC_ULPS) -> Span:
     """Widen; an end that is NaN becomes infinite."""
     if not jnp.issubdtype(lo.dtype, jnp.floating):
         return Span(lo, hi)
-    step = ulps * float(jnp.finfo(lo.dtype).eps)
+    step, huge = ulps * float(jnp.finfo(lo.dtype).eps), float(jnp.finfo(lo.dtype).max)
     return Span(
-        jnp.where(jnp.isnan(lo), -jnp.inf, lo * jnp.where(lo > 0, 1 - step, 1 + step)),
-        jnp.where(jnp.isnan(hi), jnp.inf, hi * jnp.where(hi > 0, 1 + step, 1 - step)),
+        jnp.where(lo > 0, jnp.where(lo < huge, lo, huge) * (1 - step), _or(lo * (1 + step), -jnp.inf)),
+        jnp.where(hi < 0, jnp.where(hi > -huge, hi, -huge) * (1 - step), _or(hi * (1 + step), jnp.inf)),
     )
+
+
+def _or(value: Array, default: float) -> Array:
+    return jnp.where(lax.ne(value, value), default, value)
+
+
+def without_underflow(a: Span, positive: Any, negative: Any = False) -> Span:
+    """Keep each end off zero where the value can have that end's sign."""
+    tiny = float(jnp.finfo(a.hi.dtype).tiny)
+    lo = a.lo if negative is False else jnp.where(negative & (a.lo == 0), -tiny, a.lo)
+    return Span(lo, jnp.where(positive & (a.hi == 0), tiny, a.hi))
 
 
 def hull(a: Span, b: Span) -> Span:
@@ -90,11 +101,14 @@ def multiply(a: Span, b: Span, *, keep_constants: bool = False) -> Span:
     if a.is_point or b.is_point:
         factor, other = (a.lo, b) if a.is_point else (b.lo, a)
         p, q = _times(factor, other.lo), _times(factor, other.hi)
-        return _rounded(*choose(factor >= 0, Span(p, q), Span(q, p)), a, b, keep_constants)
-    p, q, r, s = (_times(x, y) for x in a for y in b)
-    lo = jnp.minimum(jnp.minimum(p, q), jnp.minimum(r, s))
-    hi = jnp.maximum(jnp.maximum(p, q), jnp.maximum(r, s))
-    return _rounded(lo, hi, a, b, keep_constants)
+        product = choose(factor >= 0, Span(p, q), Span(q, p))
+    else:
+        p, q, r, s = (_times(x, y) for x in a for y in b)
+        lo = jnp.minimum(jnp.minimum(p, q), jnp.minimum(r, s))
+        product = Span(lo, jnp.maximum(jnp.maximum(p, q), jnp.maximum(r, s)))
+    positive = ((a.hi > 0) & (b.hi > 0)) | ((a.lo < 0) & (b.lo < 0))
+    negative = ((a.hi > 0) & (b.lo < 0)) | ((a.lo < 0) & (b.hi > 0))
+    return _rounded(*without_underflow(product, positive, negative), a, b, keep_constants)
 
 
 def has_pole(a: Span) -> Array:
@@ -106,7 +120,7 @@ def reciprocal(a: Span) -> Span:
     if a.is_point:
         return point(jnp.divide(1, a.lo))
     lo, hi = jnp.where(a.hi == 0, -jnp.inf, 1 / a.hi), jnp.where(a.lo == 0, jnp.inf, 1 / a.lo)
-    return choose(has_pole(a), EVERYTHING, outward(lo, hi))
+    return choose(has_pole(a), EVERYTHING, without_underflow(outward(lo, hi), a.hi > 0, a.lo < 0))
 
 
 def magnitude(a: Span) -> Span:
@@ -114,11 +128,12 @@ def magnitude(a: Span) -> Span:
 
 
 def rising(function: Callable[[Array], Array], a: Span, ulps: Any = LIBRARY_ULPS) -> Span:
-    return outward(function(a.lo), function(a.hi), ulps)
+    return without_underflow(outward(function(a.lo), function(a.hi), ulps), a.hi != 0)
 
 
 def falling(function: Callable[[Array], Array], a: Span) -> Span:
-    return outward(function(a.hi), function(a.lo), LIBRARY_ULPS)
+    """For a function that is positive."""
+    return without_underflow(outward(function(a.hi), function(a.lo), LIBRARY_ULPS), True)
 
 
 def integer_power(a: Span, power: int) -> Span:
@@ -126,7 +141,9 @@ def integer_power(a: Span, power: int) -> Span:
         return reciprocal(integer_power(a, -power))
     if power <= 1:
         return a if power else point(jnp.ones_like(a.lo))
-    return rising(lambda x: x**power, a if power % 2 else magnitude(a), ARITHMETIC_ULPS * power)
+    base = a if power % 2 else magnitude(a)
+    ends = outward(base.lo**power, base.hi**power, ARITHMETIC_ULPS * power)
+    return without_underflow(ends, base.hi > 0, base.lo < 0)
 
 
 def total(a: Span, function: Callable[[Array], Array]) -> Span:

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from jax.scipy import special, stats
 
 import pfk
+from pfk import backend
 from pfk.intervals import refine
 from pfk.intervals.interpreter import evaluate
 from pfk.intervals.program import trace
@@ -69,8 +70,9 @@ ELEMENTARY = {
 }
 
 
+@pytest.mark.parametrize("quick", [True, False])
 @pytest.mark.parametrize("name", ELEMENTARY)
-def test_elementary_functions_round_outward(name):
+def test_elementary_functions_round_outward(name, quick):
     function, exact, low, high = ELEMENTARY[name]
     rng = np.random.default_rng(0)
     x = np.append(
@@ -78,7 +80,7 @@ def test_elementary_functions_round_outward(name):
     )
     x = np.append(np.append(x, rng.uniform(-2, 2, 200)), [low, high])
     x = np.where((low <= x) & (x <= high), x, np.clip(np.abs(x) % 20, low, high))
-    lo, hi = map(np.asarray, jax.jit(lambda: on_boxes(plain, function, x, x))())
+    lo, hi = map(np.asarray, backend.host_jit(quick=quick)(lambda x: on_boxes(plain, function, x, x))(x))
     for value, least, greatest in zip(x, lo, hi, strict=True):
         assert least <= exact(mpmath.mpf(value)) <= greatest, value
     assert (hi - lo <= 1e-7 * np.maximum(np.abs(hi), 1)).all()
@@ -109,8 +111,8 @@ BINARY = [
     jnp.logaddexp,
     lambda a, b: jnp.where(a < b, a, 1 - b),
     lambda a, b: jnp.where((a >= 0) & ~(b > 1), b, -a),
-    lambda a, b: jnp.stack([a, b]) @ jnp.array([0.5, -2.0]),
-    lambda a, b: jnp.max(jnp.stack([a, b, a * b])),
+    lambda a, b: jnp.stack([a, b], -1) @ jnp.array([0.5, -2.0]),
+    lambda a, b: jnp.max(jnp.stack([a, b, a * b]), axis=0),
 ]
 leaves = st.just("x") | st.just("x") | st.sampled_from([0.0, 1.0, -0.5, 3.0])
 expressions = st.recursive(
@@ -162,7 +164,7 @@ def test_random_expressions(expression, seed):
 
     assert_inside(values, on_boxes(refine._plain, function, lo, hi), usable)
     # Slopes bound the real function, from which a point in floats strays by its rounding.
-    doubt = 1e-12 * sizes**2 + 1e-12
+    doubt = 1e-12 * np.minimum(sizes, 1e100) ** 2 + 1e-12
     assert_inside(values, on_boxes(refine.image, function, lo, hi), usable, doubt)
     top = on_boxes(refine.supremum, function, lo, hi)
     assert_inside(values, Span(np.full(top.shape, -INF), top), usable, doubt)
@@ -257,12 +259,31 @@ def test_vector_functions(name):
         ),
         (lambda x: jnp.where(x > 0, jnp.log(x), -INF), -1.0, 2.0, np.log(2)),
         (lambda x: jnp.where(jnp.abs(x) < 1, 0, -INF), 2.0, INF, -INF),
+        (lambda x: jnp.log(jnp.exp(x)) - x**2, -1e8, -1.0, -2.0),
         (lambda x: 1 / x + 0 * x, -1.0, 1.0, INF),
         (lambda x: 1e-12 * x + jnp.tanh(x), 0.0, INF, INF),
     ],
 )
 def test_suprema_in_tails(function, lo, hi, expected):
     assert on_boxes(refine.supremum, function, [lo], [hi])[0] == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("function", "x", "exact"),
+    [
+        (lambda x: jnp.log(jnp.exp(x)), -1e8, -1e8),
+        (lambda x: jnp.log(jnp.exp(x)), 1e8, 1e8),
+        (lambda x: jnp.log(jax.nn.sigmoid(x)), -1e4, -1e4),
+        (lambda x: jnp.log(jax.nn.softplus(x)), -1e4, -1e4),
+        (lambda x: jnp.log(x * jnp.abs(x)), 1e-200, -400 * np.log(10)),
+        (lambda x: jnp.log(-(x**3)), -1e-200, -600 * np.log(10)),
+        (lambda x: jnp.log(x**2.5), 1e-200, -500 * np.log(10)),
+        (lambda x: jnp.log(1 / x**2), 1e200, -400 * np.log(10)),
+    ],
+)
+def test_overflow_and_underflow_round_outward(function, x, exact):
+    lo, hi = on_boxes(plain, function, [x], [x])
+    assert lo[0] <= exact <= hi[0]
 
 
 @pytest.mark.parametrize(
