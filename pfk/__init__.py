@@ -1,13 +1,46 @@
 """Exact, independent paths from Feynman-Kac laws, by coupling from the past."""
 
-from pfk import direct, models
+from pfk import direct, models, plots
 from pfk.coupling import Status, cftp, metropolis_step
 from pfk.draws import Draws, load
 from pfk.errors import BoundError, InputError, LimitError, PfkError
+from pfk.fitting import Fit, fit
 from pfk.genealogy import Forest, conditional_forest, free_forest
 from pfk.intervals.program import with_bounds
 from pfk.model import FeynmanKac
 from pfk.pilot import prepare
 from pfk.plan import Plan, stack_plans
 from pfk.sampler import sample
+from pfk.studies.results import Report, report
+from pfk.studies.runner import study
 from pfk.version import __version__
+
+__all__ = [
+    "BoundError",
+    "Draws",
+    "FeynmanKac",
+    "Fit",
+    "Forest",
+    "InputError",
+    "LimitError",
+    "PfkError",
+    "Plan",
+    "Report",
+    "Status",
+    "__version__",
+    "cftp",
+    "conditional_forest",
+    "direct",
+    "fit",
+    "free_forest",
+    "load",
+    "metropolis_step",
+    "models",
+    "plots",
+    "prepare",
+    "report",
+    "sample",
+    "stack_plans",
+    "study",
+    "with_bounds",
+]

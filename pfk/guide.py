@@ -82,7 +82,9 @@ def _expand(model: Traced, path: Array) -> tuple[Linearised, Quadratic]:
 @backend.host_jit()
 def _slope_range(model: Traced) -> Span:
     everywhere = Span(jnp.full(model.shape, -jnp.inf), jnp.full(model.shape, jnp.inf))
-    return jax.vmap(lambda t: gradient(model.log_potential, (t,), everywhere))(jnp.arange(model.length))
+    return jax.vmap(lambda t: gradient(model.log_potential, (t,), everywhere))(
+        jnp.arange(model.length)
+    )
 
 
 _tilt = backend.host_jit()(tilt)

@@ -1,12 +1,10 @@
 """`sample`: the host's loop over batches of chains, with progress, limits and errors."""
 
 import math
-import sys
 from typing import Any
 
 import jax
 import numpy as np
-from tqdm import tqdm
 
 from pfk import backend, checks, kernel, streams
 from pfk.chains import Batch, run_chains
@@ -15,7 +13,8 @@ from pfk.errors import InputError, LimitError
 from pfk.model import Model
 from pfk.pilot import MEMORY_LIMIT, WORK_LIMIT, prepare
 from pfk.plan import Plan
-from pfk.pool import Pool, default_capacity
+from pfk.pool import Meter, Pool, default_capacity
+from pfk.progress import progress_bar
 from pfk.steps import Steps, step_label
 from pfk.streams import Stream
 from pfk.workers import run_on_pools
@@ -149,8 +148,7 @@ def sample(
         pools = _pools(plan, capacity, min(memory_limit - output, 2.0**60), count)
         paths, steps = np.empty((count, *path.shape), path.dtype), np.empty(count, np.int64)
         totals = np.zeros(3)
-        shown = sys.stderr.isatty() or "ipykernel" in sys.modules if progress is None else progress
-        with tqdm(total=count, unit="draw", disable=not shown, leave=False) as bar:
+        with progress_bar(count, progress, unit="draw") as bar:
             batches = _batches(plan, count, batch_size, len(pools))
             for batch, done in run_on_pools(work, batches, pools):
                 paths[batch.start : batch.stop] = dynamics.show(done.states)
@@ -158,7 +156,7 @@ def sample(
                 totals += [done.coupling_steps.sum(), done.leaves.sum(), done.squares.sum()]
                 bar.update(len(batch))
         live, slots = (sum(getattr(p.meter, name) for p in pools) for name in ("live", "slots"))
-        pools[0].meter = type(pools[0].meter)()
+        pools[0].meter = Meter()
         log_z, log_z_se = _evidence(plan, pools[0], key, totals)
     details = {
         "key": np.asarray(jax.random.key_data(key)).tolist(),

@@ -114,7 +114,11 @@ def window(centres, outside=-np.inf):
         (walk(lambda t, x: jnp.where(t == 2, x**4, 0)), pfk.BoundError, "time 2 is unbounded"),
         (window([0, 0, 0, 0], [0, np.nan, 0, 0]), pfk.InputError, "NaN.*time 1"),
         (window([0, 0, 1e3, 0]), pfk.LimitError, "no path can explain.*time 2"),
-        (walk(lambda t, x: jnp.where(t == 3, -jnp.inf, -(x**2))), pfk.InputError, "No path.*time 3"),
+        (
+            walk(lambda t, x: jnp.where(t == 3, -jnp.inf, -(x**2))),
+            pfk.InputError,
+            "No path.*time 3",
+        ),
     ],
 )
 def test_bad_functions(model, error, message):

@@ -48,8 +48,12 @@ def outward(lo: Array, hi: Array, ulps: Any = ARITHMETIC_ULPS) -> Span:
         return Span(lo, hi)
     step, huge = ulps * float(jnp.finfo(lo.dtype).eps), float(jnp.finfo(lo.dtype).max)
     return Span(
-        jnp.where(lo > 0, jnp.where(lo < huge, lo, huge) * (1 - step), _or(lo * (1 + step), -jnp.inf)),
-        jnp.where(hi < 0, jnp.where(hi > -huge, hi, -huge) * (1 - step), _or(hi * (1 + step), jnp.inf)),
+        jnp.where(
+            lo > 0, jnp.where(lo < huge, lo, huge) * (1 - step), _or(lo * (1 + step), -jnp.inf)
+        ),
+        jnp.where(
+            hi < 0, jnp.where(hi > -huge, hi, -huge) * (1 - step), _or(hi * (1 + step), jnp.inf)
+        ),
     )
 
 

@@ -80,7 +80,9 @@ def test_elementary_functions_round_outward(name, quick):
     )
     x = np.append(np.append(x, rng.uniform(-2, 2, 200)), [low, high])
     x = np.where((low <= x) & (x <= high), x, np.clip(np.abs(x) % 20, low, high))
-    lo, hi = map(np.asarray, backend.host_jit(quick=quick)(lambda x: on_boxes(plain, function, x, x))(x))
+    lo, hi = map(
+        np.asarray, backend.host_jit(quick=quick)(lambda x: on_boxes(plain, function, x, x))(x)
+    )
     for value, least, greatest in zip(x, lo, hi, strict=True):
         assert least <= exact(mpmath.mpf(value)) <= greatest, value
     assert (hi - lo <= 1e-7 * np.maximum(np.abs(hi), 1)).all()

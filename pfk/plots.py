@@ -1,0 +1,210 @@
+"""Pictures. Each function draws on the matplotlib axes `ax`, or on new ones, and returns them."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pfk.errors import InputError
+from pfk.files import PathLike, atomic_write
+from pfk.tracy_widom import standardised_density
+
+__all__ = ["bands", "exponent", "forest", "free_energy", "local_slopes", "polymer"]
+
+_BLUE, _RED, _GREY = "#1f5fa8", "#c8372d", "#555555"
+_MOST_PATHS = 500
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=(7.5, 4), layout="constrained")[1]
+
+
+def detached_axes(size: tuple[float, float] = (8.0, 4.2)) -> Any:
+    """Axes that pyplot does not know of, so that no window or notebook shows them."""
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=size, layout="constrained").subplots()
+
+
+def picture_format(path: PathLike) -> str:
+    suffix = Path(path).suffix.lower().lstrip(".")
+    if suffix not in ("png", "pdf", "svg", "jpg", "jpeg"):
+        raise InputError(f"Cannot tell the picture format of {path}. End it in .png, .pdf or .svg.")
+    return suffix
+
+
+def save(ax: Any, path: PathLike) -> None:
+    with atomic_write(path) as file:
+        ax.figure.savefig(file, format=picture_format(path), dpi=110)
+
+
+def _scalar_paths(draws: Any) -> np.ndarray:
+    paths = np.asarray(getattr(draws, "paths", draws))
+    if paths.ndim != 2:
+        raise InputError(
+            f"Expected paths of the shape (n, P); got {paths.shape}. For vector states, pass one "
+            "component, such as draws.paths[..., 0]."
+        )
+    return paths
+
+
+def polymer(draws: Any, environment: Any = None, ax: Any = None) -> Any:
+    """Up to 500 paths, over the environment (P, 2P-1). Darker sites have more energy."""
+    paths, ax = _scalar_paths(draws)[:_MOST_PATHS], _axes(ax)
+    length = paths.shape[1]
+    if environment is not None:
+        field = np.asarray(environment, float)
+        t, x = np.ogrid[:length, 1 - length : length]
+        # Only sites of the walk's parity count. Each is drawn two units tall.
+        ends = np.arange(2 * (1 - length) - 2, 2 * length, 2)[None] // 2
+        site = np.where((ends + t) % 2, ends + 1, ends)
+        shown = np.take_along_axis(field, np.clip(site + length - 1, 0, x.size - 1), axis=1)
+        finite = field[np.isfinite(field)]
+        ax.imshow(
+            np.ma.masked_where(np.abs(site) > t, shown).T,
+            cmap="Greys",
+            vmin=finite.min(),
+            vmax=finite.max() + 2.5 * (np.ptp(finite) or 1),
+            extent=(-0.5, length - 0.5, -length, length),
+            origin="lower",
+            aspect="auto",
+            interpolation="nearest",
+        )
+    ax.plot(paths.T, color=_RED, linewidth=1.1, alpha=max(0.03, min(1.0, 8 / len(paths))))
+    margin = 2 + np.ptp(paths) / 4
+    ax.set(xlabel="t", ylabel="x", ylim=(paths.min() - margin, paths.max() + margin))
+    return ax
+
+
+def _time_axis(ax: Any, times: Any, length: int) -> Any:
+    """Positions for the times. Labels that are neither numbers nor dates become ticks."""
+    if getattr(times, "name", None) is not None:
+        ax.set_xlabel(str(times.name), parse_math=False)
+    else:
+        ax.set_xlabel("t")
+    if times is None:
+        return np.arange(length)
+    if str(getattr(times, "dtype", "")).startswith("period"):
+        times = times.to_timestamp()
+    if getattr(times, "tz", None) is not None:
+        times = times.tz_localize(None)
+    if np.asarray(times).dtype.kind in "iufM":
+        return np.asarray(times)
+    ticks = np.unique(np.linspace(0, length - 1, 6).astype(int))
+    ax.set_xticks(ticks, [str(times[i]) for i in ticks], parse_math=False)
+    return np.arange(length)
+
+
+def bands(draws: Any, y: Any = None, ax: Any = None) -> Any:
+    """The mean and the central 50% and 90% at each time, one path, and the data `y`."""
+    paths, ax = _scalar_paths(draws), _axes(ax)
+    times = getattr(draws, "times", None)
+    times = _time_axis(ax, times, paths.shape[1])
+    for share, alpha in ((90, 0.18), (50, 0.3)):
+        lo, hi = np.percentile(paths, [50 - share / 2, 50 + share / 2], axis=0)
+        ax.fill_between(times, lo, hi, color=_BLUE, alpha=alpha, linewidth=0, label=f"{share}%")
+    ax.plot(times, paths.mean(axis=0), color=_BLUE, label="mean")
+    ax.plot(times, paths[0], color=_RED, linewidth=0.7, label="one draw")
+    if y is not None:
+        size = 5 if len(times) < 300 else 2.5
+        ax.plot(times, np.asarray(y, float), ".", color=_GREY, markersize=size, label="data")
+    ax.legend(ncols=5, frameon=False, fontsize="small", loc="upper right")
+    ax.margins(x=0.01, y=0.12)
+    return ax
+
+
+def forest(grown: Any, ax: Any = None) -> Any:
+    """A `pfk.Forest` with scalar states, and its spine or its proposed path."""
+    from matplotlib.collections import LineCollection
+
+    ax, states = _axes(ax), grown.states
+    if states[0].ndim != 1:
+        raise InputError("Only forests with scalar states can be drawn.")
+    segments = [
+        [(t, states[t][parent]), (t + 1, state)]
+        for t in range(len(states) - 1)
+        for parent, state in zip(grown.parents[t], states[t + 1], strict=True)
+    ]
+    ax.add_collection(LineCollection(segments, colors=_BLUE, linewidths=0.7, alpha=0.5))
+    if grown.path is not None:
+        ax.plot(grown.path, color=_RED, linewidth=2)
+    ax.autoscale_view()
+    ax.set(xlabel="t", ylabel="x")
+    return ax
+
+
+def _with_errors(summary: dict[str, Any], name: str) -> tuple[np.ndarray, np.ndarray]:
+    return np.array(summary[name], float), np.array(summary[f"{name}_se"], float)
+
+
+def _length_axis(ax: Any, lengths: np.ndarray) -> None:
+    ax.set(xscale="log", xlabel="length P")
+    ax.set_xticks(lengths, [str(n) for n in lengths])
+    ax.set_xticks([], minor=True)
+
+
+def exponent(report: Any, ax: Any = None) -> Any:
+    """E max|X| against P on log scales, with lines of slope 1/2 and 2/3."""
+    ax, summary = _axes(ax), report.summary
+    lengths, (mean, error) = np.array(summary["lengths"]), _with_errors(summary, "mean_max_abs")
+    label = "E max|X|"
+    if summary["zeta_se"] is not None:
+        label += f", slope {summary['zeta']:.3f} ± {summary['zeta_se']:.3f}"
+    ax.errorbar(lengths, mean, error, fmt="o", color=_RED, markersize=4, capsize=4, label=label)
+    for slope, name, style in ((2 / 3, "2/3", "-"), (1 / 2, "1/2", "--")):
+        line = mean[0] * (lengths / lengths[0]) ** slope
+        ax.plot(lengths, line, style, color=_GREY, linewidth=1, label=f"slope {name}")
+    ax.set(yscale="log", ylabel="E max|X|")
+    _length_axis(ax, lengths)
+    ax.legend(frameon=False)
+    return ax
+
+
+def local_slopes(report: Any, ax: Any = None) -> Any:
+    """The exponents between neighbouring lengths. Their drift is the finite-size error."""
+    ax, summary = _axes(ax), report.summary
+    lengths = np.array(summary["lengths"])
+    between = np.sqrt(lengths[1:] * lengths[:-1].astype(float))
+    for name, label, colour, limit in (
+        ("local_zeta", "zeta (wandering)", _RED, 2 / 3),
+        ("local_chi", "chi (free energy)", _BLUE, 1 / 3),
+    ):
+        slope, error = _with_errors(summary, name)
+        ax.plot(between, slope, "o-", color=colour, label=label)
+        ax.vlines(between, slope - error, slope + error, color=colour)
+        if summary["settings"]["dimension"] == 1:
+            ax.axhline(limit, color=colour, linestyle=":", linewidth=1)
+    _length_axis(ax, lengths)
+    ax.set_ylabel("local slope")
+    ax.legend(frameon=False)
+    return ax
+
+
+def free_energy(report: Any, ax: Any = None) -> Any:
+    """log Z at the greatest length, standardised, beside the Tracy-Widom law of its end."""
+    ax, length = _axes(ax), report.summary["lengths"][-1]
+    values = report.values[length]["free_energy"]
+    ax.set(xlabel=f"standardised log Z at P = {length}", ylabel="density", xlim=(-4, 5))
+    if not report.summary["free_energy_variance"][-1]:
+        ax.text(0.5, 0.5, "log Z does not vary", ha="center", transform=ax.transAxes)
+        return ax
+    standard = (values - values.mean()) / values.std()
+    ax.hist(
+        standard,
+        bins="sturges" if len(values) < 500 else 30,
+        density=True,
+        color=_BLUE,
+        alpha=0.4,
+        label="environments",
+    )
+    settings = report.summary["settings"]
+    beta, name = (2, "GUE") if settings["end"] == "pinned" else (1, "GOE")
+    other_class = settings["dimension"] != 1 or settings["theta"] is not None
+    label = f"Tracy-Widom {name}" + (" (not this model's limit)" if other_class else "")
+    ax.plot(*standardised_density(beta), color=_RED, label=label)
+    ax.legend(frameon=False)
+    return ax

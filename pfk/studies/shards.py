@@ -1,0 +1,142 @@
+"""One shard of a study: a pure function of the settings, the length and its index."""
+
+import dataclasses
+import os
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from pfk import backend, checks, finite, pilot
+from pfk.bounds.states import StateBound
+from pfk.chains import run_chains
+from pfk.errors import InputError, PfkError
+from pfk.models.polymer import lattice_model, positions
+from pfk.offspring import Rounding
+from pfk.plan import System
+from pfk.pool import Pool, default_capacity
+from pfk.streams import Label, Stream, branch
+from pfk.studies import lattice
+from pfk.studies.disorder import environment_labels
+from pfk.studies.settings import Observables, Settings
+from pfk.tuning import tune
+
+Values = dict[str, np.ndarray]
+_forked_from_jax = False
+
+
+def _note_fork() -> None:
+    from jax._src.xla_bridge import backends_are_initialized
+
+    global _forked_from_jax
+    _forked_from_jax = backends_are_initialized()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+class Shard(NamedTuple):
+    length: int
+    number: int
+
+
+def _law_alone(settings: Settings) -> Settings:
+    """Without what the jitted code does not read, so that other studies reuse it."""
+    return dataclasses.replace(
+        settings, beta=0.0, method="", work_limit=None, seed=0, observables=()
+    )
+
+
+def by_transfer(settings: Settings, length: int, labels: Label) -> tuple[np.ndarray, np.ndarray]:
+    """Paths (E, paths, P, D) and log Z (E,)."""
+    count = len(labels.count_bits)
+    lanes = 2 ** max(0, (backend.pool_size() // length**settings.dimension).bit_length() - 1)
+    parts = [
+        jax.device_get(
+            lattice.draw_paths(
+                _law_alone(settings),
+                length,
+                np.float64(settings.beta),
+                labels.take(slice(i, i + lanes)),
+            )
+        )
+        for i in range(0, count, lanes)
+    ]
+    ups, log_z = map(np.concatenate, zip(*parts, strict=True))
+    return positions(ups, np.arange(length)), log_z
+
+
+def by_forests(
+    settings: Settings, length: int, labels: Label, memory_limit: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which environments are within reach (E,), and their paths, from one shared pool."""
+    assert settings.work_limit is not None
+    energies = np.asarray(lattice.whole_environments(_law_alone(settings), length, labels))
+    law, means, outlooks = Rounding(), [], []
+    for energy in energies:
+        model = lattice_model(-settings.beta * energy, pinned=settings.end == "pinned")
+        levelled = finite.level(model)
+        means.append(levelled.means)
+        outlooks.append(pilot.outlook(model, levelled, law))
+    dynamics = finite.finite_dynamics(model, means)
+    system = System(dynamics, law, StateBound(np.bool_(True), dynamics.num_states))
+    pool = Pool(system, capacity=default_capacity(), memory=memory_limit)
+    tunings = [tune(ahead.survey(), ahead.side, length) for ahead in outlooks]
+    reachable = np.array([tuning.cost <= settings.work_limit for tuning in tunings])
+    members = np.flatnonzero(reachable)
+    shape = (len(members), settings.paths, length, settings.dimension)
+    if not len(members):
+        return reachable, np.zeros(shape, np.int64)
+    for e in members:
+        seed = branch(labels.take(slice(e, e + 1)), Stream.PILOT)
+        measured = pilot.survey(pool, seed, 1.0, member=e, most=2)
+        tunings[e] = tune(measured, outlooks[e].side, length)
+    member = np.repeat(members, settings.paths)
+    chains = branch(
+        labels.take(member), Stream.SPINE, np.tile(np.arange(settings.paths), len(members))
+    )
+    batch = run_chains(pool, chains, member, jax.tree.map(lambda *a: np.array(a), *tunings))
+    return reachable, dynamics.show(batch.states).reshape(shape)
+
+
+def observe(observables: Observables, name: str, path: np.ndarray) -> float:
+    """A user's function of one path (P, D), which it gets as (P,) if D is 1."""
+    value = observables[name](np.array(path[:, 0] if path.shape[1] == 1 else path))
+    return checks.as_number(f"The value of the observable {name}", value)
+
+
+def statistics(paths: np.ndarray, observables: Observables) -> Values:
+    """Means over the paths (E, paths, P, D) of each environment."""
+    squares = (paths.astype(float) ** 2).sum(axis=-1)
+    values = {
+        "max_abs": np.sqrt(squares.max(axis=-1)),
+        "max": paths[..., 0].max(axis=-1),
+        "end_square": squares[..., -1],
+        "overlap": (paths == np.roll(paths, 1, axis=1)).all(axis=-1).mean(axis=-1),
+    }
+    for name in observables:
+        values[name] = np.array([[observe(observables, name, p) for p in row] for row in paths])
+    return {name: value.mean(axis=1) for name, value in values.items()}
+
+
+def compute(
+    settings: Settings, shard: Shard, observables: Observables, memory_limit: float
+) -> Values:
+    """The values for each environment of a shard. It touches no file."""
+    if _forked_from_jax:
+        raise PfkError(
+            "This worker was forked from a process that had started JAX, and would hang. Pass "
+            'mp_context=multiprocessing.get_context("spawn") to the ProcessPoolExecutor.'
+        )
+    size = settings.shard_size(shard.length)
+    if size * settings.paths * shard.length * settings.dimension * 32 > memory_limit:
+        raise InputError("The paths of one shard exceed memory_limit. Raise it, or lower paths.")
+    labels = environment_labels(settings.seed, shard.length, shard.number * size + np.arange(size))
+    fallback = np.zeros(size, bool)
+    with checks.float64():
+        paths, log_z = by_transfer(settings, shard.length, labels)
+        if settings.method == "cftp":
+            reachable, drawn = by_forests(settings, shard.length, labels, memory_limit)
+            paths[reachable], fallback = drawn, ~reachable
+        return {**statistics(paths, observables), "free_energy": log_z, "fallback": fallback}

@@ -1,0 +1,188 @@
+"""A study's folder: its manifest and its shards. docs/formats.md describes it."""
+
+import contextlib
+import json
+import zipfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pfk.errors import InputError, PfkError
+from pfk.files import TEMPORARY_SUFFIX, PathLike, atomic_write
+from pfk.studies.settings import Observables, Settings
+from pfk.studies.shards import Shard, Values, observe
+from pfk.version import __version__
+
+FORMAT_VERSION = 1
+MANIFEST = "study.json"
+OUTPUTS = ("summary.json", "environments.csv", "exponent.png", "slopes.png", "free_energy.png")
+_DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile)
+
+
+class NoManifest(InputError):
+    """The manifest is missing or damaged."""
+
+
+def write_json(path: Path, content: Any) -> None:
+    with atomic_write(path) as file:
+        file.write(json.dumps(content, indent=2, allow_nan=False).encode() + b"\n")
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The operating system frees the lock if its holder is killed."""
+    import filelock
+
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(folder / ".lock", blocking=False)
+        lock.acquire()
+    except filelock.Timeout as error:
+        raise PfkError(
+            f"Another run is using {folder}. Wait for it to end, or choose another folder."
+        ) from error
+    except OSError as error:
+        raise InputError(
+            f"Cannot use the folder {folder}: {error.strerror}. Choose another."
+        ) from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@dataclass
+class Store:
+    folder: Path
+    settings: Settings
+    environments: dict[int, int]  # for each length, the most that any run asked for
+    probe: dict[str, Any]  # the observables on one fixed path, to notice if they change
+
+    def shards(self, length: int, environments: int) -> Iterator[Shard]:
+        return (
+            Shard(length, i) for i in range(-(-environments // self.settings.shard_size(length)))
+        )
+
+    def path(self, shard: Shard) -> Path:
+        return self.folder / "shards" / str(shard.length) / f"{shard.number:06d}.npz"
+
+    def _identity(self, shard: Shard) -> str:
+        return f"{self.settings.fingerprint()}/{shard.length}/{shard.number}"
+
+    def write(self, shard: Shard, values: Values) -> None:
+        self.path(shard).parent.mkdir(parents=True, exist_ok=True)
+        arrays: dict[str, Any] = {f"value_{name}": column for name, column in values.items()}
+        with atomic_write(self.path(shard)) as file:
+            np.savez(file, format_version=FORMAT_VERSION, identity=self._identity(shard), **arrays)
+
+    def read(self, shard: Shard) -> Values | None:
+        """None if the shard is missing, fails its checksums, or belongs somewhere else."""
+        with contextlib.suppress(*_DAMAGE), _open_shard(self.path(shard)) as file:
+            if str(file["identity"]) == self._identity(shard):
+                return {name: file[f"value_{name}"] for name in self.settings.columns}
+        return None
+
+    def save_manifest(self) -> None:
+        content = {
+            "format_version": FORMAT_VERSION,
+            "pfk_version": __version__,
+            "settings": self.settings.as_json(),
+            "fingerprint": self.settings.fingerprint(),
+            "environments": {str(n): count for n, count in sorted(self.environments.items())},
+            "probe": self.probe,
+        }
+        write_json(self.folder / MANIFEST, content)
+
+
+@contextlib.contextmanager
+def _open_shard(path: Path) -> Iterator[Any]:
+    with path.open("rb") as raw, np.lib.npyio.NpzFile(raw, allow_pickle=False) as file:
+        if file.zip is None or file.zip.testzip() is not None:
+            raise ValueError("a checksum fails")
+        yield file
+
+
+def open_store(folder: PathLike) -> Store:
+    path = Path(folder) / MANIFEST
+    try:
+        stored = json.loads(path.read_bytes())
+        if (version := stored["format_version"]) <= FORMAT_VERSION:
+            settings = Settings.from_json(stored["settings"])
+            if settings.fingerprint() != stored["fingerprint"]:
+                raise ValueError("its settings do not match their fingerprint")
+            counts = {int(n): int(count) for n, count in stored["environments"].items()}
+            return Store(Path(folder), settings, counts, stored["probe"])
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise NoManifest(
+            f"{folder} holds no readable study ({error}). Check the path. If {MANIFEST} is "
+            "damaged, run the study's command again: it keeps the shards."
+        ) from error
+    raise InputError(f"{folder} has format version {version}, from a newer pfk. Upgrade pfk.")
+
+
+def _probe(settings: Settings, observables: Observables, length: int) -> dict[str, Any]:
+    steps = np.where(np.arange(1, length) ** 2 % 7 < 2, -1, 1)
+    path = np.zeros((length, settings.dimension), np.int64)
+    path[np.arange(1, length), np.arange(1, length) % settings.dimension] = steps
+    values = [observe(observables, name, path.cumsum(axis=0)) for name in settings.observables]
+    return {"length": length, "values": values}
+
+
+def _adopt(folder: Path, settings: Settings, probe: dict[str, Any]) -> Store:
+    """A store for a folder with no usable manifest, keeping any shards of these settings."""
+    store, ours = Store(folder, settings, {}, probe), False
+    for path in folder.glob("shards/*/*.npz"):
+        identity = None
+        with contextlib.suppress(*_DAMAGE), _open_shard(path) as file:
+            identity = str(file["identity"]).split("/")
+        if identity is None:
+            continue
+        if identity[0] != settings.fingerprint():
+            raise InputError(
+                f"{folder} holds shards made with other settings. Choose a new folder."
+            )
+        length, ours = int(identity[1]), True
+        store.environments[length] = max(
+            store.environments.get(length, 0), int(identity[2]) * settings.shard_size(length) + 1
+        )
+    for name in () if ours else (MANIFEST, *OUTPUTS):
+        if (folder / name).exists():
+            raise InputError(f"A study in {folder} would overwrite {name}. Choose a new folder.")
+    return store
+
+
+def open_for_run(
+    folder: Path,
+    settings: Settings,
+    lengths: list[int],
+    environments: int,
+    observables: Observables,
+) -> Store:
+    """Start a study, or extend the one in `folder`. The caller holds the lock."""
+    try:
+        store = open_store(folder)
+    except NoManifest:
+        store = _adopt(folder, settings, _probe(settings, observables, lengths[0]))
+    old, new = store.settings.as_json(), settings.as_json()
+    differences = [
+        f"{name} is {old[name]}, not {new[name]}" for name in new if old[name] != new[name]
+    ]
+    if not differences:
+        values = _probe(settings, observables, store.probe["length"])["values"]
+        if not np.allclose(values, store.probe["values"], rtol=1e-6, atol=0):
+            differences = ["an observable gives other values than it did"]
+    if differences:
+        raise InputError(
+            f"{folder} holds a study with other settings: {'; '.join(differences)}. Use those "
+            "settings to extend it, or choose a new folder."
+        )
+    for length in lengths:
+        store.environments[length] = max(store.environments.get(length, 0), environments)
+    for pattern in ("", "shards/*/"):
+        for leftover in folder.glob(f"{pattern}.*{TEMPORARY_SUFFIX}"):
+            leftover.unlink(missing_ok=True)
+    store.save_manifest()
+    return store
