@@ -1,0 +1,92 @@
+"""Options and steps that the commands share."""
+
+import dataclasses
+import os
+from collections.abc import Callable
+from typing import Any
+
+import click
+import jax
+import numpy as np
+
+from pfk import plots
+from pfk.draws import Draws
+from pfk.errors import InputError
+from pfk.files import check_writable
+from pfk.model import Model
+from pfk.offspring import LAWS
+from pfk.pilot import MEMORY_LIMIT, WORK_LIMIT
+from pfk.sampler import sample
+
+Decorator = Callable[[Callable[..., Any]], Any]
+
+seed = click.option(
+    "--seed", type=click.IntRange(0, 2**32 - 1), default=0, help="Fixes all randomness."
+)
+progress = click.option(
+    "--progress/--no-progress", default=True, help="Show a bar on standard error."
+)
+memory_limit = click.option(
+    "--memory-limit",
+    type=click.FloatRange(0, min_open=True),
+    default=MEMORY_LIMIT / 2**30,
+    callback=lambda context, option, gibibytes: gibibytes * 2**30,
+    help="In GiB.",
+)
+
+
+def sampling(command: Callable[..., Any]) -> Any:
+    """The options that `draw` takes."""
+    options: list[Decorator] = [
+        click.option("--samples", type=click.IntRange(1), default=100, help="How many paths."),
+        seed,
+        click.option("--out", metavar="FILE.npz", help="Save the paths and how they were made."),
+        click.option("--plot", metavar="FILE.png", help="Save a picture (.png, .pdf or .svg)."),
+        click.option(
+            "--offspring", type=click.Choice(LAWS), default=LAWS[0], help="The offspring law."
+        ),
+        click.option("--work-limit", type=float, default=WORK_LIMIT, help="Particle steps a draw."),
+        memory_limit,
+        progress,
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def check_outputs(options: dict[str, Any], source: str | None = None) -> None:
+    outputs = [options[name] for name in ("out", "plot") if options[name] is not None]
+    if options["plot"] is not None:
+        plots.picture_format(options["plot"])
+    paths = [os.path.realpath(path) for path in outputs + ([source] if source else [])]
+    if len(set(paths)) < len(paths):
+        raise InputError("The input, --out and --plot must be different files. Rename one.")
+    for path in outputs:
+        check_writable(path)
+
+
+def draw(
+    key: jax.Array,
+    model: Model,
+    options: dict[str, Any],
+    *,
+    details: dict[str, Any],
+    inputs: dict[str, np.ndarray],
+    guide: bool = True,
+) -> Draws:
+    """Sample, report on standard error, and write `--out`."""
+    passed = {
+        name: options[name] for name in ("offspring", "work_limit", "memory_limit", "progress")
+    }
+    draws = sample(key, model, options["samples"], guide=guide, **passed)
+    context = click.get_current_context()
+    run = {
+        "command": context.command.name,
+        "options": context.params,
+        "jax_version": jax.__version__,
+    }
+    draws = dataclasses.replace(draws, details=draws.details | run | details, inputs=inputs)
+    click.echo(repr(draws), err=True)
+    if options["out"] is not None:
+        draws.save(options["out"])
+    return draws

@@ -1,0 +1,120 @@
+"""What one cell says: a number under either convention, a date, or nothing."""
+
+import contextlib
+import math
+import re
+import statistics
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from pfk.errors import InputError
+
+Cell = str | float
+MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"}
+_SPACES = " '\u2019\u00a0\u202f\u2009"
+
+
+def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}([{group}{_SPACES}])\d{{3}}(?:\1\d{{3}})*)"
+    return re.compile(rf"[-+\u2212]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?")
+
+
+_PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:[ap]m)?\s*(?:z|utc|[-+]\d\d:?\d\d)?"
+_DATE = re.compile(
+    rf"(?:\d{{4}}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d\d(?:\d\d)?|\d{{4}}[-/]\d\d?|\d\d?/\d{{4}}"
+    rf"|\d{{4}}[- ]?q[1-4]|q[1-4][- ]\d{{4}}|(?:\d\d?[-. ]*)?{_MONTH}[- ]+(?:\d\d?,? )?\d\d(?:\d\d)?)"
+    rf"(?:[t ]+{_CLOCK})?|{_CLOCK}",
+    re.IGNORECASE,
+)
+
+
+def is_missing(cell: Cell) -> bool:
+    return math.isnan(cell) if isinstance(cell, float) else cell.lower() in MISSING
+
+
+def is_date(cell: Cell) -> bool:
+    return isinstance(cell, str) and _DATE.fullmatch(cell) is not None
+
+
+def read(cell: Cell, decimal: str) -> float | None:
+    """The number that a cell holds if `decimal` is its decimal mark, or None."""
+    if isinstance(cell, float):
+        return None if math.isnan(cell) else cell
+    if _PATTERNS[decimal].fullmatch(cell) is None:
+        return None
+    digits = re.sub(rf"[^-+\deE{decimal}]", "", cell.replace("\u2212", "-"))
+    return float(digits.replace(",", "."))
+
+
+def is_number(cell: Cell) -> bool:
+    if isinstance(cell, float):
+        return not math.isnan(cell)
+    return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
+
+
+def _decisive(cells: Sequence[Cell]) -> set[str]:
+    """The marks that some cell can only be read with."""
+    marked = [c for c in cells if isinstance(c, str) and ("." in c or "," in c) and not is_date(c)]
+    options = ([mark for mark in ".," if _PATTERNS[mark].fullmatch(cell)] for cell in marked)
+    return {marks[0] for marks in options if len(marks) == 1}
+
+
+def decimal_mark(
+    column: Sequence[Cell], lines: Sequence[int], others: Sequence[Cell], delimiter: str | None
+) -> str:
+    """The decimal mark of a column, from its own cells first and then from the `others`."""
+    if marks := _decisive(column):
+        # With both, the commoner is taken, and a cell that needs the other is refused by line.
+        return max(sorted(marks), key=lambda m: sum(read(c, m) is not None for c in column))
+    doubtful = [
+        (n, str(c)) for n, c in zip(lines, column, strict=True) if read(c, ".") != read(c, ",")
+    ]
+    if not doubtful:
+        return "."
+    if len(marks := _decisive(others)) == 1:
+        return marks.pop()
+    line, example = doubtful[0]
+    separator = "," if "," in example else "."
+    bare = [abs(v) for c in column if (v := read(c, ".")) is not None and v == read(c, ",")]
+    # Three decimals that keep a final 0 would not stand beside bare hundreds.
+    among_hundreds = bool(bare) and statistics.median(bare) >= 100
+    if among_hundreds and any(cell.endswith("0") for _, cell in doubtful):
+        if separator == "," or delimiter != ",":
+            return "." if separator == "," else ","
+    elif separator == "." and delimiter != ";":
+        return "."
+    if separator == "." and delimiter == ",":
+        return "."
+    raise InputError(
+        f"Line {line}: {example!r} could be {read(example, '.'):g} or {read(example, ','):g}, and "
+        "nothing else in the file says which. Give the decimal mark: --decimal . or --decimal ,"
+    )
+
+
+def date_readings(labels: Sequence[str]) -> list[Any]:
+    """Every distinct way to read all the labels as dates: day first, or month first."""
+    import pandas as pd
+    from pandas.tseries.api import guess_datetime_format
+
+    texts = [re.sub(r"(?i)^(q\d)[- ](\d{4})$", r"\2\1", label) for label in labels]
+    readings: list[Any] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if short := re.fullmatch(r"\d\d?([-/.])\d\d?\1\d\d", texts[0]):
+            orders = ("%m %d %y", "%d %m %y", "%y %m %d")
+            layouts = [order.replace(" ", short[1]) for order in orders]
+        elif re.match(r"\d\d?([-/.])\d\d?\1", texts[0]):
+            layouts = [guess_datetime_format(texts[0], dayfirst=first) for first in (False, True)]
+        else:
+            layouts = ["ISO8601", guess_datetime_format(texts[0]), "%b-%y", "%b %y", "mixed"]
+        for layout in filter(None, layouts):
+            with contextlib.suppress(ValueError, OverflowError):
+                dates = pd.to_datetime(texts, format=layout, utc=True).tz_localize(None)
+                if not any(dates.equals(earlier) for earlier in readings):
+                    readings.append(dates)
+                if "ISO8601" in layouts:
+                    break
+    return readings

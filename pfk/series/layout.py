@@ -1,0 +1,164 @@
+"""Find the table among a file's rows: its header, its body and what each column holds."""
+
+import itertools
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from pfk.errors import InputError
+from pfk.series import cells
+from pfk.series.cells import Cell
+from pfk.series.delimiters import SPACE, Row, counts_evenly
+from pfk.series.sources import MAX_LENGTH, Grid, too_long
+
+NUMBER, DATE, TEXT, EMPTY = "number", "date", "text", "empty"
+_SAMPLE_ROWS = 2000
+_MAX_COLUMNS = 1000
+_SUMMARY = re.compile(r"(?i)(grand |sub)?(totals?|sum|mean|average|source|notes?)\b.*|#.*")
+
+
+def text_of(cell: Cell) -> str:
+    return f"{cell:.15g}" if isinstance(cell, float) else cell
+
+
+def plain_name(cell: Cell) -> str:
+    return " ".join(text_of(cell).casefold().split())
+
+
+def kind_of(cell: Cell) -> str:
+    if cells.is_missing(cell):
+        return EMPTY
+    return NUMBER if cells.is_number(cell) else DATE if cells.is_date(cell) else TEXT
+
+
+def is_blank(row: list[Cell]) -> bool:
+    """A lone "" is not blank: it is how CSV writers mark an empty cell in a single column."""
+    return len(row) != 1 and all(cell == "" for cell in row)
+
+
+def cell_at(row: list[Cell], column: int) -> Cell:
+    return row[column] if column < len(row) else ""
+
+
+@dataclass
+class Table:
+    names: list[str] | None
+    kinds: list[str]
+    above: list[Row]  # titles and the header
+    body: list[Row]  # from the header to the last row of data, with the blank rows between
+    below: list[Row]  # notes
+
+
+def _upright(rows: list[Row]) -> list[Row]:
+    """Turn a series that runs along a row, perhaps beneath its times, into a column."""
+    wide = list(itertools.islice((r for r in rows if sum(map(cells.is_number, r[1])) >= 2), 4))
+    if not wide or len(wide) > 3:
+        return rows
+    filled = [row for row in rows if not is_blank(row[1])]
+    first, width = filled.index(wide[0]), len(wide[-1][1])
+    top = filled[first - 1][1] if first else []
+    if sum(map(cells.is_date, top)) >= 2:
+        wide.insert(0, filled[first - 1])
+    elif len(wide) == 1:
+        headed = sum(cell != "" for cell in top) > 1 and len(top) == width
+        if headed or sum(any(map(cells.is_number, row)) for _, row in filled) > width:
+            return rows
+    elif width < 6 or not counts_evenly(wide[0][1][1:]):
+        return rows
+    if width > MAX_LENGTH + 1:
+        raise too_long()
+    columns = itertools.zip_longest(*(row for _, row in wide), fillvalue="")
+    turned: list[Row] = [(wide[-1][0], list(column)) for column in columns]
+    while is_blank(turned[-1][1]) or turned[-1][1] == [""]:
+        turned.pop()
+    if len(wide) == 1 and top and kind_of(turned[0][1][0]) != TEXT:
+        turned.insert(0, (filled[first - 1][0], top[:1]))
+    return turned
+
+
+def _column_kinds(rows: list[Row]) -> list[str]:
+    sample = (rows[::-1][:: 1 + len(rows) // _SAMPLE_ROWS])[::-1]
+    numeric = [row for _, row in sample if any(map(cells.is_number, row[:_MAX_COLUMNS]))]
+    if not numeric:
+        raise InputError("The file holds no numbers. Give one with a column of observations.")
+    width = max(Counter(map(len, numeric)).items(), key=lambda item: item[::-1])[0]
+    if width > _MAX_COLUMNS:
+        raise InputError(
+            f"The table has {width:,} columns, and the limit is {_MAX_COLUMNS:,}. Save fewer."
+        )
+    kinds = []
+    for column in range(width):
+        seen = Counter(kind_of(cell_at(row, column)) for row in numeric)
+        # A stray word does not make a column text: it is reported by its line.
+        kinds.append(
+            max((NUMBER, DATE, TEXT), key=lambda kind: seen[kind])
+            if seen[EMPTY] < len(numeric)
+            else EMPTY
+        )
+    return kinds
+
+
+def _is_data(row: list[Cell], kinds: list[str]) -> bool:
+    """Whether a row belongs to the body, even if one of its values is spoilt."""
+    found = [kind_of(cell_at(row, column)) for column in range(len(kinds))]
+    if is_blank(row) or (found[0] == TEXT and _SUMMARY.fullmatch(text_of(row[0]))):
+        return False
+    typed = [(f, k) for f, k in zip(found, kinds, strict=True) if k in (NUMBER, DATE)]
+    if typed[0][0] == EMPTY:
+        spoken = any(cells.is_missing(cell) and cell != "" for cell in row)
+        complete = (
+            kinds[0] == TEXT and len(row) == len(kinds) > 1 and kinds.count(NUMBER) == len(typed)
+        )
+        return TEXT not in (f for f, _ in typed) and (
+            spoken or complete or NUMBER in found or row == [""]
+        )
+    if typed[0][0] == typed[0][1]:
+        return True
+    # Such as "12o4", or an infinity: a slip in a value, and no title or note.
+    slip = re.fullmatch(r"(?i)[-+<>]?(\d\S*|inf(inity)?)|[#=]\S+", text_of(row[0]))
+    return (slip is not None and len(row) == len(kinds)) or (
+        kinds[0] != NUMBER and found[0] == kinds[0] == DATE
+    )
+
+
+def find_table(grid: Grid) -> Table:
+    rows = _upright(grid.rows)
+    kinds = _column_kinds(rows)
+    if not {NUMBER, DATE}.intersection(kinds):
+        raise InputError("No column holds mostly numbers. Check the file, or give --delimiter.")
+
+    def fits(index: int) -> bool:
+        row = rows[index][1]
+        prose = (
+            grid.delimiter == SPACE
+            and len(row) > len(kinds)
+            and sum(kind_of(c) == TEXT for c in row) > kinds.count(TEXT)
+        )
+        return not prose and _is_data(row, kinds)
+
+    start = next(filter(fits, range(len(rows))), None)
+    if start is None:
+        raise InputError("No row of data was found. Check the file, or give --delimiter.")
+    # pandas names an unnamed column 0, beside an unnamed index.
+    if len(kinds) == 2 and rows[start][1] in (["", "0"], ["", 0.0]) and start + 1 < len(rows):
+        start += 1
+    end = next(filter(fits, reversed(range(len(rows))))) + 1
+    above = [row for row in rows[:start] if not is_blank(row[1])]
+    needed = sum(kind != EMPTY for kind in kinds) - 1
+    headers = [
+        row
+        for row in above
+        if sum(cell != "" for cell in row[1]) >= needed
+        and len(row[1]) >= len(kinds) - (kinds[-1] == EMPTY)
+    ]
+    names = None
+    if headers:
+        header = headers[-1][1]
+        names = [
+            text_of(cell_at(header, i)).lstrip("# ") for i in range(max(len(kinds), len(header)))
+        ]
+    if above:
+        start = rows.index(above[-1]) + 1
+    return Table(
+        names, kinds, above, rows[start:end], [r for r in rows[end:] if not is_blank(r[1])]
+    )
