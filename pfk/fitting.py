@@ -50,8 +50,8 @@ class Fit:
 
 def _first_guess(family: Any, y: np.ndarray, fixed: Mapping[str, Any]) -> Parameters:
     seen = y[~np.isnan(y)]
-    spread = float(seen.std()) or 1.0
-    jitter = float(np.sqrt(np.mean(np.diff(seen) ** 2))) or spread
+    spread = float(seen.std())
+    jitter = float(np.sqrt(np.mean(np.diff(seen) ** 2)))
     if family is models.linear_gaussian:
         a = float(seen[2:] @ seen[:-2] / (seen[1:-1] @ seen[:-2] or np.inf))
         start = {"initial_mean": float(seen[0]), "initial_sd": 2 * spread}
@@ -60,7 +60,7 @@ def _first_guess(family: Any, y: np.ndarray, fixed: Mapping[str, Any]) -> Parame
         state = {"mu": float(np.median(seen)), "rho": 0.8, "sigma": jitter / 3}
         return {**state, "scale": jitter / 2, "df": 5.0}
     if family is models.stochastic_volatility:
-        return {"mu": math.log(np.mean(seen**2) or 1), "rho": 0.9, "sigma": 0.25}
+        return {"mu": math.log(np.mean(seen**2)), "rho": 0.9, "sigma": 0.25}
     level = (np.abs(seen).sum() + 0.5) / len(seen)
     if family is models.binomial_counts:
         level /= max(
@@ -219,6 +219,8 @@ def fit(
     values = as_observations(y)[0]
     if np.count_nonzero(~np.isnan(values)) < 5:
         raise InputError("Fitting needs at least 5 observations that are not missing.")
+    if np.nanmin(values) == np.nanmax(values):
+        raise InputError("The observations are all equal, so they determine no parameters.")
     usual = 10_000 if family is models.linear_gaussian else 2000
     most = checks.as_count("num_samples", usual if num_samples is None else num_samples, 20)
     max_rounds, tolerance = (

@@ -14,7 +14,7 @@ from pfk.series.sources import MAX_LENGTH, Grid, too_long
 NUMBER, DATE, TEXT, EMPTY = "number", "date", "text", "empty"
 _SAMPLE_ROWS = 2000
 _MAX_COLUMNS = 1000
-_SUMMARY = re.compile(r"(?i)(grand |sub)?(totals?|sum|mean|average|source|notes?)\b.*|#.*")
+_SUMMARY = re.compile(r"(?i)(grand |sub)?(totals?|sum|mean|average|source|notes?)\b.*|# .*")
 
 
 def text_of(cell: Cell) -> str:
@@ -115,10 +115,14 @@ def _is_data(row: list[Cell], kinds: list[str]) -> bool:
     if typed[0][0] == typed[0][1]:
         return True
     # Such as "12o4", or an infinity: a slip in a value, and no title or note.
-    slip = re.fullmatch(r"(?i)[-+<>]?(\d\S*|inf(inity)?)|[#=]\S+", text_of(row[0]))
-    return (slip is not None and len(row) == len(kinds)) or (
-        kinds[0] != NUMBER and found[0] == kinds[0] == DATE
-    )
+    slip = re.fullmatch(r"(?i)[-+<>]?(\d\S*|inf(inity)?)|#\S+[!?#]|=\S+", text_of(row[0]))
+    return slip is not None and len(row) == len(kinds) and kinds[0] != TEXT
+
+
+def _nearly_a_number(row: list[Cell]) -> bool:
+    text = " ".join(map(text_of, row))
+    words = text.split()
+    return len(words) == 2 and any(map(cells.is_number, words)) and not _SUMMARY.fullmatch(text)
 
 
 def find_table(grid: Grid) -> Table:
@@ -143,6 +147,15 @@ def find_table(grid: Grid) -> Table:
     if len(kinds) == 2 and rows[start][1] in (["", "0"], ["", 0.0]) and start + 1 < len(rows):
         start += 1
     end = next(filter(fits, reversed(range(len(rows))))) + 1
+    if len(kinds) == 1:
+        # A "" beside a title or a note is spacing, and beside data a missing observation.
+        solid = [i for i, (_, row) in enumerate(rows) if row not in ([], [""])]
+        first, last = (next(filter(fits, order)) for order in (solid, reversed(solid)))
+        start = max([start, *(i + 1 for i in solid if i < first and rows[start][1] == [""])])
+        end = last + 1 if last < solid[-1] and rows[end - 1][1] == [""] else end
+        # With no other column to go by, "about 12" beside the data is a value, not a title.
+        start -= start > 1 and _nearly_a_number(rows[start - 1][1]) and bool(rows[start - 2][1])
+        end += end < len(rows) and _nearly_a_number(rows[end][1])
     above = [row for row in rows[:start] if not is_blank(row[1])]
     needed = sum(kind != EMPTY for kind in kinds) - 1
     headers = [

@@ -112,16 +112,6 @@ def _check_widths(table: Table, rows: list[Row], grid: Grid, label: int | None) 
                 f"Line {line} has {len(row)} cells where the table has {width}: "
                 f"{' '.join(map(text_of, row))[:60]!r}. Correct it, or write NA for a missing value."
             )
-    if (
-        table.names is None
-        and table.above
-        and 1 < len(table.above[-1][1]) < width
-        and grid.delimiter != SPACE
-    ):
-        raise InputError(
-            f"Line {rows[0][0]} has {width} cells, more than the header above it. If the numbers "
-            "hold commas, put them in quotes or separate the cells with semicolons."
-        )
 
 
 def _kept_rows(table: Table, labelled: bool, blank_rows: str | None) -> list[Row]:
@@ -226,6 +216,14 @@ def read_series(
     rows = [row for row in table.body if not is_blank(row[1])]
     if len(rows) > MAX_LENGTH:
         raise too_long()
+    short_header = (
+        table.names is None and table.above and 1 < len(table.above[-1][1]) < len(table.kinds)
+    )
+    if short_header and grid.delimiter == ",":
+        raise InputError(
+            f"Line {rows[0][0]} has {len(table.kinds)} cells, more than the header above it. If the "
+            "numbers hold commas, put them in quotes or separate the cells with semicolons."
+        )
     chosen = _value_column(table, rows, column)
     label = _label_column(table, rows, chosen)
     _check_widths(table, rows, grid, label)

@@ -1,0 +1,148 @@
+"""The commands, as a user runs them."""
+
+import io
+import shlex
+import sys
+
+import matplotlib.image
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import pfk
+from pfk.cli import main
+from tests import cases
+
+NILE_MODEL = "--model linear-gaussian " + " ".join(
+    f"--param {n}={v}" for n, v in cases.NILE_PARAMETERS.items()
+)
+NILE = f"smooth {shlex.quote(cases.NILE_FILE)} --column volume {NILE_MODEL}"
+
+
+@pytest.fixture(autouse=True)
+def in_a_new_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def run(command, status=0, **options):
+    result = CliRunner().invoke(main, shlex.split(command), catch_exceptions=False, **options)
+    assert result.exit_code == status, result.output
+    return result
+
+
+def test_version():
+    assert pfk.__version__ in run("--version").stdout
+
+
+def test_polymer_and_its_repetition():
+    run("polymer --length 16 --beta 1 --p 0.5 --samples 20 --seed 3 --out a.npz --plot a.png")
+    draws = pfk.load("a.npz")
+    assert (abs(np.diff(draws.paths)) == 1).all()
+    assert matplotlib.image.imread("a.png").std() > 0.05
+    model = pfk.models.directed_polymer(
+        draws.inputs["environment"], draws.details["options"]["beta"]
+    )
+    again = pfk.sample(np.array(draws.details["key"], np.uint32), model, 20)
+    assert (again.paths == np.load("a.npz")["paths"]).all()
+
+
+def test_smooth_and_its_repetition():
+    result = run(f"{NILE} --samples 200 --out a.npz --plot a.png")
+    table, draws = pd.read_csv(io.StringIO(result.stdout)), pfk.load("a.npz")
+    assert list(table) == ["year", "mean", "sd", "q05", "q25", "q50", "q75", "q95"]
+    assert table["year"].tolist() == draws.times.tolist() == list(range(1871, 1971))
+    np.testing.assert_allclose(table["mean"], draws.paths.mean(axis=0))
+    np.testing.assert_allclose(table["q95"], np.quantile(draws.paths, 0.95, axis=0))
+    assert "draw" in result.stderr
+    assert matplotlib.image.imread("a.png").std() > 0.05
+    model = pfk.models.linear_gaussian(draws.inputs["y"], **draws.details["parameters"])
+    np.testing.assert_allclose(pfk.sample(cases.key(0), model, 200).paths, draws.paths)
+
+
+def test_standard_input():
+    with open(cases.NILE_FILE) as file:
+        piped = run(f"smooth - {NILE_MODEL}", input=file.read().replace(",", ";").encode("utf-16"))
+    assert piped.stdout == run(NILE).stdout
+
+
+def test_labels_stay_text():
+    rows = ["=cmd|x,y", "=1+1,1", "@a,2", "-x,3", "+b,4", "c,5"]
+    labels = [
+        line.split(",")[0]
+        for line in run(f"smooth - {NILE_MODEL}", input="\n".join(rows)).stdout.split()
+    ]
+    assert labels == ["'=cmd|x", "'=1+1", "'@a", "'-x", "'+b", "c"]
+
+
+@pytest.mark.parametrize(
+    ("model", "y"),
+    [
+        ("stochastic-volatility --transform log-returns", "100 101 101 99 NA 98 99 100 102"),
+        ("poisson-counts", "NA 0 3 7 NA NA 0 NA"),
+        ("binomial --param trials=6", "3 0 6 NA 6 2"),
+        ("student-t --param df=3 --param scale=0.5", "0.2 0.9 12 0.4 -0.3 0.1"),
+    ],
+)
+def test_ready_models(model, y):
+    state = "--param mu=0.5 --param rho=0.8 --param sigma=0.5"
+    result = run(f"smooth - --model {model} {state} --samples 20 --plot a.svg", input=y)
+    table = pd.read_csv(io.StringIO(result.stdout))
+    assert len(table) == len(y.split()) - ("transform" in model)
+    assert (table["sd"] > 0).all()
+
+
+def test_fit_prints_and_then_smooths():
+    result = run(
+        f"smooth {shlex.quote(cases.NILE_FILE)} --model linear-gaussian --param a=1 --fit --out a.npz"
+    )
+    found = pfk.load("a.npz").details["parameters"]
+    assert f"--param b={found['b']:.6g}" in result.stderr
+    assert "Fit converged" in result.stderr
+    assert 110 < found["c"] < 135
+    assert len(result.stdout.splitlines()) == 101
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        (f"{NILE} --param rho=1", "a, b, c, initial_mean (default 0), initial_sd (default 1)"),
+        (f"{NILE} --param a=2", "twice"),
+        (f"{NILE} --fit", "Nothing is left to estimate"),
+        (f"{NILE} --start a=1", "Add --fit"),
+        (NILE.replace("c=122.88", "c=big"), "c needs a number"),
+        (NILE.replace("c=122.88", "c=0"), "c must be greater than 0"),
+        (NILE.replace("--param a=1", ""), "no value for a"),
+        (f"{NILE} --out nowhere/a.npz", "Cannot write"),
+        (f"{NILE} --out .", "Cannot write"),
+        (f"{NILE} --plot a.doc", ".png"),
+        (f"{NILE} --out {shlex.quote(cases.NILE_FILE)}", "different files"),
+        (f"smooth absent.csv {NILE_MODEL}", "Cannot read"),
+        ("polymer --p 2", "probability"),
+        ("polymer --beta nan", "beta"),
+        ("polymer --length 16 --work-limit 10", "out of reach"),
+        ("report .", "no readable study"),
+        ("study --lengths 1,8 --environments 2 --out a", "at least 2"),
+        ("study --lengths 8 --environments 2 --out a --disorder gaussian --p 0.1", "bernoulli"),
+        ("study --lengths 8 --environments 2 --out a --observable absent:f", "module:function"),
+    ],
+)
+def test_user_errors(command, message, tmp_path):
+    result = run(command, status=1)
+    assert message in result.stderr.splitlines()[-1]
+    assert not result.stdout
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    command = "study --lengths 8 --environments 2 --out a --scheduler tcp://127.0.0.1:1"
+    assert 'pip install ".[dask]"' in run(command, status=1).stderr
+
+
+def test_study_and_report():
+    made = run("study --beta 2 --lengths 8,16 --environments 50 --out a --observable numpy:ptp")
+    assert made.stdout.startswith("Finished study")
+    assert "ETA" in made.stderr
+    assert run("report a").stdout == made.stdout
+    assert (pd.read_csv("a/environments.csv")["ptp"] >= 1).all()

@@ -1,0 +1,225 @@
+"""Nothing is lost: resuming, extending, refusing, and running elsewhere."""
+
+import errno
+import json
+import multiprocessing
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
+
+import jax.numpy as jnp
+import pandas as pd
+import pytest
+
+import pfk
+from pfk.studies import shards, store
+
+STUDY = {"beta": 2, "lengths": [8, 16], "environments": 1000}
+
+
+def outputs(folder):
+    return [(folder / name).read_text() for name in ("summary.json", "environments.csv")]
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    with ThreadPoolExecutor(1) as serial:
+        pfk.study(folder, **STUDY, executor=serial)
+    return folder
+
+
+@pytest.fixture
+def copied(unbroken, tmp_path):
+    return Path(shutil.copytree(unbroken, tmp_path / "study"))
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    seen, compute = [], shards.compute
+    monkeypatch.setattr(
+        shards, "compute", lambda s, shard, *a: (seen.append(shard), compute(s, shard, *a))[1]
+    )
+    return seen
+
+
+def test_what_a_study_leaves(unbroken):
+    summary, table = json.loads(outputs(unbroken)[0]), pd.read_csv(unbroken / "environments.csv")
+    assert summary["lengths"] == [8, 16]
+    assert summary["fallbacks"] == [0, 0]
+    assert summary["format_version"] == 1
+    assert table.groupby("length")["max_abs"].mean().tolist() == pytest.approx(
+        summary["mean_max_abs"]
+    )
+    assert summary["mean_max_abs"][1] == pytest.approx(4.98, abs=5 * summary["mean_max_abs_se"][1])
+    assert all((unbroken / name).stat().st_size for name in store.OUTPUTS)
+
+
+def test_both_methods_see_the_same_environments_and_none_is_dropped(unbroken, tmp_path):
+    found = pfk.study(
+        tmp_path, beta=2, lengths=[16], environments=40, method="cftp", work_limit=3e3
+    )
+    ours, theirs = found.values[16], pfk.report(unbroken).values[16]
+    fallback = ours["fallback"]
+    assert 0 < fallback.sum() == found.summary["fallbacks"][0] < 40
+    assert ours["free_energy"] == pytest.approx(theirs["free_energy"][:40])
+    assert (ours["overlap"] == theirs["overlap"][:40])[fallback].all()
+    assert (ours["overlap"] != theirs["overlap"][:40])[~fallback].any()
+
+
+def test_extending_computes_only_what_is_new(unbroken, tmp_path, computed):
+    pfk.study(tmp_path, beta=2, lengths=[16], environments=300)
+    pfk.study(tmp_path, **STUDY)
+    pfk.study(tmp_path, beta=2, lengths=[8], environments=5)
+    assert len(computed) == len(set(computed)) == 8
+    assert outputs(tmp_path) == outputs(unbroken)
+
+
+def test_damaged_shards_are_computed_again(unbroken, copied, computed):
+    files = sorted(copied.glob("shards/8/*.npz"))
+    data = files[0].read_bytes()
+    files[0].write_bytes(data[:1500] + bytes([data[1500] ^ 1]) + data[1501:])
+    files[1].write_bytes(data[:100])
+    files[2].write_bytes(data)
+    partial = pfk.report(copied)
+    assert repr(partial).startswith("PARTIAL")
+    assert (partial.summary["damaged_shards"], partial.summary["complete"]) == (3, False)
+    pfk.study(copied, **STUDY)
+    assert len(computed) == 3
+    assert outputs(copied) == outputs(unbroken)
+
+
+def test_a_damaged_manifest_is_rebuilt(unbroken, copied, computed):
+    (copied / "study.json").write_text("{")
+    with pytest.raises(pfk.InputError, match="other settings"):
+        pfk.study(copied, **STUDY, seed=1)
+    pfk.study(copied, **STUDY)
+    assert not computed
+    assert outputs(copied) == outputs(unbroken)
+
+
+@pytest.mark.parametrize("change", [{"beta": 1}, {"seed": 1}, {"method": "cftp"}, {"p": 0.4}])
+def test_other_settings_are_refused(unbroken, copied, change):
+    with pytest.raises(pfk.InputError, match=f"other settings: {next(iter(change))} is"):
+        pfk.study(copied, **{**STUDY, **change})
+    assert pfk.report(copied).summary == pfk.report(unbroken).summary
+
+
+def test_a_changed_observable_is_refused(tmp_path):
+    small = {"beta": 2, "lengths": [8], "environments": 1}
+    found = pfk.study(tmp_path, **small, observables={"f": lambda path: abs(path).max()})
+    assert found.summary["mean_f"] == found.summary["mean_max_abs"]
+    assert found.summary["zeta"] is None
+    with pytest.raises(pfk.InputError, match="observable gives other values"):
+        pfk.study(tmp_path, **small, observables={"f": lambda path: path.sum()})
+
+
+def test_other_peoples_files_and_newer_formats_are_left_alone(tmp_path):
+    (tmp_path / "summary.json").write_text("mine")
+    with pytest.raises(pfk.InputError, match="would overwrite"):
+        pfk.study(tmp_path, **STUDY)
+    (tmp_path / "study.json").write_text('{"format_version": 99}')
+    with pytest.raises(pfk.InputError, match="newer pfk"):
+        pfk.study(tmp_path, **STUDY)
+
+
+def test_a_full_disk(unbroken, tmp_path, monkeypatch):
+    calls = []
+
+    def fsync(descriptor):
+        calls.append(descriptor)
+        if len(calls) > 3:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        with pytest.raises(pfk.PfkError, match=r"No space left.*resume"):
+            pfk.study(tmp_path, **STUDY)
+    assert not pfk.report(tmp_path).summary["complete"]
+    pfk.study(tmp_path, **STUDY)
+    assert outputs(tmp_path) == outputs(unbroken)
+
+
+# The command, except that only the first few shards ever finish by themselves.
+STALLING = """
+import signal, time, pfk.cli
+from pfk.studies import shards
+signal.signal(signal.SIGINT, signal.default_int_handler)
+compute = shards.compute
+def stalling(settings, shard, *rest):
+    time.sleep(3 if shard.number else 0)
+    return compute(settings, shard, *rest)
+shards.compute = stalling
+pfk.cli.main()
+"""
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 180
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+@pytest.mark.parametrize(("stop", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
+def test_a_stopped_run_resumes(unbroken, tmp_path, stop, status):
+    options = ["--beta", "2", "--lengths", "8,16", "--environments", "1000", "--out", tmp_path]
+    with subprocess.Popen([sys.executable, "-c", STALLING, "study", *options]) as process:
+        wait_for(lambda: any(tmp_path.glob("shards/*/*.npz")))
+        with pytest.raises(pfk.PfkError, match="Another run"):
+            pfk.study(tmp_path, **STUDY)
+        process.send_signal(stop)
+    assert process.returncode == status
+    assert not pfk.report(tmp_path).summary["complete"]
+    pfk.study(tmp_path, **STUDY)
+    assert outputs(tmp_path) == outputs(unbroken)
+
+
+def test_a_dask_cluster_that_loses_a_worker(unbroken, tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster) as client,
+        ThreadPoolExecutor(1) as background,
+    ):
+        pids = client.run(os.getpid)
+        command = [sys.executable, "-m", "pfk", "study", "--beta", "2", "--lengths", "8,16"]
+        command += [
+            "--environments",
+            "1000",
+            "--out",
+            tmp_path,
+            "--scheduler",
+            cluster.scheduler_address,
+        ]
+        run = background.submit(subprocess.run, command, check=True)
+        wait_for(lambda: run.done() or any(client.processing().values()))
+        busy = next(worker for worker, tasks in client.processing().items() if tasks)
+        os.kill(pids[busy], signal.SIGKILL)
+        run.result()
+    assert outputs(tmp_path) == outputs(unbroken)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_forked_workers_are_refused_and_do_not_hang(tmp_path):
+    jnp.zeros(1)
+    with (
+        ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("fork")) as pool,
+        pytest.raises(pfk.PfkError, match="spawn"),
+    ):
+        pfk.study(tmp_path, **STUDY, executor=pool)
+
+
+def test_format_1_stays_readable_and_extends(unbroken, tmp_path):
+    folder = Path(shutil.copytree(Path(__file__).parents[1] / "stored" / "study-1", tmp_path / "a"))
+    found, stored = pfk.report(folder).summary, json.loads((folder / "summary.json").read_text())
+    assert found["complete"]
+    assert found["mean_max_abs"] == pytest.approx(stored["mean_max_abs"])
+    extended = pfk.study(folder, **STUDY).summary
+    assert extended["zeta"] == pytest.approx(pfk.report(unbroken).summary["zeta"])
