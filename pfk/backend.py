@@ -100,35 +100,39 @@ def _running_max_parallel(values: Array, start: Array) -> Array:
     return jnp.maximum(lax.associative_scan(jnp.maximum, values), start)
 
 
-def _place_loop(marks: Array, counts: Array, first: Array, born: Array) -> tuple[Array, Array]:
-    def step(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, None]:
-        marks, born = carry
-        for i in range(_UNROLL):
-            count, slot = row[0][i], row[1] + i
+def _place_loop(marks: Array, counts: Array, first: Array, born: Array) -> tuple[Array, ...]:
+    rows = jnp.pad(counts, (0, -len(counts) % _UNROLL)).reshape(-1, _UNROLL)
+
+    def step(row: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        marks, born, least = carry
+        for i, count in enumerate(
+            lax.dynamic_index_in_dim(rows, row, 0, False, allow_negative_indices=False)
+        ):
             # The 0 of a childless parent is overwritten by the next parent, if there is one.
-            mark = jnp.where(count > 0, (born << 32) | slot, 0)
+            mark = jnp.where(count > 0, (born << 32) | (first + _UNROLL * row + i), 0)
             marks = lax.dynamic_update_index_in_dim(
                 marks, mark, born, 0, allow_negative_indices=False
             )
-            born += count
-        return (marks, born), None
+            born, least = born + jnp.maximum(count, 0), jnp.minimum(least, count)
+        return marks, born, least
 
-    counts = jnp.pad(counts, (0, -len(counts) % _UNROLL)).reshape(-1, _UNROLL)
-    return lax.scan(step, (marks, born), (counts, first + _UNROLL * jnp.arange(len(counts))))[0]
+    return lax.fori_loop(0, len(rows), step, (marks, born, jnp.zeros_like(born)))
 
 
-def _place_parallel(marks: Array, counts: Array, first: Array, born: Array) -> tuple[Array, Array]:
-    ends = born + lax.associative_scan(jnp.add, counts)
+def _place_parallel(marks: Array, counts: Array, first: Array, born: Array) -> tuple[Array, ...]:
+    ends = born + lax.associative_scan(jnp.add, jnp.maximum(counts, 0))
     starts = ends - counts
     new = (starts << 32) | (first + jnp.arange(len(counts)))
-    return marks.at[jnp.where(counts > 0, starts, len(marks))].set(new, mode="drop"), ends[-1]
+    marks = marks.at[jnp.where(counts > 0, starts, len(marks))].set(new, mode="drop")
+    return marks, ends[-1], counts.min(initial=0)
 
 
 # (values, start): the running maximum, from `start`.
 running_max = _loop_on_cpu(_running_max_loop, _running_max_parallel)
 # (marks, counts, first, born): lay out the children of the parents in slots first, first + 1,
 # ..., after the `born` already there. The slot of a parent's first child gets the mark
-# (that slot << 32) | the parent's slot. Returns the marks, whose last is spare, and the total.
+# (that slot << 32) | the parent's slot. A negative count is a fault code, and has no children.
+# Returns the marks, whose last is spare, the new total, and the least fault code or 0.
 place_children = _loop_on_cpu(_place_loop, _place_parallel)
 
 

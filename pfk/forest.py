@@ -86,7 +86,7 @@ class _Pool(NamedTuple):
     inherited: Particles  # for each child, a copy of its parent
     marks: Array  # at a parent's first child, (that slot << 32) | the parent's slot; else 0
     lineage: Array  # for each child, (its rank << 32) | the parent's slot
-    faults: Array  # (tile,) the running minimum of the fault codes, which are negative
+    faults: Array  # the least fault code, 2 (t - P) for NaN and one more for a breach; or 0
     history: History | None
     offsets: Array
     usage: Usage
@@ -183,8 +183,8 @@ class _Grower:
             counts = jnp.where(mean >= 0, _whole(self.law.children(t, mean, label)), fault)
             counts = jnp.where(self.slots(start) < pool.size, counts, 0)
             first = self.reserved + start
-            marks, born = backend.place_children(marks, jnp.maximum(counts, 0), first, born)
-            return marks, born, jnp.minimum(faults, counts)
+            marks, born, least = backend.place_children(marks, counts, first, born)
+            return marks, born, jnp.minimum(faults, least)
 
         marks, born, faults = self.tiles(pool.size, body, (pool.marks, born, pool.faults))
         return self.admit(pool._replace(marks=marks, faults=faults), t + 1, born)
@@ -273,7 +273,7 @@ def grow(
         inherited=buffers(padded),
         marks=jnp.zeros(padded + 1, jnp.int64),
         lineage=jnp.zeros(padded, jnp.int64),
-        faults=jnp.zeros(grower.tile, jnp.int64),
+        faults=zero,
         history=history,
         offsets=jnp.zeros(length + 2, jnp.int64),
         usage=Usage(never, jnp.bool_(False), never, never, zero, zero, zero),
@@ -285,12 +285,12 @@ def grow(
         born = zero
         if spines is not None:
             spine, siblings = spines(t)
-            marks, born = backend.place_children(pool.marks, _whole(siblings), zero, born)
+            marks, born, _ = backend.place_children(pool.marks, _whole(siblings), zero, born)
             pool = pool._replace(particles=_write(pool.particles, spine, 0), marks=marks)
         return grower.move(grower.inherit(grower.count(pool, t, born)), t)
 
     pool = lax.fori_loop(zero, length, generation, pool)
-    fault = pool.faults.min()
+    fault = pool.faults
     time = jnp.where(fault < 0, length + fault // 2, NEVER)
     usage = pool.usage._replace(
         nan_time=jnp.where(fault % 2 == 0, time, NEVER),

@@ -11,7 +11,8 @@ import numpy as np
 from pfk.errors import LimitError
 from pfk.plan import Tuning
 
-_STEP_OVERHEAD = 2.0
+# What a step costs beyond its particles: its path, and the thin pools of many short rounds.
+_STEP_OVERHEAD = 12.0
 
 
 class Survey(NamedTuple):
@@ -39,7 +40,8 @@ def tune(survey: Survey, side: float, length: int, num_roots: int | None = None)
     moving = surviving * (1 - 0.3 * (roots - 1) / (roots + side / 2))
     points = roots + (roots - 1) * surviving + np.maximum(moving - coalescing, 0) * side / 2
     searched = exceeds(floors) * survey.size
-    effort = (points + _STEP_OVERHEAD + survey.weight * searched) / coalescing
+    overhead = min(_STEP_OVERHEAD, 1 + side)
+    effort = (points + overhead + survey.weight * searched) / coalescing
     i, j = np.unravel_index(effort.argmin(), effort.shape)
     return Tuning(
         num_roots=np.int64(min(roots[i, 0], 2.0**60)),

@@ -1,0 +1,250 @@
+"""`python -m benchmarks` prints the tables of docs/performance.md. It needs Linux."""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import pfk
+from benchmarks import ensemble, measure, scalar
+from benchmarks.chains import chain_of
+from benchmarks.measure import VOLATILITY, key, nile, on_one_core, show, timed, volatility
+from pfk import streams
+from tests import cases, quadrature
+
+
+def warm_plan(model, **options):
+    """The plan, and the seconds for its pilot and every compilation."""
+
+    def first():
+        plan = pfk.prepare(key(0), model, **options)
+        pfk.sample(key(0), plan, 4)
+        return plan
+
+    return timed(first)[::-1]
+
+
+def drawing(plan, count):
+    return lambda: pfk.sample(key(1), plan, count, progress=False)
+
+
+def against_numba(clock, plan, count, chain, repeats):
+    """Time for each draw: by pfk, by pfk on one core and by Numba; then the work done."""
+    draws = drawing(plan, count)()
+    with jax.enable_x64(True):
+        labels = np.column_stack(streams.host_labels(key(1), 0, count))
+    np.testing.assert_allclose(
+        scalar.forest_draws(plan, labels[:4], chain), draws.paths[:4], atol=1e-6
+    )
+    *seconds, unit = clock.median(
+        drawing(plan, count),
+        on_one_core(drawing(plan, count)),
+        lambda: scalar.forest_draws(plan, labels, chain),
+        repeats=repeats,
+    )
+    both, one, numba = np.array(seconds) / count
+    work = draws.details["particle_steps"] / count, draws.details["occupancy"]
+    return [both * 1e3, both / unit, numba / unit, both / numba, one / both, *work]
+
+
+def headline(clock, options):
+    y, rows = measure.returns(options.rates), []
+    for name, model, count, guide, data in [
+        ("Volatility, P = 750", volatility(y), 500, True, y),
+        ("Nile", nile(), 100_000, True, None),
+        ("Nile, no guide", nile(), 40, False, None),
+    ]:
+        plan, setup = warm_plan(model, guide=guide)
+        rows.append([name, *against_numba(clock, plan, count, chain_of(plan, data), 3), setup])
+    plans = [warm_plan(cases.polymer(seed, 100)) for seed in range(9)]
+    each = [against_numba(clock, plan, 400, None, 1) for plan, _ in plans]
+    rows.insert(1, ["Polymer, P = 100, median of 9", *np.median(each, axis=0), plans[0][1]])
+    header = ["Work", "ms a draw", clock.name, f"Numba, {clock.name}", "pfk / Numba"]
+    header += ["One core / all", "Particle steps", "Live slots", "Pilot and compilation, s"]
+    show("One draw", header, rows)
+
+
+def rivals(clock, options):
+    y = measure.returns(options.rates)
+    reference = quadrature.smooth_ar1(y, quadrature.volatility_likelihood, **VOLATILITY)
+    plan, count = warm_plan(volatility(y))[0], 1000
+    seconds, draws = timed(drawing(plan, count))
+
+    def row(name, taken, mean=None):
+        error = (
+            "-" if mean is None else np.sqrt(np.mean(((mean - reference.mean) / reference.sd) ** 2))
+        )
+        return [name, taken / count * 1e3, taken / seconds, error]
+
+    rows, chain = [row("pfk", seconds, draws.paths.mean(axis=0))], chain_of(plan, y)
+    with jax.enable_x64(True):
+        marginals, size = ensemble.laplace(chain), 1024
+        for _ in range(2):
+            trial = ensemble.trial.lower(key(0), chain, marginals, size).compile()
+            taken, log_ratio = timed(lambda f=trial: float(f(key(0), chain, marginals)[1]))
+            name = f"Ensemble rejection, N = {size}, accepting {np.exp(log_ratio):.2g}"
+            # One trial runs on one core; a second core would run another.
+            rows.append(row(name, count * taken / np.exp(log_ratio) / len(os.sched_getaffinity(0))))
+            # The log acceptance falls as 1 / N and a trial costs N^2, so it is best at -2.
+            size = int(-log_ratio * size / 2) // 32 * 32
+    if options.particles:
+        with tempfile.TemporaryDirectory() as folder:
+            np.save(data := Path(folder) / "y.npy", y)
+            script = Path(__file__).with_name("particle_smoother.py")
+            numbers = map(str, [*VOLATILITY.values(), count, 100, 1000, 10_000])
+            output = subprocess.check_output([options.particles, script, data, *numbers])
+        for size, run in json.loads(output).items():
+            rows.append(row(f"particles, N = {size}", run["seconds"], np.array(run["mean"])))
+    header = ["Sampler", "ms a draw", "Time / pfk's", "Error of the mean, in sd"]
+    show(f"Volatility: {count} draws, whose own error is {count**-0.5:.3f}", header, rows)
+    print(
+        f"\nlog Z: pfk {draws.log_z:.3f} +/- {draws.log_z_se:.3f}, quadrature {reference.log_z:.3f}"
+    )
+
+
+def scaling(clock, options):
+    series, rows, rng = measure.returns(options.rates), [], np.random.default_rng(0)
+    for length in (30, 100, 200, 300, 1000, 3000):
+        y = np.resize(series, length)
+        plan, count = warm_plan(volatility(y))[0], int(np.clip(3e8 / length**2, 64, 20_000))
+        seconds, unit = clock.median(drawing(plan, count), repeats=1 if length > 1000 else 3)
+        chain, rejection = chain_of(plan, y), np.nan
+        if (trials := np.exp(chain.log_peak.sum())) < 3e6:
+            table, few = scalar.chain_table(chain), int(np.clip(2e6 / trials, 8, 20_000))
+            scalar.rejection_draws(table[:2], 1, rng)
+            rejection = timed(lambda a=table, n=few: scalar.rejection_draws(a, n, rng))[0] / few
+        rows.append([length, seconds / count / unit, rejection / unit, trials, plan.mean_bound])
+    header = ["P", f"pfk, {clock.name}", "Rejection, one core", "Its trials a draw", "pfk's bound"]
+    show("Volatility against P", header, rows)
+    lengths, ours, theirs = np.array(rows)[:, :3].T
+    print(f"\nFrom P = 300 to 3,000, time grows as P^{np.log10(ours[-1] / ours[-3]):.2f}")
+    if options.plot:
+        ax = pfk.plots.detached_axes((6, 3.8))
+        ax.loglog(lengths, ours, "o-", label="pfk")
+        ax.loglog(lengths, theirs, "s-", label="rejection with the same guide, one core")
+        ax.loglog(lengths, ours[-1] * (lengths / lengths[-1]) ** 2, ":", color="grey", label="P²")
+        ax.set(xlabel="length P", ylabel=f"{clock.name} a draw")
+        ax.legend(frameon=False)
+        pfk.plots.save(ax, options.plot)
+    plan = warm_plan(cases.polymer(0, 100))[0]
+    few, many, _ = clock.median(drawing(plan, 500), drawing(plan, 5000), repeats=1)
+    print(f"5,000 polymer draws take {many / few:.1f} times as long as 500")
+
+
+def costs(clock, options):
+    """What makes a model costly. Particle steps do not depend on the machine."""
+    rng, rows = np.random.default_rng(0), []
+
+    def simulated(d, noise):
+        x = np.zeros((50, d))
+        for t in range(50):
+            x[t] = 0.5 * x[t - 1] + rng.normal(size=d)
+        return pfk.models.state_space(
+            x + noise * rng.normal(size=x.shape),
+            mean=lambda t, x: 0.5 * x,
+            sd=1.0,
+            log_likelihood=lambda x, y: -jnp.sum(((y - x) / noise) ** 2) / 2,
+            initial_mean=np.zeros(d),
+            initial_sd=1.0,
+        )
+
+    models = {f"Confined walk, P = {n}": pfk.models.confined_walk(n, sd=0.2) for n in (100, 1000)}
+    for d, noise in [(1, 2), (1, 1), (1, 0.1), (2, 2), (3, 2)]:
+        models[f"Gaussian, d = {d}, observation sd {noise}"] = simulated(d, noise)
+    for name, model in models.items():
+        plan = pfk.prepare(key(0), model, guide=False, work_limit=np.inf)
+        rows.append([name, plan.mean_bound, plan.cost, plan.system.bound.num_cells()])
+    show(
+        "The pilot's view, with no guide", ["Model", "Mean bound", "Particle steps", "Cells"], rows
+    )
+
+
+def transfer(clock, options):
+    rows = []
+    for disorder, count in (("bernoulli", 512), ("gaussian", 128)):
+
+        def run(disorder=disorder, count=count):
+            with tempfile.TemporaryDirectory() as folder:
+                pfk.study(folder, beta=2, lengths=[4096], environments=count, disorder=disorder)
+
+        run()
+        seconds, unit = clock.median(run, repeats=1)
+        rows.append([disorder, seconds / count / (4096 * 4097 / 2) / unit])
+    show("A whole transfer study at P = 4,096", ["Disorder", f"{clock.name} a site"], rows)
+
+
+def memory(clock, options):
+    prelude = (
+        "import pfk, tempfile, numpy; from benchmarks.measure import *; from tests import cases;"
+    )
+    report = "; print([l.split()[1] for l in open('/proc/self/status') if 'VmHWM' in l][0])"
+    study = "d = tempfile.TemporaryDirectory(); pfk.study(d.name, lengths=[{}], environments={})"
+    long_series = f"volatility(numpy.resize(returns({options.rates!r}), 7500))"
+    jobs = {
+        "1,000 polymer draws": "pfk.sample(key(0), cases.polymer(0, 100), 1000)",
+        "10,000 polymer draws": "pfk.sample(key(0), cases.polymer(0, 100), 10000)",
+        "4 volatility draws, P = 7,500": f"pfk.sample(key(0), {long_series}, 4)",
+        "Transfer study, P = 32,768": study.format(32768, 2),
+        "Transfer study, P = 256, 2,000 environments": study.format(256, 2000),
+        "Transfer study, P = 256, 20,000 environments": study.format(256, 20_000),
+    }
+    rows = []
+    for name, job in jobs.items():
+        seconds, peak = timed(
+            lambda j=job: subprocess.check_output([sys.executable, "-c", prelude + j + report])
+        )
+        rows.append([name, int(peak) // 1024, seconds])
+    show("Whole processes", ["Job", "Peak MiB", "Seconds"], rows)
+
+
+def start_up(clock, options):
+    command = [sys.executable, "-m", "pfk", "smooth", cases.NILE_FILE, "--model", "linear-gaussian"]
+    command += [f"--param={name}={value}" for name, value in cases.NILE_PARAMETERS.items()]
+    with tempfile.TemporaryDirectory() as folder:
+        environment = {**os.environ, "XDG_CACHE_HOME": folder}
+        times = [
+            timed(
+                lambda: subprocess.run(
+                    [*command, "--samples=200"], env=environment, capture_output=True, check=True
+                )
+            )[0]
+            for _ in range(4)
+        ]
+    y, compiled = measure.returns(options.rates)[:60], []
+
+    def listen(event, duration, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            compiled.append(details)
+
+    pfk.sample(key(0), volatility(y), 20)
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    for sigma in np.linspace(0.1, 0.5, 50):
+        pfk.sample(key(0), volatility(y, sigma=sigma), 20)
+    rows = [
+        ["Nile command, empty cache, s", times[0]],
+        ["Nile command, cached, s", np.median(times[1:])],
+        ["Compilations in a sweep of 50 values of sigma, after one warm call", len(compiled)],
+    ]
+    show("Start-up", ["", ""], rows)
+
+
+PARTS = {f.__name__: f for f in (headline, rivals, scaling, costs, transfer, memory, start_up)}
+
+if __name__ == "__main__":
+    chosen = measure.arguments(PARTS)
+    timer = measure.Clock(chosen.yardstick)
+    print(f"{len(os.sched_getaffinity(0))} cores, {platform.machine()}, jax {jax.__version__}")
+    for part in chosen.parts or PARTS:
+        PARTS[part](timer, chosen)
+    if chosen.yardstick and timer.readings:
+        print(
+            "\nYardstick, ns: least, median and greatest",
+            np.percentile(timer.readings, [0, 50, 100]),
+        )

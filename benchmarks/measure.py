@@ -1,0 +1,105 @@
+"""Timing, the unit of time, and the data on which everything is measured."""
+
+import argparse
+import os
+import subprocess
+import time
+
+import jax
+import numpy as np
+
+import pfk
+from pfk.series.reader import log_returns, read_series
+from pfk.series.sources import read_grid
+from tests.cases import NILE, NILE_PARAMETERS
+
+key = jax.random.key
+VOLATILITY = {"mu": -1.02, "rho": 0.9702, "sigma": 0.178}
+
+
+def arguments(parts):
+    parser = argparse.ArgumentParser(description="Measure pfk and its rivals, side by side.")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; the default is all")
+    parser.add_argument("--yardstick", help="a program that prints the unit of time, in ns")
+    parser.add_argument(
+        "--rates", help="daily rates in a column GBP/USD; else returns are simulated"
+    )
+    parser.add_argument("--particles", help="a Python that has the particles package")
+    parser.add_argument("--plot", help="where to save the plot of cost against P")
+    return parser.parse_args()
+
+
+class Clock:
+    """Times in yardsticks, the unit being measured beside each timing; else in nanoseconds."""
+
+    def __init__(self, yardstick):
+        self.yardstick, self.readings = yardstick, []
+        self.name = "yardsticks" if yardstick else "ns"
+
+    def unit(self):
+        self.readings.append(
+            float(subprocess.check_output(self.yardstick)) if self.yardstick else 1
+        )
+        return self.readings[-1] * 1e-9
+
+    def median(self, *functions, repeats=3):
+        """The median seconds of each function, taken in turns; and the unit in seconds."""
+        units, rows = [self.unit()], []
+        for _ in range(repeats):
+            rows.append([timed(function)[0] for function in functions])
+            units.append(self.unit())
+        return *np.median(rows, axis=0), np.median(units)
+
+
+def timed(function):
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def on_one_core(function):
+    """Confine every thread of this process to one core for the call."""
+
+    def pin(cores):
+        for thread in os.listdir("/proc/self/task"):
+            try:
+                os.sched_setaffinity(int(thread), cores)
+            except ProcessLookupError:
+                continue
+
+    def call():
+        cores = os.sched_getaffinity(0)
+        pin({min(cores)})
+        try:
+            return function()
+        finally:
+            pin(cores)
+
+    return call
+
+
+def returns(rates):
+    if rates:
+        return log_returns(read_series(read_grid(rates), column="GBP/USD")).values
+    rng, (mu, rho, sigma) = np.random.default_rng(0), VOLATILITY.values()
+    x = [mu]
+    for noise in rng.normal(size=749):
+        x.append(mu + rho * (x[-1] - mu) + sigma * noise)
+    return np.exp(np.array(x) / 2) * rng.normal(size=750)
+
+
+def volatility(y, **changes):
+    return pfk.models.stochastic_volatility(y, **{**VOLATILITY, **changes})
+
+
+def nile():
+    return pfk.models.linear_gaussian(NILE, **NILE_PARAMETERS)
+
+
+def show(title, header, rows):
+    def cell(value):
+        return f"{value:.3g}" if isinstance(value, float | np.floating) else str(value)
+
+    print(f"\n## {title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(cell, row)) + " |", flush=True)

@@ -1,0 +1,284 @@
+"""The same algorithm in Numba, one particle at a time, and plain rejection sampling.
+
+The forest sampler has pfk's plan, labels and shortcuts, so it must give pfk's very draws.
+A model is a tuple of tables; the functions below are specialised for each kind.
+"""
+
+import math
+
+import numba
+import numpy as np
+from numba import uint64
+
+from benchmarks.chains import summits
+from pfk import normal, streams
+from pfk.bounds import envelope
+
+jit = numba.njit(fastmath={"contract"}, error_model="numpy")
+inline = numba.njit(fastmath={"contract"}, error_model="numpy", inline="always")
+STEP, PROPOSAL, BYSTANDERS, SPINE, DECISION = (
+    int(streams.Stream[name]) for name in ("STEP", "PROPOSAL", "BYSTANDERS", "SPINE", "DECISION")
+)
+CENTRE, SHOULDER, TAIL = normal._CENTRE, normal._SHOULDER, normal._TAIL
+FIRST_LEVEL, LEVEL_SHIFT = envelope._FIRST, envelope._SHIFT
+LOW, HALF = uint64(0xFFFFFFFF), uint64(32)
+ROOM = 1 << 23
+
+
+@jit
+def child(high, low, rank, time):
+    a, b, c, d = high >> HALF, high & LOW, low >> HALF, low & LOW
+    for i in range(10):
+        p, q = a * uint64(0xD2511F53), c * uint64(0xCD9E8D57)
+        a = ((q >> HALF) ^ b ^ uint64(rank + i * 0x9E3779B9)) & LOW
+        c = ((p >> HALF) ^ d ^ uint64(time + i * 0xBB67AE85)) & LOW
+        b, d = q & LOW, p & LOW
+    return (a << HALF) | b, (c << HALF) | d
+
+
+@jit
+def uniform(bits):
+    return (np.int64(bits >> uint64(12)) + 0.5) * 2.0**-52
+
+
+@jit
+def rational(coefficients, x):
+    top = bottom = 0.0
+    for i in range(8):
+        top, bottom = top * x + coefficients[0][i], bottom * x + coefficients[1][i]
+    return top / bottom
+
+
+@jit
+def gaussian(bits):
+    tail = (np.int64(bits >> uint64(1)) + 0.5) * 2.0**-64
+    inner = 0.5 - tail
+    if inner <= 0.425:
+        size = inner * rational(CENTRE, 0.180625 - inner * inner)
+    else:
+        radius = math.sqrt(-math.log(tail))
+        size = rational(SHOULDER, radius - 1.6) if radius <= 5 else rational(TAIL, radius - 5)
+    return size * (2.0 * np.int64(bits & uint64(1)) - 1)
+
+
+@jit
+def siblings(mean, bits):
+    whole = math.floor(mean)
+    return max(whole - 1 + (mean * (whole + 1 - uniform(bits)) > whole * (whole + 1)), 0)
+
+
+# A chain's table has one row for each time: the fields of Chain, then the summit.
+@inline
+def chain_log_mean(table, t, x):
+    u = x - table[t, 3]
+    value = table[t, 4] + u * (table[t, 5] - table[t, 6] * u / 2)
+    return value - table[t, 7] * math.exp(-x) if table[t, 7] else value
+
+
+@inline
+def chain_mean(table, t, x):
+    return math.exp(chain_log_mean(table, t, x))
+
+
+@inline
+def chain_move(table, t, x, bits):
+    return table[t, 0] * x + table[t, 1] + table[t, 2] * gaussian(bits)
+
+
+@inline
+def walk_mean(table, t, x):
+    return table[t, int(x)]
+
+
+@inline
+def walk_move(table, t, x, bits):
+    return x + np.int64(bits >> uint64(63)) if t else 0.0
+
+
+def point_forests(mean, move):
+    @jit
+    def grow(table, room, start, end, first, last):
+        """Advance the particles start..end of an arena from time `first` to `last`."""
+        x, labels, parent = room
+        for t in range(first, last):
+            born, arrival = end, min(t + 1, len(table) - 1)
+            for i in range(start, end):
+                count = int(mean(table, t, x[i]) + uniform(labels[i, 0]))
+                if born + count > ROOM:
+                    raise MemoryError
+                for rank in range(count):
+                    high, low = child(labels[i, 0], labels[i, 1], rank, t + 1)
+                    labels[born, 0], labels[born, 1], parent[born] = high, low, i
+                    x[born] = move(table, arrival, x[i], low)
+                    born += 1
+            start, end = end, born
+            if start == end:
+                break
+        return start, end
+
+    @jit
+    def free(table, room, step, stream, roots):
+        x, labels, _ = room
+        seed = child(step[0], step[1], 0, stream)
+        for i in range(roots):
+            labels[i, 0], labels[i, 1] = child(seed[0], seed[1], i, 0)
+            x[i] = move(table, 0, 0.0, labels[i, 1])
+        return grow(table, room, 0, roots, 0, len(table))
+
+    @jit
+    def side_at(table, room, spine, t, z):
+        x, labels, _ = room
+        count = siblings(mean(table, t, z), spine[0])
+        if not count:
+            return 0
+        for i in range(count):
+            labels[i, 0], labels[i, 1] = child(spine[0], spine[1], i, t + 1)
+            x[i] = move(table, min(t + 1, len(table) - 1), z, labels[i, 1])
+        start, end = grow(table, room, 0, count, t + 1, len(table))
+        return end - start
+
+    return free, side_at
+
+
+chain_free, chain_side_at = point_forests(chain_mean, chain_move)
+walk_free, walk_side_at = point_forests(walk_mean, walk_move)
+
+
+@jit
+def walk_bound(table, cells, room, step):
+    best = np.zeros(len(table) + 1, np.int64)
+    for t in range(len(table) - 1, -1, -1):
+        spine = child(step[0], step[1], t, SPINE)
+        for s in range(t + 1):
+            best[s] = max(best[s], best[s + 1]) + walk_side_at(table, room, spine, t, float(s))
+    return best[0]
+
+
+@jit
+def box_leaves(table, levels, room, spine, birth, lo, hi):
+    """Depth first, with a stack of (lo, hi, threshold) and of labels."""
+    boxes, labels, times = room[0][: ROOM // 3 * 3].reshape(-1, 3), room[1], room[2]
+    length, top, leaves = len(table), 0, 0
+    w = uniform(spine[0])
+    for rank in range(siblings(math.exp(table[birth, 8]), spine[0])):
+        boxes[top, 0], boxes[top, 1], boxes[top, 2] = (
+            lo,
+            hi,
+            (rank + 1) * (rank + 2) / (rank + 2 - w),
+        )
+        labels[top, 0], labels[top, 1] = child(spine[0], spine[1], rank, birth + 1)
+        times[top] = birth + 1
+        top += 1
+    while top:
+        top -= 1
+        t, high, low = times[top], labels[top, 0], labels[top, 1]
+        if t == length:
+            leaves += 1
+            continue
+        odds = np.float64(max(table[t - 1, 10] / boxes[top, 2] - 1, 0.0))
+        level = min(
+            max((odds.view(np.int64) >> LEVEL_SHIFT) + 1 - FIRST_LEVEL, 0), levels.shape[1] - 1
+        )
+        lo = max(boxes[top, 0], levels[t - 1, level, 0])
+        hi = min(boxes[top, 1], levels[t - 1, level, 1])
+        if lo > hi:
+            continue
+        shift = chain_move(table, t, 0.0, low)
+        lo, hi = table[t, 0] * lo + shift, table[t, 0] * hi + shift  # the gain is positive
+        w = uniform(high)
+        for rank in range(int(chain_mean(table, t, min(max(table[t, 9], lo), hi)) + 1e-9 + w)):
+            boxes[top, 0], boxes[top, 1], boxes[top, 2] = lo, hi, rank + 1 - w
+            labels[top, 0], labels[top, 1] = child(high, low, rank, t + 1)
+            times[top] = t + 1
+            top += 1
+    return leaves
+
+
+@jit
+def chain_bound(table, cells, room, step):
+    edges, levels = cells
+    total = 0
+    for t in range(len(edges)):
+        spine, most = child(step[0], step[1], t, SPINE), 0
+        if siblings(table[t, 10], spine[0]):
+            for j in range(edges.shape[1] - 1):
+                leaves = box_leaves(table, levels, room, spine, t, edges[t, j], edges[t, j + 1])
+                most = max(most, leaves)
+        total += most
+    return total
+
+
+def sampler(free, side_at, bound):
+    @jit
+    def draw(table, cells, room, chains, roots, min_slack):
+        length = len(table)
+        paths = np.empty((len(chains), length))
+        for n in range(len(chains)):
+            moves, age = [], 0
+            while True:
+                step = child(chains[n, 0], chains[n, 1], age, STEP)
+                age += 1
+                v, pick = child(step[0], step[1], 0, DECISION)
+                start, end = free(table, room, step, PROPOSAL, roots)
+                slack = (end - start) / uniform(v) - 1
+                if slack < 0:
+                    continue
+                path, i = np.empty(length), start + int(uniform(pick) * (end - start))
+                for t in range(length - 1, -1, -1):
+                    i = room[2][i]
+                    path[t] = room[0][i]
+                start, end = free(table, room, step, BYSTANDERS, roots - 1)
+                slack -= end - start
+                if slack >= min_slack and bound(table, cells, room, step) <= slack:
+                    break
+                if slack >= 0:
+                    moves.append((step, slack, path))
+            for step, slack, proposal in moves[::-1]:
+                for t in range(length):
+                    slack -= side_at(table, room, child(step[0], step[1], t, SPINE), t, path[t])
+                    if slack < 0:
+                        break
+                else:
+                    path = proposal
+            paths[n] = path
+        return paths
+
+    return draw
+
+
+draw_chain = sampler(chain_free, chain_side_at, chain_bound)
+draw_walk = sampler(walk_free, walk_side_at, walk_bound)
+_room = (np.zeros(ROOM), np.zeros((ROOM, 2), np.uint64), np.zeros(ROOM, np.int32))
+
+
+def chain_table(chain):
+    return np.column_stack([*chain, summits(chain), np.exp(chain.log_peak) * (1 + 1e-8)])
+
+
+def forest_draws(plan, labels, chain=None):
+    """Paths of a polymer plan, or of a plan with this chain, for labels (n, 2)."""
+    bound, tuning = plan.system.bound, (int(plan.num_roots), float(plan.tuning.min_slack))
+    if chain is None:
+        ups = draw_walk(plan.system.dynamics.means, 0, _room, labels, *tuning)
+        return 2 * ups - np.arange(plan.length)
+    cells = np.zeros((0, 2)), np.zeros((0, 1, 2))
+    if bound is not None:
+        edges = bound.origin + bound.width * np.arange(bound.counts[0] + 1)
+        edges[:, 0], edges[:, -1] = -np.inf, np.inf
+        cells = edges, np.stack(bound.envelope.levels, axis=-1)
+    return draw_chain(chain_table(chain), cells, _room, labels, *tuning)
+
+
+@jit
+def rejection_draws(table, count, rng):
+    """Whole guided paths, each given up as soon as its weight falls below its uniform."""
+    paths = np.empty((count, len(table)))
+    for n in range(count):
+        t = 0
+        while t < len(table):
+            if t == 0:
+                allowance, x = rng.standard_exponential(), 0.0
+            x = paths[n, t] = table[t, 0] * x + table[t, 1] + table[t, 2] * rng.standard_normal()
+            allowance += chain_log_mean(table, t, x) - table[t, 8]
+            t = t + 1 if allowance >= 0 else 0
+    return paths
