@@ -15,7 +15,7 @@ import numpy as np
 import pfk
 from benchmarks import ensemble, measure, scalar
 from benchmarks.chains import chain_of
-from benchmarks.measure import VOLATILITY, key, nile, on_one_core, show, timed, volatility
+from benchmarks.measure import VOLATILITY, key, nile, show, timed, volatility
 from pfk import streams
 from tests import cases, quadrature
 
@@ -36,7 +36,7 @@ def drawing(plan, count):
 
 
 def against_numba(clock, plan, count, chain, repeats):
-    """Time for each draw: by pfk, by pfk on one core and by Numba; then the work done."""
+    """Time for each draw: by pfk and by Numba; then the work done."""
     draws = drawing(plan, count)()
     with jax.enable_x64(True):
         labels = np.column_stack(streams.host_labels(key(1), 0, count))
@@ -45,13 +45,12 @@ def against_numba(clock, plan, count, chain, repeats):
     )
     *seconds, unit = clock.median(
         drawing(plan, count),
-        on_one_core(drawing(plan, count)),
         lambda: scalar.forest_draws(plan, labels, chain),
         repeats=repeats,
     )
-    both, one, numba = np.array(seconds) / count
+    both, numba = np.array(seconds) / count
     work = draws.details["particle_steps"] / count, draws.details["occupancy"]
-    return [both * 1e3, both / unit, numba / unit, both / numba, one / both, *work]
+    return [both * 1e3, both / unit, numba / unit, both / numba, *work]
 
 
 def headline(clock, options):
@@ -67,8 +66,26 @@ def headline(clock, options):
     each = [against_numba(clock, plan, 400, None, 1) for plan, _ in plans]
     rows.insert(1, ["Polymer, P = 100, median of 9", *np.median(each, axis=0), plans[0][1]])
     header = ["Work", "ms a draw", clock.name, f"Numba, {clock.name}", "pfk / Numba"]
-    header += ["One core / all", "Particle steps", "Live slots", "Pilot and compilation, s"]
+    header += ["Particle steps", "Live slots", "Pilot and compilation, s"]
     show("One draw", header, rows)
+
+
+def cores(clock, options):
+    first, second = sorted(os.sched_getaffinity(0))[:2]
+    one, other, both = (
+        measure.Sampler(c, options.rates) for c in ({first}, {second}, {first, second})
+    )
+    rounds = [
+        [measure.together(*group) for group in ([one], [both], [one, other])] for _ in range(4)
+    ]
+    for sampler in (one, other, both):
+        sampler.process.communicate()
+    alone, shared, apart = np.array(rounds[1:]).T
+    rows = [
+        ["One run on two cores", np.median(alone / shared)],
+        ["Two separate runs, a core each", np.median(2 * alone / apart)],
+    ]
+    show("Volatility on two cores", ["", "Draws a second, over one core's"], rows)
 
 
 def rivals(clock, options):
@@ -235,7 +252,9 @@ def start_up(clock, options):
     show("Start-up", ["", ""], rows)
 
 
-PARTS = {f.__name__: f for f in (headline, rivals, scaling, costs, transfer, memory, start_up)}
+PARTS = {
+    f.__name__: f for f in (headline, cores, rivals, scaling, costs, transfer, memory, start_up)
+}
 
 if __name__ == "__main__":
     chosen = measure.arguments(PARTS)

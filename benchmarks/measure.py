@@ -1,8 +1,8 @@
 """Timing, the unit of time, and the data on which everything is measured."""
 
 import argparse
-import os
 import subprocess
+import sys
 import time
 
 import jax
@@ -57,25 +57,25 @@ def timed(function):
     return time.perf_counter() - start, result
 
 
-def on_one_core(function):
-    """Confine every thread of this process to one core for the call."""
+class Sampler:
+    """A process that is confined to some cores from its start, and draws when told to."""
 
-    def pin(cores):
-        for thread in os.listdir("/proc/self/task"):
-            try:
-                os.sched_setaffinity(int(thread), cores)
-            except ProcessLookupError:
-                continue
+    def __init__(self, cores, rates):
+        script = (
+            f"import os; os.sched_setaffinity(0, {cores})\n"
+            "import sys; from benchmarks.measure import *\n"
+            f"plan = pfk.prepare(key(0), volatility(returns({rates!r})))\n"
+            "for _ in sys.stdin: print(timed(lambda: pfk.sample(key(1), plan, 800))[0], flush=True)"
+        )
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        self.process = subprocess.Popen([sys.executable, "-c", script], text=True, **pipes)
 
-    def call():
-        cores = os.sched_getaffinity(0)
-        pin({min(cores)})
-        try:
-            return function()
-        finally:
-            pin(cores)
 
-    return call
+def together(*samplers):
+    """The mean seconds that these take when they run at the same time."""
+    for sampler in samplers:
+        print(file=sampler.process.stdin, flush=True)
+    return np.mean([float(sampler.process.stdout.readline()) for sampler in samplers])
 
 
 def returns(rates):

@@ -9,7 +9,6 @@ from typing import Any
 import click
 import jax
 import numpy as np
-from scipy.special import expit
 
 from pfk import fitting, models, plots
 from pfk.cli import options as shared
@@ -86,7 +85,7 @@ def _plot(draws: Draws, series: Series, model: str, parameters: dict[str, Any], 
     elif model == "poisson-counts":
         x = np.exp(x)
     elif model == "binomial-counts":
-        x = parameters["trials"] * expit(x)
+        x = parameters["trials"] * (1 + np.tanh(x / 2)) / 2
     ax = plots.bands(dataclasses.replace(draws, paths=x), y, plots.detached_axes())
     ax.set_xlabel(series.label_name, parse_math=False)
     ax.set_ylabel(name, parse_math=False)

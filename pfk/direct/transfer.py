@@ -2,7 +2,6 @@
 
 import jax
 import numpy as np
-from scipy.special import logsumexp
 
 from pfk.checks import as_count
 from pfk.direct.common import exact_draws, generator
@@ -32,8 +31,8 @@ def transfer_matrix(key: jax.Array, model: FiniteModel, num_samples: int) -> Dra
         log_initial, log_moves = np.log(model.initial), np.log(model.probabilities)
     future = model.log_potentials.copy()
     for t in range(model.length - 2, -1, -1):
-        future[t] += logsumexp(log_moves + future[t + 1][model.successors], axis=1)
-    log_z = logsumexp(log_initial + future[0])
+        future[t] += np.logaddexp.reduce(log_moves + future[t + 1][model.successors], axis=1)
+    log_z = np.logaddexp.reduce(log_initial + future[0])
     if log_z == -np.inf:
         model.visited()  # raises, naming the time
     states = np.empty(uniforms.shape, np.int64)

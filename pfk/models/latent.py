@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import gammaln
 
 from pfk.checks import as_array, as_count, as_number, as_positive
 from pfk.errors import InputError
@@ -16,6 +15,7 @@ from pfk.model import FeynmanKac, LinearGaussian
 from pfk.models.observations import as_observations, check_counts, reject
 
 _LOG_TWO_PI = math.log(2 * math.pi)
+_log_gamma = np.vectorize(math.lgamma, otypes=[float])
 
 
 def _deviations(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -163,7 +163,7 @@ def poisson_counts(y: Any, *, mu: float, rho: float, sigma: float) -> FeynmanKac
     def log_likelihood(x: Array, count: Array, constant: Array) -> Array:
         return count * x - jnp.exp(x) - constant
 
-    return _autoregressive([values, gammaln(values + 1)], times, log_likelihood, mu, rho, sigma)
+    return _autoregressive([values, _log_gamma(values + 1)], times, log_likelihood, mu, rho, sigma)
 
 
 def binomial_counts(y: Any, *, trials: Any, mu: float, rho: float, sigma: float) -> FeynmanKac:
@@ -182,7 +182,7 @@ def binomial_counts(y: Any, *, trials: Any, mu: float, rho: float, sigma: float)
     check_counts("trials", total)
     reject("trials", total, np.isnan(total) & ~np.isnan(hits), "known wherever y is")
     reject("y", hits, hits > total, "at most the number of trials")
-    constant = gammaln(total + 1) - gammaln(hits + 1) - gammaln(total - hits + 1)
+    constant = _log_gamma(total + 1) - _log_gamma(hits + 1) - _log_gamma(total - hits + 1)
 
     def log_likelihood(x: Array, hits: Array, misses: Array, constant: Array) -> Array:
         return constant - hits * jax.nn.softplus(-x) - misses * jax.nn.softplus(x)
