@@ -44,7 +44,7 @@ def _kernel(row, gap):
 @functools.partial(jax.jit, static_argnums=3)
 def trial(key, chain, marginals, size):
     """A path, and the log of the probability with which to accept it."""
-    mean, sd, summit = marginals
+    mean, sd, _ = marginals
     length, keys = len(mean), jax.random.split(key, 4)
     shape = (length, size)
     wide = jax.random.uniform(keys[0], shape, minval=-REACH, maxval=REACH)

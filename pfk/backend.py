@@ -30,7 +30,7 @@ def pool_size() -> int:
 
 def workers() -> list[Any]:
     """One device for each host thread. A CPU device is listed again for each spare core."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     devices = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices()
     if not _on_cpu():
         return list(devices)

@@ -75,7 +75,7 @@ def _status(*usages: Usage) -> Array:
 def _on_device(plan: Plan) -> Plan:
     if not isinstance(plan, Plan):
         raise InputError(f"Expected a plan from pfk.prepare(key, model); got {type(plan)}.")
-    if not jax.config.jax_enable_x64 or plan.log_unit.dtype != np.float64:
+    if not jax.enable_x64.value or plan.log_unit.dtype != np.float64:
         raise InputError(
             "Exact draws need float64. Turn it on before the plan is stacked or traced: call "
             'jax.config.update("jax_enable_x64", True), or work inside `with '

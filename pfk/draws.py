@@ -51,7 +51,7 @@ class Draws:
         """An `xarray.Dataset` with `paths` (draw, time[, component]) and `coupling_steps`."""
         xarray = optional_module("xarray", "xarray")
         count, length = self.paths.shape[:2]
-        times = np.arange(length) if self.times is None else self.times
+        times: Any = np.arange(length) if self.times is None else self.times
         if getattr(times, "nlevels", 1) > 1:
             times = times.to_flat_index()
         return xarray.Dataset(

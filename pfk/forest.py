@@ -46,7 +46,7 @@ class Roots(NamedTuple):
     """The founders of K forests. Forest k gets the tag k."""
 
     label: Label  # (K,)
-    count: Array  # (K,)
+    number: Array  # (K,)
     place: Callable[[Label, Array], Any]  # (root labels, their tags) -> states
 
 
@@ -57,8 +57,8 @@ Spines = Callable[[Array], tuple[Particles, Array]]
 class History(NamedTuple):
     """Every generation, end to end. The last one is the leaves, which have only parents."""
 
-    state: Array  # (H, ...)
-    parent: Array  # (H,) int32, a slot of the generation before, spine slots first
+    state: Any  # (H, ...)
+    parent: Any  # (H,) int32, a slot of the generation before, spine slots first
 
 
 class Usage(NamedTuple):
@@ -155,14 +155,14 @@ class _Grower:
         return pool._replace(size=size, usage=usage, offsets=_write(pool.offsets, end[None], t + 1))
 
     def plant(self, pool: _Pool, roots: Roots) -> _Pool:
-        ends = jnp.cumsum(roots.count)
+        ends = jnp.cumsum(roots.number)
         pool = self.admit(pool, 0, ends[-1])
 
         def body(start: Array, carry: tuple[Particles, History | None]) -> Any:
             particles, history = carry
             slots = self.slots(start)
             tag = jnp.minimum(jnp.searchsorted(ends, slots, side="right"), ends.shape[0] - 1)
-            label = child(take(roots.label, tag), slots - take(ends - roots.count, tag), 0)
+            label = child(take(roots.label, tag), slots - take(ends - roots.number, tag), 0)
             new = Particles(roots.place(label, tag), label, tag)
             if history is not None:
                 history = history._replace(state=_write(history.state, new.state, start))
@@ -257,7 +257,7 @@ def grow(
         like = jax.eval_shape(spines, zero)[0]
     else:
         assert roots is not None
-        tags = jnp.zeros(roots.count.shape, jnp.int32)
+        tags = jnp.zeros(roots.number.shape, jnp.int32)
         like = Particles(jax.eval_shape(roots.place, roots.label, tags), roots.label, tags)
     reserved = 0 if spines is None else like.tag.shape[0]
     grower = _Grower(species, law, capacity, reserved, record)

@@ -11,7 +11,7 @@ from pfk import backend, checks, forest, kernel, streams
 from pfk.coupling import Status, read_path, single_step
 from pfk.errors import InputError, LimitError
 from pfk.forest import NEVER
-from pfk.pilot import MEMORY_LIMIT
+from pfk.limits import MEMORY_LIMIT
 from pfk.plan import Plan
 from pfk.pool import check_faults
 

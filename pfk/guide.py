@@ -102,7 +102,9 @@ def _log_density(chain: Linearised, potentials: Quadratic) -> float:
 
 def _concave(potentials: Quadratic) -> Quadratic:
     """Factors for a Newton step: no negative curvature, and none at all where undefined."""
-    usable = np.isfinite(potentials.slope).all(1) & np.isfinite(potentials.curvature).all((1, 2))
+    usable: Any = np.isfinite(potentials.slope).all(1) & np.isfinite(potentials.curvature).all(
+        (1, 2)
+    )
     values, vectors = np.linalg.eigh(np.where(usable[:, None, None], potentials.curvature, 0))
     curvature = (vectors * np.abs(values)[:, None]) @ vectors.transpose(0, 2, 1)
     slope = np.where(usable[:, None], potentials.slope, 0)
@@ -134,7 +136,7 @@ def _mode(model: Traced) -> tuple[np.ndarray, Linearised, Quadratic] | None:
     return path, chain, potentials
 
 
-def _apply(matrix: Array, vector: Array) -> Array:
+def _apply(matrix: Any, vector: Any) -> Any:
     return (matrix * vector).sum(-1)
 
 
@@ -183,7 +185,7 @@ class Guide:
 
     def _column(self, table: np.ndarray, t: Array, axes: int = 1) -> Array:
         """Row t of a table whose trailing axes are of length 1 for scalar states."""
-        return jnp.asarray(table if self.model.shape else table[(..., *(0,) * axes)])[t]
+        return jnp.asarray(table if self.model.shape else table.reshape(table.shape[:-axes]))[t]
 
     def _dot(self, table: np.ndarray, t: Array, x: Array) -> Array:
         row = self._column(table, t)
@@ -270,7 +272,7 @@ class Guide:
             future = self._dot(np.asarray(ahead.slope), t, self._next_deviation(t, x))
             return self.model.log_potential(t, x) - own + future
 
-        psi = Quadratic(*map(jnp.asarray, (np.zeros(len(slope)), slope, 0 * self.local.curvature)))
+        psi = Quadratic(np.zeros(len(slope)), slope, np.zeros_like(self.local.curvature))
         return self._one_step(psi, log_potential)
 
     def _adapted(self) -> Guided | None:

@@ -10,8 +10,9 @@ from pfk import backend, checks, kernel, streams
 from pfk.chains import Batch, run_chains
 from pfk.draws import Draws
 from pfk.errors import InputError, LimitError
+from pfk.limits import MEMORY_LIMIT, WORK_LIMIT
 from pfk.model import Model
-from pfk.pilot import MEMORY_LIMIT, WORK_LIMIT, prepare
+from pfk.pilot import prepare
 from pfk.plan import Plan
 from pfk.pool import Meter, Pool, default_capacity
 from pfk.progress import progress_bar
@@ -39,7 +40,7 @@ def _evidence(plan: Plan, pool: Pool, key: jax.Array, totals: np.ndarray) -> tup
         ones = np.ones(_FEWEST_EVIDENCE_STEPS, np.int64)
         label = step_label(streams.branch(streams.host_labels(key), Stream.EVIDENCE), ones.cumsum())
         leaves = pool.proposals(Steps(label, ones > 0, 0 * ones, plan.num_roots * ones))[0]
-        totals = totals + [len(ones), leaves.sum(), (leaves.astype(float) ** 2).sum()]
+        totals = np.add(totals, [len(ones), leaves.sum(), (leaves.astype(float) ** 2).sum()])
     count, total, squares = totals
     log_z = plan.log_unit + np.log(total / count / plan.num_roots)
     if plan.system.bound is None:  # no randomness is left, only rounding

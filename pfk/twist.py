@@ -5,7 +5,7 @@ u = x - centre, gives another Gaussian move. Everything here is written with L a
 its inverse, so that the noise may be degenerate. States are flat vectors of length d.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,17 +14,17 @@ from jax import Array, lax
 class Quadratic(NamedTuple):
     """constant + slope.u - u.curvature.u / 2, about some centre."""
 
-    constant: Array  # (...)
-    slope: Array  # (..., d)
-    curvature: Array  # (..., d, d)
+    constant: Any  # (...)
+    slope: Any  # (..., d)
+    curvature: Any  # (..., d, d)
 
 
 class Move(NamedTuple):
     """u = gain (m - centre) + shift + spread e, from the mean m of the untwisted move."""
 
-    gain: Array  # (..., d, d)
-    shift: Array  # (..., d)
-    spread: Array  # (..., d, k)
+    gain: Any  # (..., d, d)
+    shift: Any  # (..., d)
+    spread: Any  # (..., d, k)
 
 
 def _inverse_root(matrix: Array) -> tuple[Array, Array]:
@@ -56,16 +56,16 @@ def twist_move(spread: Array, psi: Quadratic) -> tuple[Move, Quadratic]:
 class Linearised(NamedTuple):
     """A chain about a path: m_t - centre_t = matrix_t u_{t-1} + drift_t. matrix_0 is 0."""
 
-    matrix: Array  # (P, d, d)
-    drift: Array  # (P, d)
-    spread: Array  # (P, d, k)
+    matrix: Any  # (P, d, d)
+    drift: Any  # (P, d)
+    spread: Any  # (P, d, k)
 
 
 class Tilted(NamedTuple):
     moves: Move  # (P, ...)
-    psi_slope: Array  # (P, d) l_t
-    mean_path: Array  # (P, d) as u
-    log_mass: Array  # log E[prod_t exp(factor_t)]
+    psi_slope: Any  # (P, d) l_t
+    mean_path: Any  # (P, d) as u
+    log_mass: Any  # log E[prod_t exp(factor_t)]
 
 
 def tilt(chain: Linearised, factors: Quadratic) -> Tilted:

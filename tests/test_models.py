@@ -140,8 +140,8 @@ def bessel(top):
     return walk(pfk.with_bounds(lambda t, x: 3 * jnp.log(i0e(x)), bounds))
 
 
-def test_bounds_by_hand():
-    draws = pfk.sample(key(0), bessel(0.0), 4000, guide=False)
+def test_bounds_by_hand_survive_the_guide():
+    draws = pfk.sample(key(0), bessel(0.0), 4000)
     reference = quadrature.smooth(
         np.zeros(4),
         lambda x, y: 3 * np.log(special.i0e(x)),
@@ -163,7 +163,7 @@ def test_a_wrong_move_is_caught_by_the_pilot_and_by_the_leaf_counts(monkeypatch)
     model = walk(lambda t, x: -(x**2), transition=lambda k, t, x: shrink(x) + jax.random.normal(k))
     with pytest.raises(pfk.BoundError, match="outside the bounds given"):
         pfk.sample(key(0), model, 100, guide=False)
-    monkeypatch.setattr(pfk.filtering, "audit_boxes", lambda *arguments: [])
+    monkeypatch.setattr(pfk.pilot.filtering, "audit_boxes", lambda *arguments: [])
     with pytest.raises(pfk.BoundError, match=r"\d+ side leaves; the bound is \d+"):
         pfk.sample(key(0), model, 100, guide=False)
 

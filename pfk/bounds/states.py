@@ -13,7 +13,7 @@ from pfk.forest import Particles, Usage
 from pfk.offspring import Law
 from pfk.steps import Steps
 
-NAMES = ("best-path", "sum")
+BOUNDS = ("best-path", "sum")
 
 
 @register_dataclass

@@ -17,7 +17,7 @@ from pfk.version import __version__
 
 def _keep_compilations() -> None:
     """Cache compiled code in the user's own folder, unless JAX has been told of another."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         folder = platformdirs.user_cache_path("pfk")
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -13,9 +13,9 @@ from pfk import plots
 from pfk.draws import Draws
 from pfk.errors import InputError
 from pfk.files import check_writable
+from pfk.limits import MEMORY_LIMIT, WORK_LIMIT
 from pfk.model import Model
 from pfk.offspring import LAWS
-from pfk.pilot import MEMORY_LIMIT, WORK_LIMIT
 from pfk.sampler import sample
 
 Decorator = Callable[[Callable[..., Any]], Any]

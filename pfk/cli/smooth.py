@@ -146,8 +146,8 @@ def smooth(file: str, model: str, fit: bool, guide: bool, **options: Any) -> Non
         )
         parameters, details = found.parameters, {"converged": found.converged}
         click.echo(
-            f"Fit {'converged' if found.converged else 'NOT converged'} after {found.rounds} rounds, "
-            f"log likelihood {found.log_z:.3f} +/- {found.log_z_se:.1g}: "
+            f"Fit {'converged' if found.converged else 'NOT converged'} after {found.rounds} "
+            f"rounds, log likelihood {found.log_z:.3f} +/- {found.log_z_se:.1g}: "
             + " ".join(f"--param {name}={value:.6g}" for name, value in parameters.items()),
             err=True,
         )

@@ -44,7 +44,7 @@ def _client(address: str | None) -> contextlib.AbstractContextManager[Any]:
         return optional_module("distributed", "dask").Client(address)
     except (OSError, ValueError) as error:
         raise InputError(
-            f"Cannot reach a Dask scheduler at {address} ({error}). Start one, or check the address."
+            f"Cannot reach a Dask scheduler at {address} ({error}). Check the address."
         ) from error
 
 

@@ -19,7 +19,6 @@ from jax.extend import core
 from jax.scipy import special
 from jax.tree_util import register_dataclass
 
-HAND_BOUND = "pfk_hand_bound"
 _CALLS = {
     "jit": "jaxpr",
     "closed_call": "call_jaxpr",
@@ -107,8 +106,18 @@ class Program:
         return dataclasses.replace(self, code=code)
 
 
-def _first(value: Array, *others: Array) -> Array:
-    return value
+def _marker(name: str) -> Callable[..., Array]:
+    """A function that returns its first argument, and shows by name in every trace."""
+
+    def first(value: Array, *others: Array) -> Array:
+        return value * 1
+
+    first.__name__ = first.__qualname__ = _MARKED + name
+    return jax.jit(first)
+
+
+_MARKED = "pfk_marker_"
+_MARKERS = {n: _marker(n) for n in ("hand_point", "hand_lower", "hand_upper", "hand_bound")}
 
 
 def _select(which: Array, *cases: Array) -> Array:
@@ -157,8 +166,9 @@ class _Flattener:
             registers[var] = self.constant(value, var.aval.dtype)
 
         def read(atom: Any) -> int:
+            aval = atom.aval
             if isinstance(atom, core.Literal):
-                return self.constant(atom.val, atom.aval.dtype)
+                return self.constant(atom.val, aval.dtype)
             return registers[atom]
 
         for equation in jaxpr.eqns:
@@ -183,23 +193,16 @@ class _Flattener:
     def call(self, closed: Any, inputs: list[int], outvars: Sequence[Any]) -> list[int]:
         info = getattr(closed, "jaxpr", closed).debug_info
         name = info.func_name
-        if name == HAND_BOUND:
-            return self.hand_bound(closed, inputs)
+        if name.startswith(_MARKED):
+            return self.emit(
+                name.removeprefix(_MARKED), _MARKERS[name.removeprefix(_MARKED)], inputs
+            )
         from_jax = (info.func_filename or "").startswith(_JAX_SOURCE)
         if name in _WHOLE and from_jax and outvars[0].aval.dtype == np.float64:
             if name == "_normal":
                 return self.emit("normal", _WHOLE[name], inputs, shape=outvars[0].aval.shape)
             return self.emit(name, _WHOLE[name], inputs)
         return self.inline(closed, inputs)
-
-    def hand_bound(self, closed: Any, inputs: list[int]) -> list[int]:
-        """Inline (..., x, x, x) -> (value, least, greatest), the last two on the ends of x."""
-        *others, x, _, _ = inputs
-        [point] = self.emit("hand_point", _first, [x])
-        [lower] = self.emit("hand_lower", _first, [x])
-        [upper] = self.emit("hand_upper", _first, [x])
-        outputs = self.inline(closed, [*others, point, lower, upper])
-        return self.emit("hand_bound", _first, outputs) + outputs[1:]
 
 
 def trace(function: Callable[..., Any], *arguments: Any) -> Program:
@@ -233,12 +236,10 @@ def with_bounds(
         position = range(len(arguments))[argnum]
         before, after = arguments[:position], arguments[position + 1 :]
 
-        def pfk_hand_bound(x: Array, lower: Array, upper: Array) -> tuple[Array, ...]:
-            value = jnp.asarray(function(*before, x, *after), float)
-            ends = bounds(*before, lower, upper, *after)
-            return value, *(jnp.broadcast_to(jnp.asarray(e, float), value.shape) for e in ends)
-
-        x = arguments[position]
-        return jax.jit(pfk_hand_bound)(x, x, x)[0]
+        x = jnp.asarray(arguments[position], float)
+        point, lower, upper = (_MARKERS[f"hand_{part}"](x) for part in ("point", "lower", "upper"))
+        value = jnp.asarray(function(*before, point, *after), float)
+        ends = (jnp.asarray(end, float) for end in bounds(*before, lower, upper, *after))
+        return _MARKERS["hand_bound"](value, *(jnp.broadcast_to(end, value.shape) for end in ends))
 
     return bounded

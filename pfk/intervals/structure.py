@@ -10,10 +10,8 @@ from pfk.intervals.program import Op, Program
 
 # Operations that only move data, with the inputs that are data (None: all) and not indices.
 REARRANGING: dict[str, tuple[int, ...] | None] = {
-    **dict.fromkeys(
-        "broadcast_in_dim reshape squeeze transpose rev slice concatenate stack unstack split "
-        "pad tile copy name".split()
-    ),
+    **dict.fromkeys(["broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice"]),
+    **dict.fromkeys(["concatenate", "stack", "unstack", "split", "pad", "tile", "copy", "name"]),
     "dynamic_slice": (0,),
     "gather": (0,),
     "dynamic_update_slice": (0, 1),

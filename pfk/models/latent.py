@@ -38,6 +38,11 @@ def _parts(
 ) -> dict[str, Any]:
     """The fields of a model. A time is missing if all of its observation is."""
     start = as_array("initial_mean", initial_mean)
+    if not start.ndim:  # the deviations may say that the state is a vector
+        given = [
+            as_array(n, v) for n, v in (("initial_sd", initial_sd), ("sd", sd)) if not callable(v)
+        ]
+        start = np.broadcast_to(start, max((v.shape for v in given if v.ndim == 1), default=()))
     if start.ndim > 1 or not np.isfinite(start).all():
         raise InputError(f"initial_mean must be a finite number or vector; got {initial_mean!r}.")
     start_sd = _deviations("initial_sd", initial_sd, start.shape)
@@ -76,8 +81,10 @@ def state_space(
     that is only partly missing reaches `log_likelihood` with its NaN. The state has the shape
     of `initial_mean`, () or (d,). `sd` is a number, a vector, or a function `sd(t, x)`.
 
-    >>> state_space([0.2, float("nan"), 0.5], mean=lambda t, x: 0.9 * jnp.tanh(x), sd=0.3,
-    ...             log_likelihood=lambda x, y: -jnp.abs(y - x), initial_mean=0, initial_sd=1).length
+    >>> state_space(
+    ...     [0.2, float("nan"), 0.5], mean=lambda t, x: 0.9 * jnp.tanh(x), sd=0.3,
+    ...     log_likelihood=lambda x, y: -jnp.abs(y - x), initial_mean=0, initial_sd=1,
+    ... ).length
     3
     """
     for name, function in (("mean", mean), ("log_likelihood", log_likelihood)):

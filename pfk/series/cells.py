@@ -24,8 +24,9 @@ _PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:[ap]m)?\s*(?:z|utc|[-+]\d\d:?\d\d)?"
 _DATE = re.compile(
-    rf"(?:\d{{4}}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d\d(?:\d\d)?|\d{{4}}[-/]\d\d?|\d\d?/\d{{4}}"
-    rf"|\d{{4}}[- ]?q[1-4]|q[1-4][- ]\d{{4}}|(?:\d\d?[-. ]*)?{_MONTH}[- ]+(?:\d\d?,? )?\d\d(?:\d\d)?)"
+    rf"(?:\d{{4}}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d\d(?:\d\d)?|\d{{4}}[-/]\d\d?"
+    rf"|\d\d?/\d{{4}}|\d{{4}}[- ]?q[1-4]|q[1-4][- ]\d{{4}}"
+    rf"|(?:\d\d?[-. ]*)?{_MONTH}[- ]+(?:\d\d?,? )?\d\d(?:\d\d)?)"
     rf"(?:[t ]+{_CLOCK})?|{_CLOCK}",
     re.IGNORECASE,
 )

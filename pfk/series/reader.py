@@ -1,5 +1,6 @@
 """Pick the series and its times out of a table. What is in doubt is refused, never guessed."""
 
+import itertools
 import math
 import re
 from dataclasses import dataclass, field, replace
@@ -69,12 +70,14 @@ def _value_column(table: Table, rows: list[Row], wanted: str | None) -> int:
         raise InputError(
             f"Choose the column of observations with --column, by name or number: {every}."
         )
-    for names in [table.names or [], *(row for _, row in reversed(table.above))]:
+    headers: list[Any] = [table.names or [], *(row for _, row in reversed(table.above))]
+    for names in headers:
         found = [i for i, name in enumerate(names) if plain_name(name) == plain_name(wanted)]
         exact = [i for i in found if names[i] == wanted]
         if len(exact or found) > 1:
             raise InputError(
-                f"Several columns are named {wanted!r}. Give --column the number of one: {', '.join(str(i + 1) for i in found)}."
+                f"Several columns are named {wanted!r}. Give --column the number of one: "
+                f"{', '.join(str(i + 1) for i in found)}."
             )
         if found and (names is table.names or len(names) == len(table.kinds)):
             return (exact or found)[0]
@@ -110,7 +113,7 @@ def _check_widths(table: Table, rows: list[Row], grid: Grid, label: int | None) 
         if short or any(cell != "" for cell in row[max(width, named) :]):
             raise InputError(
                 f"Line {line} has {len(row)} cells where the table has {width}: "
-                f"{' '.join(map(text_of, row))[:60]!r}. Correct it, or write NA for a missing value."
+                f"{' '.join(map(text_of, row))[:60]!r}. Correct it, or write NA in a gap."
             )
 
 
@@ -118,7 +121,7 @@ def _kept_rows(table: Table, labelled: bool, blank_rows: str | None) -> list[Row
     """With no times in the file, a blank row may be spacing or a missing observation."""
     blank = [is_blank(row) for _, row in table.body]
     filled = [row for row, empty in zip(table.body, blank, strict=True) if not empty]
-    gaps = {b[0] - a[0] for a, b in zip(filled, filled[1:], strict=False)}
+    gaps = {b[0] - a[0] for a, b in itertools.pairwise(filled)}
     if blank_rows == "missing":
         return table.body
     if blank_rows == "skip" or labelled or not any(blank) or (gaps == {2} and len(filled) > 3):
@@ -156,8 +159,8 @@ def _in_time_order(series: Series, readings: list[Any]) -> Series:
         worst = min(steps, key=lambda s: min((s < 0).sum(), (s > 0).sum()))
         i = 1 + int(np.argmax(worst < 0 if (worst > 0).sum() >= (worst < 0).sum() else worst > 0))
         raise InputError(
-            f"Line {series.lines[i]}: the time {series.labels[i]!r} is out of order. Sort the rows "
-            "by time, or remove that column."
+            f"Line {series.lines[i]}: the time {series.labels[i]!r} is out of order. Sort the "
+            "rows by time, or remove that column."
         )
     if len({falling for _, falling in ordered}) > 1:
         raise InputError(
@@ -170,7 +173,7 @@ def _in_time_order(series: Series, readings: list[Any]) -> Series:
     if np.asarray(times).dtype.kind == "i" and len(gaps) and gaps.min() == 1 < gaps.max():
         line = series.lines[1 + int(np.argmax(gaps > 1))]
         series.notes.append(
-            f"The times jump at line {line}. Each row counts as one step; add rows with NA for gaps."
+            f"The times jump at line {line}. Each row is one step: add NA rows for gaps."
         )
     if falling:
         series.notes.append("The file is stored newest first, so it was put in time order.")
@@ -187,7 +190,7 @@ def _with_labels(series: Series, table: Table, rows: list[Row], column: int, mar
     for line, label in zip(series.lines, labels, strict=True):
         if not valid(label):
             raise InputError(
-                f"Line {line}: {label[:60]!r} is not a time like the others. Correct or remove the line."
+                f"Line {line}: {label[:60]!r} is not a time like the others. Correct it."
             )
     if kind == DATE:
         if readings := cells.date_readings(labels):

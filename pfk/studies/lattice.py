@@ -127,7 +127,9 @@ class _Sweep:
         checkpoints = []
         for blocks in np.array_split(np.arange(self.blocks), stages):
             reach = min((blocks[-1] + 1) * self.rows + 1, self.length)
-            row, kept = lax.scan(block, widened(row, _patch(reach, self.dimension)), blocks)
+            row, kept = lax.scan(
+                block, widened(row, _patch(reach, self.dimension)), jnp.asarray(blocks)
+            )
             checkpoints.append(widened(kept, shape))
         return row, jnp.concatenate(checkpoints)
 

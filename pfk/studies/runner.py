@@ -13,7 +13,7 @@ import jax
 from pfk import backend, checks
 from pfk.errors import InputError, PfkError
 from pfk.files import PathLike
-from pfk.pilot import MEMORY_LIMIT
+from pfk.limits import MEMORY_LIMIT
 from pfk.progress import progress_bar
 from pfk.studies import shards, store
 from pfk.studies.results import Report, report
@@ -45,7 +45,8 @@ def _results(
     executor: futures.Executor, todo: Iterable[Shard], settings: Settings, *rest: Any
 ) -> Generator[tuple[Shard, Values], None, None]:
     """Shards as they finish, with a bounded number in flight."""
-    todo, running = iter(todo), {}
+    todo = iter(todo)
+    running: dict[futures.Future[Values], Shard] = {}
     try:
         while True:
             for shard in itertools.islice(todo, _IN_FLIGHT - len(running)):

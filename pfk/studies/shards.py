@@ -7,19 +7,21 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from pfk import backend, checks, finite, pilot
+from pfk import backend, checks, finite
 from pfk.bounds.states import StateBound
 from pfk.chains import run_chains
 from pfk.errors import InputError, PfkError
 from pfk.models.polymer import lattice_model, positions
 from pfk.offspring import Rounding
+from pfk.pilot.states import outlook
+from pfk.pilot.survey import survey
+from pfk.pilot.tuning import tune
 from pfk.plan import System
 from pfk.pool import Pool, default_capacity
 from pfk.streams import Label, Stream, branch
 from pfk.studies import lattice
 from pfk.studies.disorder import environment_labels
 from pfk.studies.settings import Observables, Settings
-from pfk.tuning import tune
 
 Values = dict[str, np.ndarray]
 _forked_from_jax = False
@@ -78,7 +80,7 @@ def by_forests(
         model = lattice_model(-settings.beta * energy, pinned=settings.end == "pinned")
         levelled = finite.level(model)
         means.append(levelled.means)
-        outlooks.append(pilot.outlook(model, levelled, law))
+        outlooks.append(outlook(model, levelled, law))
     dynamics = finite.finite_dynamics(model, means)
     system = System(dynamics, law, StateBound(np.bool_(True), dynamics.num_states))
     pool = Pool(system, capacity=default_capacity(), memory=memory_limit)
@@ -88,9 +90,9 @@ def by_forests(
     shape = (len(members), settings.paths, length, settings.dimension)
     if not len(members):
         return reachable, np.zeros(shape, np.int64)
-    for e in members:
+    for e in members.tolist():
         seed = branch(labels.take(slice(e, e + 1)), Stream.PILOT)
-        measured = pilot.survey(pool, seed, 1.0, member=e, most=2)
+        measured = survey(pool, seed, 1.0, member=e, most=2)
         tunings[e] = tune(measured, outlooks[e].side, length)
     member = np.repeat(members, settings.paths)
     chains = branch(

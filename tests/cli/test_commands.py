@@ -94,7 +94,8 @@ def test_ready_models(model, y):
 
 def test_fit_prints_and_then_smooths():
     result = run(
-        f"smooth {shlex.quote(cases.NILE_FILE)} --model linear-gaussian --param a=1 --fit --out a.npz"
+        f"smooth {shlex.quote(cases.NILE_FILE)} --model linear-gaussian --param a=1 "
+        "--fit --out a.npz"
     )
     found = pfk.load("a.npz").details["parameters"]
     assert f"--param b={found['b']:.6g}" in result.stderr

@@ -1,4 +1,4 @@
-"""The pilot's particle filters. They only estimate costs and scales: no draw's law rests on them."""
+"""The pilot's particle filters. They estimate costs and scales; no draw's law rests on them."""
 
 from typing import Any, NamedTuple
 
@@ -76,7 +76,9 @@ def box_filter(
         return (boxes.advance(t + 1, label, box, threshold), log_size), log_size
 
     ends = jnp.ones((len(ranks), *dynamics.model.shape))
-    return lax.scan(step, (Span(ends, -ends), -jnp.inf), jnp.arange(dynamics.length))[1]
+    return lax.scan(step, (Span(ends, -ends), jnp.float64(-jnp.inf)), jnp.arange(dynamics.length))[
+        1
+    ]
 
 
 @backend.host_jit()

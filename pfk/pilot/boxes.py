@@ -1,8 +1,4 @@
-"""The pilot run: the scales c_t, the guide, the cells, N_1 and a capacity.
-
-A draw depends on the scales, the guide and N_1. They are therefore chosen with the default
-bound in a pool of a standard size, whatever bound, capacity and limits the caller asked for.
-"""
+"""The pilot on real states: the guide, the scales, the proofs of bounds, and the cells."""
 
 import math
 from typing import Any, NamedTuple
@@ -10,23 +6,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from pfk import checks, filtering, finite, offspring, streams
-from pfk.bounds import states
+from pfk import offspring, streams
 from pfk.bounds.boxes import CellBound, make_cells
 from pfk.bounds.envelope import find_peaks, level_of, make_envelope
 from pfk.continuous import ContinuousDynamics, Traced, trace_model
-from pfk.errors import BoundError, InputError, LimitError
+from pfk.errors import BoundError, LimitError
 from pfk.guide import Guided, make_guide
-from pfk.model import FeynmanKac, FiniteModel, Model, impossible, undefined
-from pfk.offspring import LAWS
-from pfk.plan import Plan, System, Tuning
-from pfk.pool import NoRoom, Pool, default_capacity, wrong_bound
-from pfk.steps import Steps, step_label
-from pfk.streams import Label, Stream
-from pfk.tuning import Survey, check_reach, tune
-
-MEMORY_LIMIT = 4 * 2**30
-WORK_LIMIT = 1e10
+from pfk.model import FeynmanKac, impossible, undefined
+from pfk.pilot import filtering
+from pfk.pilot.survey import Options, Outcome, pilot_pool, survey
+from pfk.pilot.tuning import Survey, check_reach, tune
+from pfk.plan import System
+from pfk.pool import NoRoom, wrong_bound
+from pfk.streams import Label
 
 _FILTER_SIZES = (2048, 65536)
 _BOX_WEIGHT = 2.5
@@ -34,97 +26,6 @@ _CONTINUOUS_ADVICE = (
     "Look for an outlier or a very sharp observation there. Heavier-tailed noise, guide=True or "
     "a shorter series lowers the cost; or raise work_limit."
 )
-_FINITE_ADVICE = (
-    "pfk.direct.transfer_matrix draws from the same law exactly, at a far lower cost; or raise "
-    "work_limit."
-)
-
-
-class Options(NamedTuple):
-    offspring: str
-    num_roots: int | None
-    cell_width: float | None
-    bound: str
-    guide: bool
-    work_limit: float
-
-
-def survey(
-    pool: Pool, seed: Label, weight: float, member: int = 0, most: int = 32, first: int = 2
-) -> Survey:
-    """Measure bounds: `first` of them, and up to `most` if they are cheap."""
-
-    def measure(ages: np.ndarray, size: float) -> np.ndarray:
-        ones = np.ones(len(ages), np.int64)
-        return pool.bounds(Steps(step_label(seed, ages), ones > 0, member * ones, ones), size)
-
-    start = pool.meter.kept
-    bounds = measure(np.arange(first), 1.0)
-    work = (pool.meter.kept - start) / first
-    count = int(min(most, 2e7 / (1 + work)))
-    if count > first:
-        bounds = np.append(bounds, measure(np.arange(first, count), work / pool.length))
-    return Survey(bounds, (pool.meter.kept - start) / len(bounds) / pool.length, weight)
-
-
-class Outlook(NamedTuple):
-    """What is known of a finite model without growing a forest."""
-
-    side: float  # about the mean of side(z)
-    bound: float  # the largest mean of side(z) over paths, which the mean bound exceeds
-    size: float  # the mean number of live particles in a bound
-    worst_time: int
-
-    def survey(self) -> Survey:
-        return Survey(np.array([self.bound]), self.size, 1.0)
-
-
-def outlook(model: FiniteModel, levelled: finite.Levelled, law: offspring.Law) -> Outlook:
-    means = levelled.means
-    siblings = np.where(means > 0, offspring.mean_siblings(law, means), 0)
-    possible = model.probabilities > 0
-    leaves, steps, best = np.ones(means.shape[1]), np.ones(means.shape[1]), np.zeros(means.shape[1])
-    side, work, worst = 0.0, 0.0, np.empty(model.length)
-    for t in reversed(range(model.length)):
-        # `leaves` and `steps` are means for one child of each state at time t.
-        own = np.minimum(siblings[t] * leaves, 1e100)
-        side += float(np.minimum(levelled.predicted[t] * means[t], 1) @ own)
-        work += float(siblings[t] @ steps)
-        ahead = np.where(possible, best[model.successors], 0).max(axis=1)
-        best, worst[t] = np.where(means[t] > 0, own + ahead, 0), own.max()
-        leaves, steps = (
-            np.minimum(model.probabilities * value[model.successors], 1e40).sum(axis=1)
-            for value in (means[t] * leaves, 1 + means[t] * steps)
-        )
-    return Outlook(side, float(best.max()), work / model.length, int(worst.argmax()))
-
-
-def _finite_plan(
-    seed: Label, model: FiniteModel, options: Options
-) -> tuple[System, Tuning, float, bool]:
-    if options.cell_width is not None:
-        raise InputError("cell_width is for real states. On finite states, leave it as None.")
-    levelled = finite.level(model)
-    law = offspring.make_law(options.offspring, levelled.means.max(axis=1))
-    ahead = outlook(model, levelled, law)
-    rough = tune(ahead.survey(), ahead.side, model.length, options.num_roots)
-    check_reach(rough.cost, ahead.worst_time, options.work_limit, _FINITE_ADVICE)
-    dynamics, size = finite.finite_dynamics(model, [levelled.means]), len(model.initial)
-    system = System(dynamics, law, states.StateBound(np.bool_(True), size))
-    try:
-        measured = survey(_pilot_pool(system), seed, 1.0)
-    except NoRoom:
-        measured = ahead.survey()
-    tuning = tune(measured, ahead.side, model.length, options.num_roots)
-    check_reach(tuning.cost, ahead.worst_time, options.work_limit, _FINITE_ADVICE)
-    system = system._replace(bound=states.StateBound(np.bool_(options.bound == "best-path"), size))
-    return system, tuning, -levelled.log_scale.sum(), False
-
-
-def _pilot_pool(system: System, boxes: bool = False) -> Pool:
-    pool = Pool(system, capacity=default_capacity(), memory=MEMORY_LIMIT)
-    pool.max_capacity = 1 << (17 if boxes else 21)
-    return pool
 
 
 class _Scaled(NamedTuple):
@@ -207,7 +108,7 @@ def _best_cells(
     for per_axis in {1: (1, 4, 16, 64, 256), 2: (1, 4, 16), 3: (1, 3, 6)}.get(dimension, (1, 2)):
         bound = cells(per_axis=per_axis)
         try:
-            measured = survey(_pilot_pool(system._replace(bound=bound), True), seed, _BOX_WEIGHT)
+            measured = survey(pilot_pool(system._replace(bound=bound), True), seed, _BOX_WEIGHT)
         except NoRoom:
             if best is None:
                 continue
@@ -221,9 +122,7 @@ def _best_cells(
     return best
 
 
-def _continuous_plan(
-    seed: Label, model: FeynmanKac, options: Options
-) -> tuple[System, Tuning, float, bool]:
+def continuous_pilot(seed: Label, model: FeynmanKac, options: Options) -> Outcome:
     traced, length = trace_model(model), model.length
     scaled = _guided_or_plain(traced, streams.child(seed, 0, 0), options.guide)
     if isinstance(scaled, Guided):  # every mean is 1, so every particle has one child
@@ -271,59 +170,9 @@ def _continuous_plan(
     if options.cell_width is not None:
         bound = cells(width=options.cell_width)
         try:
-            own = survey(_pilot_pool(system._replace(bound=bound), True), seed, _BOX_WEIGHT)
+            own = survey(pilot_pool(system._replace(bound=bound), True), seed, _BOX_WEIGHT)
             tuning = tune(own, side, length, int(tuning.num_roots))
         except NoRoom:
             pass  # the limits still guard the run
     log_unit = guided.log_mass + log_mean.sum()
     return system._replace(bound=bound), tuning, log_unit, guided.model is not traced
-
-
-def _capacity(system: System, tuning: Tuning) -> int:
-    """Room in which one chain seldom overflows. Coarse, so that similar models agree on it."""
-    need = 3 * tuning.num_roots + 24 * tuning.mean_side + 6 * tuning.bound_size
-    if isinstance(system.dynamics, finite.FiniteDynamics):
-        need = max(need, 1024, min(2 * system.dynamics.means.size, 1 << 16))
-    return min(4 ** math.ceil(math.log(max(need, 4), 4)), 1 << 26)
-
-
-def prepare(
-    key: jax.Array,
-    model: Model,
-    *,
-    offspring: str = "rounding",
-    num_roots: int | None = None,
-    cell_width: float | None = None,
-    capacity: int | None = None,
-    bound: str = "best-path",
-    guide: bool = True,
-    work_limit: float = WORK_LIMIT,
-) -> Plan:
-    """Run the pilot, and return a plan for `sample`, `cftp` and `metropolis_step`.
-
-    The options are those of `sample`. `None` means chosen from the pilot.
-
-    >>> import pfk
-    >>> model = pfk.models.linear_gaussian([0.1, 0.4], a=0.9, b=1.0, c=1.0)
-    >>> prepare(jax.random.key(0), model).length
-    2
-    """
-    if not isinstance(model, FeynmanKac | FiniteModel):
-        raise InputError(f"model must be a pfk.FeynmanKac or come from pfk.models; got {model!r}.")
-    options = Options(
-        checks.as_choice("offspring", offspring, LAWS),
-        None if num_roots is None else checks.as_count("num_roots", num_roots),
-        None if cell_width is None else checks.as_positive("cell_width", cell_width),
-        checks.as_choice("bound", bound, states.NAMES),
-        checks.as_choice("guide", guide, (True, False)),
-        checks.as_limit("work_limit", work_limit),
-    )
-    capacity = None if capacity is None else checks.as_count("capacity", capacity)
-    with checks.float64():
-        seed = streams.branch(streams.host_labels(checks.as_key(key)), Stream.PILOT)
-        if isinstance(model, FiniteModel):
-            system, tuning, log_unit, guided = _finite_plan(seed, model, options)
-        else:
-            system, tuning, log_unit, guided = _continuous_plan(seed, model, options)
-    capacity = capacity or _capacity(system, tuning)
-    return Plan(system, tuning, np.float64(log_unit), np.bool_(guided), capacity)

@@ -1,0 +1,45 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# Inputs of the benchmark that pfk cannot ship. It runs without them.
+YARDSTICK ?= $(wildcard ../shared/yardstick)
+RATES ?= $(wildcard ../shared/data/GBP_vs_USD_9798.txt)
+
+.PHONY: demo test lint notebooks package bench
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.installed-dev: $(VENV)/.installed
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+# particles needs an older NumPy than JAX does.
+.venv-particles/.installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet particles
+	touch $@
+
+demo: $(VENV)/.installed
+	sh tools/demo.sh $(BIN)/pfk demo
+
+test: $(VENV)/.installed-dev
+	$(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+notebooks: $(VENV)/.installed-dev
+	$(BIN)/python tools/run_notebooks.py $(NOTEBOOK_FLAGS)
+
+package: $(VENV)/.installed-dev
+	sh tools/check_package.sh $(BIN)/python
+
+bench: $(VENV)/.installed-dev .venv-particles/.installed
+	$(BIN)/python -m benchmarks $(PARTS) --particles .venv-particles/bin/python \
+		--plot docs/images/cost.png \
+		$(if $(YARDSTICK),--yardstick $(YARDSTICK)) $(if $(RATES),--rates $(RATES))
