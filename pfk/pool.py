@@ -91,7 +91,11 @@ class Meter:
 
 
 class Pool:
-    """The arrays of one host thread on one device."""
+    """The arrays of one host thread on one device.
+
+    A call uses `scale` times the usual room, where the scale is a power of 4 unless memory is
+    short. Large arrays take time to clear, so only the calls that need them get them.
+    """
 
     def __init__(self, system: System, *, capacity: int, memory: float, device: Any = None) -> None:
         self.system, self.device = jax.device_put(system, device), device
@@ -101,40 +105,56 @@ class Pool:
         self.memory, self.meter = memory, Meter()
         # Wide enough to fill a pool with small forests, narrow enough that paths stay cheap.
         self.width = int(np.clip(2 ** (18 - self.length.bit_length()), 32, 1024))
-        self.history: History | None = None
+        self.histories: dict[int, History] = {}  # by scale
         self.capacity, self.max_capacity = capacity, forest.MAX_CAPACITY
         self.history_size = min((self.length + 2) * max(capacity // 2, 4), 1 << 24)
-        while self._bytes() > memory and self.capacity > 256:
+        while not self._fits(1, True) and self.capacity > 256:
             self.capacity, self.history_size = self.capacity // 2, self.history_size // 2
-        self._check_memory(0)
+        if not self._fits(1, True):
+            raise self._no_room(1, True, 0)
 
-    def _bytes(self) -> int:
+    def _bytes(self, scale: int, free: bool) -> int:
         state = self.like.dtype.itemsize * math.prod(self.like.shape[1:])
         bound_slots = 0 if self.system.bound is None else self.system.bound.slots
         tables = self.length * (3 * self.width * state + 12 * bound_slots)
-        return self.capacity * (4 * state + 56) + self.history_size * (state + 4) + tables
+        histories = self.history_size * (1 + scale if free and scale > 1 else 1)
+        return scale * self.capacity * (4 * state + 56) + histories * (state + 4) + tables
 
-    def _check_memory(self, time: int) -> None:
-        if self._bytes() > self.memory or self.capacity > self.max_capacity:
-            raise NoRoom(
-                f"At time {time} a forest needs {self._bytes() / 2**20:,.1f} MiB or more, and "
-                f"memory_limit leaves {self.memory / 2**20:,.1f} MiB for each pool. No draws are "
-                "returned, since the ones that fit are biased. Raise memory_limit."
-            )
+    def _fits(self, scale: int, free: bool) -> bool:
+        return (
+            self._bytes(scale, free) <= self.memory and scale * self.capacity <= self.max_capacity
+        )
 
-    def _grow(self, usage: Usage) -> None:
-        before = self.capacity, self.history_size
-        if usage.overflow_time != NEVER:
-            self.capacity *= 4
-            if self._bytes() > self.memory:
-                self.capacity //= 2
-        else:
-            self.history, self.history_size = None, self.history_size * 2
-        try:
-            self._check_memory(max(int(usage.overflow_time), 0))
-        except NoRoom:
-            self.capacity, self.history_size = before
-            raise
+    def _no_room(self, scale: int, free: bool, time: int) -> NoRoom:
+        return NoRoom(
+            f"At time {time} a forest needs {self._bytes(scale, free) / 2**20:,.1f} MiB or more, "
+            f"and memory_limit leaves {self.memory / 2**20:,.1f} MiB for each pool. No draws are "
+            "returned, since the ones that fit are biased. Raise memory_limit."
+        )
+
+    def _grow(self, scale: int, free: bool, usage: Usage) -> int:
+        for larger in (4 * scale, 2 * scale):
+            if self._fits(larger, free):
+                return larger
+        raise self._no_room(2 * scale, free, max(int(usage.overflow_time), 0))
+
+    def _calls(self, sizes: np.ndarray, most: int, free: bool) -> list[tuple[np.ndarray, int]]:
+        """Consecutive steps, and a scale, for each call."""
+        target = min(backend.pool_size(), self.capacity / 4)
+        load = np.cumsum(np.maximum(sizes, target / most))
+        count = min(math.ceil(load[-1] / target), 4 * len(sizes))
+        cuts = np.searchsorted(load, load[-1] * np.arange(1, count) / count, side="right")
+        calls = []
+        for part in np.split(np.arange(len(sizes)), np.unique(cuts)):
+            scale = 1
+            while (
+                len(part)
+                and scale * self.capacity < 2 * sizes[part].max()
+                and self._fits(4 * scale, free)
+            ):
+                scale *= 4
+            calls += [(part[i : i + most], scale) for i in range(0, len(part), most)]
+        return calls
 
     def _run(
         self,
@@ -142,49 +162,45 @@ class Pool:
         inputs: tuple[Any, ...],
         sizes: Any,
         width: int,
-        most: int,
+        *,
+        most: int | None = None,
+        free: bool = False,
     ) -> Any:
         """Pack steps of the expected `sizes` into calls of `width`, at `most` to a call."""
-        count = len(inputs[0].active)
-        target = min(max(backend.pool_size(), self.capacity // 16), self.capacity / 4)
-        load = np.cumsum(np.maximum(np.broadcast_to(sizes, count), target / most))
-        calls = max(1, math.ceil(load[-1] / target)) if count else 1
-        cuts = np.searchsorted(load, load[-1:] * np.arange(1, calls) / calls, side="right")
-        pending = [part for part in np.split(np.arange(count), cuts) if len(part)][::-1]
-        results = []
+        sizes = np.broadcast_to(sizes, len(inputs[0].active))
+        pending, results = self._calls(sizes, most or width, free)[::-1], []
         while pending:
-            part = pending.pop()
-            if len(part) > most:
-                pending += [part[most:], part[:most]]
-                continue
-            result, usage = jax.device_get(call(*_padded(rows(inputs, part), width)))
+            part, scale = pending.pop()
+            self.histories = {
+                s: h for s, h in self.histories.items() if s == 1 or (free and s == scale)
+            }
+            result, usage = jax.device_get(call(scale, *_padded(rows(inputs, part), width)))
             check_faults(usage)
             self.meter.add(usage)
             if usage.overflow_time == NEVER and not usage.history_full:
                 self.meter.kept += int(usage.live)
                 results.append(rows(result, slice(len(part))))
             elif len(part) > 1:
-                pending += np.array_split(part, 2)[::-1]
+                pending += [(half, scale) for half in np.array_split(part, 2)[::-1]]
             else:
-                self._grow(usage)
-                pending.append(part)
+                pending.append((part, self._grow(scale, free, usage)))
         return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
     def _free(self, steps: Steps, proposal: bool) -> Any:
-        def call(steps: Steps) -> tuple[Any, Usage]:
+        def call(scale: int, steps: Steps) -> tuple[Any, Usage]:
             dynamics, law, _ = self.system
-            history, self.history = self.history, None
-            if history is None:
-                size = self.history_size + backend.tile_size()
+            if (history := self.histories.pop(scale, None)) is None:
+                size = scale * self.history_size + backend.tile_size()
                 state = np.zeros((size, *self.like.shape[1:]), self.like.dtype)
                 history = jax.device_put(History(state, np.zeros(size, np.int32)), self.device)
-            free, usage = _free(dynamics, law, steps, np.bool_(proposal), history, self.capacity)
-            self.history = free.history
+            capacity = scale * self.capacity
+            free, usage = _free(dynamics, law, steps, np.bool_(proposal), history, capacity)
+            self.histories[scale] = free.history
             return ((free.leaves, free.paths) if proposal else free.leaves), usage
 
-        crowding = max(1, 2 * backend.pool_size() * self.length / self.history_size)
-        sizes = steps.num_roots * (min(crowding, 8) if proposal else 1)
-        return self._run(call, (steps,), sizes, self.width, self.width)
+        # On a long series it is the history that fills first.
+        crowding = max(1, self.capacity / 2 * self.length / self.history_size) if proposal else 1
+        return self._run(call, (steps,), steps.num_roots * crowding, self.width, free=True)
 
     def proposals(self, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
         """The leaves and the picked path of states of each step's proposal."""
@@ -196,24 +212,21 @@ class Pool:
         return self._free(steps, False)
 
     def sides(self, steps: Steps, paths: np.ndarray, sizes: Any) -> np.ndarray:
-        def call(steps: Steps, paths: np.ndarray) -> tuple[Any, Usage]:
-            return _sides(self.system.dynamics, self.system.law, steps, paths, self.capacity)
+        def call(scale: int, steps: Steps, paths: np.ndarray) -> tuple[Any, Usage]:
+            dynamics, law, _ = self.system
+            return _sides(dynamics, law, steps, paths, scale * self.capacity)
 
         if self.system.bound is None or not len(paths):
             return np.zeros(len(paths), np.int32)
-        width = self.width // 4
-        return self._run(call, (steps, paths), sizes, width, width)
+        return self._run(call, (steps, paths), sizes, self.width // 4)
 
     def bounds(self, steps: Steps, sizes: Any) -> np.ndarray:
+        def call(scale: int, steps: Steps) -> tuple[Any, Usage]:
+            return _bounds(self.system, steps, scale * self.capacity)
+
         bound = self.system.bound
         if bound is None or not len(steps.active):
             return np.zeros(len(steps.active), np.int64)
         most = bound.slots // self.cells
         width = most if isinstance(self.system.dynamics, kernel.FiniteDynamics) else 64
-        return self._run(
-            lambda steps: _bounds(self.system, steps, self.capacity),
-            (steps,),
-            sizes,
-            width,
-            min(width, most),
-        )
+        return self._run(call, (steps,), sizes, width, most=min(width, most))

@@ -30,7 +30,7 @@ def test_draws_ignore_capacity_batching_and_their_number(name):
 
 def test_a_small_capacity_does_overflow(monkeypatch):
     grown, grow = [], pfk.pool.Pool._grow
-    monkeypatch.setattr(pfk.pool.Pool, "_grow", lambda *a: grown.append(grow(*a)))
+    monkeypatch.setattr(pfk.pool.Pool, "_grow", lambda *a: grown.append(a) or grow(*a))
     pfk.sample(key(0), cases.plan("polymer"), 30, capacity=24)
     assert grown
 
@@ -72,7 +72,7 @@ def test_several_devices_share_the_chains_and_give_the_same_draws(tmp_path):
         "import sys, pfk; from tests import cases\n"
         "used, run = set(), pfk.sampler.run_chains\n"
         "def spy(pool, *rest):\n"
-        "    done = run(pool, *rest); used.update(pool.history.state.devices()); return done\n"
+        "    done = run(pool, *rest); used.update(pool.histories[1].state.devices()); return done\n"
         "pfk.sampler.run_chains = spy\n"
         "pfk.sample(cases.key(0), cases.plan('polymer'), 90).save(sys.argv[1]); print(len(used))"
     )

@@ -63,7 +63,7 @@ def finite_pilot(seed: Label, model: FiniteModel, options: Options) -> Outcome:
     dynamics, size = finite.finite_dynamics(model, [levelled.means]), len(model.initial)
     system = System(dynamics, law, states.StateBound(np.bool_(True), size))
     try:
-        measured = survey(pilot_pool(system), seed, 1.0)
+        measured = survey(pilot_pool(system), seed, 1.0, size=ahead.size)
     except NoRoom:
         measured = ahead.survey()
     tuning = tune(measured, ahead.side, model.length, options.num_roots)

@@ -32,16 +32,16 @@ def pilot_pool(system: System, boxes: bool = False) -> Pool:
 
 
 def survey(
-    pool: Pool, seed: Label, weight: float, member: int = 0, most: int = 32, first: int = 2
+    pool: Pool, seed: Label, weight: float, member: int = 0, most: int = 32, size: float = 1.0
 ) -> Survey:
-    """Measure bounds: `first` of them, and up to `most` if they are cheap."""
+    """Measure bounds: two, of about the given `size`, and up to `most` if they are cheap."""
 
     def measure(ages: np.ndarray, size: float) -> np.ndarray:
         ones = np.ones(len(ages), np.int64)
         return pool.bounds(Steps(step_label(seed, ages), ones > 0, member * ones, ones), size)
 
-    start = pool.meter.kept
-    bounds = measure(np.arange(first), 1.0)
+    start, first = pool.meter.kept, 2
+    bounds = measure(np.arange(first), size)
     work = (pool.meter.kept - start) / first
     count = int(min(most, 2e7 / (1 + work)))
     if count > first:

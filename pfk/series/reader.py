@@ -224,8 +224,8 @@ def read_series(
     )
     if short_header and grid.delimiter == ",":
         raise InputError(
-            f"Line {rows[0][0]} has {len(table.kinds)} cells, more than the header above it. If the "
-            "numbers hold commas, put them in quotes or separate the cells with semicolons."
+            f"Line {rows[0][0]} has {len(table.kinds)} cells, more than the header above it. If "
+            "the numbers hold commas, put them in quotes or separate the cells with semicolons."
         )
     chosen = _value_column(table, rows, column)
     label = _label_column(table, rows, chosen)

@@ -92,7 +92,7 @@ def by_forests(
         return reachable, np.zeros(shape, np.int64)
     for e in members.tolist():
         seed = branch(labels.take(slice(e, e + 1)), Stream.PILOT)
-        measured = survey(pool, seed, 1.0, member=e, most=2)
+        measured = survey(pool, seed, 1.0, member=e, most=2, size=outlooks[e].size)
         tunings[e] = tune(measured, outlooks[e].side, length)
     member = np.repeat(members, settings.paths)
     chains = branch(
