@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 YARDSTICK ?= $(wildcard ../shared/yardstick)
 RATES ?= $(wildcard ../shared/data/GBP_vs_USD_9798.txt)
 
-.PHONY: demo test lint notebooks package bench
+.PHONY: demo test lint notebooks package rivals bench
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -38,6 +38,10 @@ notebooks: $(VENV)/.installed-dev
 
 package: $(VENV)/.installed-dev
 	sh tools/check_package.sh $(BIN)/python
+
+# The rivals are exact too, and the scalar one gives the very same draws.
+rivals: $(VENV)/.installed-dev
+	$(BIN)/pytest --quiet benchmarks/test_rivals.py
 
 bench: $(VENV)/.installed-dev .venv-particles/.installed
 	$(BIN)/python -m benchmarks $(PARTS) --particles .venv-particles/bin/python \

@@ -10,6 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+_CPU_MODES: dict[str, dict[str, Any]] = {
+    # The older code generator compiles in half the time. It is as fast on points, not on boxes.
+    "quick": {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False},
+    "default": {},
+    # Never for a user's functions: in jaxlib 0.10.2 this mode computes atan wrongly.
+    "wide": {"xla_cpu_prefer_vector_width": 512},
+}
 _UNROLL = 4
 _FIRST_CALL = threading.Lock()
 
@@ -39,31 +46,26 @@ def workers() -> list[Any]:
 
 
 @functools.cache
-def _compiler_options(quick: bool) -> dict[str, Any] | None:
+def _compiler_options(mode: str) -> dict[str, Any] | None:
     """For one compilation, never for the process. A jaxlib that lacks them does without."""
-    if not _on_cpu():
+    if not _on_cpu() or not _CPU_MODES[mode]:
         return None
-    options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": not quick}
     try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+        jax.jit(lambda: 0, compiler_options=_CPU_MODES[mode]).lower().compile()
     except jax.errors.JaxRuntimeError:
         return None
-    return options
+    return _CPU_MODES[mode]
 
 
 def host_jit(
-    *, quick: bool = True, **options: Any
+    mode: str = "quick", **options: Any
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`jax.jit` for functions that only the host calls. Importing starts no back end.
-
-    On a CPU the `quick` code generator takes half the time to compile. Its code is as fast on
-    points, and half as fast on boxes.
-    """
+    """`jax.jit` for functions that only the host calls. Importing starts no back end."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.cache
         def compiled() -> Callable[..., Any]:
-            return jax.jit(function, compiler_options=_compiler_options(quick), **options)
+            return jax.jit(function, compiler_options=_compiler_options(mode), **options)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:

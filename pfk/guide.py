@@ -35,6 +35,7 @@ _NEWTON_STEPS = 60
 class Guided(NamedTuple):
     model: Traced
     log_mass: float  # log Z of the user's model, less log Z of this one
+    twisted: bool = True
     flat: bool = False  # whether every potential is exactly 1
 
 
@@ -241,7 +242,9 @@ class Guide:
             return self._transform(matrix, t, x) + self._column(offset, t)
 
         model = self._build(moves, drift, log_potential)
-        return Guided(model, float(tilted.log_mass), flat=self.quadratic)
+        return Guided(
+            model, float(tilted.log_mass), self.quadratic or bool(slope.any()), flat=self.quadratic
+        )
 
     def _deviation(self, t: Array, x: Array) -> Array:
         return _mean(self.model, t, x).reshape(self.model.shape) - self._column(self.centre, t)

@@ -24,10 +24,13 @@ _free = backend.host_jit(static_argnums=5, donate_argnums=4)(kernel.free_forests
 _sides = backend.host_jit(static_argnums=4)(kernel.sides)
 
 
-@backend.host_jit(quick=False, static_argnums=2)
 def _bounds(system: System, steps: Steps, capacity: int) -> tuple[Any, Usage]:
     assert system.bound is not None
     return system.bound(system.dynamics, system.law, steps, capacity)  # type: ignore[arg-type]
+
+
+_state_bounds = backend.host_jit("wide", static_argnums=2)(_bounds)
+_box_bounds = backend.host_jit("default", static_argnums=2)(_bounds)
 
 
 class Cancelled(Exception):
@@ -222,11 +225,13 @@ class Pool:
 
     def bounds(self, steps: Steps, sizes: Any) -> np.ndarray:
         def call(scale: int, steps: Steps) -> tuple[Any, Usage]:
-            return _bounds(self.system, steps, scale * self.capacity)
+            return (_state_bounds if finite else _box_bounds)(
+                self.system, steps, scale * self.capacity
+            )
 
-        bound = self.system.bound
+        bound, finite = self.system.bound, isinstance(self.system.dynamics, kernel.FiniteDynamics)
         if bound is None or not len(steps.active):
             return np.zeros(len(steps.active), np.int64)
         most = bound.slots // self.cells
-        width = most if isinstance(self.system.dynamics, kernel.FiniteDynamics) else 64
+        width = most if finite else 64
         return self._run(call, (steps,), sizes, width, most=min(width, most))

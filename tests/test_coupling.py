@@ -37,8 +37,9 @@ def test_stacked_plans(x64):
 
 
 def test_an_unfinished_path_is_no_draw(x64):
-    draws = pfk.sample(key(0), cases.plan("polymer"), 24)
-    paths, info = many(keys(24), cases.plan("polymer").with_capacity(12))
+    plan = cases.plan("polymer")
+    draws = pfk.sample(key(0), plan, 24)
+    paths, info = many(keys(24), plan.with_capacity(3 * plan.num_roots))
     assert 0 < info.ok.sum() < 24
     assert (paths[info.ok] == draws.paths[info.ok]).all()
     assert (paths[~info.ok] == np.iinfo(np.int64).min).all()

@@ -1,8 +1,9 @@
-"""Labels, normals and the offspring laws."""
+"""Labels, normals, the offspring laws, and the back end that computes them."""
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 from scipy import special, stats
 
 from pfk import backend, offspring, streams
@@ -90,3 +91,14 @@ def test_both_forms_of_the_layout_agree():
         assert (born, fault) == (7, -3)
         parents = backend.running_max(marks, jnp.int64(0)) & 0xFFFFFFFF
         assert parents[1:7].tolist() == [6, 6, 9, 10, 10, 10]
+
+
+def test_the_compiler_options_for_users_functions_change_no_result():
+    names = "tan asin acos atan acosh atanh cbrt exp2 erf_inv digamma bessel_i0e bessel_i1e round"
+    x = jnp.asarray(np.random.default_rng(0).normal(size=512) * np.tile([1, 30], 256))
+
+    def functions(x):
+        unary = [getattr(lax, name)(x) for name in names.split()]
+        return [1.1 * value for value in (*unary, lax.atan2(x, x[::-1]), x % 0.7, 1.3**x)]
+
+    np.testing.assert_allclose(backend.host_jit("quick")(functions)(x), functions(x), rtol=1e-11)

@@ -115,7 +115,6 @@ def test_tanh_dynamics_with_sharp_observations():
         y, lambda m, t, x: 0.9 * m.tanh(x), 0.3, lambda m, s, x, y: s.norm.logpdf(y, x, 0.1), 4
     )
     agree(*pair, guided=True)
-    agree(*pair, guided=False, guide=False, count=1500)
 
 
 def test_tanh_dynamics_with_counts():

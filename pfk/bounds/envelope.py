@@ -76,6 +76,14 @@ class _Search:
     def supremum(self, lo: Array, hi: Array) -> Array:
         return padded(refine.supremum(self.potential, (self.t,), self.box(lo, hi), self.centre))
 
+    def axis_to_split(self, lo: Array, hi: Array) -> Array | int:
+        """The widest, among those along which the potential may turn."""
+        if lo.size == 1:
+            return 0
+        slope = refine.gradient(self.potential, (self.t,), self.box(lo, hi))
+        turns = (slope.lo < 0) & (slope.hi > 0)
+        return jnp.argmax((hi - lo) * jnp.where(turns, 1, 1e-6))
+
     def peak(self) -> Array:
         """Branch and bound: halve the box with the highest bound, again and again."""
         size = self.centre.size
@@ -84,7 +92,7 @@ class _Search:
         def split(i: Array, boxes: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             lo, hi, bounds = boxes
             top = jnp.argmax(bounds)
-            along = jnp.arange(size) == jnp.argmax(hi[top] - lo[top])
+            along = jnp.arange(size) == self.axis_to_split(lo[top], hi[top])
             # Halving on a compressed scale reaches the centre's neighbourhood in a few rounds.
             middle = jnp.sinh((jnp.arcsinh(lo[top]) + jnp.arcsinh(hi[top])) / 2)
             los = jnp.stack([lo[top], jnp.where(along, middle, lo[top])])

@@ -11,7 +11,7 @@ from pfk.bounds.boxes import CellBound, make_cells
 from pfk.bounds.envelope import find_peaks, level_of, make_envelope
 from pfk.continuous import ContinuousDynamics, Traced, trace_model
 from pfk.errors import BoundError, LimitError
-from pfk.guide import Guided, make_guide
+from pfk.guide import Guide, Guided, make_guide
 from pfk.model import FeynmanKac, impossible, undefined
 from pfk.pilot import filtering
 from pfk.pilot.survey import Options, Outcome, pilot_pool, survey
@@ -52,26 +52,34 @@ def _scale(guided: Guided, seed: Label) -> _Scaled:
     return _Scaled(guided, filtered._replace(centre=centre, scale=scale), log_peak)
 
 
-def _guided_or_plain(model: Traced, seed: Label, wanted: bool) -> _Scaled | Guided:
-    """The guided model where it is proved bounded and does no worse; else the plain one."""
-    guide = make_guide(model) if wanted else None
-    best, where = None, np.ones(model.length, bool)
-    while guide is not None and where.any() and (guided := guide.twisted(where)) is not None:
+def _best_twist(guide: Guide, seed: Label) -> _Scaled | Guided | None:
+    """The guide at as many times as it is proved bounded."""
+    where = np.ones(guide.model.length, bool)
+    while where.any() and (guided := guide.twisted(where)) is not None:
         if guided.flat:
             return guided
         scaled = _scale(guided, seed)
         unbounded = np.isposinf(scaled.log_peak)
         if not unbounded.any():
-            best = scaled
+            return scaled
+        if not guide.can_skip_times:
             break
-        if guide.can_skip_times and guide.temper():
-            continue
-        if not guide.can_skip_times or not (where & unbounded).any():
-            break
-        where &= ~unbounded
-    if best is not None and best.excess() <= model.length / 2:
+        if not guide.temper():
+            if not (where & unbounded).any():
+                break
+            where &= ~unbounded
+    return None
+
+
+def _guided_or_plain(model: Traced, seed: Label, wanted: bool) -> _Scaled | Guided:
+    """The guided model where it does no worse; else the plain one."""
+    guide = make_guide(model) if wanted else None
+    best = guide and _best_twist(guide, seed)
+    if isinstance(best, Guided) or (best is not None and best.excess() <= model.length / 2):
         return best
-    plain = _scale(Guided(model, 0.0), seed)
+    # A guide that twists nothing is the plain scheme, and is compiled already.
+    idle = guide.twisted(np.zeros(model.length, bool)) if guide and guide.can_skip_times else None
+    plain = _scale(idle or Guided(model, 0.0, twisted=False), seed)
     return best if best is not None and best.excess() < plain.excess() else plain
 
 
@@ -175,4 +183,4 @@ def continuous_pilot(seed: Label, model: FeynmanKac, options: Options) -> Outcom
         except NoRoom:
             pass  # the limits still guard the run
     log_unit = guided.log_mass + log_mean.sum()
-    return system._replace(bound=bound), tuning, log_unit, guided.model is not traced
+    return system._replace(bound=bound), tuning, log_unit, guided.twisted

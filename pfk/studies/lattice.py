@@ -186,7 +186,7 @@ def _draw(settings: Settings, length: int, beta: Array, label: Label) -> tuple[A
     return paths.astype(jnp.int32), log_total - (length - 1) * dimension * math.log(2)
 
 
-@backend.host_jit(quick=False, static_argnums=(0, 1))
+@backend.host_jit("wide", static_argnums=(0, 1))
 def draw_paths(settings: Settings, length: int, beta: Array, labels: Label) -> tuple[Array, Array]:
     """For E environments: paths of `ups`, (E, paths, P, D), and the exact log Z, (E,)."""
     return jax.vmap(lambda label: _draw(settings, length, beta, label))(labels)

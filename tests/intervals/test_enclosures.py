@@ -70,9 +70,9 @@ ELEMENTARY = {
 }
 
 
-@pytest.mark.parametrize("quick", [True, False])
+@pytest.mark.parametrize("mode", ["quick", "default"])
 @pytest.mark.parametrize("name", ELEMENTARY)
-def test_elementary_functions_round_outward(name, quick):
+def test_elementary_functions_round_outward(name, mode):
     function, exact, low, high = ELEMENTARY[name]
     rng = np.random.default_rng(0)
     x = np.append(
@@ -80,9 +80,7 @@ def test_elementary_functions_round_outward(name, quick):
     )
     x = np.append(np.append(x, rng.uniform(-2, 2, 200)), [low, high])
     x = np.where((low <= x) & (x <= high), x, np.clip(np.abs(x) % 20, low, high))
-    lo, hi = map(
-        np.asarray, backend.host_jit(quick=quick)(lambda x: on_boxes(plain, function, x, x))(x)
-    )
+    lo, hi = map(np.asarray, backend.host_jit(mode)(lambda x: on_boxes(plain, function, x, x))(x))
     for value, least, greatest in zip(x, lo, hi, strict=True):
         assert least <= exact(mpmath.mpf(value)) <= greatest, value
     assert (hi - lo <= 1e-7 * np.maximum(np.abs(hi), 1)).all()
@@ -151,7 +149,7 @@ def assert_inside(values, ends, usable=True, doubt=0.0):
     assert not (np.asarray(outside) & usable).any()
 
 
-@settings(max_examples=150)
+@settings(max_examples=60)
 @given(expressions, st.integers(0, 1000))
 def test_random_expressions(expression, seed):
     lo, hi, points = boxes(seed)

@@ -11,7 +11,11 @@ from pfk import streams
 from tests import cases, laws, quadrature
 from tests.cases import key
 
-pytestmark = pytest.mark.usefixtures("x64")
+
+@pytest.fixture(autouse=True)
+def x64():
+    with jax.enable_x64(True):
+        yield
 
 
 @pytest.fixture(scope="module")
