@@ -16,7 +16,10 @@ import pfk
 from benchmarks import ensemble, measure, scalar
 from benchmarks.chains import chain_of
 from benchmarks.measure import VOLATILITY, key, nile, show, timed, volatility
-from pfk import streams
+from pfk import forest, streams
+from pfk.continuous import ContinuousDynamics, trace_model
+from pfk.offspring import Rounding
+from pfk.pilot.filtering import point_filter
 from tests import cases, quadrature
 
 
@@ -55,16 +58,20 @@ def against_numba(clock, plan, count, chain, repeats):
 
 def headline(clock, options):
     y, rows = measure.returns(options.rates), []
-    for name, model, count, guide, data in [
-        ("Volatility, P = 750", volatility(y), 500, True, y),
-        ("Nile", nile(), 100_000, True, None),
-        ("Nile, no guide", nile(), 40, False, None),
+    for name, model, count, data in [
+        ("Volatility, P = 750", volatility(y), 500, y),
+        ("Nile", nile(), 100_000, None),
     ]:
-        plan, setup = warm_plan(model, guide=guide)
+        plan, setup = warm_plan(model)
         rows.append([name, *against_numba(clock, plan, count, chain_of(plan, data), 3), setup])
     plans = [warm_plan(cases.polymer(seed, 100)) for seed in range(9)]
     each = [against_numba(clock, plan, 400, None, 1) for plan, _ in plans]
     rows.insert(1, ["Polymer, P = 100, median of 9", *np.median(each, axis=0), plans[0][1]])
+    plan, setup = warm_plan(nile(), guide=False)
+    seconds, unit = clock.median(drawing(plan, 50), repeats=1)
+    rows.append(
+        ["Nile, no guide", seconds / 50 * 1e3, seconds / 50 / unit, "-", "-", plan.cost, "-", setup]
+    )
     header = ["Work", "ms a draw", clock.name, f"Numba, {clock.name}", "pfk / Numba"]
     header += ["Particle steps", "Live slots", "Pilot and compilation, s"]
     show("One draw", header, rows)
@@ -183,6 +190,39 @@ def costs(clock, options):
     )
 
 
+def floor(clock, options):
+    """No valid bound for the confined walk lies below the best spine on a grid of points."""
+    rows, grid = [], (np.arange(1024) + 0.5) / 1024
+    for length in (100, 1000):
+        dynamics = ContinuousDynamics(*level_walk(length))
+
+        def best(label, dynamics=dynamics, length=length):
+            def spines(t):
+                own = streams.branch(label, streams.Stream.SPINE, t).take(np.zeros(len(grid), int))
+                count = Rounding().siblings(t, dynamics.mean(t, grid), own)
+                return forest.Particles(grid, own, t * len(grid) + np.arange(len(grid))), count
+
+            sizes = {"capacity": 1 << 21, "num_tags": length * len(grid)}
+            grown = forest.grow(dynamics, Rounding(), spines=spines, **sizes)
+            return grown.leaves.reshape(length, -1).max(axis=1).sum(), grown.usage.overflow_time
+
+        with jax.enable_x64(True):
+            dynamics = jax.tree.map(jnp.asarray, dynamics)
+            run = jax.jit(lambda label, d=dynamics, f=best: f(label, d))
+            sides, overflows = np.array([run(streams.host_labels(key(i))) for i in range(4)]).T
+        assert (overflows == forest.NEVER).all()
+        rows.append([length, sides.mean(), sides.std(ddof=1) / 2])
+    show("The confined walk: side(z) of the best z on a grid", ["P", "Mean", "Error"], rows)
+
+
+def level_walk(length):
+    """Its traced model, its c_t and its peaks, from the filter alone."""
+    with jax.enable_x64(True):
+        model = trace_model(pfk.models.confined_walk(length, sd=0.2))
+        log_mean = point_filter(model, streams.host_labels(key(0)), 8192).log_mean
+        return model, -np.asarray(log_mean), np.zeros(length)
+
+
 def transfer(clock, options):
     rows = []
     for disorder, count in (("bernoulli", 512), ("gaussian", 128)):
@@ -253,7 +293,8 @@ def start_up(clock, options):
 
 
 PARTS = {
-    f.__name__: f for f in (headline, cores, rivals, scaling, costs, transfer, memory, start_up)
+    f.__name__: f
+    for f in (headline, cores, rivals, scaling, costs, floor, transfer, memory, start_up)
 }
 
 if __name__ == "__main__":
