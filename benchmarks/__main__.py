@@ -109,15 +109,18 @@ def rivals(clock, options):
 
     rows, chain = [row("pfk", seconds, draws.paths.mean(axis=0))], chain_of(plan, y)
     with jax.enable_x64(True):
-        marginals, size = ensemble.laplace(chain), 1024
-        for _ in range(2):
+        marginals = ensemble.laplace(chain)
+        for size in (512, 1024):
             trial = ensemble.trial.lower(key(0), chain, marginals, size).compile()
             taken, log_ratio = timed(lambda f=trial: float(f(key(0), chain, marginals)[1]))
-            name = f"Ensemble rejection, N = {size}, accepting {np.exp(log_ratio):.2g}"
-            # One trial runs on one core; a second core would run another.
-            rows.append(row(name, count * taken / np.exp(log_ratio) / len(os.sched_getaffinity(0))))
-            # The log acceptance falls as 1 / N and a trial costs N^2, so it is best at -2.
-            size = int(-log_ratio * size / 2) // 32 * 32
+            print(
+                f"\nEnsemble rejection, N = {size}: {taken:.1f} s, log acceptance {log_ratio:.1f}"
+            )
+    # The log acceptance falls as 1 / N and a trial costs N^2, so it is best at -2. A trial of
+    # that size takes too long to run. A second core is taken to run a second trial for free.
+    growth = -log_ratio / 2
+    best = taken * growth**2 * np.exp(2) / len(os.sched_getaffinity(0))
+    rows.append(row(f"Ensemble rejection, extrapolated to N = {size * growth:.0f}", count * best))
     if options.particles:
         with tempfile.TemporaryDirectory() as folder:
             np.save(data := Path(folder) / "y.npy", y)
@@ -137,8 +140,8 @@ def scaling(clock, options):
     series, rows, rng = measure.returns(options.rates), [], np.random.default_rng(0)
     for length in (30, 100, 200, 300, 1000, 3000):
         y = np.resize(series, length)
-        plan, count = warm_plan(volatility(y))[0], int(np.clip(3e8 / length**2, 64, 20_000))
-        seconds, unit = clock.median(drawing(plan, count), repeats=1 if length > 1000 else 3)
+        plan, count = warm_plan(volatility(y))[0], int(np.clip(2e8 / length**2, 48, 10_000))
+        seconds, unit = clock.median(drawing(plan, count), repeats=1)
         chain, rejection = chain_of(plan, y), np.nan
         if (trials := np.exp(chain.log_peak.sum())) < 3e6:
             table, few = scalar.chain_table(chain), int(np.clip(2e6 / trials, 8, 20_000))

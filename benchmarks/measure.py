@@ -65,7 +65,7 @@ class Sampler:
             f"import os; os.sched_setaffinity(0, {cores})\n"
             "import sys; from benchmarks.measure import *\n"
             f"plan = pfk.prepare(key(0), volatility(returns({rates!r})))\n"
-            "for _ in sys.stdin: print(timed(lambda: pfk.sample(key(1), plan, 800))[0], flush=True)"
+            "for _ in sys.stdin: print(timed(lambda: pfk.sample(key(1), plan, 400))[0], flush=True)"
         )
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         self.process = subprocess.Popen([sys.executable, "-c", script], text=True, **pipes)
