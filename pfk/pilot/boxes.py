@@ -74,7 +74,7 @@ def _best_twist(guide: Guide, seed: Label) -> _Scaled | Guided | None:
 def _guided_or_plain(model: Traced, seed: Label, wanted: bool) -> _Scaled | Guided:
     """The guided model where it does no worse; else the plain one."""
     guide = make_guide(model) if wanted else None
-    best = guide and _best_twist(guide, seed)
+    best = None if guide is None else _best_twist(guide, seed)
     if isinstance(best, Guided) or (best is not None and best.excess() <= model.length / 2):
         return best
     # A guide that twists nothing is the plain scheme, and is compiled already.
