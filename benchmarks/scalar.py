@@ -37,6 +37,20 @@ def child(high, low, rank, time):
 
 
 @jit
+def at(half, time):
+    a, b = half >> HALF, half & LOW
+    for i in range(10):
+        product = a * uint64(0xD256D193)
+        a, b = ((product >> HALF) ^ b ^ uint64(time + i * 0x9E3779B9)) & LOW, product & LOW
+    return (a << HALF) | b
+
+
+@inline
+def offshoot(high, low, rank, spacing, time):
+    return high + uint64(rank) * spacing[time, 0], low + uint64(rank) * spacing[time, 1]
+
+
+@jit
 def uniform(bits):
     return (np.int64(bits >> uint64(12)) + 0.5) * 2.0**-52
 
@@ -99,17 +113,17 @@ def point_forests(mean, move):
     @jit
     def grow(table, room, start, end, first, last):
         """Advance the particles start..end of an arena from time `first` to `last`."""
-        x, labels, parent = room
+        x, lines, parent, spacing = room
         for t in range(first, last):
             born, arrival = end, min(t + 1, len(table) - 1)
             for i in range(start, end):
-                count = int(mean(table, t, x[i]) + uniform(labels[i, 0]))
+                count = int(mean(table, t, x[i]) + uniform(at(lines[i, 0], t)))
                 if born + count > ROOM:
                     raise MemoryError
                 for rank in range(count):
-                    high, low = child(labels[i, 0], labels[i, 1], rank, t + 1)
-                    labels[born, 0], labels[born, 1], parent[born] = high, low, i
-                    x[born] = move(table, arrival, x[i], low)
+                    high, low = offshoot(lines[i, 0], lines[i, 1], rank, spacing, t + 1)
+                    lines[born, 0], lines[born, 1], parent[born] = high, low, i
+                    x[born] = move(table, arrival, x[i], at(low, t + 1))
                     born += 1
             start, end = end, born
             if start == end:
@@ -118,30 +132,40 @@ def point_forests(mean, move):
 
     @jit
     def free(table, room, step, stream, roots):
-        x, labels, _ = room
+        x, lines, _, spacing = room
         seed = child(step[0], step[1], 0, stream)
         for i in range(roots):
-            labels[i, 0], labels[i, 1] = child(seed[0], seed[1], i, 0)
-            x[i] = move(table, 0, 0.0, labels[i, 1])
+            lines[i, 0], lines[i, 1] = offshoot(seed[0], seed[1], i, spacing, 0)
+            x[i] = move(table, 0, 0.0, at(lines[i, 1], 0))
         return grow(table, room, 0, roots, 0, len(table))
 
     @jit
-    def side_at(table, room, spine, t, z):
-        x, labels, _ = room
-        count = siblings(mean(table, t, z), spine[0])
-        if not count:
-            return 0
+    def side_at(table, room, spine, count, t, z):
+        """The leaves of `count` siblings."""
+        x, lines, _, spacing = room
         for i in range(count):
-            labels[i, 0], labels[i, 1] = child(spine[0], spine[1], i, t + 1)
-            x[i] = move(table, min(t + 1, len(table) - 1), z, labels[i, 1])
+            lines[i, 0], lines[i, 1] = offshoot(spine[0], spine[1], i, spacing, t + 1)
+            x[i] = move(table, min(t + 1, len(table) - 1), z, at(lines[i, 1], t + 1))
         start, end = grow(table, room, 0, count, t + 1, len(table))
         return end - start
 
-    return free, side_at
+    @jit
+    def side_within(table, room, step, path, slack):
+        for t in range(len(table)):
+            spine_mean = mean(table, t, path[t])
+            if spine_mean > 1:
+                spine = child(step[0], step[1], t, SPINE)
+                count = siblings(spine_mean, at(spine[0], t))
+                slack -= side_at(table, room, spine, count, t, path[t])
+                if slack < 0:
+                    return False
+        return True
+
+    return free, side_at, side_within
 
 
-chain_free, chain_side_at = point_forests(chain_mean, chain_move)
-walk_free, walk_side_at = point_forests(walk_mean, walk_move)
+chain_free, _, chain_side_within = point_forests(chain_mean, chain_move)
+walk_free, walk_side_at, walk_side_within = point_forests(walk_mean, walk_move)
 
 
 @jit
@@ -149,29 +173,34 @@ def walk_bound(table, cells, room, step):
     best = np.zeros(len(table) + 1, np.int64)
     for t in range(len(table) - 1, -1, -1):
         spine = child(step[0], step[1], t, SPINE)
+        bits = at(spine[0], t)
         for s in range(t + 1):
-            best[s] = max(best[s], best[s + 1]) + walk_side_at(table, room, spine, t, float(s))
+            best[s] = max(best[s], best[s + 1])
+            count = siblings(table[t, s], bits)
+            if count:
+                best[s] += walk_side_at(table, room, spine, count, t, float(s))
     return best[0]
 
 
 @jit
 def box_leaves(table, levels, room, spine, birth, lo, hi):
-    """Depth first, with a stack of (lo, hi, threshold) and of labels."""
-    boxes, labels, times = room[0][: ROOM // 3 * 3].reshape(-1, 3), room[1], room[2]
+    """Depth first, with a stack of (lo, hi, threshold) and of lines."""
+    boxes, (_, lines, times, spacing) = room[0][: ROOM // 3 * 3].reshape(-1, 3), room
     length, top, leaves = len(table), 0, 0
-    w = uniform(spine[0])
-    for rank in range(siblings(math.exp(table[birth, 8]), spine[0])):
+    bits = at(spine[0], birth)
+    w = uniform(bits)
+    for rank in range(siblings(table[birth, 10], bits)):
         boxes[top, 0], boxes[top, 1], boxes[top, 2] = (
             lo,
             hi,
             (rank + 1) * (rank + 2) / (rank + 2 - w),
         )
-        labels[top, 0], labels[top, 1] = child(spine[0], spine[1], rank, birth + 1)
+        lines[top, 0], lines[top, 1] = offshoot(spine[0], spine[1], rank, spacing, birth + 1)
         times[top] = birth + 1
         top += 1
     while top:
         top -= 1
-        t, high, low = times[top], labels[top, 0], labels[top, 1]
+        t, high, low = times[top], lines[top, 0], lines[top, 1]
         if t == length:
             leaves += 1
             continue
@@ -183,12 +212,12 @@ def box_leaves(table, levels, room, spine, birth, lo, hi):
         hi = min(boxes[top, 1], levels[t - 1, level, 1])
         if lo > hi:
             continue
-        shift = chain_move(table, t, 0.0, low)
+        shift = chain_move(table, t, 0.0, at(low, t))
         lo, hi = table[t, 0] * lo + shift, table[t, 0] * hi + shift  # the gain is positive
-        w = uniform(high)
+        w = uniform(at(high, t))
         for rank in range(int(chain_mean(table, t, min(max(table[t, 9], lo), hi)) + 1e-9 + w)):
             boxes[top, 0], boxes[top, 1], boxes[top, 2] = lo, hi, rank + 1 - w
-            labels[top, 0], labels[top, 1] = child(high, low, rank, t + 1)
+            lines[top, 0], lines[top, 1] = offshoot(high, low, rank, spacing, t + 1)
             times[top] = t + 1
             top += 1
     return leaves
@@ -200,7 +229,7 @@ def chain_bound(table, cells, room, step):
     total = 0
     for t in range(len(edges)):
         spine, most = child(step[0], step[1], t, SPINE), 0
-        if siblings(table[t, 10], spine[0]):
+        if siblings(table[t, 10], at(spine[0], t)):
             for j in range(edges.shape[1] - 1):
                 leaves = box_leaves(table, levels, room, spine, t, edges[t, j], edges[t, j + 1])
                 most = max(most, leaves)
@@ -208,7 +237,7 @@ def chain_bound(table, cells, room, step):
     return total
 
 
-def sampler(free, side_at, bound):
+def sampler(free, side_within, bound):
     @jit
     def draw(table, cells, room, chains, roots, min_slack):
         length = len(table)
@@ -234,11 +263,7 @@ def sampler(free, side_at, bound):
                 if slack >= 0:
                     moves.append((step, slack, path))
             for step, slack, proposal in moves[::-1]:
-                for t in range(length):
-                    slack -= side_at(table, room, child(step[0], step[1], t, SPINE), t, path[t])
-                    if slack < 0:
-                        break
-                else:
+                if side_within(table, room, step, path, slack):
                     path = proposal
             paths[n] = path
         return paths
@@ -246,8 +271,8 @@ def sampler(free, side_at, bound):
     return draw
 
 
-draw_chain = sampler(chain_free, chain_side_at, chain_bound)
-draw_walk = sampler(walk_free, walk_side_at, walk_bound)
+draw_chain = sampler(chain_free, chain_side_within, chain_bound)
+draw_walk = sampler(walk_free, walk_side_within, walk_bound)
 _room = (np.zeros(ROOM), np.zeros((ROOM, 2), np.uint64), np.zeros(ROOM, np.int32))
 
 
@@ -258,15 +283,16 @@ def chain_table(chain):
 def forest_draws(plan, labels, chain=None):
     """Paths of a polymer plan, or of a plan with this chain, for labels (n, 2)."""
     bound, tuning = plan.system.bound, (int(plan.num_roots), float(plan.tuning.min_slack))
+    room = (*_room, np.column_stack(streams.spacing(np.arange(plan.length + 1))))
     if chain is None:
-        ups = draw_walk(plan.system.dynamics.means, 0, _room, labels, *tuning)
+        ups = draw_walk(plan.system.dynamics.means, 0, room, labels, *tuning)
         return 2 * ups - np.arange(plan.length)
     cells = np.zeros((0, 2)), np.zeros((0, 1, 2))
     if bound is not None:
         edges = bound.origin + bound.width * np.arange(bound.counts[0] + 1)
         edges[:, 0], edges[:, -1] = -np.inf, np.inf
         cells = edges, np.stack(bound.envelope.levels, axis=-1)
-    return draw_chain(chain_table(chain), cells, _room, labels, *tuning)
+    return draw_chain(chain_table(chain), cells, room, labels, *tuning)
 
 
 @jit

@@ -3,19 +3,32 @@
 import functools
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+# The host's threads use the cores, so XLA must not share out each costly pass among them too.
+# Hoisting the first round of a hash out of a short loop costs more in dispatch than it saves.
+_SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion"}
+_WIDE = {**_SERIAL, "xla_cpu_prefer_vector_width": 512}
 _CPU_MODES: dict[str, dict[str, Any]] = {
-    # The older code generator compiles in half the time. It is as fast on points, not on boxes.
-    "quick": {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False},
-    "default": {},
-    # Never for a user's functions: in jaxlib 0.10.2 this mode computes atan wrongly.
-    "wide": {"xla_cpu_prefer_vector_width": 512},
+    # The older code generator compiles faster, but does not vectorise an update in place.
+    "quick": {**_WIDE, "xla_cpu_use_fusion_emitters": False},
+    "default": _SERIAL,
+    "wide": _WIDE,
+}
+# In jaxlib 0.10.2 the wide mode computes atan wrongly. So a user's function gets that mode only
+# if it is made of these, which the tests compare with the default mode.
+WIDE_FUNCTIONS = "abs neg sign floor ceil square exp expm1 log log1p sqrt rsqrt tanh logistic erf"
+WIDE_OPERATORS = "add sub mul div max min lt le gt ge eq ne"
+_WIDE_OPERATIONS = {*WIDE_FUNCTIONS.split(), *WIDE_OPERATORS.split()} | {
+    *("scalar", "table", "literal", "convert_element_type", "select_n", "and", "or", "not"),
+    *("broadcast_in_dim", "reshape", "squeeze", "slice", "dynamic_slice", "concatenate"),
+    *("integer_pow", "logaddexp", "is_finite", "reduce_sum"),
 }
 _UNROLL = 4
 _FIRST_CALL = threading.Lock()
@@ -43,6 +56,11 @@ def workers() -> list[Any]:
         return list(devices)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return [devices[i % len(devices)] for i in range(max(cores or 1, len(devices)))]
+
+
+def fastest_mode(operations: Iterable[str]) -> str:
+    """The mode in which to grow forests of a model that uses these operations."""
+    return "wide" if _WIDE_OPERATIONS.issuperset(operations) else "default"
 
 
 @functools.cache
@@ -102,39 +120,37 @@ def _running_max_parallel(values: Array, start: Array) -> Array:
     return jnp.maximum(lax.associative_scan(jnp.maximum, values), start)
 
 
-def _place_loop(marks: Array, counts: Array, first: Array, born: Array) -> tuple[Array, ...]:
+def _place_loop(marks: Array, counts: Array, first: Array, born: Array) -> tuple[Array, Array]:
     rows = jnp.pad(counts, (0, -len(counts) % _UNROLL)).reshape(-1, _UNROLL)
 
-    def step(row: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        marks, born, least = carry
+    def step(row: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        marks, born = carry
         for i, count in enumerate(
             lax.dynamic_index_in_dim(rows, row, 0, False, allow_negative_indices=False)
         ):
             # The 0 of a childless parent is overwritten by the next parent, if there is one.
-            mark = jnp.where(count > 0, (born << 32) | (first + _UNROLL * row + i), 0)
+            mark = lax.select(count > 0, (born << 32) | (first + _UNROLL * row + i), np.int64(0))
             marks = lax.dynamic_update_index_in_dim(
                 marks, mark, born, 0, allow_negative_indices=False
             )
-            born, least = born + jnp.maximum(count, 0), jnp.minimum(least, count)
-        return marks, born, least
+            born += count
+        return marks, born
 
-    return lax.fori_loop(0, len(rows), step, (marks, born, jnp.zeros_like(born)))
+    return lax.fori_loop(0, len(rows), step, (marks, born))
 
 
-def _place_parallel(marks: Array, counts: Array, first: Array, born: Array) -> tuple[Array, ...]:
-    ends = born + lax.associative_scan(jnp.add, jnp.maximum(counts, 0))
+def _place_parallel(marks: Array, counts: Array, first: Array, born: Array) -> tuple[Array, Array]:
+    ends = born + lax.associative_scan(jnp.add, counts)
     starts = ends - counts
     new = (starts << 32) | (first + jnp.arange(len(counts)))
-    marks = marks.at[jnp.where(counts > 0, starts, len(marks))].set(new, mode="drop")
-    return marks, ends[-1], counts.min(initial=0)
+    return marks.at[jnp.where(counts > 0, starts, len(marks))].set(new, mode="drop"), ends[-1]
 
 
 # (values, start): the running maximum, from `start`.
 running_max = _loop_on_cpu(_running_max_loop, _running_max_parallel)
 # (marks, counts, first, born): lay out the children of the parents in slots first, first + 1,
 # ..., after the `born` already there. The slot of a parent's first child gets the mark
-# (that slot << 32) | the parent's slot. A negative count is a fault code, and has no children.
-# Returns the marks, whose last is spare, the new total, and the least fault code or 0.
+# (that slot << 32) | the parent's slot. Returns the marks, whose last is spare, and the total.
 place_children = _loop_on_cpu(_place_loop, _place_parallel)
 
 

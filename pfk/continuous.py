@@ -55,10 +55,16 @@ class ContinuousDynamics:
     model: Traced
     log_scale: Any  # (P,) log c_t
     log_peak: Any  # (P,) a proved bound on log G_t
+    stops: Any  # (P,) see scales.stops
 
     @property
     def length(self) -> int:
         return self.model.length
+
+    def operations(self) -> set[str]:
+        """The names of those that the user's functions apply."""
+        programs = (self.model.initial, self.model.transition, self.model.log_potential)
+        return {op.name for program in programs for op in program.code.ops}
 
     def root(self, label: Label, member: Array) -> Array:
         return self.model.start(label)

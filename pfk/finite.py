@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
+from pfk import scales
 from pfk.forest import take
 from pfk.model import FiniteModel
 from pfk.streams import Label, uniform
@@ -46,6 +47,7 @@ class FiniteDynamics:
     successors: Any  # (E * S, K) int32; an impossible move repeats a possible one
     means: Any  # (P, E * S) c_t G_t, and 0 for states that no whole path visits
     values: Any  # (P, S, ...)
+    stops: Any  # (P,) see scales.stops
 
     @property
     def length(self) -> int:
@@ -54,6 +56,9 @@ class FiniteDynamics:
     @property
     def num_states(self) -> int:
         return self.initial.shape[0]
+
+    def operations(self) -> set[str]:
+        return set()
 
     def root(self, label: Label, member: Array) -> Array:
         state = _invert(self.initial, 0, self.num_states, uniform(label.move_bits))
@@ -81,42 +86,50 @@ class FiniteDynamics:
         return states, matches.any(axis=1).all() & linked & alive
 
 
-class Levelled(NamedTuple):
-    """A finite model scaled so that the mean population stays level."""
+class Scaled(NamedTuple):
+    """A finite model with its scales."""
 
     means: np.ndarray  # (P, S)
     log_scale: np.ndarray  # (P,) log c_t
-    predicted: np.ndarray  # (P, S) the share of the population in each state
+    boosts: np.ndarray  # (P,) the log of the population's mean growth
+    filtered: np.ndarray  # (P, S) the share of the children whose parent is in each state
 
 
-def level(model: FiniteModel) -> Levelled:
-    """Set 1 / c_t to the predictive mean of G_t. On finite states that needs no particles."""
+def scale(model: FiniteModel, whole_peaks: bool) -> Scaled:
+    """Choose c_t from the predictive mean of G_t. On finite states that needs no particles."""
     alive = model.visited()
     log_potentials = np.where(alive, model.log_potentials, -np.inf)
-    log_scale, predicted = np.empty(model.length), np.empty(alive.shape)
+    log_scale, filtered = np.empty(model.length), np.empty(alive.shape)
     shares = model.initial
     for t in range(model.length):
-        predicted[t] = shares
         log_weights = np.log(np.maximum(shares, np.exp(_LOG_FLOOR))) + log_potentials[t]
         weights = np.exp(log_weights - log_weights.max())
         log_scale[t] = -log_weights.max() - np.log(weights.sum())
-        flow = weights[:, None] / weights.sum() * model.probabilities
+        filtered[t] = weights / weights.sum()
+        flow = filtered[t, :, None] * model.probabilities
         shares = np.bincount(model.successors.ravel(), flow.ravel(), len(shares))
+    boosts = np.zeros(model.length)
+    if whole_peaks:
+        boosts = scales.log_boosts(log_potentials.max(axis=1) + log_scale)
+    log_scale += boosts
     # A visited state keeps a positive mean even if it underflows: the bound must cover it.
     # No bound that covers a mean of exp(200) can pass, so capping there changes no draw.
     means = np.exp(np.clip(log_potentials + log_scale[:, None], -690, 200))
-    return Levelled(np.where(alive, means, 0), log_scale, predicted)
+    return Scaled(np.where(alive, means, 0), log_scale, boosts, filtered)
 
 
-def finite_dynamics(model: FiniteModel, means: Sequence[np.ndarray]) -> FiniteDynamics:
-    """One member for each table of means. All have the chain of `model`."""
+def finite_dynamics(model: FiniteModel, members: Sequence[Scaled]) -> FiniteDynamics:
+    """Several models in one. All have the chain of `model`."""
+    means = np.concatenate([member.means for member in members], axis=1)
+    boosts = np.mean([member.boosts for member in members], axis=0)
     likeliest = np.take_along_axis(model.successors, model.probabilities.argmax(1)[:, None], 1)
     successors = np.where(model.probabilities > 0, model.successors, likeliest)
-    shifted = [successors + e * len(successors) for e in range(len(means))]
+    shifted = [successors + e * len(successors) for e in range(len(members))]
     return FiniteDynamics(
         initial=_thresholds(model.initial),
-        thresholds=np.tile(_thresholds(model.probabilities), (len(means), 1)),
+        thresholds=np.tile(_thresholds(model.probabilities), (len(members), 1)),
         successors=np.concatenate(shifted).astype(np.int32),
-        means=np.concatenate(means, axis=1),
+        means=means,
         values=np.asarray(model.values, np.int32),
+        stops=scales.stops(means.max(axis=1), boosts),
     )

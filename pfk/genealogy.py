@@ -1,6 +1,6 @@
 """Whole forests with their genealogies, for drawing and for study."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -46,6 +46,8 @@ class Forest:
 @backend.host_jit()
 def _grow(key: jax.Array, plan: Plan, spine: Any) -> tuple[forest.Grown, jax.Array]:
     dynamics, law, _ = plan.system
+    # With a run for each time, the history has no gaps and lists every parent.
+    dynamics = replace(dynamics, stops=jnp.arange(plan.length))
     step = single_step(plan, streams.from_key(key))
     grown = forest.grow(
         dynamics,
@@ -57,7 +59,7 @@ def _grow(key: jax.Array, plan: Plan, spine: Any) -> tuple[forest.Grown, jax.Arr
         history=kernel.full_history(dynamics, plan.capacity),
     )
     if spine is None:
-        spine = forest.ancestral_paths(grown, kernel.picked_leaves(step, grown))[0]
+        spine = forest.ancestral_paths(grown, kernel.picked_leaves(step, grown), plan.capacity)[0]
     return grown, spine
 
 
@@ -78,8 +80,9 @@ def _forest(key: jax.Array, plan: Plan, path: Any) -> Forest:
             if grown.usage.overflow_time == NEVER:
                 break
             plan = plan.with_capacity(4 * plan.capacity)
-    generations = np.split(grown.history.state, grown.offsets[1:])[: plan.length]
-    parents = np.split(grown.history.parent, grown.offsets[1:])[1:-1]
+    runs = forest.Run(*grown.runs.T)
+    generations = np.split(grown.history.state, runs.offset + runs.size)[:-2]
+    parents = np.split(grown.history.parent, runs.offset + runs.size)[1:-1]
     if spine is not None:
         generations = [np.concatenate([states[t : t + 1], g]) for t, g in enumerate(generations)]
         parents = [np.append(0, row) for row in parents]

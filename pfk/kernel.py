@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from pfk import forest
 from pfk.continuous import ContinuousDynamics
@@ -16,7 +16,7 @@ from pfk.finite import FiniteDynamics
 from pfk.forest import Grown, History, Particles, Roots, Spines, Usage, take
 from pfk.offspring import Law
 from pfk.steps import Steps
-from pfk.streams import Stream, child
+from pfk.streams import Stream, at, child
 
 Dynamics = FiniteDynamics | ContinuousDynamics
 
@@ -55,11 +55,11 @@ def spines_of(dynamics: Dynamics, law: Law, steps: Steps, paths: Array) -> Spine
     by_time = jnp.swapaxes(paths, 0, 1)
 
     def spines(t: Array) -> tuple[Particles, Array]:
-        label = steps.spine(t)
+        line = steps.spine(t)
         mean = dynamics.mean(t, by_time[t])
         # A path that breaks a bound was caught as a proposal, before it could be a spine.
-        siblings = jnp.where(steps.active & (mean > 0), law.siblings(t, mean, label), 0)
-        return Particles(by_time[t], label, jnp.arange(len(paths), dtype=jnp.int32)), siblings
+        siblings = jnp.where(steps.active & (mean > 0), law.siblings(t, mean, at(line, t)), 0)
+        return Particles(by_time[t], line, jnp.arange(len(paths), dtype=jnp.int32)), siblings
 
     return spines
 
@@ -91,7 +91,12 @@ def free_forests(
     )
     paths = None
     if history is not None:
-        paths = forest.ancestral_paths(grown, picked_leaves(steps, grown), proposal)
+        like = state_like(dynamics)
+        paths = lax.cond(
+            proposal,
+            lambda: forest.ancestral_paths(grown, picked_leaves(steps, grown), capacity),
+            lambda: jnp.zeros((len(steps.active), *like.shape), like.dtype),
+        )
     return Free(grown.leaves, paths, grown.history), grown.usage
 
 

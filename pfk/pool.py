@@ -8,7 +8,7 @@ import math
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,17 +20,27 @@ from pfk.model import undefined
 from pfk.plan import System
 from pfk.steps import Steps
 
-_free = backend.host_jit(static_argnums=5, donate_argnums=4)(kernel.free_forests)
-_sides = backend.host_jit(static_argnums=4)(kernel.sides)
-
 
 def _bounds(system: System, steps: Steps, capacity: int) -> tuple[Any, Usage]:
     assert system.bound is not None
     return system.bound(system.dynamics, system.law, steps, capacity)  # type: ignore[arg-type]
 
 
-_state_bounds = backend.host_jit("wide", static_argnums=2)(_bounds)
-_box_bounds = backend.host_jit("default", static_argnums=2)(_bounds)
+class _Kernels(NamedTuple):
+    free: Callable[..., Any]
+    sides: Callable[..., Any]
+    bounds: Callable[..., Any]
+
+
+def _compiled(mode: str) -> _Kernels:
+    return _Kernels(
+        backend.host_jit(mode, static_argnums=5, donate_argnums=4)(kernel.free_forests),
+        backend.host_jit(mode, static_argnums=4)(kernel.sides),
+        backend.host_jit(mode, static_argnums=2)(_bounds),
+    )
+
+
+_KERNELS = {mode: _compiled(mode) for mode in ("default", "wide")}
 
 
 class Cancelled(Exception):
@@ -102,6 +112,7 @@ class Pool:
 
     def __init__(self, system: System, *, capacity: int, memory: float, device: Any = None) -> None:
         self.system, self.device = jax.device_put(system, device), device
+        self.kernels = _KERNELS[backend.fastest_mode(system.dynamics.operations())]
         self.like = kernel.state_like(system.dynamics)
         self.length = self.like.shape[0]
         self.cells = 1 if system.bound is None else int(system.bound.num_cells())
@@ -197,7 +208,9 @@ class Pool:
                 state = np.zeros((size, *self.like.shape[1:]), self.like.dtype)
                 history = jax.device_put(History(state, np.zeros(size, np.int32)), self.device)
             capacity = scale * self.capacity
-            free, usage = _free(dynamics, law, steps, np.bool_(proposal), history, capacity)
+            free, usage = self.kernels.free(
+                dynamics, law, steps, np.bool_(proposal), history, capacity
+            )
             self.histories[scale] = free.history
             return ((free.leaves, free.paths) if proposal else free.leaves), usage
 
@@ -217,7 +230,7 @@ class Pool:
     def sides(self, steps: Steps, paths: np.ndarray, sizes: Any) -> np.ndarray:
         def call(scale: int, steps: Steps, paths: np.ndarray) -> tuple[Any, Usage]:
             dynamics, law, _ = self.system
-            return _sides(dynamics, law, steps, paths, scale * self.capacity)
+            return self.kernels.sides(dynamics, law, steps, paths, scale * self.capacity)
 
         if self.system.bound is None or not len(paths):
             return np.zeros(len(paths), np.int32)
@@ -225,9 +238,7 @@ class Pool:
 
     def bounds(self, steps: Steps, sizes: Any) -> np.ndarray:
         def call(scale: int, steps: Steps) -> tuple[Any, Usage]:
-            return (_state_bounds if finite else _box_bounds)(
-                self.system, steps, scale * self.capacity
-            )
+            return self.kernels.bounds(self.system, steps, scale * self.capacity)
 
         bound, finite = self.system.bound, isinstance(self.system.dynamics, kernel.FiniteDynamics)
         if bound is None or not len(steps.active):

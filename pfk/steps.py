@@ -14,7 +14,7 @@ class Steps(NamedTuple):
     num_roots: Any  # (K,) N_1
 
     def spine(self, t: Any) -> Label:
-        """The spine's label at time t. It does not depend on where the spine is."""
+        """The line of the spine's siblings at time t. It does not depend on where the spine is."""
         return branch(self.label, Stream.SPINE, t)
 
     def decision(self) -> tuple[Any, Any]:

@@ -1,11 +1,17 @@
 """Randomness addressed by genealogical label.
 
-A label is 128 pseudo-random bits. A child's label is one Philox4x32-10 block: the parent's
-label is the counter, and the child's rank and time are the key. So a particle's randomness is
-a function of the step's key and of its ancestry, never of the slot in which it sits. One half
-of a label drives the particle's offspring count and the other its move.
+A label is 128 pseudo-random bits. Those of chains, steps and streams are derived from one
+another by Philox4x32-10.
 
-`child`, `branch` and `uniform` take NumPy arrays as well as JAX arrays.
+Particles are far more numerous, and have a cheaper scheme. A particle and its chain of first
+children form a *line*, with one label. A child of rank r that is alive at time t starts a line
+r h(t) from its parent's, for a pseudo-random h. Two lines of one forest therefore share either
+half of a label with a chance near 2**-64, as if they were random. The particle's own label is
+Philox2x32-10 of each half of its line's, keyed by the time: one half drives its offspring count
+and the other its move. So its randomness is a function of the step's key and of its ancestry,
+never of the slot in which it sits.
+
+All but `from_key` and `noise` take NumPy arrays as well as JAX arrays.
 """
 
 import enum
@@ -35,6 +41,11 @@ class Label(NamedTuple):
         return Label(self.count_bits[index], self.move_bits[index])
 
 
+_SPACING = Label(
+    np.array([0x243F6A8885A308D3], np.uint64), np.array([0x13198A2E03707344], np.uint64)
+)
+
+
 class Stream(enum.IntEnum):
     """Uses of a label other than having children. They count down from the largest time."""
 
@@ -54,7 +65,7 @@ def _word(value: Any) -> Any:
 
 
 def child(label: Label, rank: Any, time: Any) -> Label:
-    """The label of child number `rank`, alive at `time`. Both are below 2**32."""
+    """A label derived from another and two numbers, both below 2**32."""
     rank, time = _word(rank), _word(time)
     a, b = label.count_bits >> _HALF, label.count_bits
     c, d = label.move_bits >> _HALF, label.move_bits
@@ -69,6 +80,29 @@ def child(label: Label, rank: Any, time: Any) -> Label:
 def branch(label: Label, stream: Stream, index: Any = 0) -> Label:
     """Label number `index` of a named stream."""
     return child(label, index, int(stream))
+
+
+def _philox(counter: Any, key: Any) -> Any:
+    a, b = counter >> _HALF, counter
+    for i in range(10):
+        product = a * np.uint64(0xD256D193)
+        a, b = ((product >> _HALF) ^ b ^ (key + np.uint64(i * 0x9E3779B9))) & _LOW, product
+    return (a << _HALF) | (b & _LOW)
+
+
+def at(line: Label, time: Any) -> Label:
+    """The label of the line's particle at this time."""
+    return Label(*(_philox(half, _word(time)) for half in line))
+
+
+def spacing(time: Any) -> Label:
+    """h(t). It is odd, so that no two ranks give the same half."""
+    return Label(*(half | np.uint64(1) for half in at(_SPACING, time)))
+
+
+def offshoot(line: Label, rank: Any, spacing: Label) -> Label:
+    """The line of child number `rank`. That of rank 0 is its parent's."""
+    return Label(*(half + _word(rank) * h for half, h in zip(line, spacing, strict=True)))
 
 
 def from_key(key: Array) -> Label:

@@ -84,11 +84,11 @@ def test_counts_rise_with_the_mean_and_respect_their_thresholds(law, of_spine):
 
 
 def test_both_forms_of_the_layout_agree():
-    counts = jnp.array([0, 2, -3, 0, 1, 3, 0])
+    counts = jnp.array([0, 2, 0, 0, 1, 3, 0])
     arguments = (jnp.zeros(12, int), counts, jnp.int64(5), jnp.int64(1))
     for place in (backend._place_loop, backend._place_parallel):
-        marks, born, fault = place(*arguments)
-        assert (born, fault) == (7, -3)
+        marks, born = place(*arguments)
+        assert born == 7
         parents = backend.running_max(marks, jnp.int64(0)) & 0xFFFFFFFF
         assert parents[1:7].tolist() == [6, 6, 9, 10, 10, 10]
 

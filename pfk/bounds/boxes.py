@@ -43,6 +43,10 @@ class Boxes:
     def length(self) -> int:
         return self.points.length
 
+    @property
+    def stops(self) -> Any:
+        return self.points.stops
+
     def peak(self, t: Array) -> Array:
         return jnp.exp(padded(self.envelope.log_peak[t]) + self.points.log_scale[t])
 
@@ -113,10 +117,10 @@ class CellBound:
 
         def spines(t: Array) -> tuple[Particles, Array]:
             # Every cell gets the siblings of the peak. The cut empties those that cannot exist.
-            label = steps.spine(t)
-            siblings = law.siblings(t, boxes.peak(t), label)
+            line = steps.spine(t)
+            siblings = law.siblings(t, boxes.peak(t), streams.at(line, t))
             tags = (t * self.slots + entries).astype(jnp.int32)
-            cells = Particles(self._cells(t, number), take(label, step), tags)
+            cells = Particles(self._cells(t, number), take(line, step), tags)
             return cells, jnp.where(used, take(siblings, step), 0)
 
         grown = forest.grow(

@@ -12,6 +12,7 @@ from pfk.finite import FiniteDynamics
 from pfk.forest import Particles, Usage
 from pfk.offspring import Law
 from pfk.steps import Steps
+from pfk.streams import at
 
 BOUNDS = ("best-path", "sum")
 
@@ -39,12 +40,12 @@ class StateBound:
         states = (steps.member[:, None] * size + jnp.arange(size)).astype(jnp.int32)
 
         def spines(t: Array) -> tuple[Particles, Array]:
-            label = steps.spine(t).take(jnp.arange(states.size) // size)
+            line = steps.spine(t).take(jnp.arange(states.size) // size)
             mean = dynamics.mean(t, states.ravel())
             used = jnp.repeat(steps.active, size) & (mean > 0)
             tags = (t * states.size + jnp.arange(states.size)).astype(jnp.int32)
-            siblings = jnp.where(used, law.siblings(t, mean, label), 0)
-            return Particles(states.ravel(), label, tags), siblings
+            siblings = jnp.where(used, law.siblings(t, mean, at(line, t)), 0)
+            return Particles(states.ravel(), line, tags), siblings
 
         grown = forest.grow(
             dynamics, law, capacity=capacity, num_tags=length * states.size, spines=spines

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from pfk import offspring, streams
+from pfk import offspring, scales, streams
 from pfk.bounds.boxes import CellBound, make_cells
 from pfk.bounds.envelope import find_peaks, level_of, make_envelope
 from pfk.continuous import ContinuousDynamics, Traced, trace_model
@@ -134,7 +134,9 @@ def continuous_pilot(seed: Label, model: FeynmanKac, options: Options) -> Outcom
     traced, length = trace_model(model), model.length
     scaled = _guided_or_plain(traced, streams.child(seed, 0, 0), options.guide)
     if isinstance(scaled, Guided):  # every mean is 1, so every particle has one child
-        flat = ContinuousDynamics(scaled.model, np.zeros(length), np.zeros(length))
+        flat = ContinuousDynamics(
+            scaled.model, np.zeros(length), np.zeros(length), np.full(length, length - 1)
+        )
         tuning = tune(Survey(np.zeros(1), 0.0, 1.0), 0.0, length, options.num_roots)
         check_reach(tuning.cost, 0, options.work_limit, "Lower num_roots or raise work_limit.")
         law = offspring.make_law(options.offspring, np.ones(length))
@@ -142,8 +144,11 @@ def continuous_pilot(seed: Label, model: FeynmanKac, options: Options) -> Outcom
     _check_scaled(scaled)
     guided, (log_mean, centre, scale, pairs), log_peak = scaled
 
+    rounding = options.offspring == "rounding"
+    boosts = scales.log_boosts(log_peak - log_mean) if rounding else np.zeros(length)
+    log_scale = boosts - log_mean
     # The extra room covers the margin that boxes add to the peak.
-    peaks = np.exp(np.minimum(log_peak - log_mean, 600)) * (1 + 1e-6)
+    peaks = np.exp(np.minimum(log_peak + log_scale, 600)) * (1 + 1e-6)
     check_reach(
         float((peaks - 1) @ np.arange(length, 0, -1)),
         int(peaks.argmax()),
@@ -152,9 +157,8 @@ def continuous_pilot(seed: Label, model: FeynmanKac, options: Options) -> Outcom
     )
     law = offspring.make_law(options.offspring, peaks)
     births = offspring.mean_siblings(law, peaks)
-    rounding = isinstance(law, offspring.Rounding)
     side = float(pairs.sum() if rounding else births.sum())
-    dynamics = ContinuousDynamics(guided.model, -log_mean, log_peak)
+    dynamics = ContinuousDynamics(guided.model, log_scale, log_peak, scales.stops(peaks, boosts))
     envelope = make_envelope(guided.model.log_potential, centre, scale, log_peak)
     programs = (guided.model.transition, guided.model.log_potential)
     if any(op.name == "hand_bound" for program in programs for op in program.code.ops):

@@ -32,8 +32,8 @@ class Outlook(NamedTuple):
         return Survey(np.array([self.bound]), self.size, 1.0)
 
 
-def outlook(model: FiniteModel, levelled: finite.Levelled, law: offspring.Law) -> Outlook:
-    means = levelled.means
+def outlook(model: FiniteModel, scaled: finite.Scaled, law: offspring.Law) -> Outlook:
+    means = scaled.means
     siblings = np.where(means > 0, offspring.mean_siblings(law, means), 0)
     possible = model.probabilities > 0
     leaves, steps, best = np.ones(means.shape[1]), np.ones(means.shape[1]), np.zeros(means.shape[1])
@@ -41,7 +41,7 @@ def outlook(model: FiniteModel, levelled: finite.Levelled, law: offspring.Law) -
     for t in reversed(range(model.length)):
         # `leaves` and `steps` are means for one child of each state at time t.
         own = np.minimum(siblings[t] * leaves, 1e100)
-        side += float(np.minimum(levelled.predicted[t] * means[t], 1) @ own)
+        side += float(scaled.filtered[t] @ own)
         work += float(siblings[t] @ steps)
         ahead = np.where(possible, best[model.successors], 0).max(axis=1)
         best, worst[t] = np.where(means[t] > 0, own + ahead, 0), own.max()
@@ -55,12 +55,12 @@ def outlook(model: FiniteModel, levelled: finite.Levelled, law: offspring.Law) -
 def finite_pilot(seed: Label, model: FiniteModel, options: Options) -> Outcome:
     if options.cell_width is not None:
         raise InputError("cell_width is for real states. On finite states, leave it as None.")
-    levelled = finite.level(model)
-    law = offspring.make_law(options.offspring, levelled.means.max(axis=1))
-    ahead = outlook(model, levelled, law)
+    scaled = finite.scale(model, whole_peaks=options.offspring == "rounding")
+    law = offspring.make_law(options.offspring, scaled.means.max(axis=1))
+    ahead = outlook(model, scaled, law)
     rough = tune(ahead.survey(), ahead.side, model.length, options.num_roots)
     check_reach(rough.cost, ahead.worst_time, options.work_limit, _FINITE_ADVICE)
-    dynamics, size = finite.finite_dynamics(model, [levelled.means]), len(model.initial)
+    dynamics, size = finite.finite_dynamics(model, [scaled]), len(model.initial)
     system = System(dynamics, law, states.StateBound(np.bool_(True), size))
     try:
         measured = survey(pilot_pool(system), seed, 1.0, size=ahead.size)
@@ -69,4 +69,4 @@ def finite_pilot(seed: Label, model: FiniteModel, options: Options) -> Outcome:
     tuning = tune(measured, ahead.side, model.length, options.num_roots)
     check_reach(tuning.cost, ahead.worst_time, options.work_limit, _FINITE_ADVICE)
     system = system._replace(bound=states.StateBound(np.bool_(options.bound == "best-path"), size))
-    return system, tuning, -levelled.log_scale.sum(), False
+    return system, tuning, -scaled.log_scale.sum(), False

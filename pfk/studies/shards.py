@@ -75,13 +75,12 @@ def by_forests(
     """Which environments are within reach (E,), and their paths, from one shared pool."""
     assert settings.work_limit is not None
     energies = np.asarray(lattice.whole_environments(_law_alone(settings), length, labels))
-    law, means, outlooks = Rounding(), [], []
+    law, scaled, outlooks = Rounding(), [], []
     for energy in energies:
         model = lattice_model(-settings.beta * energy, pinned=settings.end == "pinned")
-        levelled = finite.level(model)
-        means.append(levelled.means)
-        outlooks.append(outlook(model, levelled, law))
-    dynamics = finite.finite_dynamics(model, means)
+        scaled.append(finite.scale(model, whole_peaks=True))
+        outlooks.append(outlook(model, scaled[-1], law))
+    dynamics = finite.finite_dynamics(model, scaled)
     system = System(dynamics, law, StateBound(np.bool_(True), dynamics.num_states))
     pool = Pool(system, capacity=default_capacity(), memory=memory_limit)
     tunings = [tune(ahead.survey(), ahead.side, length) for ahead in outlooks]
