@@ -40,7 +40,7 @@ def _on_cpu() -> bool:
 
 def tile_size() -> int:
     """Slots processed at once: a cache-sized strip on a CPU, enough to fill a GPU."""
-    return 512 if _on_cpu() else 1 << 15
+    return 544 if _on_cpu() else 1 << 15
 
 
 def pool_size() -> int:
@@ -120,37 +120,37 @@ def _running_max_parallel(values: Array, start: Array) -> Array:
     return jnp.maximum(lax.associative_scan(jnp.maximum, values), start)
 
 
-def _place_loop(marks: Array, counts: Array, first: Array, born: Array) -> tuple[Array, Array]:
+def _place_loop(marks: Array, counts: Array, first: Array, end: Array) -> tuple[Array, Array]:
     rows = jnp.pad(counts, (0, -len(counts) % _UNROLL)).reshape(-1, _UNROLL)
 
     def step(row: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        marks, born = carry
+        marks, end = carry
         for i, count in enumerate(
             lax.dynamic_index_in_dim(rows, row, 0, False, allow_negative_indices=False)
         ):
-            # The 0 of a childless parent is overwritten by the next parent, if there is one.
-            mark = lax.select(count > 0, (born << 32) | (first + _UNROLL * row + i), np.int64(0))
-            marks = lax.dynamic_update_index_in_dim(
-                marks, mark, born, 0, allow_negative_indices=False
-            )
-            born += count
-        return marks, born
+            # What a parent writes beyond its own children, the next parents overwrite.
+            mark = lax.broadcast((end << 32) | (first + _UNROLL * row + i), (2,))
+            marks = lax.dynamic_update_slice(marks, mark, (end,), allow_negative_indices=False)
+            end += count
+        return marks, end
 
-    return lax.fori_loop(0, len(rows), step, (marks, born))
+    return lax.fori_loop(0, len(rows), step, (marks, end))
 
 
-def _place_parallel(marks: Array, counts: Array, first: Array, born: Array) -> tuple[Array, Array]:
-    ends = born + lax.associative_scan(jnp.add, counts)
+def _place_parallel(marks: Array, counts: Array, first: Array, end: Array) -> tuple[Array, Array]:
+    ends = end + lax.associative_scan(jnp.add, counts)
     starts = ends - counts
     new = (starts << 32) | (first + jnp.arange(len(counts)))
-    return marks.at[jnp.where(counts > 0, starts, len(marks))].set(new, mode="drop"), ends[-1]
+    for rank in range(2):
+        marks = marks.at[jnp.where(counts > rank, starts + rank, len(marks))].set(new, mode="drop")
+    return marks, ends[-1]
 
 
 # (values, start): the running maximum, from `start`.
 running_max = _loop_on_cpu(_running_max_loop, _running_max_parallel)
-# (marks, counts, first, born): lay out the children of the parents in slots first, first + 1,
-# ..., after the `born` already there. The slot of a parent's first child gets the mark
-# (that slot << 32) | the parent's slot. Returns the marks, whose last is spare, and the total.
+# (marks, counts, first, end): lay out the children of the parents in slots first, first + 1, ...
+# from slot `end` on. The first two children of each get the mark (the slot of the first << 32) |
+# the parent's slot. Returns the marks and the new end, beyond which two marks may be spoiled.
 place_children = _loop_on_cpu(_place_loop, _place_parallel)
 
 

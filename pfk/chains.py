@@ -1,7 +1,7 @@
 """Coupling from the past for a batch of chains that share a pool.
 
-The search asks for the cheapest facts first: the proposal, then the bystanders, and a bound
-only where it is likely to pass. What is asked together changes the speed and never a result.
+The search asks for the cheapest facts first: the free forests, and a bound only where it is
+likely to pass. What is asked together changes the speed and never a result.
 """
 
 from typing import NamedTuple
@@ -18,6 +18,8 @@ from pfk.streams import Label
 _NOT_YET = np.iinfo(np.int64).max
 # A chain that passes at once has no forward pass to check its bound, so some are given one.
 _AUDIT_EVERY = 16
+# Twice the fixed cost of a call, in tiles of particles.
+_CALL_COST = 3
 
 
 class Batch(NamedTuple):
@@ -35,6 +37,11 @@ class _Moves(NamedTuple):
     slack: np.ndarray
     bound: np.ndarray  # NaN until it is computed
     path: np.ndarray  # an index into the stored proposals
+    count_bits: np.ndarray  # the step's label
+    move_bits: np.ndarray
+
+    def take(self, index: np.ndarray) -> "_Moves":
+        return _Moves._make(column[index] for column in self)
 
 
 def _firsts(chain: np.ndarray, age: np.ndarray, among: np.ndarray) -> np.ndarray:
@@ -50,20 +57,26 @@ class _Run:
         self.tuning: Tuning = rows(jax.tree.map(np.atleast_1d, tuning), member)
         self.explored = np.zeros(len(member), np.int64)
         self.coalesced = np.full(len(member), _NOT_YET)
-        self.moves = _Moves(*(np.zeros(0, kind) for kind in (int, int, float, float, int)))
+        kinds = (int, int, float, float, int, np.uint64, np.uint64)
+        self.moves = _Moves._make(np.zeros(0, kind) for kind in kinds)
         self.paths: list[np.ndarray] = []
         self.proposed: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
-    def steps(self, chain: np.ndarray, age: np.ndarray) -> Steps:
-        label = step_label(self.labels.take(chain), age)
+    def steps(self, chain: np.ndarray, label: Label) -> Steps:
         active = np.ones(len(chain), bool)
         return Steps(label, active, self.member[chain], self.tuning.num_roots[chain])
 
+    def steps_of(self, moves: _Moves) -> Steps:
+        return self.steps(moves.chain, Label(moves.count_bits, moves.move_bits))
+
     def extend(self, chains: np.ndarray) -> None:
-        """Look further back. A few chains take several steps each, to keep the pool filled."""
-        filling = backend.pool_size() / 2 / self.tuning.num_roots[chains].sum()
-        usual = self.tuning.mean_steps[chains]
-        ahead = np.maximum(np.clip(filling, usual / 8, usual - 1), 1 + self.explored[chains] // 8)
+        """Look further back. A few chains take several steps each, to save calls.
+
+        That number balances the fixed cost of a call against the steps that prove needless.
+        """
+        usual, load = self.tuning.mean_steps[chains], self.tuning.num_roots[chains].sum()
+        balance = np.sqrt(_CALL_COST * backend.tile_size() * (usual - 1) / load)
+        ahead = np.maximum(np.maximum(balance + 0.5, usual / 8), 1 + self.explored[chains] // 8)
         ahead = np.minimum(ahead, 1 + 16 * self.pool.width // len(chains)).astype(int)
         chain = np.repeat(chains, ahead)
         age = np.arange(len(chain)) + np.repeat(
@@ -71,66 +84,82 @@ class _Run:
         )
         self.explored[chains] += ahead
 
-        steps = self.steps(chain, age)
-        proposed, paths = self.pool.proposals(steps)
+        label = step_label(self.labels.take(chain), age)
+        proposed, slack, paths = self.pool.proposals(self.steps(chain, label))
         self.proposed.append((chain, age, proposed))
-        hopeful = np.flatnonzero(steps.slack(proposed, 0) >= 0)
-        steps = rows(steps, hopeful)
-        slack = steps.slack(proposed[hopeful], self.pool.bystanders(steps))
-        kept, slack = hopeful[slack >= 0], slack[slack >= 0]
-        stored = len(self.moves.age) + np.arange(len(kept))
-        new = _Moves(chain[kept], age[kept], slack, np.full(len(kept), np.nan), stored)
+        kept = slack >= 0
+        stored = len(self.moves.age) + kept.cumsum() - 1
+        new = _Moves(chain, age, slack, np.full(len(chain), np.nan), stored, *label).take(kept)
         self.moves = _Moves(*map(np.concatenate, zip(self.moves, new, strict=True)))
         self.paths.append(paths[kept])
 
     def search(self) -> None:
         while (searching := self.coalesced == _NOT_YET).any():
-            chain, age, slack, bound, _ = self.moves
+            chain, age, slack, bound, *_ = self.moves
             untried = searching[chain] & np.isnan(bound) & (slack >= self.tuning.min_slack[chain])
             candidates = _firsts(chain, age, untried)
             searching[chain[candidates]] = False
-            if searching.any():
+            # A chain whose bound fails rejoins the others, so bounds wait only to fill a call.
+            load = self.tuning.bound_size[chain[candidates]].sum()
+            if searching.any() and load < backend.pool_size() / 2:
                 self.extend(np.flatnonzero(searching))
                 continue
-            owners = chain[candidates]
-            steps = self.steps(owners, age[candidates])
-            bound[candidates] = self.pool.bounds(steps, self.tuning.bound_size[owners])
+            steps, sizes = self.steps_of(self.moves.take(candidates)), self.tuning.bound_size
+            bound[candidates] = self.pool.bounds(steps, sizes[chain[candidates]])
             passed = candidates[bound[candidates] <= slack[candidates]]
             self.coalesced[chain[passed]] = age[passed]
 
+    def sides(self, moves: _Moves, paths: np.ndarray) -> np.ndarray:
+        """side(z) for one path under each move, audited wherever the bound is known."""
+        side = self.pool.sides(self.steps_of(moves), paths, self.tuning.mean_side[moves.chain])
+        for i in np.flatnonzero(side > moves.bound)[:1]:
+            raise wrong_bound(
+                f"a path has {side[i]:.0f} side leaves; the bound is {moves.bound[i]:.0f}"
+            )
+        return side
+
     def forward(self) -> np.ndarray:
-        """Apply each chain's moves, oldest first, and audit every bound that is met."""
+        """Apply each chain's moves, oldest first.
+
+        When few chains are left, each tries a window of moves at once, on every path that it
+        could hold by then.
+        """
         paths = np.concatenate(self.paths)
-        moves: _Moves = rows(self.moves, self.moves.age <= self.coalesced[self.moves.chain])
-        pending = np.ones(len(moves.age), bool)
-        first = _firsts(moves.chain, -moves.age, pending)
-        current = moves.path[first]
-        pending[first] = False
-        audits = first[::_AUDIT_EVERY]
-        while pending.any() or len(audits):
-            due = _firsts(moves.chain, -moves.age, pending)
-            pending[due] = False
-            now: _Moves = rows(moves, np.concatenate([audits, due]))
-            audits = audits[:0]
-            steps, sizes = self.steps(now.chain, now.age), self.tuning.mean_side[now.chain]
-            side = self.pool.sides(steps, paths[current[now.chain]], sizes)
-            if (over := np.flatnonzero(side > now.bound)).size:
-                i = over[0]
-                raise wrong_bound(
-                    f"a path has {side[i]} side leaves; the bound is {now.bound[i]:.0f}"
-                )
-            moved = (side <= now.slack) & (now.age < self.coalesced[now.chain])
-            current[now.chain[moved]] = now.path[moved]
-        return paths[current]
+        moves = self.moves.take(self.moves.age <= self.coalesced[self.moves.chain])
+        moves = moves.take(np.lexsort((-moves.age, moves.chain)))
+        ends = np.bincount(moves.chain).cumsum()
+        held = np.append(0, ends[:-1])  # the move whose proposal each chain holds
+        due, audits = held + 1, held[::_AUDIT_EVERY].copy()
+        while len(chains := np.flatnonzero(due < ends)) or len(audits):
+            load = 1 + (1 + self.tuning.mean_side[chains]).sum()
+            window = int(np.clip(np.sqrt(_CALL_COST * backend.tile_size() / load), 1, 6))
+            # Move `due + ahead` is tried on the path held now, and on those of the moves between.
+            ahead, source = np.tril_indices(window)
+            move = due[chains, None] + ahead
+            origin = np.where(source > 0, due[chains, None] + source - 1, held[chains, None])
+            tried = move < ends[chains, None]
+            now, before = np.append(move[tried], audits), np.append(origin[tried], audits)
+            side = self.sides(moves.take(now), paths[moves.path[before]])
+            accepts = np.zeros_like(tried)
+            accepts[tried] = (side <= moves.slack[now])[: tried.sum()]
+            for i in range(window):
+                moved = (accepts & (ahead == i) & (origin == held[chains, None])).any(axis=1)
+                held[chains[moved]] = due[chains[moved]] + i
+            due, audits = due + window, audits[:0]
+        return paths[moves.path[held]]
 
     def totals(self) -> tuple[np.ndarray, np.ndarray]:
         chain, age, proposed = map(np.concatenate, zip(*self.proposed, strict=True))
-        proposed = np.where(age <= self.coalesced[chain], proposed, 0).astype(float)
+        proposed = np.where(age <= self.coalesced[chain], proposed, 0)
         return np.bincount(chain, proposed), np.bincount(chain, proposed**2)
 
 
 def run_chains(pool: Pool, labels: Label, member: np.ndarray, tuning: Tuning) -> Batch:
     """One exact draw for each label, from the given member of the pool's system."""
     run = _Run(pool, labels, member, tuning)
+    if pool.system.bound is None:  # every particle has one child, so every step coalesces
+        ones = np.ones(len(member), np.int64)
+        proposed, _, paths = pool.proposals(run.steps(ones.cumsum() - 1, step_label(labels, 0)))
+        return Batch(paths, ones, proposed, proposed**2)
     run.search()
     return Batch(run.forward(), run.coalesced + 1, *run.totals())

@@ -15,6 +15,7 @@ from pfk.errors import InputError
 from pfk.intervals.program import Program, trace
 from pfk.intervals.structure import expose_noise
 from pfk.model import FeynmanKac
+from pfk.scales import Schedule
 from pfk.streams import Label
 
 _STATIC = {"static": True}
@@ -55,7 +56,7 @@ class ContinuousDynamics:
     model: Traced
     log_scale: Any  # (P,) log c_t
     log_peak: Any  # (P,) a proved bound on log G_t
-    stops: Any  # (P,) see scales.stops
+    schedule: Schedule
 
     @property
     def length(self) -> int:

@@ -101,22 +101,12 @@ def read_path(plan: Plan, path: Any) -> tuple[Array, Array]:
     return dynamics.read(path)
 
 
-def _count(plan: Plan, step: Steps, record: bool) -> tuple[kernel.Free, Array, Array]:
-    """The proposal, the bystanders' leaves and the status."""
-    dynamics, law, _ = plan.system
-    history = kernel.full_history(dynamics, plan.capacity) if record else None
-    proposal, first = kernel.free_forests(dynamics, law, step, True, history, plan.capacity)
-    if not record:
-        step = step._replace(active=step.active & (step.slack(proposal.leaves, 0) >= 0))
-    bystanders, second = kernel.free_forests(dynamics, law, step, False, None, plan.capacity)
-    return proposal, bystanders.leaves, _status(first, second)
-
-
 def _step(plan: Plan, step: Steps, states: Array, forced: Any = False) -> tuple[Array, StepInfo]:
     """One step from `states`. A `forced` step is known to move every path."""
     dynamics, law, _ = plan.system
-    proposal, bystanders, status = _count(plan, step, record=True)
-    slack = step.slack(proposal.leaves, bystanders)
+    history = kernel.full_history(dynamics, plan.capacity)
+    free, first, _ = kernel.free_forests(dynamics, law, step, history, plan.capacity, lazy=False)
+    slack = step.slack(free.proposed, free.bystanders)
     side, usage = kernel.sides(
         dynamics,
         law,
@@ -124,11 +114,11 @@ def _step(plan: Plan, step: Steps, states: Array, forced: Any = False) -> tuple[
         states[None],
         plan.capacity,
     )
-    status = jnp.maximum(status, _status(usage))
+    status = _status(first, usage)
     accepted = (step.active & (side <= slack))[0]
-    chex.assert_equal_shape([proposal.paths[0], states])
-    info = StepInfo(status == 0, status, accepted, proposal.leaves[0], bystanders[0], side[0])
-    return jnp.where(accepted, proposal.paths[0], states), info
+    chex.assert_equal_shape([free.paths[0], states])
+    info = StepInfo(status == 0, status, accepted, free.proposed[0], free.bystanders[0], side[0])
+    return jnp.where(accepted, free.paths[0], states), info
 
 
 def _shown(plan: Plan, states: Array, ok: Array) -> Array:
@@ -175,8 +165,8 @@ def _search(plan: Plan, chain: streams.Label, max_steps: Array) -> tuple[Array, 
     def body(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         age, depth, status = carry
         step = single_step(plan, step_label(chain, age), going(carry) & (age < max_steps))
-        proposal, bystanders, outcome = _count(plan, step, record=False)
-        slack = step.slack(proposal.leaves, bystanders)
+        free, usage, _ = kernel.free_forests(dynamics, law, step, None, plan.capacity)
+        slack, outcome = step.slack(free.proposed, free.bystanders), _status(usage)
         passed = step.active & (slack >= plan.tuning.min_slack)
         if bound is not None:
             value, usage = bound(dynamics, law, step._replace(active=passed), plan.capacity)  # type: ignore[arg-type]

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import register_dataclass
 
-from pfk import scales
+from pfk import offspring, scales
 from pfk.forest import take
 from pfk.model import FiniteModel
 from pfk.streams import Label, uniform
@@ -43,11 +43,11 @@ def _invert(thresholds: Array, start: Any, width: int, u: Array) -> Array:
 @dataclass(frozen=True)
 class FiniteDynamics:
     initial: Any  # (S,) thresholds
-    thresholds: Any  # (E * S, K)
+    thresholds: Any  # (E * S, K); None on a lattice
     successors: Any  # (E * S, K) int32; an impossible move repeats a possible one
     means: Any  # (P, E * S) c_t G_t, and 0 for states that no whole path visits
     values: Any  # (P, S, ...)
-    stops: Any  # (P,) see scales.stops
+    schedule: scales.Schedule
 
     @property
     def length(self) -> int:
@@ -69,6 +69,12 @@ class FiniteDynamics:
 
     def advance(self, t: Array, label: Label, parent: Array, threshold: Array) -> Array:
         width = self.successors.shape[1]
+        if self.thresholds is None:  # all states move as state 0 does, so none is looked up
+            move = (uniform(label.move_bits) * width).astype(jnp.int32)
+            state = parent + lax.select_n(
+                move, *(jnp.full_like(parent, s) for s in self.successors[0])
+            )
+            return jnp.minimum(state, len(self.successors) - 1)
         move = _invert(self.thresholds.ravel(), parent * width, width, uniform(label.move_bits))
         return take(self.successors.ravel(), move)
 
@@ -118,7 +124,9 @@ def scale(model: FiniteModel, whole_peaks: bool) -> Scaled:
     return Scaled(np.where(alive, means, 0), log_scale, boosts, filtered)
 
 
-def finite_dynamics(model: FiniteModel, members: Sequence[Scaled]) -> FiniteDynamics:
+def finite_dynamics(
+    model: FiniteModel, members: Sequence[Scaled], law: offspring.Law
+) -> FiniteDynamics:
     """Several models in one. All have the chain of `model`."""
     means = np.concatenate([member.means for member in members], axis=1)
     boosts = np.mean([member.boosts for member in members], axis=0)
@@ -127,9 +135,11 @@ def finite_dynamics(model: FiniteModel, members: Sequence[Scaled]) -> FiniteDyna
     shifted = [successors + e * len(successors) for e in range(len(members))]
     return FiniteDynamics(
         initial=_thresholds(model.initial),
-        thresholds=np.tile(_thresholds(model.probabilities), (len(members), 1)),
+        thresholds=None
+        if model.lattice
+        else np.tile(_thresholds(model.probabilities), (len(members), 1)),
         successors=np.concatenate(shifted).astype(np.int32),
         means=means,
         values=np.asarray(model.values, np.int32),
-        stops=scales.stops(means.max(axis=1), boosts),
+        schedule=scales.schedule(offspring.most_children(law, means.max(axis=1)), boosts),
     )

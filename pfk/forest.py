@@ -20,6 +20,7 @@ from jax import Array, lax
 
 from pfk import backend, streams
 from pfk.offspring import Law
+from pfk.scales import Schedule
 from pfk.streams import Label
 
 Carry = TypeVar("Carry")
@@ -36,8 +37,7 @@ class Species(Protocol):
     """How particles branch and move. States have a leading axis of particles."""
 
     @property
-    def stops(self) -> Any:
-        """(P,) the last time of each time's run. At other times no mean exceeds 1."""
+    def schedule(self) -> Schedule: ...
 
     def mean(self, t: Array, state: Any) -> Array:
         """Mean offspring count; NaN if undefined, negative if it breaks its proved bound."""
@@ -75,11 +75,19 @@ class Usage(NamedTuple):
     """What growing took, and whether its counts can be trusted."""
 
     overflow_time: Array  # NEVER, or when the particles outgrew the capacity
-    history_full: Array
+    history_full: Array  # 0 or 1
     nan_time: Array  # NEVER, or when a state or a potential was NaN
     breach_time: Array  # NEVER, or when a potential exceeded its bound
     live: Array  # particle steps
     slots: Array  # particle steps with gaps and padding
+
+    def then(self, other: "Usage") -> "Usage":
+        """What both took."""
+        troubles = map(jnp.maximum, self[:-2], other[:-2])
+        return Usage._make([*troubles, self.live + other.live, self.slots + other.slots])
+
+
+UNUSED = Usage._make(np.array([NEVER, False, NEVER, NEVER, 0, 0], np.int64))
 
 
 class Run(NamedTuple):
@@ -101,8 +109,8 @@ class _Pool(NamedTuple):
     """A generation of parents, and where their children go."""
 
     particles: Particles
-    marks: Array  # at a parent's first child, (that slot << 32) | the parent's slot; else 0
-    born: Array  # how many children are marked
+    marks: Array  # for each child, (the slot of its eldest sibling << 32) | its parent's slot
+    end: Array  # the first slot of `marks` that is not yet given out
     tally: Array  # (tile,) the fates below 0: their sum, or the least fault
     history: History | None
 
@@ -132,6 +140,12 @@ def _tile_size(capacity: int) -> int:
     return min(backend.tile_size(), capacity)
 
 
+def _in_history(run: Run, t: Array, start: Array, tile: int) -> Array:
+    """Where the tile from slot `start` of this run is kept at time t."""
+    earlier = jnp.minimum(start, run.size) * (run.last + 1 - run.first)
+    return run.offset + earlier + (t - run.first) * jnp.clip(run.size - start, 0, tile)
+
+
 class _Grower:
     """The stages of growth, for fixed shapes. `half` is the one that holds the parents."""
 
@@ -143,14 +157,14 @@ class _Grower:
     def empty(self, like: Particles, history: History | None) -> _Pool:
         size = 2 * (self.reserved + self.padded)
         particles = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), like)
-        marks = jnp.zeros(2 * (self.padded + 1), jnp.int64)
+        marks = jnp.zeros(2 * self.first_mark(1), jnp.int64)
         return _Pool(particles, marks, jnp.int64(0), jnp.zeros(self.tile, jnp.int64), history)
 
     def first_slot(self, half: Array | int) -> Any:
         return half * (self.reserved + self.padded)
 
     def first_mark(self, half: Array | int) -> Any:
-        return half * (self.padded + 1)
+        return half * (self.padded + 2 * self.tile)
 
     def tiles(self, size: Array, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
         end = backend.lanes_max(size)
@@ -161,17 +175,35 @@ class _Grower:
     def slots(self, start: Array) -> Array:
         return start + jnp.arange(self.tile)
 
-    def place(self, pool: _Pool, counts: Array, half: Array, first: Array) -> _Pool:
-        """Mark the children of the parents from slot `first` of this half on."""
-        base = self.first_mark(half)
-        marks, end = backend.place_children(pool.marks, counts, first, base + pool.born)
-        return pool._replace(marks=marks, born=end - base)
+    def read(self, values: Array, start: Array) -> Array:
+        return lax.dynamic_slice_in_dim(values, start, self.tile, allow_negative_indices=False)
 
-    def lineage(self, marks: Array, start: Array, latest: Array) -> tuple[Array, ...]:
-        """The rank and the parent of a tile of children, and the last mark that they used."""
-        own = lax.dynamic_slice_in_dim(marks, start, self.tile, allow_negative_indices=False)
-        mark = backend.running_max(own, latest)
-        return self.slots(start) - (mark >> 32), mark & _LOW, mark[-1]
+    def place(self, pool: _Pool, counts: Array, first: Array) -> _Pool:
+        """Mark the first two children of each parent, from slot `first` of its half on."""
+        marks, end = backend.place_children(pool.marks, counts, first, pool.end)
+        return pool._replace(marks=marks, end=end)
+
+    def clear(self, marks: Array, half: Array, size: Array) -> Array:
+        def body(start: Array, marks: Array) -> Array:
+            return _write(marks, jnp.zeros(self.tile, int), self.first_mark(half) + start)
+
+        return self.tiles(size, body, marks)
+
+    def fill(self, marks: Array, half: Array, size: Array) -> Array:
+        """Give the children beyond the second their marks, if `clear` left 0 there."""
+
+        def body(start: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            here = self.first_mark(half) + start
+            filled = backend.running_max(self.read(carry[0], here), carry[1])
+            return _write(carry[0], filled, here), filled[-1]
+
+        return self.tiles(size, body, (marks, jnp.int64(0)))[0]
+
+    def lineage(self, pool: _Pool, half: Array, start: Array) -> tuple[Array, Array]:
+        """The rank and the parent's slot of each child in a tile."""
+        here = self.slots(self.first_mark(half) + start)
+        marks = take(pool.marks, here)
+        return here - (marks >> 32), marks & _LOW
 
     def plant(self, pool: _Pool, roots: Roots, size: Array) -> _Pool:
         """Make each root the only child of a copy of itself, in half 0."""
@@ -202,8 +234,6 @@ class _Grower:
     ) -> tuple[Particles, Array, History | None]:
         """Take a tile of children through a run. Returns them at its end, and their fates."""
         line = streams.offshoot(parents.line, rank, streams.spacing(run.first))
-        offset = run.offset + start * (run.last + 1 - run.first) * (run.size > 0)
-        stride = jnp.clip(run.size - start, 0, self.tile)
 
         def generation(t: Array, carry: tuple[Any, Array, History | None]) -> Any:
             state, fate, history = carry
@@ -219,7 +249,7 @@ class _Grower:
             new = jnp.where(count > 0, count, t - run.last)
             new = jnp.where(mean >= 0, new, _FAULT + 2 * t + (mean < 0))
             if history is not None:
-                here = offset + (t - run.first) * stride
+                here = _in_history(run, t, start, self.tile)
                 history = history._replace(state=_write(history.state, state, here))
             return state, jnp.where(fate > 0, new, fate), history
 
@@ -233,43 +263,39 @@ class _Grower:
     def cross(self, pool: _Pool, run: Run, half: Array, size: Array) -> _Pool:
         """Take `size` marked children through a run, into the other half, and mark theirs."""
 
-        def body(start: Array, carry: tuple[_Pool, Array]) -> tuple[_Pool, Array]:
-            pool, latest = carry
-            rank, parent, latest = self.lineage(pool.marks, self.first_mark(half) + start, latest)
-            marks = _write(pool.marks, jnp.minimum(parent, 0), self.first_mark(half) + start)
+        def body(start: Array, pool: _Pool) -> _Pool:
+            rank, parent = self.lineage(pool, half, start)
             parents = take(pool.particles, self.first_slot(half) + parent)
             alive, history = self.slots(start) < size, pool.history
             children, fate, history = self.travel(
                 run, parents, rank, parent < self.reserved, alive, history, start
             )
             if history is not None:
-                here = run.offset + start * (run.size > 0)
+                here = run.offset + jnp.minimum(start, run.size)
                 history = history._replace(parent=_write(history.parent, parent, here))
             first = self.reserved + start
             particles = _write(pool.particles, children, self.first_slot(1 - half) + first)
             least = jnp.minimum(pool.tally, fate)
             tally = jnp.where(least < _FAULT // 2, least, pool.tally + jnp.minimum(fate, 0))
-            pool = _Pool(particles, marks, pool.born, tally, history)
-            return self.place(pool, jnp.maximum(fate, 0), 1 - half, first), latest
+            pool = pool._replace(particles=particles, tally=tally, history=history)
+            return self.place(pool, jnp.maximum(fate, 0), first)
 
-        return self.tiles(size, body, (pool, jnp.int64(0)))[0]
+        return self.tiles(size, body, pool)
 
     def harvest(
         self, pool: _Pool, run: Run, half: Array, size: Array, num_tags: int
     ) -> tuple[Array, History | None]:
         """Count the marked children, which are the leaves, by their tags."""
 
-        def body(start: Array, carry: tuple[Array, History | None, Array]) -> Any:
-            leaves, history, latest = carry
-            _, parent, latest = self.lineage(pool.marks, self.first_mark(half) + start, latest)
+        def body(start: Array, carry: tuple[Array, History | None]) -> Any:
+            (leaves, history), parent = carry, self.lineage(pool, half, start)[1]
             tags = take(pool.particles.tag, self.first_slot(half) + parent)
             if history is not None:
-                here = run.offset + start * (run.size > 0)
+                here = run.offset + jnp.minimum(start, run.size)
                 history = history._replace(parent=_write(history.parent, parent, here))
-            return leaves.at[tags].add(self.slots(start) < size, mode="drop"), history, latest
+            return leaves.at[tags].add(self.slots(start) < size, mode="drop"), history
 
-        carry = (jnp.zeros(num_tags, jnp.int32), pool.history, jnp.int64(0))
-        return self.tiles(size, body, carry)[:2]
+        return self.tiles(size, body, (jnp.zeros(num_tags, jnp.int32), pool.history))
 
 
 def grow(
@@ -288,8 +314,8 @@ def grow(
     With `record` false the history is scratch space, so that one compilation serves both uses.
     If the usage reports an overflow or a fault, nothing else in the result is meaningful.
     """
-    zero, never = jnp.int64(0), jnp.int64(NEVER)
-    stops = -backend.lanes_max(-jnp.asarray(species.stops))
+    zero, schedule = jnp.int64(0), jax.tree.map(jnp.asarray, species.schedule)
+    stops, crowded = -backend.lanes_max(-schedule.stops), backend.lanes_max(schedule.crowded)
     length = len(stops)
     if spines is not None:
         like = jax.eval_shape(spines, zero)[0]
@@ -299,59 +325,69 @@ def grow(
         like = Particles(jax.eval_shape(roots.place, roots.line, tags), roots.line, tags)
     grower = _Grower(species, law, capacity, 0 if spines is None else like.tag.shape[0])
 
-    def admit(born: Array, usage: Usage, first: Array, last: Array, offset: Array) -> Any:
-        """Open a run for the marked children, or for none if they do not fit."""
-        overflows = (born > capacity) & (usage.overflow_time == NEVER)
-        overflow_time = jnp.where(overflows, jnp.maximum(first - 1, 0), usage.overflow_time)
-        size, times = jnp.where(overflow_time == NEVER, born, 0), last + 1 - first
-        usage = usage._replace(
-            overflow_time=overflow_time,
-            live=usage.live + size * times,
-            slots=usage.slots + (size + grower.tile - 1) // grower.tile * grower.tile * times,
-        )
-        return size, usage, Run(first, last, offset, backend.lanes_max(size) * record)
+    def fitting(born: Array) -> Array:
+        return jnp.where(born <= capacity, born, 0)
 
     def body(carry: Any) -> Any:
-        first, half, offset, pool, usage, runs = carry
-        size, usage, run = admit(pool.born, usage, first, take(stops, first), offset)
-        pool = pool._replace(born=zero)
+        first, half, offset, born, reach, pool, runs, births = carry
+        size, last = fitting(born), take(stops, first)
+        run = Run(first, last, offset, backend.lanes_max(size) * record)
+        reach, base = jnp.maximum(reach, size + 2), grower.first_mark(1 - half)
+        marks = grower.clear(pool.marks, 1 - half, reach * take(crowded, last))
+        pool = pool._replace(marks=marks, end=base)
         if spines is not None:
-            spine, siblings = spines(run.last)
+            spine, siblings = spines(last)
             particles = _write(pool.particles, spine, grower.first_slot(1 - half))
-            pool = pool._replace(particles=particles)
-            pool = grower.place(pool, _whole(siblings), 1 - half, zero)
+            pool = grower.place(pool._replace(particles=particles), _whole(siblings), zero)
         pool = grower.cross(pool, run, half, size)
-        offset += run.size * (run.last + 1 - first)
-        runs = _write(runs, jnp.stack(run)[None], run.last)
-        return run.last + 1, 1 - half, offset, pool, usage, runs
+        runs, births = _write((runs, births), (jnp.stack(run)[None], born[None]), last)
+        born, offset = pool.end - base, offset + run.size * (last + 1 - first)
+        marks = grower.fill(pool.marks, 1 - half, fitting(born) * take(crowded, last))
+        return last + 1, 1 - half, offset, born, reach, pool._replace(marks=marks), runs, births
 
-    pool, usage = grower.empty(like, history), Usage(never, False, never, never, zero, zero)
+    pool, born = grower.empty(like, history), zero
     if roots is not None:
         born = roots.number.sum()
-        pool = grower.plant(pool, roots, born * (born <= capacity))._replace(born=born)
-    carry = (zero, zero, zero, pool, usage, jnp.zeros((length + 1, 4), jnp.int64))
-    end, half, offset, pool, usage, runs = lax.while_loop(lambda c: c[0] < length, body, carry)
-    size, final, run = admit(pool.born, usage, end, end, offset)
-    leaves, history = grower.harvest(pool, run, half, size, num_tags)
+        pool = grower.plant(pool, roots, fitting(born))
+    tables = jnp.zeros((length + 1, 4), int), jnp.zeros(length + 1, int)
+    end, half, offset, born, _, pool, runs, births = lax.while_loop(
+        lambda carry: carry[0] < length, body, (zero, zero, zero, born, zero, pool, *tables)
+    )
+    run = Run(end, end, offset, backend.lanes_max(fitting(born)) * record)
+    runs, births = _write((runs, births), (jnp.stack(run)[None], born[None]), length)
+    leaves, history = grower.harvest(pool, run, half, fitting(born), num_tags)
+    return Grown(leaves, _usage(pool, Run(*runs.T), births, capacity), history, runs, stops)
 
-    fault = pool.tally.min()
+
+def _usage(pool: _Pool, runs: Run, births: Array, capacity: int) -> Usage:
+    tile, length = len(pool.tally), len(births) - 1
+    overflow = jnp.where(births > capacity, jnp.maximum(runs.first - 1, 0), length).min()
+    # An overflow spoils the marks, so that what follows it can seem to be at fault.
+    fault = jnp.where(overflow < length, 0, pool.tally.min())
     time = jnp.where(fault < _FAULT // 2, (fault - _FAULT) // 2, NEVER)
-    room = jnp.inf if history is None else len(history.parent)
-    usage = Usage(
-        overflow_time=final.overflow_time,
-        history_full=offset + run.size + grower.tile > room,
+    sizes, times = (
+        jnp.where(births > capacity, 0, births),
+        (runs.last + 1 - runs.first).at[-1].set(0),
+    )
+    room = jnp.inf if pool.history is None else len(pool.history.parent)
+    return Usage(
+        overflow_time=jnp.where(overflow < length, overflow, NEVER),
+        history_full=jnp.int64(runs.offset[-1] + runs.size[-1] + tile > room),
         nan_time=jnp.where(fault % 2 == 0, time, NEVER),
         breach_time=jnp.where(fault % 2 == 1, time, NEVER),
-        live=usage.live + pool.tally.sum(),
-        slots=usage.slots,
+        live=(sizes * times).sum() + jnp.where(pool.tally < _FAULT // 2, 0, pool.tally).sum(),
+        slots=((sizes + tile - 1) // tile * times).sum() * tile,
     )
-    return Grown(leaves, usage, history, _write(runs, jnp.stack(run)[None], length), stops)
 
 
-def ancestral_paths(grown: Grown, leaf: Array, capacity: int) -> Array:
-    """The states (K, P, ...) along the ancestry of the given leaves of recorded free forests."""
+def ancestral_paths(grown: Grown, leaf: Array, paths: Array, count: Array, capacity: int) -> Array:
+    """Write into `paths` (K, P, ...) the ancestry of at least the first `count` of these leaves.
+
+    The forests must be free, and recorded.
+    """
     assert grown.history is not None
     history, length, tile = grown.history, len(grown.stops), _tile_size(capacity)
+    count, rows = backend.lanes_max(count), min(len(leaf), backend.tile_size() // 16)
 
     def back(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         last, slot, slots = carry
@@ -359,10 +395,18 @@ def ancestral_paths(grown: Grown, leaf: Array, capacity: int) -> Array:
         slot = history.parent.at[run.offset + slot].get(mode="clip")
         return run.first - 1, slot, _write(slots, slot[None], run.first - 1)
 
-    start = (jnp.int64(length), leaf.astype(jnp.int32), jnp.zeros((length, len(leaf)), jnp.int32))
+    start = (
+        length * (count > 0),
+        leaf.astype(jnp.int32),
+        jnp.zeros((length, len(leaf)), jnp.int32),
+    )
     slots = lax.while_loop(lambda c: c[0] > grown.stops[0], back, start)[2]
-    slot, run = take(slots, grown.stops).T, Run(*take(grown.runs, grown.stops).T)
-    start = lax.div(slot, np.int32(tile)) * tile
-    along = (jnp.arange(length) - run.first) * jnp.minimum(run.size - start, tile)
-    index = run.offset + start * (run.last - run.first) + slot + along
-    return history.state.at[index].get(mode="clip")
+    run = Run(*take(grown.runs, grown.stops).T)
+
+    def collect(i: Array, paths: Array) -> Array:
+        slot = take(lax.dynamic_slice_in_dim(slots, i * rows, rows, 1), grown.stops).T
+        start = lax.div(slot, np.int32(tile)) * tile
+        index = _in_history(run, jnp.arange(length), start, tile) + slot - start
+        return _write(paths, history.state.at[index].get(mode="clip"), i * rows)
+
+    return lax.fori_loop(0, (count + rows - 1) // rows, collect, paths)

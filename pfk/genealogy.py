@@ -47,7 +47,7 @@ class Forest:
 def _grow(key: jax.Array, plan: Plan, spine: Any) -> tuple[forest.Grown, jax.Array]:
     dynamics, law, _ = plan.system
     # With a run for each time, the history has no gaps and lists every parent.
-    dynamics = replace(dynamics, stops=jnp.arange(plan.length))
+    dynamics = replace(dynamics, schedule=dynamics.schedule._replace(stops=jnp.arange(plan.length)))
     step = single_step(plan, streams.from_key(key))
     grown = forest.grow(
         dynamics,
@@ -59,7 +59,9 @@ def _grow(key: jax.Array, plan: Plan, spine: Any) -> tuple[forest.Grown, jax.Arr
         history=kernel.full_history(dynamics, plan.capacity),
     )
     if spine is None:
-        spine = forest.ancestral_paths(grown, kernel.picked_leaves(step, grown), plan.capacity)[0]
+        like, leaf = kernel.state_like(dynamics), kernel.picked_leaves(step, grown)
+        paths = jnp.zeros((1, *like.shape), like.dtype)
+        spine = forest.ancestral_paths(grown, leaf, paths, jnp.int64(1), plan.capacity)[0]
     return grown, spine
 
 

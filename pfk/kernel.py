@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pfk import forest
+from pfk import backend, forest
 from pfk.continuous import ContinuousDynamics
 from pfk.finite import FiniteDynamics
 from pfk.forest import Grown, History, Particles, Roots, Spines, Usage, take
@@ -22,9 +22,9 @@ Dynamics = FiniteDynamics | ContinuousDynamics
 
 
 class Free(NamedTuple):
-    leaves: Array  # (K,)
-    paths: Any  # (K, P, ...) or None; meaningless for a forest that died out
-    history: History | None
+    proposed: Array  # (K,)
+    bystanders: Array  # (K,)
+    paths: Any  # (K, P, ...) or None; meaningless for a proposal that died out
 
 
 def state_like(dynamics: Dynamics) -> jax.ShapeDtypeStruct:
@@ -75,29 +75,36 @@ def free_forests(
     dynamics: Dynamics,
     law: Law,
     steps: Steps,
-    proposal: Array | bool,
     history: History | None,
     capacity: int,
-) -> tuple[Free, Usage]:
-    """The proposals or the bystanders. Proposals given a history also yield their paths."""
-    grown = forest.grow(
-        dynamics,
-        law,
-        capacity=capacity,
-        num_tags=len(steps.active),
-        roots=roots_of(dynamics, steps, proposal),
-        history=history,
-        record=proposal,
-    )
-    paths = None
-    if history is not None:
-        like = state_like(dynamics)
-        paths = lax.cond(
-            proposal,
-            lambda: forest.ancestral_paths(grown, picked_leaves(steps, grown), capacity),
-            lambda: jnp.zeros((len(steps.active), *like.shape), like.dtype),
-        )
-    return Free(grown.leaves, paths, grown.history), grown.usage
+    *,
+    lazy: bool = True,
+) -> tuple[Free, Usage, History | None]:
+    """The proposals and the bystanders. Given a history, the proposals also yield their paths.
+
+    If `lazy`, a step that can move no path even without bystanders gets none.
+    """
+    like, none = state_like(dynamics), jnp.zeros(len(steps.active), jnp.int32)
+
+    def grow(turn: Array, carry: Any) -> Any:  # a loop, so that the forest is compiled once
+        free, usage, history = carry
+        proposal = turn == 0
+        needed = proposal | (not lazy) | (steps.slack(free.proposed, 0) >= 0)
+        roots = roots_of(dynamics, steps._replace(active=steps.active & needed), proposal)
+        sizes = {"capacity": capacity, "num_tags": len(none)}
+        grown = forest.grow(dynamics, law, roots=roots, history=history, record=proposal, **sizes)
+        paths = free.paths
+        if history is not None:
+            count = proposal * jnp.where(steps.active, jnp.arange(len(none)) + 1, 0).max()
+            paths = forest.ancestral_paths(
+                grown, picked_leaves(steps, grown), paths, count, capacity
+            )
+        leaves = jnp.where(proposal, grown.leaves, free.proposed), grown.leaves * ~proposal
+        return Free(*leaves, paths), usage.then(grown.usage), grown.history
+
+    paths = None if history is None else jnp.zeros((len(none), *like.shape), like.dtype)
+    turns = 1 + backend.lanes_max((steps.num_roots > 1).any())
+    return lax.fori_loop(0, turns, grow, (Free(none, none, paths), forest.UNUSED, history))
 
 
 def sides(

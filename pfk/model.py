@@ -61,6 +61,8 @@ class FiniteModel:
     log_potentials: np.ndarray  # (P, S)
     values: np.ndarray  # (P, S) or (P, S, d) integers: what a path shows for each state
     times: Any = None
+    # Whether each move adds one of the successors of state 0, and all are equally likely.
+    lattice: bool = False
 
     @property
     def length(self) -> int:

@@ -71,6 +71,11 @@ def make_law(name: str, peak_means: np.ndarray) -> Law:
     return Uniform(np.maximum(np.ceil(2 * peak_means - 1), 1))
 
 
+def most_children(law: Law, peak_means: np.ndarray) -> np.ndarray:
+    """The largest count at each time. A mean that is whole could round up in float64."""
+    return np.asarray(law.largest) if isinstance(law, Uniform) else np.floor(peak_means + 1e-9) + 1
+
+
 def mean_siblings(law: Law, peak_means: np.ndarray) -> np.ndarray:
     """The mean number of siblings of a spine whose mean is `peak_means` (P, ...)."""
     if isinstance(law, Uniform):

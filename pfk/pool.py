@@ -8,39 +8,18 @@ import math
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from pfk import backend, forest, kernel
+from pfk.calls import calls_for, pack_steps, read_report
 from pfk.errors import BoundError, LimitError
 from pfk.forest import NEVER, History, Usage
 from pfk.model import undefined
 from pfk.plan import System
 from pfk.steps import Steps
-
-
-def _bounds(system: System, steps: Steps, capacity: int) -> tuple[Any, Usage]:
-    assert system.bound is not None
-    return system.bound(system.dynamics, system.law, steps, capacity)  # type: ignore[arg-type]
-
-
-class _Kernels(NamedTuple):
-    free: Callable[..., Any]
-    sides: Callable[..., Any]
-    bounds: Callable[..., Any]
-
-
-def _compiled(mode: str) -> _Kernels:
-    return _Kernels(
-        backend.host_jit(mode, static_argnums=5, donate_argnums=4)(kernel.free_forests),
-        backend.host_jit(mode, static_argnums=4)(kernel.sides),
-        backend.host_jit(mode, static_argnums=2)(_bounds),
-    )
-
-
-_KERNELS = {mode: _compiled(mode) for mode in ("default", "wide")}
 
 
 class Cancelled(Exception):
@@ -74,11 +53,10 @@ def rows(values: Any, index: Any) -> Any:
     return jax.tree.map(lambda a: a[index], values)
 
 
-def _padded(values: Any, size: int) -> Any:
-    def pad(a: np.ndarray) -> np.ndarray:
-        return np.concatenate([a, np.zeros((size - len(a), *a.shape[1:]), a.dtype)])
-
-    return jax.tree.map(pad, values)
+def _padded(values: np.ndarray, size: int) -> np.ndarray:
+    result = np.zeros((size, *values.shape[1:]), values.dtype)
+    result[: len(values)] = values
+    return result
 
 
 @dataclass
@@ -112,13 +90,15 @@ class Pool:
 
     def __init__(self, system: System, *, capacity: int, memory: float, device: Any = None) -> None:
         self.system, self.device = jax.device_put(system, device), device
-        self.kernels = _KERNELS[backend.fastest_mode(system.dynamics.operations())]
+        self.points, self.calls = self.system._replace(bound=None), calls_for(system)
         self.like = kernel.state_like(system.dynamics)
         self.length = self.like.shape[0]
         self.cells = 1 if system.bound is None else int(system.bound.num_cells())
         self.memory, self.meter = memory, Meter()
         # Wide enough to fill a pool with small forests, narrow enough that paths stay cheap.
         self.width = int(np.clip(2 ** (18 - self.length.bit_length()), 32, 1024))
+        if system.bound is None:  # each forest is a single line
+            self.width *= 4
         self.histories: dict[int, History] = {}  # by scale
         self.capacity, self.max_capacity = capacity, forest.MAX_CAPACITY
         self.history_size = min((self.length + 2) * max(capacity // 2, 4), 1 << 24)
@@ -152,7 +132,7 @@ class Pool:
                 return larger
         raise self._no_room(2 * scale, free, max(int(usage.overflow_time), 0))
 
-    def _calls(self, sizes: np.ndarray, most: int, free: bool) -> list[tuple[np.ndarray, int]]:
+    def _parts(self, sizes: np.ndarray, most: int, free: bool) -> list[tuple[np.ndarray, int]]:
         """Consecutive steps, and a scale, for each call."""
         target = min(backend.pool_size(), self.capacity / 4)
         load = np.cumsum(np.maximum(sizes, target / most))
@@ -172,77 +152,70 @@ class Pool:
 
     def _run(
         self,
-        call: Callable[..., tuple[Any, Usage]],
-        inputs: tuple[Any, ...],
+        call: Callable[[np.ndarray, np.ndarray, int], Any],
+        steps: Steps,
         sizes: Any,
         width: int,
         *,
         most: int | None = None,
         free: bool = False,
-    ) -> Any:
-        """Pack steps of the expected `sizes` into calls of `width`, at `most` to a call."""
-        sizes = np.broadcast_to(sizes, len(inputs[0].active))
-        pending, results = self._calls(sizes, most or width, free)[::-1], []
+    ) -> np.ndarray:
+        """Pack steps of the expected `sizes` into calls of `width`, at `most` to a call.
+
+        `call(which steps, those steps, scale)` gives a report. Returns a column for each step.
+        """
+        packed, results = pack_steps(steps), []
+        pending = self._parts(np.broadcast_to(sizes, len(packed)), most or width, free)[::-1]
         while pending:
             part, scale = pending.pop()
             self.histories = {
                 s: h for s, h in self.histories.items() if s == 1 or (free and s == scale)
             }
-            result, usage = jax.device_get(call(scale, *_padded(rows(inputs, part), width)))
+            usage, values = read_report(call(part, _padded(packed[part], width), scale), width)
             check_faults(usage)
             self.meter.add(usage)
             if usage.overflow_time == NEVER and not usage.history_full:
                 self.meter.kept += int(usage.live)
-                results.append(rows(result, slice(len(part))))
+                results.append(values[: len(part)])
             elif len(part) > 1:
                 pending += [(half, scale) for half in np.array_split(part, 2)[::-1]]
             else:
                 pending.append((part, self._grow(scale, free, usage)))
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+        return np.concatenate(results).T
 
-    def _free(self, steps: Steps, proposal: bool) -> Any:
-        def call(scale: int, steps: Steps) -> tuple[Any, Usage]:
-            dynamics, law, _ = self.system
+    def proposals(self, steps: Steps) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The leaves that each step proposes, its slack, and the picked path of states."""
+        paths = np.empty((len(steps.active), *self.like.shape), self.like.dtype)
+
+        def call(part: np.ndarray, packed: np.ndarray, scale: int) -> Any:
             if (history := self.histories.pop(scale, None)) is None:
                 size = scale * self.history_size + backend.tile_size()
                 state = np.zeros((size, *self.like.shape[1:]), self.like.dtype)
                 history = jax.device_put(History(state, np.zeros(size, np.int32)), self.device)
-            capacity = scale * self.capacity
-            free, usage = self.kernels.free(
-                dynamics, law, steps, np.bool_(proposal), history, capacity
+            report, picked, self.histories[scale] = self.calls.free(
+                self.points, packed, history, scale * self.capacity
             )
-            self.histories[scale] = free.history
-            return ((free.leaves, free.paths) if proposal else free.leaves), usage
+            paths[part] = np.asarray(picked)[: len(part)]  # a replay overwrites them
+            return report
 
         # On a long series it is the history that fills first.
-        crowding = max(1, self.capacity / 2 * self.length / self.history_size) if proposal else 1
-        return self._run(call, (steps,), steps.num_roots * crowding, self.width, free=True)
-
-    def proposals(self, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
-        """The leaves and the picked path of states of each step's proposal."""
-        return self._free(steps, True)
-
-    def bystanders(self, steps: Steps) -> np.ndarray:
-        if not (steps.num_roots > 1).any():
-            return np.zeros(len(steps.active), np.int32)
-        return self._free(steps, False)
+        crowding = max(1, self.capacity / 2 * self.length / self.history_size)
+        proposed, slack = self._run(call, steps, steps.num_roots * crowding, self.width, free=True)
+        return proposed, slack, paths
 
     def sides(self, steps: Steps, paths: np.ndarray, sizes: Any) -> np.ndarray:
-        def call(scale: int, steps: Steps, paths: np.ndarray) -> tuple[Any, Usage]:
-            dynamics, law, _ = self.system
-            return self.kernels.sides(dynamics, law, steps, paths, scale * self.capacity)
+        def call(part: np.ndarray, packed: np.ndarray, scale: int) -> Any:
+            spines = _padded(paths[part], len(packed))
+            return self.calls.sides(self.points, packed, spines, scale * self.capacity)
 
-        if self.system.bound is None or not len(paths):
-            return np.zeros(len(paths), np.int32)
-        return self._run(call, (steps, paths), sizes, self.width // 4)
+        return self._run(call, steps, sizes, self.width // 4)[0]
 
     def bounds(self, steps: Steps, sizes: Any) -> np.ndarray:
-        def call(scale: int, steps: Steps) -> tuple[Any, Usage]:
-            return self.kernels.bounds(self.system, steps, scale * self.capacity)
+        def call(part: np.ndarray, packed: np.ndarray, scale: int) -> Any:
+            return self.calls.bounds(self.system, packed, scale * self.capacity)
 
-        bound, finite = self.system.bound, isinstance(self.system.dynamics, kernel.FiniteDynamics)
-        if bound is None or not len(steps.active):
-            return np.zeros(len(steps.active), np.int64)
-        most = bound.slots // self.cells
-        width = most if finite else 64
-        return self._run(call, (steps,), sizes, width, most=min(width, most))
+        assert self.system.bound is not None
+        most = self.system.bound.slots // self.cells
+        width = most if isinstance(self.system.dynamics, kernel.FiniteDynamics) else 64
+        # A bound ends about twice as large as it is on average.
+        return self._run(call, steps, 2 * sizes, width, most=min(width, most))[0]

@@ -40,7 +40,7 @@ def _evidence(plan: Plan, pool: Pool, key: jax.Array, totals: np.ndarray) -> tup
         ones = np.ones(_FEWEST_EVIDENCE_STEPS, np.int64)
         label = step_label(streams.branch(streams.host_labels(key), Stream.EVIDENCE), ones.cumsum())
         leaves = pool.proposals(Steps(label, ones > 0, 0 * ones, plan.num_roots * ones))[0]
-        totals = np.add(totals, [len(ones), leaves.sum(), (leaves.astype(float) ** 2).sum()])
+        totals = np.add(totals, [len(ones), leaves.sum(), (leaves**2).sum()])
     count, total, squares = totals
     log_z = plan.log_unit + np.log(total / count / plan.num_roots)
     if plan.system.bound is None:  # no randomness is left, only rounding

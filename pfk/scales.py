@@ -7,6 +7,7 @@ population has about halved, it is 2. That shrinks the bound, and lets forests m
 """
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,18 +34,25 @@ def log_boosts(log_peaks: np.ndarray) -> np.ndarray:
     return boosts
 
 
-def stops(peaks: np.ndarray, boosts: np.ndarray) -> np.ndarray:
-    """For each time, the first time from it on after which the particles are laid out anew.
+class Schedule(NamedTuple):
+    """How the forests may be laid out. It changes no draw."""
 
-    A layout is needed wherever a peak mean exceeds 1. It also closes the gaps that deaths have
-    left, and is done for that alone once they have wasted about what it costs: one generation.
+    stops: Any  # (P,) the first time, from this one on, after which the children are laid out
+    crowded: Any  # (P,) whether a particle can have more than two children
+
+
+def schedule(most_children: np.ndarray, boosts: np.ndarray) -> Schedule:
+    """Cut time into runs, given the most children that a particle can have at each time.
+
+    A run must end wherever that exceeds 1. A layout also closes the gaps that deaths have left,
+    and is done for that alone once they have wasted about what it costs: one generation.
     """
-    result = np.empty(len(peaks), np.int64)
+    stops = np.empty(len(boosts), np.int64)
     first, log_share, wasted = 0, 0.0, 0.0
-    for t, (peak, boost) in enumerate(zip(peaks.tolist(), boosts.tolist(), strict=True)):
+    for t, (most, boost) in enumerate(zip(most_children.tolist(), boosts.tolist(), strict=True)):
         log_share = min(log_share + boost, 0.0)
         wasted -= math.expm1(log_share)
-        if peak > 1 or wasted > 1 or t == len(peaks) - 1:
-            result[first : t + 1] = t
+        if most > 1 or wasted > 1 or t == len(boosts) - 1:
+            stops[first : t + 1] = t
             first, log_share, wasted = t + 1, 0.0, 0.0
-    return result
+    return Schedule(stops, most_children > 2)

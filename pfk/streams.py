@@ -28,7 +28,7 @@ from pfk.normal import normal_from_bits
 
 _LOW = np.uint64(0xFFFFFFFF)
 _HALF = np.uint64(32)
-_BLOCK = 1024
+_BLOCK = 4096
 
 
 class Label(NamedTuple):

@@ -22,6 +22,7 @@ from pfk.forest import Particles, Usage, take
 from pfk.intervals import refine, spans
 from pfk.intervals.spans import Span
 from pfk.offspring import Law
+from pfk.scales import Schedule
 from pfk.steps import Steps
 from pfk.streams import Label
 
@@ -44,8 +45,8 @@ class Boxes:
         return self.points.length
 
     @property
-    def stops(self) -> Any:
-        return self.points.stops
+    def schedule(self) -> Schedule:
+        return self.points.schedule
 
     def peak(self, t: Array) -> Array:
         return jnp.exp(padded(self.envelope.log_peak[t]) + self.points.log_scale[t])

@@ -27,7 +27,7 @@ class StateBound:
 
     @property
     def slots(self) -> int:
-        return self.num_states * max(1, 512 // self.num_states)
+        return self.num_states * max(1, 1536 // self.num_states)
 
     def num_cells(self) -> int:
         return self.num_states

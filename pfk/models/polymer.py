@@ -48,6 +48,7 @@ def lattice_model(log_weights: np.ndarray, pinned: bool = False) -> FiniteModel:
         probabilities=np.full(successors.shape, 1 / len(moves)),
         log_potentials=log_potentials,
         values=values[..., 0] if dimension == 1 else values,
+        lattice=length > 1,
     )
 
 

@@ -135,7 +135,10 @@ def continuous_pilot(seed: Label, model: FeynmanKac, options: Options) -> Outcom
     scaled = _guided_or_plain(traced, streams.child(seed, 0, 0), options.guide)
     if isinstance(scaled, Guided):  # every mean is 1, so every particle has one child
         flat = ContinuousDynamics(
-            scaled.model, np.zeros(length), np.zeros(length), np.full(length, length - 1)
+            scaled.model,
+            np.zeros(length),
+            np.zeros(length),
+            scales.schedule(np.ones(length), np.zeros(length)),
         )
         tuning = tune(Survey(np.zeros(1), 0.0, 1.0), 0.0, length, options.num_roots)
         check_reach(tuning.cost, 0, options.work_limit, "Lower num_roots or raise work_limit.")
@@ -158,7 +161,12 @@ def continuous_pilot(seed: Label, model: FeynmanKac, options: Options) -> Outcom
     law = offspring.make_law(options.offspring, peaks)
     births = offspring.mean_siblings(law, peaks)
     side = float(pairs.sum() if rounding else births.sum())
-    dynamics = ContinuousDynamics(guided.model, log_scale, log_peak, scales.stops(peaks, boosts))
+    dynamics = ContinuousDynamics(
+        guided.model,
+        log_scale,
+        log_peak,
+        scales.schedule(offspring.most_children(law, peaks), boosts),
+    )
     envelope = make_envelope(guided.model.log_potential, centre, scale, log_peak)
     programs = (guided.model.transition, guided.model.log_potential)
     if any(op.name == "hand_bound" for program in programs for op in program.code.ops):

@@ -60,7 +60,7 @@ def finite_pilot(seed: Label, model: FiniteModel, options: Options) -> Outcome:
     ahead = outlook(model, scaled, law)
     rough = tune(ahead.survey(), ahead.side, model.length, options.num_roots)
     check_reach(rough.cost, ahead.worst_time, options.work_limit, _FINITE_ADVICE)
-    dynamics, size = finite.finite_dynamics(model, [scaled]), len(model.initial)
+    dynamics, size = finite.finite_dynamics(model, [scaled], law), len(model.initial)
     system = System(dynamics, law, states.StateBound(np.bool_(True), size))
     try:
         measured = survey(pilot_pool(system), seed, 1.0, size=ahead.size)

@@ -80,7 +80,7 @@ def by_forests(
         model = lattice_model(-settings.beta * energy, pinned=settings.end == "pinned")
         scaled.append(finite.scale(model, whole_peaks=True))
         outlooks.append(outlook(model, scaled[-1], law))
-    dynamics = finite.finite_dynamics(model, scaled)
+    dynamics = finite.finite_dynamics(model, scaled, law)
     system = System(dynamics, law, StateBound(np.bool_(True), dynamics.num_states))
     pool = Pool(system, capacity=default_capacity(), memory=memory_limit)
     tunings = [tune(ahead.survey(), ahead.side, length) for ahead in outlooks]
