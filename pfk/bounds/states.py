@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import register_dataclass
@@ -39,13 +40,18 @@ class StateBound:
         length, size = dynamics.length, self.num_states
         states = (steps.member[:, None] * size + jnp.arange(size)).astype(jnp.int32)
 
+        # For all times at once, or XLA would hash them again for each state.
+        times = jnp.arange(length)[:, None]
+        lines = steps.spine(times)
+        labels = at(lines, times)
+
         def spines(t: Array) -> tuple[Particles, Array]:
-            line = steps.spine(t).take(jnp.arange(states.size) // size)
-            mean = dynamics.mean(t, states.ravel())
-            used = jnp.repeat(steps.active, size) & (mean > 0)
+            line, label = jax.tree.map(lambda a: a[t][:, None], (lines, labels))
+            mean = dynamics.mean(t, states)
+            siblings = jnp.where(steps.active[:, None] & (mean > 0), law.siblings(t, mean, label), 0)
             tags = (t * states.size + jnp.arange(states.size)).astype(jnp.int32)
-            siblings = jnp.where(used, law.siblings(t, mean, at(line, t)), 0)
-            return Particles(states.ravel(), line, tags), siblings
+            line = jax.tree.map(lambda a: jnp.broadcast_to(a, states.shape).ravel(), line)
+            return Particles(states.ravel(), line, tags), siblings.ravel()
 
         grown = forest.grow(
             dynamics, law, capacity=capacity, num_tags=length * states.size, spines=spines
