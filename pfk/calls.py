@@ -48,6 +48,10 @@ def _free(system: System, packed: Array, history: History, capacity: int) -> tup
     return _report(usage, free.proposed, slack), free.paths, after
 
 
+def _unbranched(system: System, packed: Array) -> Array:
+    return kernel.unbranched_paths(system.dynamics, _steps(packed))
+
+
 def _sides(system: System, packed: Array, paths: Array, capacity: int) -> Array:
     sides, usage = kernel.sides(system.dynamics, system.law, _steps(packed), paths, capacity)
     return _report(usage, sides)
@@ -63,6 +67,7 @@ class Calls(NamedTuple):
     """Only `bounds` needs the system's bound. Without it, the others are compiled less often."""
 
     free: Callable[..., Any]  # reports the leaves proposed and the slack; uses up the history
+    unbranched: Callable[..., Array]  # gives paths, and no report
     sides: Callable[..., Array]
     bounds: Callable[..., Array]
 
@@ -70,6 +75,7 @@ class Calls(NamedTuple):
 _CALLS = {
     mode: Calls(
         backend.host_jit(mode, static_argnums=3, donate_argnums=2)(_free),
+        backend.host_jit(mode)(_unbranched),
         backend.host_jit(mode, static_argnums=3)(_sides),
         backend.host_jit(mode, static_argnums=2)(_bounds),
     )

@@ -158,8 +158,8 @@ def run_chains(pool: Pool, labels: Label, member: np.ndarray, tuning: Tuning) ->
     """One exact draw for each label, from the given member of the pool's system."""
     run = _Run(pool, labels, member, tuning)
     if pool.system.bound is None:  # every particle has one child, so every step coalesces
-        ones = np.ones(len(member), np.int64)
-        proposed, _, paths = pool.proposals(run.steps(ones.cumsum() - 1, step_label(labels, 0)))
-        return Batch(paths, ones, proposed, proposed**2)
+        steps = run.steps(np.arange(len(member)), step_label(labels, 0))
+        leaves = steps.num_roots.astype(float)
+        return Batch(pool.unbranched(steps), np.ones(len(member), np.int64), leaves, leaves**2)
     run.search()
     return Batch(run.forward(), run.coalesced + 1, *run.totals())

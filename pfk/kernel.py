@@ -16,7 +16,7 @@ from pfk.finite import FiniteDynamics
 from pfk.forest import Grown, History, Particles, Roots, Spines, Usage, take
 from pfk.offspring import Law
 from pfk.steps import Steps
-from pfk.streams import Stream, at, child
+from pfk.streams import Stream, at, child, offshoot, spacing
 
 Dynamics = FiniteDynamics | ContinuousDynamics
 
@@ -64,11 +64,25 @@ def spines_of(dynamics: Dynamics, law: Law, steps: Steps, paths: Array) -> Spine
     return spines
 
 
+def _picked_rank(steps: Steps, leaves: Array) -> Array:
+    return jnp.minimum((steps.decision()[1] * leaves).astype(leaves.dtype), leaves - 1)
+
+
 def picked_leaves(steps: Steps, grown: Grown) -> Array:
     """One leaf of each forest, uniformly. Leaves lie in the order of their genealogy."""
-    leaves = grown.leaves
-    rank = jnp.minimum((steps.decision()[1] * leaves).astype(leaves.dtype), leaves - 1)
-    return jnp.cumsum(leaves) - leaves + rank
+    return jnp.cumsum(grown.leaves) - grown.leaves + _picked_rank(steps, grown.leaves)
+
+
+def unbranched_paths(dynamics: Dynamics, steps: Steps) -> Array:
+    """The proposals' paths (K, P, ...) where every mean is 1. Only the picked root is followed."""
+    roots = roots_of(dynamics, steps, True)
+    line = offshoot(roots.line, _picked_rank(steps, roots.number), spacing(0))
+    first = roots.place(at(line, 0), jnp.arange(len(steps.active)))
+
+    def move(state: Array, t: Array) -> tuple[Array, Array]:
+        return dynamics.advance(t + 1, at(line, t + 1), state, jnp.zeros(())), state
+
+    return jnp.swapaxes(lax.scan(move, first, jnp.arange(dynamics.length))[1], 0, 1)
 
 
 def free_forests(

@@ -16,7 +16,7 @@ import numpy as np
 from pfk import backend, forest, kernel
 from pfk.calls import calls_for, pack_steps, read_report
 from pfk.errors import BoundError, LimitError
-from pfk.forest import NEVER, History, Usage
+from pfk.forest import NEVER, UNUSED, History, Usage
 from pfk.model import undefined
 from pfk.plan import System
 from pfk.steps import Steps
@@ -97,8 +97,6 @@ class Pool:
         self.memory, self.meter = memory, Meter()
         # Wide enough to fill a pool with small forests, narrow enough that paths stay cheap.
         self.width = int(np.clip(2 ** (18 - self.length.bit_length()), 32, 1024))
-        if system.bound is None:  # each forest is a single line
-            self.width *= 4
         self.histories: dict[int, History] = {}  # by scale
         self.capacity, self.max_capacity = capacity, forest.MAX_CAPACITY
         self.history_size = min((self.length + 2) * max(capacity // 2, 4), 1 << 24)
@@ -202,6 +200,21 @@ class Pool:
         crowding = max(1, self.capacity / 2 * self.length / self.history_size)
         proposed, slack = self._run(call, steps, steps.num_roots * crowding, self.width, free=True)
         return proposed, slack, paths
+
+    def unbranched(self, steps: Steps) -> np.ndarray:
+        """The paths of `proposals`, for a system that has no bound because nothing branches."""
+        packed = pack_steps(steps)
+        paths = np.empty((len(packed), *self.like.shape), self.like.dtype)
+        for start in range(0, len(packed), self.width):
+            part = packed[start : start + self.width]
+            picked = np.asarray(self.calls.unbranched(self.points, _padded(part, self.width)))
+            if not (finite := np.isfinite(picked[: len(part)])).all():
+                raise undefined(int(np.nonzero(~finite)[1].min()))
+            paths[start : start + len(part)] = picked[: len(part)]
+            self.meter.add(
+                UNUSED._replace(live=len(part) * self.length, slots=self.width * self.length)
+            )
+        return paths
 
     def sides(self, steps: Steps, paths: np.ndarray, sizes: Any) -> np.ndarray:
         def call(part: np.ndarray, packed: np.ndarray, scale: int) -> Any:

@@ -35,6 +35,8 @@ def _batches(plan: Plan, count: int, batch_size: int | None, workers: int) -> li
 
 def _evidence(plan: Plan, pool: Pool, key: jax.Array, totals: np.ndarray) -> tuple[float, float]:
     """log Z and its standard error, from the (count, sum, sum of squares) of `proposed`."""
+    if plan.system.bound is None:  # no randomness is left, only rounding
+        return float(plan.log_unit), 1e-12 * (plan.length + abs(float(plan.log_unit)))
     if totals[0] < _FEWEST_EVIDENCE_STEPS:
         # A short run says nothing of the spread, and leans towards its coalescing step.
         ones = np.ones(_FEWEST_EVIDENCE_STEPS, np.int64)
@@ -43,8 +45,6 @@ def _evidence(plan: Plan, pool: Pool, key: jax.Array, totals: np.ndarray) -> tup
         totals = np.add(totals, [len(ones), leaves.sum(), (leaves**2).sum()])
     count, total, squares = totals
     log_z = plan.log_unit + np.log(total / count / plan.num_roots)
-    if plan.system.bound is None:  # no randomness is left, only rounding
-        return float(log_z), 1e-12 * (plan.length + abs(float(log_z)))
     # The 1 allows for a change in the count that is too rare to have been seen.
     return float(log_z), math.sqrt(max(squares - total**2 / count, 0) + 1) / total
 

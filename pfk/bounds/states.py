@@ -48,7 +48,9 @@ class StateBound:
         def spines(t: Array) -> tuple[Particles, Array]:
             line, label = jax.tree.map(lambda a: a[t][:, None], (lines, labels))
             mean = dynamics.mean(t, states)
-            siblings = jnp.where(steps.active[:, None] & (mean > 0), law.siblings(t, mean, label), 0)
+            siblings = jnp.where(
+                steps.active[:, None] & (mean > 0), law.siblings(t, mean, label), 0
+            )
             tags = (t * states.size + jnp.arange(states.size)).astype(jnp.int32)
             line = jax.tree.map(lambda a: jnp.broadcast_to(a, states.shape).ravel(), line)
             return Particles(states.ravel(), line, tags), siblings.ravel()

@@ -1,5 +1,6 @@
 """The `pfk` command."""
 
+import gc
 import os
 import warnings
 from typing import Any
@@ -52,4 +53,5 @@ class _Commands(click.Group):
 @click.version_option(__version__, prog_name="pfk")
 def main() -> None:
     """Exact, independent paths from Feynman-Kac laws."""
+    gc.freeze()  # or every collection, and the exit, would search all of JAX's modules
     _keep_compilations()
