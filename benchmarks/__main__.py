@@ -20,6 +20,7 @@ from pfk import forest, streams
 from pfk.continuous import ContinuousDynamics, trace_model
 from pfk.offspring import Rounding
 from pfk.pilot.filtering import point_filter
+from pfk.usage import NEVER
 from tests import cases, quadrature
 
 
@@ -213,7 +214,7 @@ def floor(clock, options):
             dynamics = jax.tree.map(jnp.asarray, dynamics)
             run = jax.jit(lambda label, d=dynamics, f=best: f(label, d))
             sides, overflows = np.array([run(streams.host_labels(key(i))) for i in range(4)]).T
-        assert (overflows == forest.NEVER).all()
+        assert (overflows == NEVER).all()
         rows.append([length, sides.mean(), sides.std(ddof=1) / 2])
     show("The confined walk: side(z) of the best z on a grid", ["P", "Mean", "Error"], rows)
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 # The host's threads use the cores, so XLA must not share out each costly pass among them too.
@@ -39,7 +38,10 @@ def _on_cpu() -> bool:
 
 
 def tile_size() -> int:
-    """Slots processed at once: a cache-sized strip on a CPU, enough to fill a GPU."""
+    """Slots processed at once: a cache-sized strip on a CPU, enough to fill a GPU.
+
+    On a CPU it is no power of two, or the rows of a history would contend for one cache set.
+    """
     return 544 if _on_cpu() else 1 << 15
 
 
@@ -120,6 +122,10 @@ def _running_max_parallel(values: Array, start: Array) -> Array:
     return jnp.maximum(lax.associative_scan(jnp.maximum, values), start)
 
 
+def _running_sum_loop(values: Array) -> Array:
+    return lax.scan(lambda total, v: (total + v,) * 2, jnp.zeros_like(values[0]), values)[1]
+
+
 def _place_loop(marks: Array, counts: Array, first: Array, end: Array) -> tuple[Array, Array]:
     rows = jnp.pad(counts, (0, -len(counts) % _UNROLL)).reshape(-1, _UNROLL)
 
@@ -148,6 +154,7 @@ def _place_parallel(marks: Array, counts: Array, first: Array, end: Array) -> tu
 
 # (values, start): the running maximum, from `start`.
 running_max = _loop_on_cpu(_running_max_loop, _running_max_parallel)
+running_sum = _loop_on_cpu(_running_sum_loop, jnp.cumsum)
 # (marks, counts, first, end): lay out the children of the parents in slots first, first + 1, ...
 # from slot `end` on. The first two children of each get the mark (the slot of the first << 32) |
 # the parent's slot. Returns the marks and the new end, beyond which two marks may be spoiled.

@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from pfk import backend, kernel
-from pfk.forest import History, Usage
+from pfk.history import History
 from pfk.plan import System
 from pfk.steps import Steps
 from pfk.streams import Label
+from pfk.usage import Usage
 
 
 def pack_steps(steps: Steps) -> np.ndarray:

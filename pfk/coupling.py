@@ -16,9 +16,9 @@ from jax import Array, lax
 from pfk import checks, kernel, streams
 from pfk.backend import lanes_max
 from pfk.errors import InputError
-from pfk.forest import NEVER, Usage
 from pfk.plan import Plan
 from pfk.steps import Steps, step_label
+from pfk.usage import NEVER, Usage
 
 
 class Status(enum.IntEnum):

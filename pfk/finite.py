@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.tree_util import register_dataclass
 
 from pfk import offspring, scales
-from pfk.forest import take
+from pfk.layout import take
 from pfk.model import FiniteModel
 from pfk.streams import Label, uniform
 

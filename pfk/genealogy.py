@@ -10,10 +10,11 @@ import numpy as np
 from pfk import backend, checks, forest, kernel, streams
 from pfk.coupling import Status, read_path, single_step
 from pfk.errors import InputError, LimitError
-from pfk.forest import NEVER
+from pfk.history import Run, ancestral_paths
 from pfk.limits import MEMORY_LIMIT
 from pfk.plan import Plan
 from pfk.pool import check_faults
+from pfk.usage import NEVER
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,7 @@ def _grow(key: jax.Array, plan: Plan, spine: Any) -> tuple[forest.Grown, jax.Arr
     if spine is None:
         like, leaf = kernel.state_like(dynamics), kernel.picked_leaves(step, grown)
         paths = jnp.zeros((1, *like.shape), like.dtype)
-        spine = forest.ancestral_paths(grown, leaf, paths, jnp.int64(1), plan.capacity)[0]
+        spine = ancestral_paths(grown.record, leaf, paths, jnp.int64(1))[0]
     return grown, spine
 
 
@@ -82,9 +83,9 @@ def _forest(key: jax.Array, plan: Plan, path: Any) -> Forest:
             if grown.usage.overflow_time == NEVER:
                 break
             plan = plan.with_capacity(4 * plan.capacity)
-    runs = forest.Run(*grown.runs.T)
-    generations = np.split(grown.history.state, runs.offset + runs.size)[:-2]
-    parents = np.split(grown.history.parent, runs.offset + runs.size)[1:-1]
+    history, runs = grown.record.history, Run(*grown.record.runs.T)
+    generations = np.split(history.state, runs.offset + runs.size)[:-2]
+    parents = np.split(history.parent, runs.offset + runs.size)[1:-1]
     if spine is not None:
         generations = [np.concatenate([states[t : t + 1], g]) for t, g in enumerate(generations)]
         parents = [np.append(0, row) for row in parents]

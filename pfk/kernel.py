@@ -13,10 +13,13 @@ from jax import Array, lax
 from pfk import backend, forest
 from pfk.continuous import ContinuousDynamics
 from pfk.finite import FiniteDynamics
-from pfk.forest import Grown, History, Particles, Roots, Spines, Usage, take
+from pfk.forest import Grown, Particles, Roots, Spines
+from pfk.history import History, ancestral_paths
+from pfk.layout import take
 from pfk.offspring import Law
 from pfk.steps import Steps
 from pfk.streams import Stream, at, child, offshoot, spacing
+from pfk.usage import UNUSED, Usage
 
 Dynamics = FiniteDynamics | ContinuousDynamics
 
@@ -70,7 +73,7 @@ def _picked_rank(steps: Steps, leaves: Array) -> Array:
 
 def picked_leaves(steps: Steps, grown: Grown) -> Array:
     """One leaf of each forest, uniformly. Leaves lie in the order of their genealogy."""
-    return jnp.cumsum(grown.leaves) - grown.leaves + _picked_rank(steps, grown.leaves)
+    return backend.running_sum(grown.leaves) - grown.leaves + _picked_rank(steps, grown.leaves)
 
 
 def unbranched_paths(dynamics: Dynamics, steps: Steps) -> Array:
@@ -105,20 +108,18 @@ def free_forests(
         proposal = turn == 0
         needed = proposal | (not lazy) | (steps.slack(free.proposed, 0) >= 0)
         roots = roots_of(dynamics, steps._replace(active=steps.active & needed), proposal)
-        sizes = {"capacity": capacity, "num_tags": len(none)}
+        sizes: dict[str, Any] = {"capacity": capacity, "num_tags": len(none)}
         grown = forest.grow(dynamics, law, roots=roots, history=history, record=proposal, **sizes)
         paths = free.paths
         if history is not None:
             count = proposal * jnp.where(steps.active, jnp.arange(len(none)) + 1, 0).max()
-            paths = forest.ancestral_paths(
-                grown, picked_leaves(steps, grown), paths, count, capacity
-            )
+            paths = ancestral_paths(grown.record, picked_leaves(steps, grown), paths, count)
         leaves = jnp.where(proposal, grown.leaves, free.proposed), grown.leaves * ~proposal
-        return Free(*leaves, paths), usage.then(grown.usage), grown.history
+        return Free(*leaves, paths), usage.then(grown.usage), grown.record.history
 
     paths = None if history is None else jnp.zeros((len(none), *like.shape), like.dtype)
     turns = 1 + backend.lanes_max((steps.num_roots > 1).any())
-    return lax.fori_loop(0, turns, grow, (Free(none, none, paths), forest.UNUSED, history))
+    return lax.fori_loop(0, turns, grow, (Free(none, none, paths), UNUSED, history))
 
 
 def sides(

@@ -13,13 +13,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from pfk import backend, forest, kernel
+from pfk import backend, kernel
 from pfk.calls import calls_for, pack_steps, read_report
 from pfk.errors import BoundError, LimitError
-from pfk.forest import NEVER, UNUSED, History, Usage
+from pfk.history import History
+from pfk.layout import MAX_CAPACITY
 from pfk.model import undefined
 from pfk.plan import System
 from pfk.steps import Steps
+from pfk.usage import NEVER, UNUSED, Usage
 
 
 class Cancelled(Exception):
@@ -98,7 +100,7 @@ class Pool:
         # Wide enough to fill a pool with small forests, narrow enough that paths stay cheap.
         self.width = int(np.clip(2 ** (18 - self.length.bit_length()), 32, 1024))
         self.histories: dict[int, History] = {}  # by scale
-        self.capacity, self.max_capacity = capacity, forest.MAX_CAPACITY
+        self.capacity, self.max_capacity = capacity, MAX_CAPACITY
         self.history_size = min((self.length + 2) * max(capacity // 2, 4), 1 << 24)
         while not self._fits(1, True) and self.capacity > 256:
             self.capacity, self.history_size = self.capacity // 2, self.history_size // 2

@@ -38,7 +38,7 @@ class Schedule(NamedTuple):
     """How the forests may be laid out. It changes no draw."""
 
     stops: Any  # (P,) the first time, from this one on, after which the children are laid out
-    crowded: Any  # (P,) whether a particle can have more than two children
+    most_children: Any  # (P,) a particle that has more is reported as breaking its bound
 
 
 def schedule(most_children: np.ndarray, boosts: np.ndarray) -> Schedule:
@@ -55,4 +55,4 @@ def schedule(most_children: np.ndarray, boosts: np.ndarray) -> Schedule:
         if most > 1 or wasted > 1 or t == len(boosts) - 1:
             stops[first : t + 1] = t
             first, log_share, wasted = t + 1, 0.0, 0.0
-    return Schedule(stops, most_children > 2)
+    return Schedule(stops, most_children)

@@ -18,13 +18,15 @@ from pfk import forest, streams
 from pfk.bounds.envelope import Envelope, level_of, padded
 from pfk.continuous import ContinuousDynamics
 from pfk.errors import InputError
-from pfk.forest import Particles, Usage, take
+from pfk.forest import Particles
 from pfk.intervals import refine, spans
 from pfk.intervals.spans import Span
+from pfk.layout import take
 from pfk.offspring import Law
 from pfk.scales import Schedule
 from pfk.steps import Steps
 from pfk.streams import Label
+from pfk.usage import Usage
 
 MAX_CELLS = 1 << 14
 

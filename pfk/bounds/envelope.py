@@ -45,7 +45,7 @@ class Envelope(NamedTuple):
     summit: Span | None
 
 
-def padded(log_potential: Array) -> Array:
+def padded(log_potential: Any) -> Array:
     return (
         log_potential * jnp.where(log_potential > 0, 1 + _MARGIN / 1e3, 1 - _MARGIN / 1e3) + _MARGIN
     )

@@ -10,10 +10,11 @@ from jax.tree_util import register_dataclass
 
 from pfk import forest
 from pfk.finite import FiniteDynamics
-from pfk.forest import Particles, Usage
+from pfk.forest import Particles
 from pfk.offspring import Law
 from pfk.steps import Steps
 from pfk.streams import at
+from pfk.usage import Usage
 
 BOUNDS = ("best-path", "sum")
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pfk import offspring, scales, streams
 from pfk.bounds.boxes import CellBound, make_cells
-from pfk.bounds.envelope import find_peaks, level_of, make_envelope
+from pfk.bounds.envelope import Envelope, find_peaks, level_of, make_envelope, padded
 from pfk.continuous import ContinuousDynamics, Traced, trace_model
 from pfk.errors import BoundError, LimitError
 from pfk.guide import Guide, Guided, make_guide
@@ -130,55 +130,61 @@ def _best_cells(
     return best
 
 
-def continuous_pilot(seed: Label, model: FeynmanKac, options: Options) -> Outcome:
-    traced, length = trace_model(model), model.length
-    scaled = _guided_or_plain(traced, streams.child(seed, 0, 0), options.guide)
-    if isinstance(scaled, Guided):  # every mean is 1, so every particle has one child
-        flat = ContinuousDynamics(
-            scaled.model,
-            np.zeros(length),
-            np.zeros(length),
-            scales.schedule(np.ones(length), np.zeros(length)),
-        )
-        tuning = tune(Survey(np.zeros(1), 0.0, 1.0), 0.0, length, options.num_roots)
-        check_reach(tuning.cost, 0, options.work_limit, "Lower num_roots or raise work_limit.")
-        law = offspring.make_law(options.offspring, np.ones(length))
-        return System(flat, law, None), tuning, scaled.log_mass, True
-    _check_scaled(scaled)
-    guided, (log_mean, centre, scale, pairs), log_peak = scaled
+def _flat_pilot(guided: Guided, options: Options) -> Outcome:
+    """Every mean is 1, so every particle has one child."""
+    length = guided.model.length
+    zeros, ones = np.zeros(length), np.ones(length)
+    dynamics = ContinuousDynamics(guided.model, zeros, zeros, scales.schedule(ones, zeros))
+    tuning = tune(Survey(np.zeros(1), 0.0, 1.0), 0.0, length, options.num_roots)
+    check_reach(tuning.cost, 0, options.work_limit, "Lower num_roots or raise work_limit.")
+    law = offspring.make_law(options.offspring, ones)
+    return System(dynamics, law, None), tuning, guided.log_mass, True
 
-    rounding = options.offspring == "rounding"
-    boosts = scales.log_boosts(log_peak - log_mean) if rounding else np.zeros(length)
+
+def _points(scaled: _Scaled, options: Options) -> tuple[System, np.ndarray]:
+    """The system without its bound, and the peak means (P,)."""
+    log_mean, length = scaled.filtered.log_mean, len(scaled.log_peak)
+    top, boosts = np.asarray(padded(scaled.log_peak)), np.zeros(length)  # as the boxes see it
+    if options.offspring == "rounding":
+        boosts = scales.log_boosts(top - log_mean)
     log_scale = boosts - log_mean
-    # The extra room covers the margin that boxes add to the peak.
-    peaks = np.exp(np.minimum(log_peak + log_scale, 600)) * (1 + 1e-6)
-    check_reach(
-        float((peaks - 1) @ np.arange(length, 0, -1)),
-        int(peaks.argmax()),
-        options.work_limit,
-        _CONTINUOUS_ADVICE,
-    )
+    peaks = np.exp(np.minimum(top + log_scale, 600)) * (1 + 1e-6)
+    least_cost = float((peaks - 1) @ np.arange(length, 0, -1))
+    check_reach(least_cost, int(peaks.argmax()), options.work_limit, _CONTINUOUS_ADVICE)
     law = offspring.make_law(options.offspring, peaks)
-    births = offspring.mean_siblings(law, peaks)
-    side = float(pairs.sum() if rounding else births.sum())
-    dynamics = ContinuousDynamics(
-        guided.model,
-        log_scale,
-        log_peak,
-        scales.schedule(offspring.most_children(law, peaks), boosts),
-    )
-    envelope = make_envelope(guided.model.log_potential, centre, scale, log_peak)
-    programs = (guided.model.transition, guided.model.log_potential)
-    if any(op.name == "hand_bound" for program in programs for op in program.code.ops):
-        lost = filtering.audit_boxes(dynamics, envelope, scale, streams.child(seed, 1, 0))
-        for t in np.flatnonzero(lost)[:1]:
+    schedule = scales.schedule(offspring.most_children(law, peaks), boosts)
+    dynamics = ContinuousDynamics(scaled.guided.model, log_scale, scaled.log_peak, schedule)
+    return System(dynamics, law, None), peaks
+
+
+def _proved_envelope(dynamics: ContinuousDynamics, scaled: _Scaled, seed: Label) -> Envelope:
+    """Hand-written bounds are part of the proof, so they are tried on random boxes."""
+    _, centre, scale, _ = scaled.filtered
+    envelope = make_envelope(dynamics.model.log_potential, centre, scale, scaled.log_peak)
+    if "hand_bound" in dynamics.operations():
+        for t in np.flatnonzero(filtering.audit_boxes(dynamics, envelope, scale, seed))[:1]:
             raise wrong_bound(f"at time {t} a value lies outside the bounds given for its box")
+    return envelope
+
+
+def continuous_pilot(seed: Label, model: FeynmanKac, options: Options) -> Outcome:
+    scaled = _guided_or_plain(trace_model(model), streams.child(seed, 0, 0), options.guide)
+    if isinstance(scaled, Guided):
+        return _flat_pilot(scaled, options)
+    _check_scaled(scaled)
+    guided, (log_mean, _, scale, pairs), _ = scaled
+    system, peaks = _points(scaled, options)
+    dynamics, length, rounding = system.dynamics, model.length, options.offspring == "rounding"
+    assert isinstance(dynamics, ContinuousDynamics)
+    births = offspring.mean_siblings(system.law, peaks)
+    side = float(pairs.sum() if rounding else births.sum())
+    envelope = _proved_envelope(dynamics, scaled, streams.child(seed, 1, 0))
 
     def cells(**size: Any) -> CellBound:
         birth_level = np.asarray(level_of(peaks, np.full(length, float(rounding))))
         return make_cells(envelope, scale, birth_level, **size)
 
-    system, worst_time = System(dynamics, law, None), int(peaks.argmax())
+    worst_time = int(peaks.argmax())
     if (found := _best_cells(system, cells, seed, side)) is None:
         log_sizes = filtering.box_filter(dynamics, envelope, births, streams.child(seed, 2, 0))
         sizes = np.exp(np.minimum(log_sizes, 300))
