@@ -26,6 +26,15 @@ def test_vmapped_cftp_gives_the_draws_of_sample(name, x64):
     assert (info.coupling_steps == draws.coupling_steps).all()
 
 
+@pytest.mark.parametrize("num_roots", [1, 3])
+def test_a_model_that_never_branches_gets_the_path_of_its_forest(num_roots, x64):
+    plan = pfk.prepare(key(1), cases.gaussian(), num_roots=num_roots)
+    assert plan.system.bound is None
+    paths, info = many(keys(24), plan.with_capacity(16))
+    assert (info.coupling_steps == 1).all()
+    np.testing.assert_allclose(paths, pfk.sample(key(0), plan, 24).paths, rtol=0, atol=1e-9)
+
+
 def test_stacked_plans(x64):
     plans = [pfk.prepare(key(1), cases.polymer(seed)) for seed in range(4)]
     paths, info = jax.vmap(pfk.cftp)(keys(4), pfk.stack_plans(plans))

@@ -7,9 +7,10 @@ from jax import lax
 from scipy import special, stats
 
 from pfk import backend, offspring, streams
+from pfk.layout import Layout
 from pfk.normal import normal_from_bits
 from pfk.streams import Label
-from tests import laws
+from tests import cases, laws
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -24,6 +25,46 @@ def test_labels_are_philox():
     for label in (parent, Label(*map(jnp.asarray, parent))):
         new = streams.child(label, 0xA4093822, 0x299F31D0)
         assert [int(part[0]) for part in new] == [0xD16CFE0994FDCCEB, 0x5001E42024126EA1]
+
+
+def test_a_particles_label_is_philox_too():
+    line = Label(words(0x243F6A8885A308D3), words(0x243F6A8885A308D3))
+    for each in (line, Label(*map(jnp.asarray, line))):
+        assert [int(half[0]) for half in streams.at(each, 0x13198A2E)] == [0xDD7CE038F62A4C12] * 2
+
+
+def family(spacing, depth=10):
+    """The uniforms of a tree in which everyone has three children: (parent, rank, half) for the
+    last generation, and the same for their parents."""
+    line = streams.child(Label(words(1), words(2)), 0, 0)
+    for t in range(1, depth + 1):
+        parents = line.take(np.arange(3**t) // 3)
+        line = streams.offshoot(parents, np.arange(3**t) % 3, spacing(t))
+    return [
+        streams.uniform(np.stack(streams.at(each, t), axis=1)).reshape(-1, 3, 2)
+        for each, t in [(line, depth), (parents, depth - 1)]
+    ]
+
+
+def family_p_value(children, parents):
+    """Of uniformity, and of independence between siblings, their parent and a cousin."""
+    columns = np.column_stack([*children.transpose(1, 0, 2), parents[:, 0]])
+    columns = np.column_stack([columns[0::3], columns[1::3, :2]])
+    pairs = np.triu_indices(columns.shape[1], 1)
+    cells = (8 * columns).astype(int)
+    tables = [
+        np.bincount(8 * cells[:, i] + cells[:, j], minlength=64)
+        for i, j in zip(*pairs, strict=True)
+    ]
+    return min(stats.chisquare(table).pvalue for table in tables) * len(tables)
+
+
+def test_relatives_have_distinct_and_independent_labels():
+    children, parents = family(streams.spacing)
+    assert len(np.unique(children)) == children.size
+    assert family_p_value(children, parents) > laws.LEVEL
+    # With one spacing for all times, the order of a lineage's ranks would not matter.
+    assert family_p_value(*family(lambda t: streams.spacing(0))) < laws.LEVEL
 
 
 def test_uniforms_exclude_both_ends():
@@ -83,14 +124,35 @@ def test_counts_rise_with_the_mean_and_respect_their_thresholds(law, of_spine):
         assert (means >= threshold * (1 - 1e-12))[counts > rank].all()
 
 
-def test_both_forms_of_the_layout_agree():
-    counts = jnp.array([0, 2, 0, 0, 1, 3, 0])
-    arguments = (jnp.zeros(12, int), counts, jnp.int64(5), jnp.int64(1))
-    for place in (backend._place_loop, backend._place_parallel):
-        marks, born = place(*arguments)
-        assert born == 7
-        parents = backend.running_max(marks, jnp.int64(0)) & 0xFFFFFFFF
-        assert parents[1:7].tolist() == [6, 6, 9, 10, 10, 10]
+@pytest.mark.parametrize("place", [backend._place_loop, backend._place_parallel])
+def test_both_forms_of_the_layout(place):
+    layout, zero = Layout(capacity=12, reserved=0), jnp.int64(0)
+    marks = layout.clear(jnp.arange(layout.first_mark(2))[::-1] << 32, zero, jnp.int64(12))
+    marks, end = place(marks, jnp.array([0, 2, 0, 0, 1, 5, 0, 1, 0]), jnp.int64(5), zero)
+    ranks, parents = layout.lineage(layout.fill(marks, zero, end), zero, zero)
+    assert end == 9
+    assert parents[:9].tolist() == [6, 6, 9, 10, 10, 10, 10, 10, 12]
+    assert ranks[:9].tolist() == [0, 1, 0, 0, 1, 2, 3, 4, 0]
+
+
+def test_the_wide_mode_is_right_on_the_operations_that_it_is_given():
+    x = np.random.default_rng(0).normal(size=backend.tile_size()) * np.tile(
+        [1, 30], backend.tile_size() // 2
+    )
+    x = jnp.asarray(x).at[:5].set([0.0, np.inf, -np.inf, np.nan, -800.0])
+
+    def functions(x):
+        unary = [getattr(lax, name)(x) for name in backend.WIDE_FUNCTIONS.split()]
+        binary = [getattr(lax, name)(x, x[::-1]) for name in backend.WIDE_OPERATORS.split()]
+        return [1.1 * value for value in (*unary, *binary, x**3, x**-2, jnp.logaddexp(x, 0.3))]
+
+    np.testing.assert_allclose(backend.host_jit("wide")(functions)(x), functions(x), rtol=1e-11)
+
+
+def test_other_operations_are_kept_from_the_wide_mode():
+    operations = cases.plan("volatility").system.dynamics.operations()
+    assert backend.fastest_mode(operations) == "wide"
+    assert backend.fastest_mode({*operations, "atan"}) == "default"
 
 
 def test_the_compiler_options_for_users_functions_change_no_result():

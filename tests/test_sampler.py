@@ -1,5 +1,6 @@
 """What a draw does not depend on, and the limits that stop a run."""
 
+import dataclasses
 import os
 import subprocess
 import sys
@@ -41,6 +42,11 @@ def test_draws_ignore_the_bound():
     same(loose, best)
     assert (loose.coupling_steps >= best.coupling_steps).all()
     assert loose.coupling_steps.sum() > best.coupling_steps.sum()
+
+
+def test_a_lattice_moves_as_its_table_says():
+    tabled = dataclasses.replace(cases.polymer(), lattice=False)
+    same(pfk.sample(key(1), tabled, 300), pfk.sample(key(1), cases.plan("polymer"), 300))
 
 
 def test_draws_ignore_the_cells():
