@@ -17,9 +17,7 @@ from benchmarks import ensemble, measure, scalar
 from benchmarks.chains import chain_of
 from benchmarks.measure import VOLATILITY, key, nile, show, timed, volatility
 from pfk import forest, streams
-from pfk.continuous import ContinuousDynamics, trace_model
 from pfk.offspring import Rounding
-from pfk.pilot.filtering import point_filter
 from pfk.usage import NEVER
 from tests import cases, quadrature
 
@@ -66,7 +64,7 @@ def headline(clock, options):
         plan, setup = warm_plan(model)
         rows.append([name, *against_numba(clock, plan, count, chain_of(plan, data), 3), setup])
     plans = [warm_plan(cases.polymer(seed, 100)) for seed in range(9)]
-    each = [against_numba(clock, plan, 400, None, 1) for plan, _ in plans]
+    each = [against_numba(clock, plan, 400, None, 3) for plan, _ in plans]
     rows.insert(1, ["Polymer, P = 100, median of 9", *np.median(each, axis=0), plans[0][1]])
     plan, setup = warm_plan(nile(), guide=False)
     seconds, unit = clock.median(drawing(plan, 50), repeats=1)
@@ -117,10 +115,12 @@ def rivals(clock, options):
             print(
                 f"\nEnsemble rejection, N = {size}: {taken:.1f} s, log acceptance {log_ratio:.1f}"
             )
+    num_cores = len(os.sched_getaffinity(0))  # each is taken to run a trial of its own for free
+    rows.append(row(f"Ensemble rejection, a single trial at N = {size}", count * taken / num_cores))
     # The log acceptance falls as 1 / N and a trial costs N^2, so it is best at -2. A trial of
-    # that size takes too long to run. A second core is taken to run a second trial for free.
+    # that size takes too long to run.
     growth = -log_ratio / 2
-    best = taken * growth**2 * np.exp(2) / len(os.sched_getaffinity(0))
+    best = taken * growth**2 * np.exp(2) / num_cores
     rows.append(row(f"Ensemble rejection, extrapolated to N = {size * growth:.0f}", count * best))
     if options.particles:
         with tempfile.TemporaryDirectory() as folder:
@@ -194,37 +194,32 @@ def costs(clock, options):
     )
 
 
+@jax.jit
+def best_on_grid(dynamics, label):
+    """side(z) of the best spine through a grid of points in [0, 1], and when it overflowed."""
+    grid = (np.arange(1024) + 0.5) / 1024
+
+    def spines(t):
+        line = streams.branch(label, streams.Stream.SPINE, t).take(np.zeros(len(grid), int))
+        count = Rounding().siblings(t, dynamics.mean(t, grid), streams.at(line, t))
+        return forest.Particles(grid, line, t * len(grid) + np.arange(len(grid))), count
+
+    sizes = {"capacity": 1 << 21, "num_tags": dynamics.length * len(grid)}
+    grown = forest.grow(dynamics, Rounding(), spines=spines, **sizes)
+    return grown.leaves.reshape(dynamics.length, -1).max(axis=1).sum(), grown.usage.overflow_time
+
+
 def floor(clock, options):
     """No valid bound for the confined walk lies below the best spine on a grid of points."""
-    rows, grid = [], (np.arange(1024) + 0.5) / 1024
+    rows = []
     for length in (100, 1000):
-        dynamics = ContinuousDynamics(*level_walk(length))
-
-        def best(label, dynamics=dynamics, length=length):
-            def spines(t):
-                own = streams.branch(label, streams.Stream.SPINE, t).take(np.zeros(len(grid), int))
-                count = Rounding().siblings(t, dynamics.mean(t, grid), own)
-                return forest.Particles(grid, own, t * len(grid) + np.arange(len(grid))), count
-
-            sizes = {"capacity": 1 << 21, "num_tags": length * len(grid)}
-            grown = forest.grow(dynamics, Rounding(), spines=spines, **sizes)
-            return grown.leaves.reshape(length, -1).max(axis=1).sum(), grown.usage.overflow_time
-
+        plan = pfk.prepare(key(0), pfk.models.confined_walk(length, sd=0.2), guide=False)
         with jax.enable_x64(True):
-            dynamics = jax.tree.map(jnp.asarray, dynamics)
-            run = jax.jit(lambda label, d=dynamics, f=best: f(label, d))
-            sides, overflows = np.array([run(streams.host_labels(key(i))) for i in range(4)]).T
+            labels = [streams.host_labels(key(i)) for i in range(4)]
+            sides, overflows = np.array([best_on_grid(plan.system.dynamics, x) for x in labels]).T
         assert (overflows == NEVER).all()
         rows.append([length, sides.mean(), sides.std(ddof=1) / 2])
     show("The confined walk: side(z) of the best z on a grid", ["P", "Mean", "Error"], rows)
-
-
-def level_walk(length):
-    """Its traced model, its c_t and its peaks, from the filter alone."""
-    with jax.enable_x64(True):
-        model = trace_model(pfk.models.confined_walk(length, sd=0.2))
-        log_mean = point_filter(model, streams.host_labels(key(0)), 8192).log_mean
-        return model, -np.asarray(log_mean), np.zeros(length)
 
 
 def transfer(clock, options):
@@ -270,6 +265,7 @@ def start_up(clock, options):
     command += [f"--param={name}={value}" for name, value in cases.NILE_PARAMETERS.items()]
     with tempfile.TemporaryDirectory() as folder:
         environment = {**os.environ, "XDG_CACHE_HOME": folder}
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
         times = [
             timed(
                 lambda: subprocess.run(
@@ -306,7 +302,10 @@ if __name__ == "__main__":
     timer = measure.Clock(chosen.yardstick)
     print(f"{len(os.sched_getaffinity(0))} cores, {platform.machine()}, jax {jax.__version__}")
     for part in chosen.parts or PARTS:
+        before = measure.core_times()
         PARTS[part](timer, chosen)
+        used, withheld = measure.core_times() - before
+        print(f"\nThe host withheld {withheld / (used + withheld):.0%} of the core time asked for")
     if chosen.yardstick and timer.readings:
         print(
             "\nYardstick, ns: least, median and greatest",

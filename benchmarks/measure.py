@@ -57,6 +57,13 @@ def timed(function):
     return time.perf_counter() - start, result
 
 
+def core_times():
+    """Ticks for which the cores have run, and for which a virtual machine's host kept them."""
+    with open("/proc/stat") as file:
+        user, nice, system, _, _, hard, soft, steal = map(int, file.readline().split()[1:9])
+    return np.array([user + nice + system + hard + soft, steal])
+
+
 class Sampler:
     """A process that is confined to some cores from its start, and draws when told to."""
 
