@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from pfk import backend, kernel
-from pfk.history import History
+from pfk.history import History, empty_history
 from pfk.plan import System
 from pfk.steps import Steps
 from pfk.streams import Label
@@ -39,6 +39,10 @@ def read_report(report: Array, width: int) -> tuple[Usage, np.ndarray]:
     """The usage of a call, and a row of numbers for each of its steps."""
     usage, rows = np.split(np.asarray(report), [len(Usage._fields)])
     return Usage._make(usage.astype(np.int64)), rows.reshape(width, -1)
+
+
+# On the device, since clearing it on the host and copying it takes twice as long.
+new_history = backend.host_jit(static_argnums=(0, 1))(empty_history)
 
 
 def _free(system: System, packed: Array, history: History, capacity: int) -> tuple[Any, ...]:

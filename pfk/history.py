@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,6 +16,11 @@ class History(NamedTuple):
 
     state: Any  # (H, ...)
     parent: Any  # (H,) int32, at a run's first time: a slot of the run before, spine slots first
+
+
+def empty_history(path: jax.ShapeDtypeStruct, size: int) -> History:
+    """Room for `size` states of such paths."""
+    return History(jnp.zeros((size, *path.shape[1:]), path.dtype), jnp.zeros(size, jnp.int32))
 
 
 class Run(NamedTuple):

@@ -14,7 +14,7 @@ from pfk import backend, forest
 from pfk.continuous import ContinuousDynamics
 from pfk.finite import FiniteDynamics
 from pfk.forest import Grown, Particles, Roots, Spines
-from pfk.history import History, ancestral_paths
+from pfk.history import History, ancestral_paths, empty_history
 from pfk.layout import take
 from pfk.offspring import Law
 from pfk.steps import Steps
@@ -39,8 +39,7 @@ def state_like(dynamics: Dynamics) -> jax.ShapeDtypeStruct:
 
 def full_history(dynamics: Dynamics, capacity: int) -> History:
     """Room for every generation at full capacity."""
-    like, size = state_like(dynamics), (dynamics.length + 2) * capacity
-    return History(jnp.zeros((size, *like.shape[1:]), like.dtype), jnp.zeros(size, jnp.int32))
+    return empty_history(state_like(dynamics), (dynamics.length + 2) * capacity)
 
 
 def roots_of(dynamics: Dynamics, steps: Steps, proposal: Array | bool) -> Roots:

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from pfk import backend, kernel
-from pfk.calls import calls_for, pack_steps, read_report
+from pfk.calls import calls_for, new_history, pack_steps, read_report
 from pfk.errors import BoundError, LimitError
 from pfk.history import History
 from pfk.layout import MAX_CAPACITY
@@ -189,9 +189,10 @@ class Pool:
 
         def call(part: np.ndarray, packed: np.ndarray, scale: int) -> Any:
             if (history := self.histories.pop(scale, None)) is None:
-                size = scale * self.history_size + backend.tile_size()
-                state = np.zeros((size, *self.like.shape[1:]), self.like.dtype)
-                history = jax.device_put(History(state, np.zeros(size, np.int32)), self.device)
+                with jax.default_device(self.device):
+                    history = new_history(
+                        self.like, scale * self.history_size + backend.tile_size()
+                    )
             report, picked, self.histories[scale] = self.calls.free(
                 self.points, packed, history, scale * self.capacity
             )

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from pfk import backend, checks, kernel, streams
-from pfk.chains import Batch, run_chains
+from pfk.chains import run_chains
 from pfk.draws import Draws
 from pfk.errors import InputError, LimitError
 from pfk.limits import MEMORY_LIMIT, WORK_LIMIT
@@ -132,10 +132,14 @@ def sample(
     plan = _plan_for(key, model, options)
     dynamics = plan.system.dynamics
 
-    def work(pool: Pool, batch: range) -> Batch:
+    def work(pool: Pool, batch: range) -> np.ndarray:
+        """Fill the batch's rows of the output, and return its share of the totals."""
         pool.meter.limit = pool.meter.live + work_limit * len(batch)
         labels = streams.host_labels(key, batch.start, len(batch))
-        return run_chains(pool, labels, np.zeros(len(batch), np.int64), plan.tuning)
+        done = run_chains(pool, labels, np.zeros(len(batch), np.int64), plan.tuning)
+        paths[batch.start : batch.stop] = dynamics.show(done.states)
+        steps[batch.start : batch.stop] = done.coupling_steps
+        return np.array([done.coupling_steps.sum(), done.leaves.sum(), done.squares.sum()])
 
     with checks.float64():
         like = kernel.state_like(dynamics)
@@ -151,10 +155,8 @@ def sample(
         totals = np.zeros(3)
         with progress_bar(count, progress, unit="draw") as bar:
             batches = _batches(plan, count, batch_size, len(pools))
-            for batch, done in run_on_pools(work, batches, pools):
-                paths[batch.start : batch.stop] = dynamics.show(done.states)
-                steps[batch.start : batch.stop] = done.coupling_steps
-                totals += [done.coupling_steps.sum(), done.leaves.sum(), done.squares.sum()]
+            for batch, share in run_on_pools(work, batches, pools):
+                totals += share
                 bar.update(len(batch))
         live, slots = (sum(getattr(p.meter, name) for p in pools) for name in ("live", "slots"))
         pools[0].meter = Meter()
