@@ -19,7 +19,7 @@ _NOT_YET = np.iinfo(np.int64).max
 # A chain that passes at once has no forward pass to check its bound, so some are given one.
 _AUDIT_EVERY = 16
 # Twice the fixed cost of a call, in tiles of particles.
-_CALL_COST = 3
+_CALL_COST = 5
 
 
 class Batch(NamedTuple):
