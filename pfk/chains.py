@@ -157,9 +157,5 @@ class _Run:
 def run_chains(pool: Pool, labels: Label, member: np.ndarray, tuning: Tuning) -> Batch:
     """One exact draw for each label, from the given member of the pool's system."""
     run = _Run(pool, labels, member, tuning)
-    if pool.system.bound is None:  # every particle has one child, so every step coalesces
-        steps = run.steps(np.arange(len(member)), step_label(labels, 0))
-        leaves = steps.num_roots.astype(float)
-        return Batch(pool.unbranched(steps), np.ones(len(member), np.int64), leaves, leaves**2)
     run.search()
     return Batch(run.forward(), run.coalesced + 1, *run.totals())

@@ -204,20 +204,18 @@ class Pool:
         proposed, slack = self._run(call, steps, steps.num_roots * crowding, self.width, free=True)
         return proposed, slack, paths
 
-    def unbranched(self, steps: Steps) -> np.ndarray:
-        """The paths of `proposals`, for a system that has no bound because nothing branches."""
-        packed = pack_steps(steps)
-        paths = np.empty((len(packed), *self.like.shape), self.like.dtype)
-        for start in range(0, len(packed), self.width):
-            part = packed[start : start + self.width]
-            picked = np.asarray(self.calls.unbranched(self.points, _padded(part, self.width)))
-            if not (finite := np.isfinite(picked[: len(part)])).all():
-                raise undefined(int(np.nonzero(~finite)[1].min()))
-            paths[start : start + len(part)] = picked[: len(part)]
-            self.meter.add(
-                UNUSED._replace(live=len(part) * self.length, slots=self.width * self.length)
-            )
-        return paths
+    def unbranched(self, steps: Steps, out: np.ndarray) -> None:
+        """Write the paths of `proposals`, for a system in which nothing branches."""
+        packed, width = pack_steps(steps), self.width
+        for start in range(0, len(packed), width):
+            part = packed[start : start + width]
+            paths = np.asarray(self.calls.unbranched(self.points, _padded(part, width)))[
+                : len(part)
+            ]
+            if not np.isfinite(paths[:, -1]).all():  # these moves are affine, so a NaN stays
+                raise undefined(int(np.nonzero(~np.isfinite(paths))[1].min()))
+            out[start : start + len(part)] = paths
+            self.meter.add(UNUSED._replace(live=len(part) * self.length, slots=width * self.length))
 
     def sides(self, steps: Steps, paths: np.ndarray, sizes: Any) -> np.ndarray:
         def call(part: np.ndarray, packed: np.ndarray, scale: int) -> Any:

@@ -136,7 +136,12 @@ def sample(
         """Fill the batch's rows of the output, and return its share of the totals."""
         pool.meter.limit = pool.meter.live + work_limit * len(batch)
         labels = streams.host_labels(key, batch.start, len(batch))
-        done = run_chains(pool, labels, np.zeros(len(batch), np.int64), plan.tuning)
+        member = np.zeros(len(batch), np.int64)
+        if plan.system.bound is None:  # every particle has one child, so every step coalesces
+            latest = Steps(step_label(labels, 0), member == 0, member, member + plan.num_roots)
+            pool.unbranched(latest, paths[batch.start : batch.stop])
+            return np.zeros(3)
+        done = run_chains(pool, labels, member, plan.tuning)
         paths[batch.start : batch.stop] = dynamics.show(done.states)
         steps[batch.start : batch.stop] = done.coupling_steps
         return np.array([done.coupling_steps.sum(), done.leaves.sum(), done.squares.sum()])
@@ -151,7 +156,7 @@ def sample(
                 f"{memory_limit / 2**20:,.3g} MiB. Raise it, or ask for fewer draws."
             )
         pools = _pools(plan, capacity, min(memory_limit - output, 2.0**60), count)
-        paths, steps = np.empty((count, *path.shape), path.dtype), np.empty(count, np.int64)
+        paths, steps = np.empty((count, *path.shape), path.dtype), np.ones(count, np.int64)
         totals = np.zeros(3)
         with progress_bar(count, progress, unit="draw") as bar:
             batches = _batches(plan, count, batch_size, len(pools))
