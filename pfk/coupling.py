@@ -170,7 +170,7 @@ def _search(plan: Plan, chain: streams.Label, max_steps: Array) -> tuple[Array, 
         passed = step.active & (slack >= plan.tuning.min_slack)
         if bound is not None:
             value, usage = bound(dynamics, law, step._replace(active=passed), plan.capacity)  # type: ignore[arg-type]
-            passed &= (usage.overflow_time == NEVER) & (value <= slack)
+            passed &= (_status(usage) == Status.OK) & (value <= slack)
         outcome = jnp.where(passed[0] | (outcome != 0), outcome, status)
         return age + 1, depth + step.active[0], jnp.where(step.active[0], outcome, status)
 

@@ -189,10 +189,9 @@ class Pool:
 
         def call(part: np.ndarray, packed: np.ndarray, scale: int) -> Any:
             if (history := self.histories.pop(scale, None)) is None:
+                size = scale * self.history_size + backend.tile_size()
                 with jax.default_device(self.device):
-                    history = new_history(
-                        self.like, scale * self.history_size + backend.tile_size()
-                    )
+                    history = new_history(self.like, size)
             report, picked, self.histories[scale] = self.calls.free(
                 self.points, packed, history, scale * self.capacity
             )
@@ -209,9 +208,8 @@ class Pool:
         packed, width = pack_steps(steps), self.width
         for start in range(0, len(packed), width):
             part = packed[start : start + width]
-            paths = np.asarray(self.calls.unbranched(self.points, _padded(part, width)))[
-                : len(part)
-            ]
+            picked = self.calls.unbranched(self.points, _padded(part, width))
+            paths = np.asarray(picked)[: len(part)]
             if not np.isfinite(paths[:, -1]).all():  # these moves are affine, so a NaN stays
                 raise undefined(int(np.nonzero(~np.isfinite(paths))[1].min()))
             out[start : start + len(part)] = paths
