@@ -21,7 +21,7 @@ _CPU_MODES: dict[str, dict[str, Any]] = {
     "wide": _WIDE,
 }
 # In jaxlib 0.10.2 the wide mode computes atan wrongly. So a user's function gets that mode only
-# if it is made of these, which the tests compare with the default mode.
+# if it is made of these. The tests compare the elementwise ones with the default mode.
 WIDE_FUNCTIONS = "abs neg sign floor ceil square exp expm1 log log1p sqrt rsqrt tanh logistic erf"
 WIDE_OPERATORS = "add sub mul div max min lt le gt ge eq ne"
 _WIDE_OPERATIONS = {*WIDE_FUNCTIONS.split(), *WIDE_OPERATORS.split()} | {
@@ -68,7 +68,7 @@ def fastest_mode(operations: Iterable[str]) -> str:
 @functools.cache
 def _compiler_options(mode: str) -> dict[str, Any] | None:
     """For one compilation, never for the process. A jaxlib that lacks them does without."""
-    if not _on_cpu() or not _CPU_MODES[mode]:
+    if not _on_cpu():
         return None
     try:
         jax.jit(lambda: 0, compiler_options=_CPU_MODES[mode]).lower().compile()

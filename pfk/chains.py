@@ -40,9 +40,6 @@ class _Moves(NamedTuple):
     count_bits: np.ndarray  # the step's label
     move_bits: np.ndarray
 
-    def take(self, index: np.ndarray) -> "_Moves":
-        return _Moves._make(column[index] for column in self)
-
 
 def _firsts(chain: np.ndarray, age: np.ndarray, among: np.ndarray) -> np.ndarray:
     """For each chain, the index of its entry of least age among those marked."""
@@ -89,7 +86,7 @@ class _Run:
         self.proposed.append((chain, age, proposed))
         kept = slack >= 0
         stored = len(self.moves.age) + kept.cumsum() - 1
-        new = _Moves(chain, age, slack, np.full(len(chain), np.nan), stored, *label).take(kept)
+        new = rows(_Moves(chain, age, slack, np.full(len(chain), np.nan), stored, *label), kept)
         self.moves = _Moves(*map(np.concatenate, zip(self.moves, new, strict=True)))
         self.paths.append(paths[kept])
 
@@ -104,7 +101,7 @@ class _Run:
             if searching.any() and load < backend.pool_size() / 2:
                 self.extend(np.flatnonzero(searching))
                 continue
-            steps, sizes = self.steps_of(self.moves.take(candidates)), self.tuning.bound_size
+            steps, sizes = self.steps_of(rows(self.moves, candidates)), self.tuning.bound_size
             bound[candidates] = self.pool.bounds(steps, sizes[chain[candidates]])
             passed = candidates[bound[candidates] <= slack[candidates]]
             self.coalesced[chain[passed]] = age[passed]
@@ -125,11 +122,11 @@ class _Run:
         could hold by then.
         """
         paths = np.concatenate(self.paths)
-        moves = self.moves.take(self.moves.age <= self.coalesced[self.moves.chain])
-        moves = moves.take(np.lexsort((-moves.age, moves.chain)))
+        moves = rows(self.moves, self.moves.age <= self.coalesced[self.moves.chain])
+        moves = rows(moves, np.lexsort((-moves.age, moves.chain)))
         ends = np.bincount(moves.chain).cumsum()
         held = np.append(0, ends[:-1])  # the move whose proposal each chain holds
-        due, audits = held + 1, held[::_AUDIT_EVERY].copy()
+        due, audits = held + 1, held[::_AUDIT_EVERY]
         while len(chains := np.flatnonzero(due < ends)) or len(audits):
             load = 1 + (1 + self.tuning.mean_side[chains]).sum()
             window = int(np.clip(np.sqrt(_CALL_COST * backend.tile_size() / load), 1, 6))
@@ -139,7 +136,7 @@ class _Run:
             origin = np.where(source > 0, due[chains, None] + source - 1, held[chains, None])
             tried = move < ends[chains, None]
             now, before = np.append(move[tried], audits), np.append(origin[tried], audits)
-            side = self.sides(moves.take(now), paths[moves.path[before]])
+            side = self.sides(rows(moves, now), paths[moves.path[before]])
             accepts = np.zeros_like(tried)
             accepts[tried] = (side <= moves.slack[now])[: tried.sum()]
             for i in range(window):
