@@ -18,6 +18,7 @@ from pfk.intervals import spans
 from pfk.intervals.interpreter import evaluate
 from pfk.intervals.rules import MAYBE_NAN
 from pfk.intervals.spans import Span
+from pfk.runtime.backend import staged
 from pfk.tracing.definitions import definition, is_defined
 from pfk.tracing.flatten import flatten, to_jaxpr
 from pfk.tracing.program import Op, Program, Value
@@ -161,9 +162,9 @@ def profile(program: Program, arguments: Sequence[Value], points: Array) -> Prof
     """The points (n + 1,) rise, and the outer ones may be infinite."""
     cells, finite = Span(points[:-1], points[1:]), jnp.isfinite(points)
     at = jax.vmap(lambda x: evaluate(program, arguments, Span(x, x)))(jnp.where(finite, points, 0))
-    value = spans.choose(finite, _limits(at.range), spans.EVERYTHING)
+    value = staged(spans.choose(finite, _limits(at.range), spans.EVERYTHING))
     over = jax.vmap(lambda box: evaluate(program, arguments, box, jnp.ones(())))(cells)
-    slope, width = _limits(over.slope or spans.ZERO), cells.hi - cells.lo
+    slope, width = staged(_limits(over.slope or spans.ZERO)), cells.hi - cells.lo
     above = below = jnp.where(slope.lo == slope.hi, 0, width * (slope.hi - slope.lo) / 4)
     if degree(program, state=len(arguments)).state > 1 and _is_short(program):
         bend = _limits(jax.vmap(lambda box: curvature(program, arguments, box))(cells))
@@ -171,7 +172,7 @@ def profile(program: Program, arguments: Sequence[Value], points: Array) -> Prof
             jnp.fmin(above, width**2 / 8 * jnp.maximum(k, 0)) for k in (-bend.lo, bend.hi)
         )
     smooth = jnp.isfinite(slope.lo) & jnp.isfinite(slope.hi) & jnp.isfinite(width)
-    above, below = (jnp.where(smooth, gap * (1 + 1e-12), jnp.inf) for gap in (above, below))
+    above, below = staged([jnp.where(smooth, gap * (1 + 1e-12), jnp.inf) for gap in (above, below)])
     left, right = value.map(lambda a: a[:-1]), value.map(lambda a: a[1:])
     by_chord = _limits(spans.add(spans.hull(left, right), Span(-below, above)))
     rising = spans.choose(slope.lo >= 0, Span(left.lo, right.hi), by_chord)
@@ -182,4 +183,4 @@ def profile(program: Program, arguments: Sequence[Value], points: Array) -> Prof
     computed = jax.vmap(lambda x: program(*arguments, x))(points)
     undefined = finite & jnp.isnan(computed)
     undefined &= False if at.doubt is None else at.doubt >= MAYBE_NAN
-    return Profile(value, computed, undefined, whole, above, below)
+    return Profile(value, computed, undefined, staged(whole), above, below)

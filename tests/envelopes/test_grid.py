@@ -147,7 +147,7 @@ def log_moves(noises, grid, t):
     step = Step(grid, t)
     source, target = as_column(step.sources(jnp.arange(TILE))), step.targets(jnp.arange(TILE))
     return noises.into(
-        t, lambda law: log_move(law, source, target) + law.log_constant() + source.spread.log_high
+        t, lambda law: log_move(law, source, target) + law.log_constant + source.spread.log_high
     )
 
 

@@ -15,7 +15,9 @@ from pfk.intervals.refine import Profile, profile
 from pfk.intervals.spans import Span, with_margin
 from pfk.runtime import backend
 from pfk.runtime.arrays import Table, padded, rows
+from pfk.runtime.backend import staged
 from pfk.runtime.workers import DeviceThreads
+from pfk.tracing.program import Program
 
 _TILES = 128  # in one compiled call
 _HUGE = 1e150
@@ -61,21 +63,15 @@ def _change(value: Span) -> Array:
     return jnp.maximum(value.hi[1:] - value.lo[:-1], value.hi[:-1] - value.lo[1:])
 
 
-def _tile(form: Form, t: Array, x: Array) -> Cells:
+def _steady(sd: Array, size: int) -> Profile:
+    """The profile of 1 / sd, where it does not depend on the state."""
+    r, zeros = jnp.full(size, 1 / sd), jnp.zeros(size - 1)
+    return Profile(spans.point(r), r, jnp.zeros(size, bool), spans.point(r[1:]), zeros, zeros)
+
+
+def _tile(law: Array, x: Array, g: Profile, mean: Profile, sd: Profile | Array) -> Cells:
     """`x` holds the tile's slots, and one more on either side."""
-    g, mean = (profile(program, (t,), x) for program in (form.potential, form.mean))
-    if form.varying:
-        r = _reciprocal(profile(form.sd, (t,), x))
-    else:
-        steady, zeros = 1 / form.sd(t, 0.0), jnp.zeros(len(x))
-        r = Profile(
-            spans.point(steady + zeros),
-            steady + zeros,
-            zeros > 0,
-            spans.point(steady + zeros[1:]),
-            zeros[1:],
-            zeros[1:],
-        )
+    r = staged(_reciprocal(sd)) if isinstance(sd, Profile) else _steady(sd, len(x))
     own, width = x[1:-1], x[1:] - x[:-1]
     # A knot has the finite cells beside it, and a half-line has itself.
     has_left, has_right = (
@@ -99,13 +95,13 @@ def _tile(form: Form, t: Array, x: Array) -> Cells:
     log_top = with_margin(by_chord(chord, g.value.hi, g.above, g.range.hi))
 
     # The residual (x' - mean) r differs from its bilinear form by a share of itself, and a shift.
-    law, high = form.noises.law(True), r.range.hi
+    (widest, curvature), high = law, r.range.hi
     rise, shear, turn = _change(mean.value), _change(r.value), _change(mean.value) * high
     share = jnp.maximum(r.above, r.below) / r.range.lo
     shift = (
         rise * shear / 4 + jnp.maximum(mean.above, mean.below) * high / (1 - share)
     ) / r.range.lo
-    fine = (turn <= law.widest) & (shift * high <= 1) & (share <= 0.1) & (shear <= r.range.lo / 2)
+    fine = (turn <= widest) & (shift * high <= 1) & (share <= 0.1) & (shear <= r.range.lo / 2)
     mean_hi = by_chord(fine, mean.value.hi, shift, mean.range.hi)
     mean_lo = -by_chord(fine, -mean.value.lo, shift, -mean.range.lo)
     low = -largest(
@@ -124,11 +120,7 @@ def _tile(form: Form, t: Array, x: Array) -> Cells:
     # Hand-written bounds may have no lower end, and floats may overflow.
     value = jnp.where(jnp.isfinite(g.value.lo), g.value.lo, jnp.fmin(g.computed, g.value.hi))[1:-1]
     excess = jnp.where(log_top > -_HUGE, jnp.minimum(log_top - value, 1e6), 0)
-    bent = (
-        law.typical_curvature() * (turn**2 + (shear / r.range.lo) ** 2) / 8
-        + shift * high
-        + 2 * log_gap
-    )
+    bent = curvature * (turn**2 + (shear / r.range.lo) ** 2) / 8 + shift * high + 2 * log_gap
     middle = jnp.where(jnp.isfinite(own), mean.computed[1:-1], jnp.nan)
     return Cells(
         log_top=jnp.where(log_top < -_HUGE, -jnp.inf, log_top),
@@ -149,9 +141,27 @@ def _tile(form: Form, t: Array, x: Array) -> Cells:
     )
 
 
+# Each function is compiled by itself, so that models share what they have in common.
 @backend.host_jit("staged quick")
-def _tiles(form: Form, times: Array, x: Array) -> Cells:
-    return jax.vmap(_tile, (None, 0, 0))(form, times, x)
+def _profiles(program: Program, times: Array, x: Array) -> Profile:
+    return jax.vmap(lambda t, x: profile(program, (t,), x))(times, x)
+
+
+@backend.host_jit()
+def _at_zero(program: Program, times: Array) -> Array:
+    return jax.vmap(program, (0, None))(times, 0.0)
+
+
+_combined = backend.host_jit("staged quick")(jax.vmap(_tile, (None, 0, 0, 0, 0)))
+
+
+def _tiles(form: Form, times: np.ndarray, x: np.ndarray) -> Cells:
+    g, mean = (_profiles(program, times, x) for program in (form.potential, form.mean))
+    sd, law = (
+        _profiles(form.sd, times, x) if form.varying else _at_zero(form.sd, times),
+        form.noises.law(True),
+    )
+    return _combined(np.array([law.widest, law.typical_curvature()]), x, g, mean, sd)
 
 
 def prove_cells(

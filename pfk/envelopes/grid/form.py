@@ -28,16 +28,18 @@ _STATIC = {"static": True}
 class Noises:
     """The laws of the first state's noise and of the moves'."""
 
-    df: Table  # (2,)
+    numbers: Table  # (2, 2) for each, its df and its log constant
     names: tuple[str, str] = field(metadata=_STATIC)
 
     def law(self, of_moves: bool) -> Law:
-        return LAWS[self.names[of_moves]](self.df[int(of_moves)])
+        return LAWS[self.names[of_moves]](*self.numbers[int(of_moves)])
 
     def into(self, t: Array, function: Callable[[Law], Result]) -> Result:
         """`function` of the law of the noise that leads into time t."""
         if self.names[0] == self.names[1]:
-            return function(LAWS[self.names[0]](jnp.where(t > 0, self.df[1], self.df[0])))
+            return function(
+                LAWS[self.names[0]](*jnp.where(t > 0, self.numbers[1], self.numbers[0]))
+            )
         return lax.cond(t > 0, lambda: function(self.law(True)), lambda: function(self.law(False)))
 
 
@@ -106,11 +108,14 @@ def read_form(reading: Reading) -> Form:
     def later(t: Array) -> Array:
         return jnp.minimum(t + 1, jnp.asarray(last)[0])
 
+    numbers = [
+        (n, LAWS[name].log_constant_for(n)) for name, n in [(first_law, first_df), (law, df)]
+    ]
     return Form(
         of_state(reading.potential.program),
         of_state(lambda t, x: move.program(np.zeros(move.shape), later(t), x)),
         of_state(lambda t, x: _scale(lambda e: move.program(e, later(t), x), move.shape)),
-        Noises(np.array([first_df, df]), (first_law, law)),
+        Noises(np.array(numbers), (first_law, law)),
         np.array([location, scale]),
         np.asarray(start),
         degree(move.program, state=2, noise=0).mixed,

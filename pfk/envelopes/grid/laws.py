@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from pfk.randomness.normal import normal_from_bits
 from pfk.randomness.streams import Label, uniform
@@ -24,10 +24,12 @@ class Law:
     # A residual that changes by more than this across a cell is bounded by a plain supremum.
     widest: ClassVar[float] = 3.0
 
-    def __init__(self, df: Number) -> None:
-        self.df = df
+    def __init__(self, df: Number, log_constant: Number) -> None:
+        self.df, self.log_constant = df, log_constant
 
-    def log_constant(self) -> Array | float:
+    @staticmethod
+    def log_constant_for(df: float) -> float:
+        """On the host, since lgamma is slow to compile."""
         raise NotImplementedError
 
     def log_shape(self, e: Array) -> Array:
@@ -55,7 +57,8 @@ class Law:
 
 
 class Normal(Law):
-    def log_constant(self) -> float:
+    @staticmethod
+    def log_constant_for(df: float) -> float:
         return -math.log(2 * math.pi) / 2
 
     def log_shape(self, e: Array) -> Array:
@@ -71,9 +74,9 @@ class Normal(Law):
 class Student(Law):
     widest = 2.0
 
-    def log_constant(self) -> Array:
-        df = jnp.asarray(self.df)
-        return lax.lgamma((df + 1) / 2) - lax.lgamma(df / 2) - jnp.log(df * math.pi) / 2
+    @staticmethod
+    def log_constant_for(df: float) -> float:
+        return math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(df * math.pi) / 2
 
     def log_shape(self, e: Array) -> Array:
         return -(self.df + 1) / 2 * positive_log(1 + e * e * (1 / self.df))
@@ -97,7 +100,8 @@ class Student(Law):
 class Laplace(Law):
     widest = 2.0
 
-    def log_constant(self) -> float:
+    @staticmethod
+    def log_constant_for(df: float) -> float:
         return -math.log(2)
 
     def log_shape(self, e: Array) -> Array:
@@ -114,7 +118,8 @@ class Laplace(Law):
 
 
 class Logistic(Law):
-    def log_constant(self) -> float:
+    @staticmethod
+    def log_constant_for(df: float) -> float:
         return 0.0
 
     def log_shape(self, e: Array) -> Array:
@@ -136,7 +141,8 @@ class Uniform(Law):
 
     widest = 0.0
 
-    def log_constant(self) -> float:
+    @staticmethod
+    def log_constant_for(df: float) -> float:
         return -math.log(2)
 
     def log_shape(self, e: Array) -> Array:

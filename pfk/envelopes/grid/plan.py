@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from pfk.envelopes.grid import sweep
+from pfk.envelopes.grid import sweep, weighing
 from pfk.envelopes.grid.build import PAIR_COST, STEP_COST, build, effort
 from pfk.envelopes.grid.form import Form, read_form
 from pfk.envelopes.grid.knots import Knots, empty_grid
@@ -65,8 +65,8 @@ class GridPlan(EnvelopePlan):
         if not backend.on_cpu():
             return super().batching(memory)
         room = min(memory - 16 * (self._tiles() * TILE) ** 2, 5.6e8) / (8 * self.length)
-        overhead = PAIR_COST * self._pairs() / (STEP_COST * self.length) + sweep.LANES / 2
-        return Batching(int(min(room, 2 * backend.pool_size())), overhead, sweep.LANES)
+        overhead = PAIR_COST * self._pairs() / (STEP_COST * self.length) + weighing.LANES / 2
+        return Batching(int(min(room, 2 * backend.pool_size())), overhead, weighing.LANES)
 
     def proposer(self) -> Proposer:
         """A table of each move saves arithmetic, but takes too many small steps for a GPU."""
@@ -75,7 +75,8 @@ class GridPlan(EnvelopePlan):
         form, chunks = jax.device_put(self.form), list(self.grid.chunks(self.length))
         table, lanes = sweep.new_chances(self._tiles()), 2 * backend.pool_size()
 
-        recent, points = jax.device_put(np.zeros((CHUNK_TIMES, lanes))), np.zeros((self.length, 0))
+        recent = jax.device_put(weighing.Landing(*np.zeros((2, CHUNK_TIMES, lanes))))
+        points = np.zeros((self.length, 0))
 
         def propose(
             labels: Label, report: Callable[[float], None]
@@ -83,14 +84,17 @@ class GridPlan(EnvelopePlan):
             nonlocal table, recent, points
             if points.shape[1] < (count := len(labels.count_bits)):
                 points = np.empty((self.length, count))
-            many = jax.device_put(sweep.walkers(lanes))
+            walkers, many = jax.device_put((sweep.walkers(lanes), weighing.unweighed(lanes)))
             # Lanes beyond the batch repeat it, so that they hold nothing unusual.
             labels = jax.device_put(Label(*(np.resize(half, lanes) for half in labels)))
             for t, times, part in chunks:
                 stop_if_cancelled()
                 bounds = np.array([t, times, count])
-                table, many, recent = sweep.sweep(form, part, table, many, recent, labels, bounds)
-                points[t : t + times, :count] = np.asarray(recent)[:times, :count]
+                table, walkers, recent = sweep.sweep(
+                    form.noises, part, table, walkers, recent, labels, bounds
+                )
+                many, recent = weighing.weigh_all(form, part, many, recent, labels, bounds)
+                points[t : t + times, :count] = np.asarray(recent.x)[:times, :count]
                 report(times / self.length)
 
             def write(which: np.ndarray, out: np.ndarray, rows: np.ndarray) -> None:

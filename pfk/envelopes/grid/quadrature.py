@@ -8,20 +8,25 @@ held fixed make log Z a smooth function of the parameters.
 import math
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from pfk.envelopes.grid import recursion
-from pfk.envelopes.grid.cells import prove_cells
 from pfk.envelopes.grid.form import Form
 from pfk.envelopes.grid.knots import Knots, empty_grid
 from pfk.envelopes.grid.survey import Survey, survey
 from pfk.envelopes.grid.tables import MOST_SLOTS, TILE
 from pfk.errors import Unsuited
+from pfk.runtime import backend
+from pfk.runtime.arrays import padded
 from pfk.runtime.workers import DeviceThreads
 
 _CORE_DEPTH = 9.0  # slots with a log chance above minus this get nearly even knots
 _TOLERANCE = 1e-3
 _MOST_PAIRS = 1e9
+_TILES = 256  # in one compiled call
 
 
 class Rule(NamedTuple):
@@ -51,22 +56,28 @@ def _rule(found: Survey, size: int) -> Rule:
     return rule
 
 
+@backend.host_jit()
+def _at_knots(form: Form, times: Array, x: Array) -> Array:
+    """log G, the mean and 1 / sd."""
+
+    def at(t: Array, x: Array) -> Array:
+        return jnp.stack([form.potential(t, x), form.mean(t, x), 1 / form.sd(t, x)])
+
+    return jax.vmap(jax.vmap(at, (None, 0), 1), out_axes=1)(times, jnp.where(jnp.isfinite(x), x, 0))
+
+
 def integrate(form: Form, rule: Rule) -> float:
     """The envelope's recursion, with the values at the knots in place of bounds around them."""
     length, size = rule.x.shape
     knots = Knots(rule.x.ravel(), np.full(length, size))
-    grid, values = (
-        empty_grid(knots, np.asarray(form.first), form.varying),
-        np.empty((3, rule.x.size)),
-    )
+    grid = empty_grid(knots, np.asarray(form.first), form.varying)
+    times, x = np.repeat(np.arange(length), size // TILE), rule.x.reshape(-1, TILE)
+    parts = [
+        _at_knots(form, *(padded(a[i : i + _TILES], _TILES) for a in (times, x)))
+        for i in range(0, len(x), _TILES)
+    ]
+    values = np.concatenate(parts, axis=1)[:, : len(x)].reshape(3, -1)
     with DeviceThreads() as threads, np.errstate(all="ignore"):
-        times = np.repeat(np.arange(length), size // TILE)
-        for part, cells in prove_cells(form, knots.x, times, threads):
-            values[:, part] = (
-                np.where(cells.undefined, np.nan, cells.log_potential),
-                cells.mean,
-                cells.r,
-            )
         slots, own = grid.slots, slice(TILE, TILE + rule.x.size)
         node = values[0] + rule.log_weight.ravel()
         slots.node[own] = np.where(node > -1e150, node, -np.inf)

@@ -44,7 +44,7 @@ def _backward(noises: Noises, grid: Grid, t: Array, count: Array) -> Array:
 
         def sources(law: Law, tile: Array, new: Array) -> Array:
             source = staged(step.sources(Tile(tile))._replace(rest=None, node=None))  # type: ignore[arg-type]
-            scale = law.log_constant() + source.spread.log_high
+            scale = law.log_constant + source.spread.log_high
 
             def terms(other: Tile) -> Array:
                 target = staged(as_column(step.targets(other)))
@@ -78,7 +78,7 @@ def _forward(noises: Noises, grid: Grid, t: Array, count: Array) -> Array:
 
             def terms(other: Tile) -> Array:
                 source = step.sources(other)
-                scale = source.node + source.rest + law.log_constant() + source.spread.log_high
+                scale = source.node + source.rest + law.log_constant + source.spread.log_high
                 source, scale = staged(as_column((source._replace(rest=None, node=None), scale)))  # type: ignore[arg-type]
                 return log_move(law, source, target) + scale
 

@@ -3,13 +3,13 @@
 The density sums over every path of knots whose hats hold the points. Those are two at each time,
 so a pair of weights is carried along. Many proposals go through time together and share a table
 of each move's chances. One proposal by itself computes only its own row.
+
+No slot depends on the user's functions, so all models with one law of noise share `sweep`.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import chex
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,7 +17,6 @@ from jax import Array, lax
 from pfk.envelopes.grid.form import Form, Noises
 from pfk.envelopes.grid.laws import Law
 from pfk.envelopes.grid.tables import (
-    SIDES,
     TILE,
     Grid,
     Sources,
@@ -28,37 +27,33 @@ from pfk.envelopes.grid.tables import (
     log_move,
     width,
 )
-from pfk.envelopes.rejection import NEVER
+from pfk.envelopes.grid.weighing import LANES, Landing, Weighed, block, unweighed, weigh, with_block
 from pfk.randomness import streams
-from pfk.randomness.streams import Label, Stream, uniform
+from pfk.randomness.streams import Label, uniform
 from pfk.runtime import backend
 from pfk.runtime.arrays import Table, take
 from pfk.runtime.backend import staged
-from pfk.runtime.elementary import positive_log, small_exp
+from pfk.runtime.elementary import small_exp
 
-LANES = 1024  # proposals that are taken through one move together
 _LEVELS = TILE.bit_length() - 1
 
 
 class Walkers(NamedTuple):
     """Proposals at one time. Each is (n,)."""
 
-    x: Table
     slot: Table  # within the time
-    other: Table  # the other knot whose hat holds x
+    other: Table  # the other knot whose hat holds the point
     share: Table  # that knot's part of the density so far
-    log_ratio: Table  # of the path's density so far to the proposal's; -inf once it is hopeless
-    nan_time: Table
 
 
 def walkers(count: int) -> Walkers:
-    zeros, ones = np.zeros(count), np.ones(count, np.int32)
-    return Walkers(zeros, ones, ones, zeros, zeros, np.full(count, NEVER, np.int32))
+    ones = np.ones(count, np.int32)
+    return Walkers(ones, ones, np.zeros(count))
 
 
 def _chances(law: Law, source: Sources, target: Targets) -> Array:
     scale = jnp.where(
-        source.rest > -jnp.inf, law.log_constant() + source.spread.log_high - source.rest, -jnp.inf
+        source.rest > -jnp.inf, law.log_constant + source.spread.log_high - source.rest, -jnp.inf
     )
     return small_exp(staged(log_move(law, source, target) + staged(scale) + target.ahead))
 
@@ -68,45 +63,16 @@ def _chances_of_halves(law: Law, step: Step, index: Array, source: Sources) -> A
     return jnp.where(source.rest > -jnp.inf, small_exp(log_weights - source.rest), 0)
 
 
-def _in_half_line(
-    law: Law, step: Step, upper: Array, mean: Array, sd: Array, label: Label
-) -> tuple[Array, Array]:
-    """A point, and the log of the density with which it is proposed there."""
-    side, edge, growth = (
-        jnp.where(upper, pair[1], pair[0]) for pair in (SIDES, step.edges, step.target.growth)
-    )
-    noise, residual = (
-        law.sample(streams.branch(label, Stream.NOISE)),
-        side * (edge - mean) / sd - growth * sd,
-    )
-    log_tail, stretch = law.tail(residual)
-    tail = (residual > 0) & (log_tail < 0)
-    beyond = jnp.where(tail, stretch * jnp.abs(noise), noise - residual)
-    log_density = (
-        law.log_constant()
-        + law.log_shape(jnp.abs(noise))
-        + jnp.log(jnp.where(tail, 2 / stretch, 1) / sd)
-    )
-    # A point that falls short of the half-line is rejected.
-    return edge + side * sd * beyond, jnp.where(beyond >= 0, log_density, jnp.inf)
-
-
 def _arrive(
-    form: Form,
     step: Step,
-    t: Array,
     before: Walkers,
     label: Label,
     slot: Array,
     chance: Callable[[Array, Array], Array],
-    chance_of_half: Callable[[Array, Array], Array],
-) -> Walkers:
-    """Put each walker at a point of its new slot, and weigh the move."""
-    earlier, index, x = jnp.maximum(t - 1, 0), step.target.first + slot, step.slots.x
-    mean, sd = (
-        jnp.where(t > 0, jax.vmap(program, (None, 0))(earlier, before.x), first)
-        for program, first in zip((form.mean, form.sd), form.first, strict=True)
-    )
+    chances_of_halves: Callable[[Array], Array],
+) -> tuple[Walkers, Landing]:
+    """Put each walker at a point of its new slot."""
+    index, x = step.target.first + slot, step.slots.x
     below, knot, above = staged([take(x, index + k) for k in (-1, 0, 1)])
     left, right = width(below, knot), width(knot, above)
     along = staged(uniform(label.move_bits) * (left + right) - left)
@@ -115,58 +81,34 @@ def _arrive(
         jnp.where(along < 0, left, right),
     )
     height, other = staged(jnp.sqrt(jnp.abs(along) / cell)), slot + sign
-    point = staged(knot + sign * cell * (1 - height))
 
-    def reached(chance: Callable[[Array, Array], Array], end: Array) -> Array:
-        first, second = (staged(chance(start, end)) for start in (before.slot, before.other))
+    def mixed(first: Array, second: Array) -> Array:
         return (1 - before.share) * first + before.share * second
 
+    def reached(end: Array) -> Array:
+        return mixed(*staged([chance(start, end) for start in (before.slot, before.other)]))
+
     further = sign * width(jnp.where(along < 0, below, above), staged(take(x, index + 2 * sign)))
-    beside = staged(reached(chance, other) * (1 - height) / (cell + further))
-    half, outside = (
-        staged(beside + reached(chance, slot) * height / (left + right)),
-        jnp.isinf(knot),
-    )
-    inside: tuple[Array, ...] = (
-        point,
-        jnp.where(half > 0, positive_log(2 * half * sd), jnp.inf),
-        other,
-        beside / half,
-    )
+    beside = staged(reached(other) * (1 - height) / (cell + further))
+    half, outside = staged(beside + reached(slot) * height / (left + right)), jnp.isinf(knot)
 
-    def with_half_lines() -> tuple[Array, ...]:
-        far, log_density = form.noises.into(
-            t, lambda law: _in_half_line(law, step, knot > 0, mean, sd, label)
-        )
-        log_density += jnp.log(reached(chance_of_half, knot > 0) * sd)
-        return tuple(
-            jnp.where(outside, a, b)
-            for a, b in zip((far, log_density, slot, 0 * far), inside, strict=True)
-        )
+    def with_half_lines() -> Array:
+        lower, upper = chances_of_halves(jnp.append(before.slot, before.other)).reshape(2, 2, -1)
+        return jnp.where(outside, mixed(*jnp.where(knot > 0, upper, lower)), 2 * half)
 
-    point, log_density, other, share = lax.cond(outside.any(), with_half_lines, lambda: inside)
-    residual = jnp.abs(point - mean) / sd
-    log_weight = form.noises.into(t, lambda law: law.log_constant() + law.log_shape(residual))
-    log_potential = jax.vmap(form.potential, (None, 0))(t, point)
-    chex.assert_equal_shape([log_potential, mean, sd, point])
-    alive = before.log_ratio > -jnp.inf
-    landed = alive & (log_density != jnp.inf) & (log_weight != -jnp.inf)
-    fault = (alive & jnp.isnan(mean + sd)) | (landed & ~(log_potential < jnp.inf))
-    log_ratio = jnp.where(
-        landed & ~fault, before.log_ratio + log_weight + log_potential - log_density, -jnp.inf
-    )
-    return Walkers(
-        point, slot, other, share, log_ratio, jnp.where(fault, t, before.nan_time).astype(jnp.int32)
-    )
+    density = lax.cond(outside.any(), with_half_lines, lambda: 2 * half)
+    after = Walkers(slot, jnp.where(outside, slot, other), jnp.where(outside, 0, beside / half))
+    return after, Landing(jnp.where(outside, knot, knot + sign * cell * (1 - height)), density)
 
 
 def propose_one(
     form: Form, grid: Grid, length: int, most: int, label: Label
-) -> tuple[Walkers, Array]:
-    """The walker at the end, and its path (P,). No time has more than `most` slots."""
+) -> tuple[Weighed, Array]:
+    """The proposal at the end, and its path (P,). No time has more than `most` slots."""
     everyone = jnp.arange(most)
 
-    def move(before: Walkers, t: Array) -> tuple[Walkers, Array]:
+    def move(carry: tuple[Walkers, Weighed], t: Array) -> tuple[tuple[Walkers, Weighed], Array]:
+        before, weighed = carry
         step, own = Step(grid, t), streams.at(label, t)
 
         def chance(start: Array, end: Array) -> Array:
@@ -183,19 +125,12 @@ def propose_one(
         cumulative = jnp.cumsum(jnp.append(halves(before.slot), row))
         rank = (cumulative <= uniform(own.count_bits) * cumulative[-1]).sum(keepdims=True)
         slot = jnp.where(rank < 2, rank * (step.target.size - 1), rank - 2).astype(jnp.int32)
-        after = _arrive(
-            form,
-            step,
-            t,
-            before,
-            own,
-            slot,
-            chance,
-            lambda start, upper: halves(start)[upper * 1, 0],
-        )
-        return after, after.x[0]
+        after, landing = _arrive(step, before, own, slot, chance, halves)
+        weighed = weigh(form, step, t, weighed, landing, label)
+        return (after, weighed), weighed.x[0]
 
-    return lax.scan(move, walkers(1), jnp.arange(length))
+    (_, end), path = lax.scan(move, (walkers(1), unweighed(1)), jnp.arange(length))
+    return end, path
 
 
 class Chances(NamedTuple):
@@ -249,8 +184,8 @@ def _tabulate(noises: Noises, step: Step, t: Array, table: Chances) -> Chances:
 
 
 def _by_table(
-    form: Form, step: Step, t: Array, table: Chances, before: Walkers, label: Label
-) -> Walkers:
+    noises: Noises, step: Step, t: Array, table: Chances, before: Walkers, label: Label
+) -> tuple[Walkers, Landing]:
     tiles, running = (step.target.size // TILE).astype(jnp.int32), table.running.ravel()
 
     def summed(rank: Array | int, start: Array) -> Array:
@@ -262,12 +197,9 @@ def _by_table(
     def chance(start: Array, end: Array) -> Array:
         return take(table.tree.ravel(), place(start, end >> _LEVELS) + (end & (TILE - 1)) * TILE)
 
-    def chance_of_half(start: Array, upper: Array) -> Array:
+    def halves(start: Array) -> Array:
         # Not the difference of two running sums, which would lose a small chance.
-        both = form.noises.into(
-            t, lambda law: _chances_of_halves(law, step, start, step.sources(start))
-        )
-        return jnp.where(upper, both[1], both[0])
+        return noises.into(t, lambda law: _chances_of_halves(law, step, start, step.sources(start)))
 
     own, start = staged(streams.at(label, t)), before.slot
     u = uniform(own.count_bits) * summed(tiles + 1, start)
@@ -282,39 +214,36 @@ def _by_table(
         )
         node, u = staged((2 * node + (u >= lower), jnp.where(u >= lower, u - lower, u)))
     slot = staged(jnp.where(rank < 2, rank * (tiles * TILE - 1), tile * TILE + node))
-    return _arrive(form, step, t, before, own, slot, chance, chance_of_half)
+    return _arrive(step, before, own, slot, chance, halves)
 
 
 @backend.host_jit("staged quick", donate_argnums=(2, 3, 4))
 def sweep(
-    form: Form,
+    noises: Noises,
     grid: Grid,
     table: Chances,
     many: Walkers,
-    points: Array,
+    landings: Landing,
     labels: Label,
     bounds: Array,
-) -> tuple[Chances, Walkers, Array]:
+) -> tuple[Chances, Walkers, Landing]:
     """Take the first `lanes` walkers through `count` times from t. `bounds` holds the three.
 
-    Their points go into `points`, (CHUNK_TIMES, n).
+    Their landings are (CHUNK_TIMES, n).
     """
     t, count, lanes = bounds
 
-    def move(row: Array, carry: tuple[Chances, Walkers, Array]) -> tuple[Chances, Walkers, Array]:
+    def move(
+        row: Array, carry: tuple[Chances, Walkers, Landing]
+    ) -> tuple[Chances, Walkers, Landing]:
         step = Step(grid, row)
-        table = _tabulate(form.noises, step, t + row, carry[0])
+        table = _tabulate(noises, step, t + row, carry[0])
 
-        def some(i: Array, many: Walkers) -> Walkers:
-            own = jax.tree.map(
-                lambda a: lax.dynamic_slice_in_dim(a, i * LANES, LANES), (many, labels)
-            )
-            after = _by_table(form, step, t + row, table, *staged(own))
-            return jax.tree.map(
-                lambda a, b: lax.dynamic_update_slice_in_dim(a, b, i * LANES, 0), many, after
-            )
+        def some(i: Array, carry: tuple[Walkers, Landing]) -> tuple[Walkers, Landing]:
+            own = staged(block((carry[0], labels), i))
+            after, landing = _by_table(noises, step, t + row, table, *own)
+            return with_block(carry[0], after, i), with_block(carry[1], landing, row, i)
 
-        many = lax.fori_loop(0, (lanes + LANES - 1) // LANES, some, carry[1])
-        return table, many, lax.dynamic_update_index_in_dim(carry[2], many.x, row, 0)
+        return table, *lax.fori_loop(0, (lanes + LANES - 1) // LANES, some, carry[1:])
 
-    return lax.fori_loop(0, count, move, (table, many, points))
+    return lax.fori_loop(0, count, move, (table, many, landings))

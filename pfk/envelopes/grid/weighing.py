@@ -1,0 +1,136 @@
+"""The model's part of a proposal: its points in the half-lines, and its ratio of densities."""
+
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pfk.envelopes.grid.form import Form
+from pfk.envelopes.grid.laws import Law
+from pfk.envelopes.grid.tables import SIDES, Grid, Step
+from pfk.envelopes.rejection import NEVER
+from pfk.randomness import streams
+from pfk.randomness.streams import Label, Stream
+from pfk.runtime import backend
+from pfk.runtime.arrays import Table, Tree
+from pfk.runtime.backend import staged
+from pfk.runtime.elementary import positive_log
+
+LANES = 1024  # proposals that are taken through one move together
+
+
+class Landing(NamedTuple):
+    """Where a move ends."""
+
+    x: Table  # an infinity stands for its half-line
+    density: Table  # of that point given the path so far, or the chance of that half-line
+
+
+class Weighed(NamedTuple):
+    """Proposals at one time. Each is (n,)."""
+
+    x: Table
+    log_ratio: Table  # of the path's density so far to the proposal's; -inf once it is hopeless
+    nan_time: Table
+
+
+def unweighed(count: int) -> Weighed:
+    return Weighed(np.zeros(count), np.zeros(count), np.full(count, NEVER, np.int32))
+
+
+def block(arrays: Tree, *place: Array) -> Tree:
+    """The lanes of one block. Its number comes last in `place`, after that of any row."""
+    start, size = (*place[:-1], place[-1] * LANES), (*(1 for _ in place[1:]), LANES)
+    return jax.tree.map(
+        lambda a: lax.dynamic_slice(a, start, size, allow_negative_indices=False).ravel(), arrays
+    )
+
+
+def with_block(arrays: Tree, values: Tree, *place: Array) -> Tree:
+    start, size = (*place[:-1], place[-1] * LANES), (*(1 for _ in place[1:]), LANES)
+    return jax.tree.map(
+        lambda a, b: lax.dynamic_update_slice(
+            a, b.reshape(size), start, allow_negative_indices=False
+        ),
+        arrays,
+        values,
+    )
+
+
+def _in_half_line(
+    law: Law, step: Step, upper: Array, mean: Array, sd: Array, label: Label
+) -> tuple[Array, Array]:
+    """A point, and the log of the density with which it is proposed there."""
+    side, edge, growth = (
+        jnp.where(upper, pair[1], pair[0]) for pair in (SIDES, step.edges, step.target.growth)
+    )
+    noise, residual = (
+        staged(law.sample(staged(streams.branch(label, Stream.NOISE)))),
+        side * (edge - mean) / sd - growth * sd,
+    )
+    log_tail, stretch = law.tail(residual)
+    tail = (residual > 0) & (log_tail < 0)
+    beyond = jnp.where(tail, stretch * jnp.abs(noise), noise - residual)
+    log_density = (
+        law.log_constant
+        + law.log_shape(jnp.abs(noise))
+        + jnp.log(jnp.where(tail, 2 / stretch, 1) / sd)
+    )
+    # A point that falls short of the half-line is rejected.
+    return edge + side * sd * beyond, jnp.where(beyond >= 0, log_density, jnp.inf)
+
+
+def weigh(
+    form: Form, step: Step, t: Array, before: Weighed, landing: Landing, label: Label
+) -> Weighed:
+    """Take in the move to time t."""
+    mean, sd = (
+        jnp.where(t > 0, jax.vmap(program, (None, 0))(jnp.maximum(t - 1, 0), before.x), first)
+        for program, first in zip((form.mean, form.sd), form.first, strict=True)
+    )
+    (x, density), outside = landing, jnp.isinf(landing.x)
+    inside = jnp.where(density > 0, positive_log(density * sd), jnp.inf)
+
+    def with_half_lines() -> tuple[Array, Array]:
+        own = staged(streams.at(label, t))
+        far, log_density = form.noises.into(
+            t, lambda law: _in_half_line(law, step, x > 0, mean, sd, own)
+        )
+        return jnp.where(outside, far, x), inside + jnp.where(outside, log_density, 0)
+
+    point, log_density = lax.cond(outside.any(), with_half_lines, lambda: (x, inside))
+    residual = jnp.abs(point - mean) / sd
+    log_weight = form.noises.into(t, lambda law: law.log_constant + law.log_shape(residual))
+    log_potential = jax.vmap(form.potential, (None, 0))(t, point)
+    log_weight, log_potential, log_density = staged((log_weight, log_potential, log_density))
+    chex.assert_equal_shape([log_potential, mean, sd, point])
+    alive = before.log_ratio > -jnp.inf
+    landed = alive & (log_density != jnp.inf) & (log_weight != -jnp.inf)
+    fault = (alive & jnp.isnan(mean + sd)) | (landed & ~(log_potential < jnp.inf))
+    log_ratio = jnp.where(
+        landed & ~fault, before.log_ratio + log_weight + log_potential - log_density, -jnp.inf
+    )
+    return Weighed(point, log_ratio, jnp.where(fault, t, before.nan_time).astype(jnp.int32))
+
+
+@backend.host_jit("staged quick", donate_argnums=(2, 3))
+def weigh_all(
+    form: Form, grid: Grid, many: Weighed, landings: Landing, labels: Label, bounds: Array
+) -> tuple[Weighed, Landing]:
+    """For the landings of a `sweep`, which come back with their points in the half-lines."""
+    t, count, lanes = bounds
+
+    def some(i: Array, carry: tuple[Weighed, Array]) -> tuple[Weighed, Array]:
+        def move(row: Array, carry: tuple[Weighed, Array]) -> tuple[Weighed, Array]:
+            landing = staged(block(landings._replace(x=carry[1]), row, i))
+            after = weigh(form, Step(grid, row), t + row, carry[0], landing, block(labels, i))
+            return after, with_block(carry[1], after.x, row, i)
+
+        after, points = lax.fori_loop(0, count, move, (block(carry[0], i), carry[1]))
+        return with_block(carry[0], after, i), points
+
+    many, points = lax.fori_loop(0, (lanes + LANES - 1) // LANES, some, (many, landings.x))
+    return many, landings._replace(x=points)
