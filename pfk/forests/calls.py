@@ -12,12 +12,14 @@ import numpy as np
 from jax import Array, lax
 
 from pfk.forests import kernel
-from pfk.forests.history import History, empty_history
+from pfk.forests.history import History, Record, empty_history
+from pfk.forests.layout import Layout
 from pfk.forests.steps import Steps
 from pfk.forests.system import System
 from pfk.forests.usage import Usage
 from pfk.randomness.streams import Label
 from pfk.runtime import backend
+from pfk.runtime.arrays import rows
 
 
 def pack_steps(steps: Steps) -> np.ndarray:
@@ -32,31 +34,45 @@ def _steps(packed: Array) -> Steps:
     return Steps(label, active > 0, member, num_roots)
 
 
-def _report(usage: Usage, *columns: Array) -> Array:
-    return jnp.concatenate([jnp.stack(usage), jnp.stack(columns, axis=1, dtype=float).ravel()])
+def _report(usage: Usage | Array, *columns: Array) -> Array:
+    return jnp.concatenate([jnp.asarray(usage), jnp.stack(columns, axis=1, dtype=float).ravel()])
 
 
 def read_report(report: Array, width: int) -> tuple[Usage, np.ndarray]:
     """The usage of a call, and a row of numbers for each of its steps."""
-    usage, rows = np.split(np.asarray(report), [len(Usage._fields)])
-    return Usage._make(usage.astype(np.int64)), rows.reshape(width, -1)
+    usage, values = np.split(np.asarray(report), [len(Usage._fields)])
+    return Usage._make(usage.astype(np.int64)), values.reshape(width, -1)
 
 
 # On the device, since clearing it on the host and copying it takes twice as long.
 new_history = backend.host_jit(static_argnums=(0, 1))(empty_history)
 
 
-def _free(system: System, packed: Array, history: History, capacity: int) -> tuple[Any, ...]:
-    dynamics, law, _ = system
-    steps = _steps(packed)
-    free, usage, after = kernel.free_forests(dynamics, law, steps, history, capacity)
-    slack = steps.slack(free.proposed, free.bystanders)
-    return _report(usage, free.proposed, slack), free.paths, after
+def _points(
+    system: System, packed: Array, by_time: Array, spined: Array, history: History, capacity: int
+) -> tuple[Array, Array, History]:
+    """For K steps. `by_time` (P, K / 4, ...) holds the spines, which count only if `spined`."""
+    (dynamics, law, _), steps = system, _steps(packed)
+    spines = kernel.spines_of(dynamics, law, rows(steps, slice(len(packed) // 4)), by_time)
+    leaves, usage, runs, history = kernel.point_forests(
+        dynamics, law, steps, history, capacity, spines=spines, spined=spined
+    )
+    return _report(usage, *leaves), runs, history
 
 
-def _sides(system: System, packed: Array, paths: Array, capacity: int) -> Array:
-    sides, usage = kernel.sides(system.dynamics, system.law, _steps(packed), paths, capacity)
-    return _report(usage, sides)
+@backend.host_jit(static_argnums=5)
+def picked(
+    packed: Array, report: Array, history: History, runs: Array, stops: Array, capacity: int
+) -> tuple[Array, Array]:
+    """After free forests: their report with the slack for the bystanders, and their paths.
+
+    It does not depend on the model, so all models of one shape share it.
+    """
+    steps, (usage, leaves) = _steps(packed), jnp.split(report, [len(Usage._fields)])
+    proposed, bystanders = leaves.reshape(-1, 2).T
+    record = Record(history, runs, stops, Layout(capacity, 0).tile, len(packed) // 4)
+    paths = kernel.picked_paths(steps, proposed.astype(jnp.int32), record)
+    return _report(usage, proposed, steps.slack(proposed, bystanders)), paths
 
 
 def _bounds(system: System, packed: Array, capacity: int) -> Array:
@@ -65,22 +81,12 @@ def _bounds(system: System, packed: Array, capacity: int) -> Array:
 
 
 class Calls(NamedTuple):
-    """Only `bounds` needs the system's bound. Without it, the others are compiled less often."""
+    """Only `bounds` needs the system's bound. Without it, `points` is compiled less often."""
 
-    free: Callable[..., Any]  # reports the leaves proposed and the slack; uses up the history
-    sides: Callable[..., Array]
+    points: Callable[..., Any]  # gives a report, the runs and the history, which it uses up
     bounds: Callable[..., Array]
 
 
-_CALLS = {
-    mode: Calls(
-        backend.host_jit(mode, static_argnums=3, donate_argnums=2)(_free),
-        backend.host_jit(mode, static_argnums=3)(_sides),
-        backend.host_jit(mode, static_argnums=2)(_bounds),
-    )
-    for mode in ("default", "wide")
-}
-
-
 def calls_for(system: System) -> Calls:
-    return _CALLS[backend.fastest_mode(system.dynamics.operations())]
+    mode = backend.fastest_mode(system.dynamics.operations())
+    return Calls(backend.compiled(_points, mode, 5, 4), backend.compiled(_bounds, mode, 2))

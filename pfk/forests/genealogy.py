@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from pfk.errors import InputError, LimitError
 from pfk.forests import growth, kernel
 from pfk.forests.coupling import read_path, steps_of
-from pfk.forests.history import Run, ancestral_paths
+from pfk.forests.history import Run
 from pfk.forests.pool import check_faults
 from pfk.forests.system import Tuned
 from pfk.forests.usage import NEVER
@@ -60,13 +60,11 @@ def _grow(key: jax.Array, plan: Tuned, spine: Array | None) -> tuple[growth.Grow
         capacity=plan.capacity,
         num_tags=1,
         roots=kernel.roots_of(dynamics, step, spine is None),
-        spines=None if spine is None else kernel.spines_of(dynamics, law, step, spine[None]),
+        spines=None if spine is None else kernel.spines_of(dynamics, law, step, spine[:, None]),
         history=kernel.full_history(dynamics, plan.capacity),
     )
     if spine is None:
-        like, leaf = kernel.state_like(dynamics), kernel.picked_leaves(step, grown)
-        paths = jnp.zeros((1, *like.shape), like.dtype)
-        spine = ancestral_paths(grown.record, leaf, paths, jnp.int64(1))[0]
+        spine = kernel.picked_paths(step, grown.leaves, grown.record)[0]
     return grown, spine
 
 

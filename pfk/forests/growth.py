@@ -85,12 +85,16 @@ class _Progress(NamedTuple):
     offset: Array  # of the next run in the history
     born: Array  # children who are linked
     reach: Array  # no link has been written beyond this many in either half
-    runs: Array  # (P + 1, 4)
-    births: Array  # (P + 1,)
+    runs: Array  # (P + 1, 5)
 
 
 def _whole(counts: Array) -> Array:
     return jnp.minimum(counts, MAX_CAPACITY + 1).astype(jnp.int64)
+
+
+def stops_of(species: Species) -> Array:
+    """Lanes of a vmap keep in step. Any run may be cut short, and any layout filled in."""
+    return -lanes_max(-jnp.asarray(species.schedule.stops))
 
 
 class _Grower:
@@ -98,9 +102,8 @@ class _Grower:
 
     def __init__(self, species: Species, law: Law, layout: Layout) -> None:
         self.species, self.law, self.layout = species, law, layout
-        stops, self.most = map(jnp.asarray, species.schedule)
-        # Lanes of a vmap keep in step. Any run may be cut short, and any layout filled in.
-        self.stops, self.crowded = -lanes_max(-stops), lanes_max(self.most > 2)
+        self.stops, self.most = stops_of(species), jnp.asarray(species.schedule.most_children)
+        self.crowded = lanes_max(self.most > 2)
 
     def empty(self, like: Particles, history: History | None) -> _Population:
         size = self.layout.first_slot(2)
@@ -179,12 +182,16 @@ class _Grower:
     ) -> tuple[Run, _Progress]:
         """Enter the linked children's run in that row of the tables."""
         size = lanes_max(self.layout.fitting(now.born)) * record
-        run = Run(now.first, last, now.offset, size)
-        runs, births = write((now.runs, now.births), (jnp.stack(run)[None], now.born[None]), row)
-        return run, now._replace(runs=runs, births=births)
+        run = Run(now.first, last, now.offset, size, now.born)
+        return run, now._replace(runs=write(now.runs, jnp.stack(run)[None], row))
 
     def advance(
-        self, population: _Population, now: _Progress, spines: Spines | None, record: Array | bool
+        self,
+        population: _Population,
+        now: _Progress,
+        spines: Spines | None,
+        spined: Array | None,
+        record: Array | bool,
     ) -> tuple[_Population, _Progress]:
         """One run, and the layout of its children."""
         layout, half = self.layout, now.half
@@ -195,18 +202,23 @@ class _Grower:
         population = population._replace(
             links=layout.clear(population.links, 1 - half, reach * crowded), end=base
         )
-        if spines is not None:
+
+        def with_spines(_: object, population: _Population) -> _Population:
+            assert spines is not None
             spine, siblings = spines(run.last)
             particles = write(population.particles, spine, layout.first_slot(1 - half))
-            population = population._replace(particles=particles).placed(
-                _whole(siblings), jnp.int64(0)
-            )
+            return population._replace(particles=particles).placed(_whole(siblings), jnp.int64(0))
+
+        if spined is not None:  # a loop, since a `cond` would copy the arrays
+            population = lax.fori_loop(0, spined.astype(int), with_spines, population)
+        elif spines is not None:
+            population = with_spines(0, population)
         population = layout.tiles(
             size, lambda start, p: self.cross(p, run, half, size, start), population
         )
         born, offset = population.end - base, run.offset + run.size * (run.last + 1 - run.first)
         links = layout.fill(population.links, 1 - half, layout.fitting(born) * crowded)
-        now = _Progress(run.last + 1, 1 - half, offset, born, reach, now.runs, now.births)
+        now = _Progress(run.last + 1, 1 - half, offset, born, reach, now.runs)
         return population._replace(links=links), now
 
     def harvest(
@@ -232,12 +244,14 @@ def grow(
     num_tags: int,
     roots: Roots | None = None,
     spines: Spines | None = None,
+    spined: Array | None = None,
     history: History | None = None,
     record: Array | bool = True,
 ) -> Grown:
     """Grow the descendants of `roots` and of the siblings of `spines` through all P times.
 
-    With `record` false the history is scratch space, so that one compilation serves both uses.
+    With `spined` false the spines are left out, and with `record` false only the history's last
+    tile is written, as scratch space. So one compilation serves all uses.
     If the usage reports an overflow or a fault, nothing else in the result is meaningful.
     """
     zero = jnp.int64(0)
@@ -252,13 +266,14 @@ def grow(
     population, length = grower.empty(like, history), len(grower.stops)
     if roots is not None:
         population = grower.plant(population, roots)
-    tables = jnp.zeros((length + 1, 4), int), jnp.zeros(length + 1, int)
+    offset = zero if history is None else jnp.where(record, zero, len(history.parent) - layout.tile)
+    runs = jnp.zeros((length + 1, len(Run._fields)), int)
     population, now = lax.while_loop(
         lambda carry: carry[1].first <= grower.stops[-1],  # any later times are padding
-        lambda carry: grower.advance(*carry, spines, record),
-        (population, _Progress(zero, zero, zero, population.end, zero, *tables)),
+        lambda carry: grower.advance(*carry, spines, spined, record),
+        (population, _Progress(zero, zero, offset, population.end, zero, runs)),
     )
     run, now = grower.open(now, now.first, record, length)
     leaves, history = grower.harvest(population, now, run, num_tags)
-    kept = Record(history, now.runs, grower.stops, layout.tile)
-    return Grown(leaves, usage.summarise(kept, population.tally, now.births, capacity), kept)
+    kept = Record(history, now.runs, grower.stops, layout.tile, layout.reserved)
+    return Grown(leaves, usage.summarise(kept, population.tally, capacity), kept)

@@ -32,6 +32,7 @@ class Run(NamedTuple):
     last: Array
     offset: Array  # where it starts in the history
     size: Array  # the slots that it has there at each time; 0 if it is not recorded
+    born: Array  # the children with which it began, even if they did not fit
 
     def position(self, t: Array, start: Array, tile: int) -> Array:
         """Where the tile from slot `start` is kept at time t."""
@@ -48,17 +49,18 @@ class Record(NamedTuple):
     """A history, and how to read it."""
 
     history: History | None
-    runs: Array  # (P + 1, 4) the Run that ends at each time, if one does; then the leaves'
+    runs: Array  # (P + 1, 5) the Run that ends at each time, if one does; then the leaves'
     stops: Array  # (P,) the last time of each time's run
     tile: int
+    reserved: int  # slots for spines
 
 
-def ancestral_paths(record: Record, leaf: Array, paths: Array, count: Array) -> Array:
-    """Write into `paths` (K, P, ...) the ancestry of at least the first `count` of these leaves.
+def ancestral_paths(record: Record, leaf: Array, count: Array) -> Array:
+    """(K, P, ...) the ancestry of at least the first `count` of these leaves.
 
     The forests must be free.
     """
-    history, runs, stops, tile = record
+    history, runs, stops, tile, reserved = record
     assert history is not None
     count, length = lanes_max(count), len(stops)
     rows = min(len(leaf), backend.tile_size() // 16)
@@ -66,7 +68,7 @@ def ancestral_paths(record: Record, leaf: Array, paths: Array, count: Array) -> 
     def back(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         last, slot, slots = carry
         run = Run(*take(runs, last))
-        slot = history.parent.at[run.offset + slot].get(mode="clip")
+        slot = history.parent.at[run.offset + slot].get(mode="clip") - reserved
         return run.first - 1, slot, write(slots, slot[None], run.first - 1)
 
     slots = jnp.zeros((length, len(leaf)), jnp.int32)  # at the last time of each run
@@ -80,4 +82,5 @@ def ancestral_paths(record: Record, leaf: Array, paths: Array, count: Array) -> 
         index = run.position(jnp.arange(length), start, tile) + slot - start
         return write(paths, history.state.at[index].get(mode="clip"), i * rows)
 
+    paths = jnp.zeros((len(leaf), length, *history.state.shape[1:]), history.state.dtype)
     return lax.fori_loop(0, (count + rows - 1) // rows, collect, paths)

@@ -9,13 +9,15 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from pfk.forests import growth
 from pfk.forests.continuous import ContinuousDynamics
 from pfk.forests.finite import FiniteDynamics
-from pfk.forests.growth import Grown, Particles, Roots, Spines
-from pfk.forests.history import History, ancestral_paths, empty_history
+from pfk.forests.growth import Particles, Roots, Spines
+from pfk.forests.history import History, Record, Run, ancestral_paths, empty_history
+from pfk.forests.layout import Layout, write
 from pfk.forests.offspring import Law
 from pfk.forests.steps import Steps
 from pfk.forests.usage import UNUSED, Usage
@@ -31,7 +33,7 @@ ROUND_COST = 5  # twice the fixed cost of growing a pool, in tiles of particles
 class Free(NamedTuple):
     proposed: Array  # (K,)
     bystanders: Array  # (K,)
-    paths: Table  # (K, P, ...) or None; meaningless for a proposal that died out
+    paths: Table  # (K, P, ...) meaningless for a proposal that died out
 
 
 def state_like(dynamics: Dynamics) -> jax.ShapeDtypeStruct:
@@ -62,59 +64,81 @@ def roots_of(dynamics: Dynamics, steps: Steps, proposal: Array | bool) -> Roots:
     )
 
 
-def spines_of(dynamics: Dynamics, law: Law, steps: Steps, paths: Array) -> Spines:
-    by_time = jnp.swapaxes(paths, 0, 1)
+def spines_of(dynamics: Dynamics, law: Law, steps: Steps, by_time: Array) -> Spines:
+    """For paths (P, K, ...)."""
 
     def spines(t: Array) -> tuple[Particles, Array]:
         line = steps.spine(t)
         mean = dynamics.mean(t, by_time[t])
         # A path that breaks a bound was caught as a proposal, before it could be a spine.
         siblings = jnp.where(steps.active & (mean > 0), law.siblings(t, mean, at(line, t)), 0)
-        return Particles(by_time[t], line, jnp.arange(len(paths), dtype=jnp.int32)), siblings
+        return Particles(by_time[t], line, jnp.arange(len(mean), dtype=jnp.int32)), siblings
 
     return spines
 
 
-def picked_leaves(steps: Steps, grown: Grown) -> Array:
-    """One leaf of each forest, uniformly. Leaves lie in the order of their genealogy."""
-    leaves = grown.leaves
+def picked_paths(steps: Steps, leaves: Array, record: Record) -> Array:
+    """The path to a uniform leaf of each forest. Leaves lie in the order of their genealogy."""
     rank = jnp.minimum((steps.decision()[1] * leaves).astype(leaves.dtype), leaves - 1)
-    return backend.running_sum(leaves) - leaves + rank
+    count = jnp.where(steps.active, jnp.arange(len(leaves)) + 1, 0).max()
+    return ancestral_paths(record, backend.running_sum(leaves) - leaves + rank, count)
 
 
-def free_forests(
+def point_forests(
     dynamics: Dynamics,
     law: Law,
     steps: Steps,
-    history: History | None,
+    history: History,
     capacity: int,
     *,
     lazy: bool = True,
-) -> tuple[Free, Usage, History | None]:
-    """The proposals and the bystanders. Given a history, the proposals also yield their paths.
+    spines: Spines | None = None,
+    spined: Array | None = None,
+) -> tuple[Array, Usage, Array, History]:
+    """The leaves (2, K) of the proposals and the bystanders; and the proposals' runs and history.
 
-    If `lazy`, a step that can move no path even without bystanders gets none.
+    If `lazy`, a step that can move no path even without bystanders gets none. If `spined`, the
+    spines' siblings are grown instead, and give the first row. All three are compiled as one.
     """
     chex.assert_equal_shape(jax.tree.leaves(steps))
-    like, none = state_like(dynamics), jnp.zeros(len(steps.active), jnp.int32)
+    free, size = True if spined is None else ~spined, len(steps.active)
+    sizes: dict[str, Any] = {"capacity": capacity, "num_tags": size}
 
-    def grow(turn: Array, carry: tuple) -> tuple:  # a loop, so that the forest is compiled once
-        free, usage, history = carry
-        proposal = turn == 0
-        needed = proposal | (not lazy) | (steps.slack(free.proposed, 0) >= 0)
-        roots = roots_of(dynamics, steps._replace(active=steps.active & needed), proposal)
-        sizes: dict[str, Any] = {"capacity": capacity, "num_tags": len(none)}
-        grown = growth.grow(dynamics, law, roots=roots, history=history, record=proposal, **sizes)
-        paths = free.paths
-        if history is not None:
-            count = proposal * jnp.where(steps.active, jnp.arange(len(none)) + 1, 0).max()
-            paths = ancestral_paths(grown.record, picked_leaves(steps, grown), paths, count)
-        leaves = jnp.where(proposal, grown.leaves, free.proposed), grown.leaves * ~proposal
-        return Free(*leaves, paths), usage.then(grown.usage), grown.record.history
+    def grow(turn: Array, carry: tuple) -> tuple:
+        leaves, usage, runs, history = carry
+        first = turn == 0
+        needed = free & (first | (not lazy) | (steps.slack(leaves[0], 0) >= 0))
+        roots = roots_of(dynamics, steps._replace(active=steps.active & needed), first)
+        grown = growth.grow(
+            dynamics,
+            law,
+            roots=roots,
+            spines=spines,
+            spined=spined,
+            history=history,
+            record=first & free,
+            **sizes,
+        )
+        return (
+            write(leaves, grown.leaves[None], turn),
+            write(usage, jnp.stack(grown.usage)[None], turn),
+            jnp.where(first, grown.record.runs, runs),
+            grown.record.history,
+        )
 
-    paths = None if history is None else jnp.zeros((len(none), *like.shape), like.dtype)
-    turns = 1 + lanes_max((steps.num_roots > 1).any())
-    return lax.fori_loop(0, turns, grow, (Free(none, none, paths), UNUSED, history))
+    turns = 1 + lanes_max(free & (steps.num_roots > 1).any())
+    runs = jnp.zeros((dynamics.length + 1, len(Run._fields)), int)
+    start = jnp.zeros((2, size), jnp.int32), np.array([UNUSED] * 2), runs, history
+    leaves, usage, runs, history = lax.fori_loop(0, turns, grow, start)
+    return leaves, Usage(*usage[0]).then(Usage(*usage[1])), runs, history
+
+
+def free_forests(
+    dynamics: Dynamics, law: Law, steps: Steps, history: History, capacity: int, lazy: bool
+) -> tuple[Free, Usage, History]:
+    leaves, usage, runs, history = point_forests(dynamics, law, steps, history, capacity, lazy=lazy)
+    record = Record(history, runs, growth.stops_of(dynamics), Layout(capacity, 0).tile, 0)
+    return Free(leaves[0], leaves[1], picked_paths(steps, leaves[0], record)), usage, history
 
 
 def sides(
@@ -122,6 +146,6 @@ def sides(
 ) -> tuple[Array, Usage]:
     """side(z) for one path of states, (P, ...), for each step."""
     chex.assert_shape(paths, (len(steps.active), *state_like(dynamics).shape))
-    spines = spines_of(dynamics, law, steps, paths)
+    spines = spines_of(dynamics, law, steps, jnp.swapaxes(paths, 0, 1))
     grown = growth.grow(dynamics, law, capacity=capacity, num_tags=len(paths), spines=spines)
     return grown.leaves, grown.usage

@@ -14,7 +14,7 @@ from jax import Array
 
 from pfk.errors import LimitError
 from pfk.forests import kernel
-from pfk.forests.calls import calls_for, new_history, pack_steps, read_report
+from pfk.forests.calls import calls_for, new_history, pack_steps, picked, read_report
 from pfk.forests.history import History
 from pfk.forests.layout import MAX_CAPACITY
 from pfk.forests.steps import Steps
@@ -80,6 +80,7 @@ class Pool:
         self.cells = int(system.bound.num_cells())
         self.memory, self.meter = memory, Meter()
         self.width = kernel.usual_width(self.like.shape[0])
+        self.no_spines = jax.device_put(self._spines(), self.device)
         self.histories: dict[int, History] = {}  # by scale
         self.capacity, self.max_capacity = capacity, MAX_CAPACITY
         self.history_size = min((self.like.shape[0] + 2) * max(capacity // 2, 4), 1 << 24)
@@ -87,6 +88,11 @@ class Pool:
             self.capacity, self.history_size = self.capacity // 2, self.history_size // 2
         if not self._fits(1, True):
             raise self._no_room(1, True, 0)
+
+    def _spines(self) -> np.ndarray:
+        return np.zeros(
+            (self.like.shape[0], self.width // 4, *self.like.shape[1:]), self.like.dtype
+        )
 
     def _bytes(self, scale: int, free: bool) -> int:
         state = self.like.dtype.itemsize * math.prod(self.like.shape[1:])
@@ -163,19 +169,26 @@ class Pool:
                 pending.append((part, self._grow(scale, free, usage)))
         return np.concatenate(results).T
 
+    def _history(self, scale: int) -> History:
+        """It is the caller's to use up, and to put back."""
+        if (history := self.histories.pop(scale, None)) is None:
+            size = scale * self.history_size + backend.tile_size()
+            with jax.default_device(self.device):
+                history = jax.device_put(new_history(self.like, size), self.device)
+        return history
+
     def proposals(self, steps: Steps) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The leaves that each step proposes, its slack, and the picked path of states."""
         paths = np.empty((len(steps.active), self.length, *self.like.shape[1:]), self.like.dtype)
 
         def call(part: np.ndarray, packed: np.ndarray, scale: int) -> Array:
-            if (history := self.histories.pop(scale, None)) is None:
-                size = scale * self.history_size + backend.tile_size()
-                with jax.default_device(self.device):
-                    history = jax.device_put(new_history(self.like, size), self.device)
-            report, picked, self.histories[scale] = self.calls.free(
-                self.points, packed, history, scale * self.capacity
+            capacity, stops = scale * self.capacity, self.points.dynamics.schedule.stops
+            report, runs, history = self.calls.points(
+                self.points, packed, self.no_spines, np.False_, self._history(scale), capacity
             )
-            paths[part] = np.asarray(picked)[: len(part), : self.length]  # a replay overwrites them
+            self.histories[scale] = history
+            report, found = picked(packed, report, history, runs, stops, capacity)
+            paths[part] = np.asarray(found)[: len(part), : self.length]  # a replay overwrites them
             return report
 
         # On a long series it is the history that fills first.
@@ -185,11 +198,19 @@ class Pool:
 
     def sides(self, steps: Steps, paths: np.ndarray, sizes: Number | float) -> np.ndarray:
         def call(part: np.ndarray, packed: np.ndarray, scale: int) -> Array:
-            spines = np.zeros((len(packed), *self.like.shape), self.like.dtype)
-            spines[: len(part), : self.length] = paths[part]
-            return self.calls.sides(self.points, packed, spines, scale * self.capacity)
+            spines = self._spines()
+            spines[: self.length, : len(part)] = paths[part].swapaxes(0, 1)
+            report, _, self.histories[1] = self.calls.points(
+                self.points,
+                packed,
+                jax.device_put(spines, self.device),
+                np.True_,
+                self._history(1),
+                scale * self.capacity,
+            )
+            return report
 
-        return self._run(call, steps, sizes, self.width // 4)[0]
+        return self._run(call, steps, sizes, self.width, most=self.width // 4)[0]
 
     def bounds(self, steps: Steps, sizes: Number | float) -> np.ndarray:
         def call(part: np.ndarray, packed: np.ndarray, scale: int) -> Array:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from pfk.forests.history import Record, Run
 
@@ -44,20 +44,35 @@ def tallied(tally: Array, outcomes: Array) -> Array:
     return jnp.where(least < _FAULT // 2, least, tally + jnp.minimum(outcomes, 0))
 
 
-def summarise(record: Record, tally: Array, births: Array, capacity: int) -> Usage:
-    """`births` (P + 1,) is the number of children with which each of the record's runs began."""
+def _least_and_sums(*columns: Array) -> tuple[Array, ...]:
+    """The least of the first column, and the sum of each other. In one pass, it compiles sooner."""
+
+    def combine(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+        return lax.min(a[0], b[0]), *map(lax.add, a[1:], b[1:])
+
+    starts = np.array([-_FAULT, *(0 for _ in columns[1:])])
+    return lax.reduce(columns, tuple(starts), combine, (0,))
+
+
+def summarise(record: Record, tally: Array, capacity: int) -> Usage:
     runs, tile, length = Run(*record.runs.T), record.tile, len(record.stops)
-    overflow = jnp.where(births > capacity, jnp.maximum(runs.first - 1, 0), length).min()
+    sizes = jnp.where(runs.born > capacity, 0, runs.born)
+    times = jnp.where(jnp.arange(length + 1) < length, runs.last + 1 - runs.first, 0)
+    overflow, live, tiles = _least_and_sums(
+        jnp.where(runs.born > capacity, jnp.maximum(runs.first - 1, 0), length),
+        sizes * times,
+        lax.div(sizes + tile - 1, tile) * times,
+    )
+    least, gaps = _least_and_sums(tally, jnp.where(tally < _FAULT // 2, 0, tally))
     # An overflow spoils the links, so that what follows it can seem to be at fault.
-    worst = jnp.where(overflow < length, 0, tally.min())
+    worst = jnp.where(overflow < length, 0, least)
     time = jnp.where(worst < _FAULT // 2, (worst - _FAULT) >> 1, NEVER)
-    sizes, times = jnp.where(births > capacity, 0, births)[:-1], (runs.last + 1 - runs.first)[:-1]
     room = jnp.inf if record.history is None else len(record.history.parent)
     return Usage(
         overflow_time=jnp.where(overflow < length, overflow, NEVER),
         history_full=jnp.int64(runs.offset[-1] + runs.size[-1] + tile > room),
         nan_time=jnp.where(worst & 1, NEVER, time),
         breach_time=jnp.where(worst & 1, time, NEVER),
-        live=(sizes * times).sum() + jnp.where(tally < _FAULT // 2, 0, tally).sum(),
-        slots=((sizes + tile - 1) // tile * times).sum() * tile,
+        live=live + gaps,
+        slots=tiles * tile,
     )

@@ -5,6 +5,7 @@ approximations (algorithm AS 241, relative error near 1e-16). Draws reach 9.1 st
 deviations; those of `jax.random.normal` reach 8.3.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -40,6 +41,7 @@ _TAIL = (
 # fmt: on
 
 
+@jax.jit  # to trace it once
 def normal_from_bits(bits: Array) -> Array:
     """One standard normal for each uint64."""
     tail = ((bits >> np.uint64(1)).astype(jnp.int64).astype(jnp.float64) + 0.5) * 2.0**-64

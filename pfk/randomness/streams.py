@@ -15,8 +15,10 @@ All but `from_key` and `noise` take NumPy arrays as well as JAX arrays.
 """
 
 import enum
+import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +32,7 @@ from pfk.runtime.arrays import Number, Table, rows
 _LOW = np.uint64(0xFFFFFFFF)
 _HALF = np.uint64(32)
 _BLOCK = 4096
+Result = TypeVar("Result")
 
 
 class Label(NamedTuple):
@@ -65,9 +68,25 @@ def _word(value: Table | int) -> Any:
     return np.uint64(value) if isinstance(value, int) else value.astype(np.uint64)
 
 
+def _traced_once(function: Callable[..., Result]) -> Callable[..., Result]:
+    """A hash has a hundred operations. NumPy's arrays stay with NumPy."""
+    jitted = jax.jit(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Result:
+        in_jax = any(isinstance(leaf, Array) for leaf in jax.tree.leaves(arguments))
+        return (jitted if in_jax else function)(*arguments)
+
+    return call
+
+
 def child(label: Label, rank: Table | int, time: Table | int) -> Label:
     """A label derived from another and two numbers, both below 2**32."""
-    rank, time = _word(rank), _word(time)
+    return _philox4(label, _word(rank), _word(time))
+
+
+@_traced_once
+def _philox4(label: Label, rank: Table, time: Table) -> Label:
     a, b = label.count_bits >> _HALF, label.count_bits
     c, d = label.move_bits >> _HALF, label.move_bits
     for i in range(10):
@@ -83,6 +102,7 @@ def branch(label: Label, stream: Stream, index: Table | int = 0) -> Label:
     return child(label, index, int(stream))
 
 
+@_traced_once
 def _philox(counter: Table, key: Number) -> Table:
     a, b = counter >> _HALF, counter
     for i in range(10):

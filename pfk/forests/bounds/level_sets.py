@@ -43,7 +43,7 @@ def make_level_sets(
 ) -> LevelSets:
     depths = np.append(np.log1p(_ODDS) + MARGIN, _UNDERFLOW_DEPTH)
     search = Search(potential, centre, scale, tails, len(depths))
-    levels = search.level_set((log_peak[:, None] - depths).ravel())
+    levels = search.level_sets(log_peak[:, None] - depths)
     levels = levels.map(lambda a: a.reshape(len(centre), len(depths), *centre.shape[1:]))
     summit = None
     if centre.ndim == 1 and not uses_state_once(potential):

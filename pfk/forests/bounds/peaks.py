@@ -27,6 +27,7 @@ from pfk.tracing.unroll import NotUnrolled, unroll
 _BOXES = 2048  # in one pass
 _REACH = 32.0
 _SHAVING_ROUNDS, _THINNEST = 40, 1e-4
+_LEVELS_APART = 8  # of those whose search starts from the whole space
 _SPLITS = {1: 64, 2: 192}
 _SPLITS_BEYOND = 512
 
@@ -114,30 +115,59 @@ class Search:
             lo[places], hi[places] = los, his
         return tops.max(axis=1)
 
-    def level_set(self, level: np.ndarray) -> Span:
-        return self.shave(lambda top, slope, which, upper: top <= level[which])
+    def level_sets(self, levels: np.ndarray) -> Span:
+        """For levels (P, L) that fall along each row. Most start from the set of a lower one."""
+
+        def low(top: np.ndarray, slope: Span, which: np.ndarray, upper: bool) -> np.ndarray:
+            return top <= levels.ravel()[which]
+
+        column, row = np.arange(levels.size) % levels.shape[1], np.arange(levels.size)
+        first = (column % _LEVELS_APART == 0) | (column >= levels.shape[1] - 2)
+        faces = self.shave(low, _REACH, (_REACH - 2) * first)
+        higher, lower = (
+            row[first][np.searchsorted(row[first], row, side) - (side == "right")]
+            for side in ("right", "left")
+        )
+        gap = (faces[:, lower] - faces[:, higher]) / np.maximum(lower - higher, 1)
+        thinnest = np.clip(gap / 50, _THINNEST, 100 * _THINNEST)
+        return self.box(self.shave(low, faces[:, lower], gap * (lower - row - 0.5), thinnest))
 
     def summit(self) -> Span:
-        return self.shave(
-            lambda _, slope, __, upper: (slope.hi <= 0 if upper else slope.lo >= 0)[:, 0]
-        )
+        def sloping(top: np.ndarray, slope: Span, which: np.ndarray, upper: bool) -> np.ndarray:
+            return (slope.hi <= 0 if upper else slope.lo >= 0)[:, 0]
 
-    def shave(self, removable: Callable[[np.ndarray, Span, np.ndarray, bool], np.ndarray]) -> Span:
-        """What is left of the space after slabs are taken off each face in turn."""
-        size = self.size
-        faces = np.full((2 * size, len(self.times)), _REACH)  # minus the lower corner; the upper
-        steps, streak = faces - 2, np.zeros(faces.shape, bool)
+        return self.box(self.shave(sloping, _REACH, _REACH - 2))
+
+    def shave(
+        self,
+        removable: Callable[[np.ndarray, Span, np.ndarray, bool], np.ndarray],
+        faces: Table,
+        steps: Table,
+        thinnest: Table = _THINNEST,
+    ) -> np.ndarray:
+        """Take slabs off each face in turn. Faces (2 d, n): minus the lower corner; the upper."""
+        size, streak = self.size, np.zeros((2 * self.size, len(self.times)), bool)
+        faces, steps, thinnest = (np.full(streak.shape, a) for a in (faces, steps, thinnest))
         for i in list(range(2 * size)) * _SHAVING_ROUNDS:
             opposite = (i + size) % (2 * size)
-            if not len(which := np.flatnonzero(steps[i] > _THINNEST)):
+            if not len(which := np.flatnonzero(steps[i] > thinnest[i])):
                 continue
             slab, own = faces[:, which], (i, which)
             slab[opposite] = -(inner := np.maximum(slab[i] - steps[own], -slab[opposite]))
             low = removable(*self.bounds(-slab[:size].T, slab[size:].T, which), which, i >= size)
             steps[own] *= np.where(low, np.where(streak[own], 1.5, 1.0), 0.4)
             faces[own], streak[own] = np.where(low, inner, faces[own]), low
-        corners = Span(self.position(-faces[:size].T), self.position(faces[size:].T))
+        return faces
+
+    def box(self, faces: np.ndarray) -> Span:
+        corners = Span(self.position(-faces[: self.size].T), self.position(faces[self.size :].T))
         return corners.map(lambda a: a.reshape(-1, *self.shape))
+
+
+def compile_search(potential: Program, shape: tuple[int, ...]) -> None:
+    """Before the centres are known."""
+    search = Search(potential, np.zeros((1, *shape)), np.ones((1, *shape)), None)
+    search.bounds(-search.scale, search.scale, slice(None))
 
 
 def _find_peaks(

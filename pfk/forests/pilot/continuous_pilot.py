@@ -10,7 +10,7 @@ from pfk.errors import BoundError, LimitError
 from pfk.forests import offspring, scales
 from pfk.forests.bounds.box_bound import CellBound, make_cells
 from pfk.forests.bounds.level_sets import LevelSets, level_of, make_level_sets
-from pfk.forests.bounds.peaks import Tails, prove_peaks
+from pfk.forests.bounds.peaks import Tails, compile_search, prove_peaks
 from pfk.forests.continuous import ContinuousDynamics
 from pfk.forests.guide import Guide, Guided, absorbed, make_guide
 from pfk.forests.pilot import filtering
@@ -24,11 +24,11 @@ from pfk.model import impossible, undefined, wrong_bound
 from pfk.randomness import streams
 from pfk.randomness.streams import Label
 from pfk.runtime.options import Options
+from pfk.runtime.workers import DeviceThreads
 from pfk.tracing.reading import Reading, Traced
 
 _FILTER_SIZES = (2048, 65536)
 _BOX_WEIGHT = 2.5
-Announce = Callable[[Guided], None]  # is told of each model that the forests may come to grow
 
 
 def _advice(options: Options) -> str:
@@ -51,10 +51,12 @@ class _Scaled(NamedTuple):
         return float(np.expm1(np.minimum(log_means, 500)).sum())
 
 
-def _scale(guided: Guided, seed: Label, announce: Announce) -> _Scaled:
-    announce(guided)
+def _scale(guided: Guided, seed: Label) -> _Scaled:
     for size in _FILTER_SIZES:
-        filtered = filtering.point_filter(guided.model, seed, size)
+        with DeviceThreads(1) as thread:  # so that the two are compiled side by side
+            running = thread.submit(filtering.point_filter, guided.model, seed, size)
+            compile_search(guided.model.log_potential, guided.model.shape)
+            filtered = running.result()
         centre = np.nan_to_num(filtered.centre, nan=0, posinf=0, neginf=0)
         scale = np.nan_to_num(filtered.scale, nan=0, posinf=0)
         scale = np.where(scale > 1e-12 * np.abs(centre), scale, 1 + np.abs(centre))
@@ -65,11 +67,11 @@ def _scale(guided: Guided, seed: Label, announce: Announce) -> _Scaled:
     return _Scaled(guided, filtered._replace(centre=centre, scale=scale), log_peak, tails)
 
 
-def _best_twist(guide: Guide, seed: Label, announce: Announce) -> _Scaled | None:
+def _best_twist(guide: Guide, seed: Label) -> _Scaled | None:
     """The guide at as many times as it is proved bounded."""
     where = np.ones(guide.model.length, bool)
     while where.any() and (guided := guide.twisted(where)) is not None:
-        scaled = _scale(guided, seed, announce)
+        scaled = _scale(guided, seed)
         unbounded = np.isposinf(scaled.log_peak)
         if not unbounded.any():
             return scaled
@@ -82,15 +84,15 @@ def _best_twist(guide: Guide, seed: Label, announce: Announce) -> _Scaled | None
     return None
 
 
-def _guided_or_plain(model: Traced, seed: Label, wanted: bool, announce: Announce) -> _Scaled:
+def _guided_or_plain(model: Traced, seed: Label, wanted: bool) -> _Scaled:
     """The guided model where it does no worse; else the plain one."""
     guide = make_guide(model) if wanted else None
-    best = None if guide is None else _best_twist(guide, seed, announce)
+    best = None if guide is None else _best_twist(guide, seed)
     if best is not None and best.excess() <= model.length / 2:
         return best
     # A guide that twists nothing is the plain scheme, and is compiled already.
     idle = guide.twisted(np.zeros(model.length, bool)) if guide and guide.affine else None
-    plain = _scale(idle or Guided(model, 0.0, twisted=False), seed, announce)
+    plain = _scale(idle or Guided(model, 0.0, twisted=False), seed)
     return best if best is not None and best.excess() < plain.excess() else plain
 
 
@@ -142,17 +144,14 @@ def _best_cells(
     return best
 
 
-def _flat(guided: Guided, options: Options) -> tuple[ContinuousDynamics, offspring.Law]:
+def _flat_pilot(guided: Guided, options: Options) -> Outcome:
     """Every mean is 1, so every particle has one child."""
     zeros, ones = np.zeros(guided.model.length), np.ones(guided.model.length)
     dynamics = ContinuousDynamics(guided.model, zeros, zeros, scales.schedule(ones, zeros))
-    return dynamics, offspring.make_law(options.offspring, ones)
-
-
-def _flat_pilot(guided: Guided, options: Options) -> Outcome:
     tuning = tune(Survey(np.zeros(1), 0.0, 1.0), 0.0, guided.model.length, options.num_roots)
     check_reach(tuning.cost, 0, options.work_limit, "Lower num_roots or raise work_limit.")
-    return System(*_flat(guided, options), NoSiblings()), tuning, guided.log_mass, True
+    law = offspring.make_law(options.offspring, ones)
+    return System(dynamics, law, NoSiblings()), tuning, guided.log_mass, True
 
 
 def _points(scaled: _Scaled, options: Options) -> tuple[System, np.ndarray]:
@@ -186,18 +185,19 @@ def _proved_level_sets(dynamics: ContinuousDynamics, scaled: _Scaled, seed: Labe
 def continuous_pilot(seed: Label, reading: Reading, options: Options) -> Outcome:
     if options.guide and (posterior := linear_gaussian_posterior(reading)) is not None:
         return _flat_pilot(absorbed(reading.traced, posterior), options)
-    with compiling_ahead(options.capacity) as start:
-        return _pilot(seed, reading, options, lambda guided: start(*_flat(guided, options)))
-
-
-def _pilot(seed: Label, reading: Reading, options: Options, announce: Announce) -> Outcome:
-    model = reading.traced
-    scaled = _guided_or_plain(model, streams.child(seed, 0, 0), options.guide, announce)
+    scaled = _guided_or_plain(reading.traced, streams.child(seed, 0, 0), options.guide)
     reading.check_near(scaled.filtered.centre)
     _check_scaled(scaled)
-    guided, (log_mean, _, scale, pairs), *_ = scaled
     system, peaks = _points(scaled, options)
-    dynamics, length, rounding = system.dynamics, model.length, options.offspring == "rounding"
+    with compiling_ahead(system, options.capacity):
+        return _bounded(seed, scaled, system, peaks, options)
+
+
+def _bounded(
+    seed: Label, scaled: _Scaled, system: System, peaks: np.ndarray, options: Options
+) -> Outcome:
+    guided, (log_mean, _, scale, pairs), *_ = scaled
+    dynamics, length, rounding = system.dynamics, len(peaks), options.offspring == "rounding"
     assert isinstance(dynamics, ContinuousDynamics)
     births = offspring.mean_siblings(system.law, peaks)
     side = float(pairs.sum() if rounding else births.sum())

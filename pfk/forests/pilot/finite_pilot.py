@@ -61,8 +61,7 @@ def finite_pilot(seed: Label, model: FiniteModel, options: Options) -> Outcome:
     size = dynamics.num_states
     system = System(dynamics, law, state_bound.StateBound(np.bool_(True), size))
     try:
-        with compiling_ahead(options.capacity) as start:
-            start(dynamics, law)
+        with compiling_ahead(system, options.capacity):
             measured = survey(pilot_pool(system), seed, 1.0, size=ahead.size)
     except NoRoom:
         measured = ahead.survey()

@@ -1,14 +1,12 @@
 """What both kinds of pilot share: measuring bounds, and compiling meanwhile."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent import futures
 
 import jax
 import numpy as np
 
-from pfk.forests.kernel import Dynamics
-from pfk.forests.offspring import Law
 from pfk.forests.pilot.tuning import Survey
 from pfk.forests.pool import Pool, default_capacity
 from pfk.forests.steps import Steps, step_label
@@ -31,25 +29,21 @@ def pilot_pool(system: System, boxes: bool = False) -> Pool:
 
 
 @contextlib.contextmanager
-def compiling_ahead(capacity: int | None) -> Iterator[Callable[[Dynamics, Law], None]]:
-    """Gives a function that has a spare core compile the forests, while the pilot goes on."""
+def compiling_ahead(system: System, capacity: int | None) -> Iterator[None]:
+    """A spare core compiles the forests of points, while the pilot compiles those of the bound."""
 
-    def grow_nothing(system: System) -> None:
-        leaves, structure = jax.tree.flatten(system.padded())
-        if (kind := (structure, tuple(map(np.shape, leaves)), capacity)) not in _COMPILED:
-            pool = Pool(system, capacity=capacity or default_capacity(), memory=MEMORY_LIMIT)
-            zero = np.zeros(1, np.int64)
-            steps = Steps(Label(*np.zeros((2, 1), np.uint64)), zero > 0, zero, zero + 1)
-            pool.sides(steps, pool.proposals(steps)[2], 1.0)
-            _COMPILED.add(kind)
+    def grow_nothing() -> None:
+        pool = Pool(points, capacity=capacity or default_capacity(), memory=MEMORY_LIMIT)
+        zero = np.zeros(1, np.int64)
+        pool.proposals(Steps(Label(*np.zeros((2, 1), np.uint64)), zero > 0, zero, zero + 1))
+        _COMPILED.add(kind)
 
-    def start(dynamics: Dynamics, law: Law) -> None:
-        if len(backend.workers()) > 1 and not started:
-            started.append(thread.submit(grow_nothing, System(dynamics, law, NoSiblings())))
-
-    started: list[futures.Future[None]] = []
+    leaves, structure = jax.tree.flatten((points := system._replace(bound=NoSiblings())).padded())
+    kind = structure, tuple(map(np.shape, leaves)), capacity
     with DeviceThreads(1) as thread:
-        yield start
+        wanted = len(backend.workers()) > 1 and kind not in _COMPILED
+        started = [thread.submit(grow_nothing)] if wanted else []
+        yield
         futures.wait(started)  # if it failed, drawing will meet the same fault
 
 
