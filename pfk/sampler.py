@@ -270,13 +270,13 @@ def cftp(key: Array, plan: Plan, *, max_steps: int = 100_000) -> tuple[Array, Co
     `cftp(jax.random.fold_in(key, i), plan)` is draw i of `pfk.sample(key, plan, n)`.
 
     >>> import pfk
-    >>> model = pfk.models.linear_gaussian([0.1, 0.4], a=0.9, b=1.0, c=1.0)
-    >>> plan = pfk.prepare(jax.random.key(0), model)
-    >>> keys = jax.random.split(jax.random.key(1), 4)
+    >>> environment = pfk.models.bernoulli_environment(jax.random.key(0), 16, 0.5)
+    >>> plan = pfk.prepare(jax.random.key(1), pfk.models.directed_polymer(environment, beta=1.0))
+    >>> keys = jax.random.split(jax.random.key(2), 24)
     >>> with jax.enable_x64(True):
     ...     paths, info = jax.jit(jax.vmap(cftp, in_axes=(0, None)))(keys, plan)
     >>> paths.shape, bool(info.ok.all())
-    ((4, 2), True)
+    ((24, 16), True)
     """
     plan = _on_device(plan)
     with checks.float64():
@@ -290,12 +290,12 @@ def metropolis_step(key: Array, plan: Plan, path: ArrayLike) -> tuple[Array, cou
     `info.ok` is false the result is filled as in `cftp`.
 
     >>> import pfk
-    >>> model = pfk.models.linear_gaussian([0.1, 0.4], a=0.9, b=1.0, c=1.0)
-    >>> plan = pfk.prepare(jax.random.key(0), model)
+    >>> environment = pfk.models.bernoulli_environment(jax.random.key(0), 16, 0.5)
+    >>> plan = pfk.prepare(jax.random.key(1), pfk.models.directed_polymer(environment, beta=1.0))
     >>> with jax.enable_x64(True):
-    ...     path, info = metropolis_step(jax.random.key(1), plan, jnp.zeros(2))
+    ...     path, info = metropolis_step(jax.random.key(2), plan, np.arange(16) % 2)
     >>> path.shape, bool(info.ok)
-    ((2,), True)
+    ((16,), True)
     """
     if not isinstance(plan := _on_device(plan), ForestPlan):
         raise InputError("The Metropolis step grows forests. Prepare with method='forests'.")

@@ -24,7 +24,7 @@ MULTIPLIED = pfk.FeynmanKac(
     length=3,
     initial=lambda key: jax.random.uniform(key),
     transition=lambda key, t, x: x * jax.random.uniform(key),
-    log_potential=lambda t, x: -(x**2),
+    log_potential=lambda t, x: -4 * (x - 0.5) ** 2,
 )
 
 

@@ -9,6 +9,9 @@ import pytest
 import pfk
 
 os.environ["MPLBACKEND"] = "Agg"
+# For the workers and their commands. With a worker on each core, more threads only spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+gc.set_threshold(100_000)  # tracing makes millions of objects, and few of them in cycles
 hypothesis.settings.register_profile(
     "seeded",
     derandomize=True,
@@ -54,6 +57,6 @@ def room_for_compiled_code():
     """Each compiled pass takes memory maps, and XLA crashes at Linux's limit of 65,530."""
     yield
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+    if maps.exists() and maps.read_bytes().count(b"\n") > 50_000:
         jax.clear_caches()
         gc.collect()

@@ -13,12 +13,13 @@ from scipy import stats
 import pfk
 from tests import quadrature
 
+# Plain formulas, since SciPy's take several times as long on a large grid.
 NOISES = {
-    "normal": (jax.random.normal, stats.norm.pdf),
-    "t": (lambda key: jax.random.t(key, 3.0), lambda e: stats.t.pdf(e, 3)),
-    "cauchy": (jax.random.cauchy, stats.cauchy.pdf),
-    "laplace": (jax.random.laplace, stats.laplace.pdf),
-    "logistic": (jax.random.logistic, stats.logistic.pdf),
+    "normal": (jax.random.normal, lambda e: np.exp(-e * e / 2) / np.sqrt(2 * np.pi)),
+    "t": (lambda key: jax.random.t(key, 3.0), lambda e: 6 * np.sqrt(3) / np.pi / (3 + e * e) ** 2),
+    "cauchy": (jax.random.cauchy, lambda e: 1 / np.pi / (1 + e * e)),
+    "laplace": (jax.random.laplace, lambda e: np.exp(-np.abs(e)) / 2),
+    "logistic": (jax.random.logistic, lambda e: 0.25 / np.cosh(e / 2) ** 2),
 }
 
 

@@ -337,7 +337,7 @@ def test_normalised_and_skipped_terms_are_bounded_everywhere(function, top):
 @given(expressions, st.integers(0, 1000))
 def test_a_function_keeps_within_its_gaps_from_the_chord(expression, seed):
     knots = np.sort(np.append(np.random.default_rng(seed).normal(size=63) * 2, [0, 1]))
-    shares = np.linspace(0, 1, 17)[:, None]
+    shares = np.linspace(0, 1, 40)[:, None]  # the shape of the points above, so their code too
     seen = [points := knots[:-1] + shares * np.diff(knots)]
     values = np.asarray(run(expression, jnp.asarray(points), seen))
     sizes = np.nan_to_num(np.abs(seen), nan=0, posinf=INF).max(axis=(0, 1))
