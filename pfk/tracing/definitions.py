@@ -74,11 +74,17 @@ def _solve(matrix: Array, b: Array, **params: Any) -> Array:
     return inverse @ b if params["left_side"] else b @ inverse
 
 
+def _sign_of_zero(x: Array) -> Array:
+    """An interval does not know the sign of its zero, and gets both from this."""
+    return jnp.sign(1 / (0 * x))
+
+
 def _atan2(y: Array, x: Array) -> Array:
     """Each quotient is used where it is at most 1."""
-    side = jnp.where(y < 0, -jnp.pi, jnp.where(y > 0, jnp.pi, jnp.pi * jnp.sign(1 / y)))
+    side = jnp.pi * jnp.where(y < 0, -1, jnp.where(y > 0, 1, _sign_of_zero(y)))
     flat = jnp.arctan(y / x) + jnp.where(x < 0, side, 0)
-    return jnp.where(jnp.abs(y) < jnp.abs(x), flat, side / 2 - jnp.arctan(x / y))
+    angle = jnp.where(jnp.abs(y) < jnp.abs(x), flat, side / 2 - jnp.arctan(x / y))
+    return jnp.where((y == 0) & (x == 0), side * (1 - _sign_of_zero(x)) / 2, angle)
 
 
 def _gamma_sign(x: Array) -> Array:

@@ -185,6 +185,19 @@ def test_random_expressions(expression, seed):
     assert_inside(values, Span(np.full(top.shape, -INF), top), usable, doubt)
 
 
+@pytest.mark.parametrize("function", BINARY)
+def test_operands_that_are_exactly_zero_at_an_end_or_over_a_stretch(function):
+    lo, hi = np.sort(np.stack(np.meshgrid(*[[-2, -1, -0.5, -0.0, 0.0, 0.5, 1, 2]] * 2)), axis=0)
+    lo, hi = lo.ravel(), hi.ravel()
+    points = np.stack([lo, hi, *(lo + share * (hi - lo) for share in np.arange(38) / 38)])
+    for own in ("x", (jnp.floor, "x"), (jnp.negative, (jax.nn.relu, "x"))):
+        for operands in [(own, 0.0), (0.0, own), (own, -0.5), (own, own)]:
+            expression, seen = (function, *operands), []
+            values = np.asarray(run(expression, jnp.asarray(points), seen))
+            ends = on_boxes(refine._plain, lambda x, e=expression: run(e, x, []), lo, hi)
+            assert_inside(values, ends, np.isfinite(seen).all(axis=0))
+
+
 MATRIX = np.array([[1.0, -0.5, 0.0], [0.3, 2.0, 1.0], [0.0, -1.0, 0.7]])
 
 
