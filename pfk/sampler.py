@@ -24,6 +24,7 @@ from pfk.runtime import checks
 from pfk.runtime.lanes import per_shard
 from pfk.runtime.options import COMPARED_DRAWS, METHODS, Options, checked
 from pfk.runtime.progress import progress_bar
+from pfk.runtime.workers import DeviceThreads
 from pfk.tracing.reading import Reading, read
 
 _OF_FORESTS = ("offspring", "num_roots", "guide")
@@ -90,7 +91,9 @@ def _plan(key: Array, model: Model | Plan, method: str, **given: object) -> tupl
         if method not in ("auto", "forests"):
             raise InputError(f"{name} is for the forests. Leave it out, or use method='forests'.")
         method = "forests"
-    found = model if isinstance(model, FiniteModel) else read(model)
+    with DeviceThreads(1) as spare:  # every method needs the labels' code
+        spare.submit(streams.host_labels, key)
+        found = model if isinstance(model, FiniteModel) else read(model)
     plan = (
         _fastest(key, found, options)
         if method == "auto"

@@ -16,7 +16,7 @@ from pfk.envelopes.grid.form import Form, read_form
 from pfk.envelopes.grid.knots import Knots, empty_grid
 from pfk.envelopes.grid.tables import CHUNK_TIMES, MOST_SLOTS, TILE, Grid
 from pfk.envelopes.rejection import Batching, EnvelopePlan, Proposer, Verdict
-from pfk.randomness.streams import Label, host_labels
+from pfk.randomness.streams import Label
 from pfk.runtime import backend
 from pfk.runtime.arrays import Number, padded
 from pfk.runtime.options import Options
@@ -120,7 +120,6 @@ def _compile_sweep(form: Form) -> None:
     grid = empty_grid(Knots(np.zeros(TILE), np.array([TILE])), np.asarray(form.first), form.varying)
     if backend.on_cpu():
         make_plan(form, grid, 0.0).proposer()(Label(*np.zeros((2, 1), np.uint64)), lambda _: None)
-    host_labels(jax.random.wrap_key_data(jax.device_put(np.zeros(2, np.uint32))))
 
 
 def grid_plan(reading: Reading, options: Options) -> GridPlan:

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import register_dataclass
 
 from pfk.errors import InputError
@@ -106,9 +106,7 @@ class CellBound:
     def num_cells(self) -> Any:
         return self.counts.prod()
 
-    def _cells(self, t: Array, number: Array) -> Span:
-        strides = jnp.cumprod(self.counts) // self.counts
-        index = number[:, None] // strides % self.counts
+    def _cells(self, t: Array, index: Array) -> Span:
         lo = self.origin[t] + self.spacing[t] * index
         hi = self.origin[t] + self.spacing[t] * (index + 1)
         cells = Span(
@@ -125,7 +123,11 @@ class CellBound:
             jnp.arange(self.slots),
             len(steps.active),
         )
-        step, number = jnp.divmod(entries, self.num_cells())
+        step, strides = (
+            lax.div(entries, self.num_cells()),
+            lax.div(jnp.cumprod(self.counts), self.counts),
+        )
+        index = lax.rem(lax.div(entries[:, None], strides[None]), self.counts[None])
         used = (step < num_steps) & steps.active.at[step].get(mode="clip")
         step = jnp.minimum(step, num_steps - 1)
 
@@ -134,7 +136,7 @@ class CellBound:
             line = steps.spine(t)
             siblings = law.siblings(t, boxes.peak(t), streams.at(line, t))
             tags = (t * self.slots + entries).astype(jnp.int32)
-            cells = Particles(self._cells(t, number), take(line, step), tags)
+            cells = Particles(self._cells(t, index), take(line, step), tags)
             return cells, jnp.where(used, take(siblings, step), 0)
 
         grown = growth.grow(
