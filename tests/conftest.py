@@ -23,10 +23,9 @@ hypothesis.settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def compilation_cache(tmp_path_factory):
-    """One cache for this run's workers and commands, so that the user's is left alone."""
-    base = tmp_path_factory.getbasetemp()
-    folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache")
+def compilation_cache(pytestconfig):
+    """One for the workers, their commands and later runs, so that the user's is left alone."""
+    folder = str(pytestconfig.cache.mkdir("compiled"))
     os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     pfk.keep_compilations(folder)
