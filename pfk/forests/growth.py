@@ -13,6 +13,7 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from chex import ArrayTree
 from jax import Array, lax
 
@@ -104,6 +105,7 @@ class _Grower:
         self.species, self.law, self.layout = species, law, layout
         self.stops, self.most = stops_of(species), jnp.asarray(species.schedule.most_children)
         self.crowded = lanes_max(self.most > 2)
+        self.spacings = streams.spacing(np.arange(len(self.stops)))  # a hash less to compile
 
     def empty(self, like: Particles, history: History | None) -> _Population:
         size = self.layout.first_slot(2)
@@ -142,7 +144,11 @@ class _Grower:
         layout = self.layout
         rank, parent = layout.lineage(population.links, half, start)
         state, parent_line, tag = take(population.particles, layout.first_slot(half) + parent)
-        line = streams.offshoot(parent_line, rank, streams.spacing(run.first))
+        spacing = jax.tree.map(
+            lambda a: lax.dynamic_slice(a, (run.first,), (1,), allow_negative_indices=False),
+            self.spacings,
+        )
+        line = streams.offshoot(parent_line, rank, spacing)
 
         def generation(t: Array, carry: tuple[ArrayTree, Array, History | None]) -> tuple:
             state, outcome, history = carry

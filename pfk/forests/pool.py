@@ -15,7 +15,7 @@ from jax import Array
 from pfk.errors import LimitError
 from pfk.forests import kernel
 from pfk.forests.calls import calls_for, new_history, pack_steps, picked, read_report
-from pfk.forests.history import History
+from pfk.forests.history import History, Run
 from pfk.forests.layout import MAX_CAPACITY
 from pfk.forests.steps import Steps
 from pfk.forests.system import NoSiblings, System
@@ -176,6 +176,16 @@ class Pool:
             with jax.default_device(self.device):
                 history = jax.device_put(new_history(self.like, size), self.device)
         return history
+
+    def compile_paths(self) -> None:
+        """The part of `proposals` that needs only the shapes."""
+        stops, packed = self.points.dynamics.schedule.stops, np.zeros((self.width, 5), np.int64)
+        nothing = (
+            np.zeros(len(Usage._fields) + 2 * self.width),
+            np.zeros((len(stops) + 1, len(Run._fields)), int),
+        )
+        report, runs = jax.device_put(nothing, self.device)
+        picked(packed, report, self._history(1), runs, stops, self.capacity)
 
     def proposals(self, steps: Steps) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The leaves that each step proposes, its slack, and the picked path of states."""

@@ -244,6 +244,7 @@ def sweep(
             after, landing = _by_table(noises, step, t + row, table, *own)
             return with_block(carry[0], after, i), with_block(carry[1], landing, row, i)
 
-        return table, *lax.fori_loop(0, (lanes + LANES - 1) // LANES, some, carry[1:])
+        many, landings = lax.fori_loop(0, (lanes + LANES - 1) // LANES, some, carry[1:])
+        return table, many, landings
 
     return lax.fori_loop(0, count, move, (table, many, landings))

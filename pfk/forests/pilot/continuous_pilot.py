@@ -14,9 +14,9 @@ from pfk.forests.bounds.peaks import Tails, compile_search, prove_peaks
 from pfk.forests.continuous import ContinuousDynamics
 from pfk.forests.guide import Guide, Guided, absorbed, make_guide
 from pfk.forests.pilot import filtering
-from pfk.forests.pilot.survey import Outcome, compiling_ahead, pilot_pool, survey
+from pfk.forests.pilot.survey import Outcome, compiling_ahead, grow_nothing, pilot_pool, survey
 from pfk.forests.pilot.tuning import Survey, check_reach, tune
-from pfk.forests.pool import NoRoom
+from pfk.forests.pool import NoRoom, Pool
 from pfk.forests.system import NoSiblings, System
 from pfk.gaussian.posterior import linear_gaussian_posterior
 from pfk.intervals.spans import with_margin
@@ -144,14 +144,17 @@ def _best_cells(
     return best
 
 
-def _flat_pilot(guided: Guided, options: Options) -> Outcome:
+def _flat(model: Traced, options: Options) -> System:
     """Every mean is 1, so every particle has one child."""
-    zeros, ones = np.zeros(guided.model.length), np.ones(guided.model.length)
-    dynamics = ContinuousDynamics(guided.model, zeros, zeros, scales.schedule(ones, zeros))
+    zeros, ones = np.zeros(model.length), np.ones(model.length)
+    dynamics = ContinuousDynamics(model, zeros, zeros, scales.schedule(ones, zeros))
+    return System(dynamics, offspring.make_law(options.offspring, ones), NoSiblings())
+
+
+def _flat_pilot(guided: Guided, options: Options) -> Outcome:
     tuning = tune(Survey(np.zeros(1), 0.0, 1.0), 0.0, guided.model.length, options.num_roots)
     check_reach(tuning.cost, 0, options.work_limit, "Lower num_roots or raise work_limit.")
-    law = offspring.make_law(options.offspring, ones)
-    return System(dynamics, law, NoSiblings()), tuning, guided.log_mass, True
+    return _flat(guided.model, options), tuning, guided.log_mass, True
 
 
 def _points(scaled: _Scaled, options: Options) -> tuple[System, np.ndarray]:
@@ -185,11 +188,12 @@ def _proved_level_sets(dynamics: ContinuousDynamics, scaled: _Scaled, seed: Labe
 def continuous_pilot(seed: Label, reading: Reading, options: Options) -> Outcome:
     if options.guide and (posterior := linear_gaussian_posterior(reading)) is not None:
         return _flat_pilot(absorbed(reading.traced, posterior), options)
-    scaled = _guided_or_plain(reading.traced, streams.child(seed, 0, 0), options.guide)
+    with compiling_ahead(Pool.compile_paths, _flat(reading.traced, options), options.capacity):
+        scaled = _guided_or_plain(reading.traced, streams.child(seed, 0, 0), options.guide)
     reading.check_near(scaled.filtered.centre)
     _check_scaled(scaled)
     system, peaks = _points(scaled, options)
-    with compiling_ahead(system, options.capacity):
+    with compiling_ahead(grow_nothing, system, options.capacity):
         return _bounded(seed, scaled, system, peaks, options)
 
 

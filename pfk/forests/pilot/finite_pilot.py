@@ -6,7 +6,7 @@ import numpy as np
 
 from pfk.forests import finite, offspring
 from pfk.forests.bounds import state_bound
-from pfk.forests.pilot.survey import Outcome, compiling_ahead, pilot_pool, survey
+from pfk.forests.pilot.survey import Outcome, compiling_ahead, grow_nothing, pilot_pool, survey
 from pfk.forests.pilot.tuning import Survey, check_reach, tune
 from pfk.forests.pool import NoRoom
 from pfk.forests.system import System
@@ -61,7 +61,7 @@ def finite_pilot(seed: Label, model: FiniteModel, options: Options) -> Outcome:
     size = dynamics.num_states
     system = System(dynamics, law, state_bound.StateBound(np.bool_(True), size))
     try:
-        with compiling_ahead(system, options.capacity):
+        with compiling_ahead(grow_nothing, system, options.capacity):
             measured = survey(pilot_pool(system), seed, 1.0, size=ahead.size)
     except NoRoom:
         measured = ahead.survey()

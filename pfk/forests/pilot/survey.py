@@ -1,7 +1,7 @@
 """What both kinds of pilot share: measuring bounds, and compiling meanwhile."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent import futures
 
 import jax
@@ -28,21 +28,26 @@ def pilot_pool(system: System, boxes: bool = False) -> Pool:
     return pool
 
 
-@contextlib.contextmanager
-def compiling_ahead(system: System, capacity: int | None) -> Iterator[None]:
-    """A spare core compiles the forests of points, while the pilot compiles those of the bound."""
+def grow_nothing(pool: Pool) -> None:
+    zero = np.zeros(1, np.int64)
+    pool.proposals(Steps(Label(*np.zeros((2, 1), np.uint64)), zero > 0, zero, zero + 1))
 
-    def grow_nothing() -> None:
-        pool = Pool(points, capacity=capacity or default_capacity(), memory=MEMORY_LIMIT)
-        zero = np.zeros(1, np.int64)
-        pool.proposals(Steps(Label(*np.zeros((2, 1), np.uint64)), zero > 0, zero, zero + 1))
+
+@contextlib.contextmanager
+def compiling_ahead(
+    job: Callable[[Pool], None], system: System, capacity: int | None
+) -> Iterator[None]:
+    """A spare core does this in the pool that will draw, unless it has for one of that kind."""
+
+    def work() -> None:
+        job(Pool(points, capacity=capacity or default_capacity(), memory=MEMORY_LIMIT))
         _COMPILED.add(kind)
 
     leaves, structure = jax.tree.flatten((points := system._replace(bound=NoSiblings())).padded())
-    kind = structure, tuple(map(np.shape, leaves)), capacity
+    kind = job, structure, tuple(map(np.shape, leaves)), capacity
     with DeviceThreads(1) as thread:
         wanted = len(backend.workers()) > 1 and kind not in _COMPILED
-        started = [thread.submit(grow_nothing)] if wanted else []
+        started = [thread.submit(work)] if wanted else []
         yield
         futures.wait(started)  # if it failed, drawing will meet the same fault
 
