@@ -23,9 +23,10 @@ hypothesis.settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def compilation_cache(pytestconfig):
+def compilation_cache(pytestconfig, tmp_path_factory):
     """One for the workers, their commands and later runs, so that the user's is left alone."""
-    folder = str(pytestconfig.cache.mkdir("compiled"))
+    make = pytestconfig.cache.mkdir if hasattr(pytestconfig, "cache") else tmp_path_factory.mktemp
+    folder = str(make("compiled"))
     os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     pfk.keep_compilations(folder)

@@ -299,3 +299,12 @@ def test_format_1_stays_readable_and_extends(unbroken, tmp_path):
     rows = pfk.report(folder).values[8]
     assert np.isnan(rows["exact_end_square"]).sum() == 256
     assert rows["free_energy"] == pytest.approx(pfk.report(unbroken).values[8]["free_energy"])
+
+
+def test_format_2_stays_readable_and_its_environments_stay_the_same(tmp_path):
+    folder = Path(shutil.copytree(Path(__file__).parents[1] / "stored" / "study-2", tmp_path / "a"))
+    stored, found = pd.read_csv(folder / "environments.csv"), pfk.report(folder)
+    assert (found.summary["complete"], found.summary["format_version"]) == (True, 2)
+    options = {"beta": math.inf, "disorder": "exponential", "lengths": [8], "environments": 10}
+    for study in (found, pfk.study(folder, **options), pfk.study(tmp_path / "b", **options)):
+        assert study.values[8]["free_energy"] == pytest.approx(stored["free_energy"].to_numpy())
