@@ -51,9 +51,9 @@ new_history = backend.host_jit(static_argnums=(0, 1))(empty_history)
 def _points(
     system: System, packed: Array, by_time: Array, spined: Array, history: History, capacity: int
 ) -> tuple[Array, Array, History]:
-    """For K steps. `by_time` (P, K / 4, ...) holds the spines, which count only if `spined`."""
+    """For K steps. `by_time` (P, most_spines(K), ...) holds spines, which count if `spined`."""
     (dynamics, law, _), steps = system, _steps(packed)
-    spines = kernel.spines_of(dynamics, law, rows(steps, slice(len(packed) // 4)), by_time)
+    spines = kernel.spines_of(dynamics, law, rows(steps, slice(by_time.shape[1])), by_time)
     leaves, usage, runs, history = kernel.point_forests(
         dynamics, law, steps, history, capacity, spines=spines, spined=spined
     )
@@ -70,7 +70,7 @@ def picked(
     """
     steps, (usage, leaves) = _steps(packed), jnp.split(report, [len(Usage._fields)])
     proposed, bystanders = leaves.reshape(-1, 2).T
-    record = Record(history, runs, stops, Layout(capacity, 0).tile, len(packed) // 4)
+    record = Record(history, runs, stops, Layout(capacity, 0).tile, kernel.most_spines(len(packed)))
     paths = kernel.picked_paths(steps, proposed.astype(jnp.int32), record)
     return _report(usage, proposed, steps.slack(proposed, bystanders)), paths
 

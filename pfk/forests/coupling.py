@@ -108,7 +108,10 @@ class _Pool:
             return *kernel.sides(dynamics, law, steps, spines, self.capacity), None
 
         return self._counts(
-            work, wanted, self.width // 4, self.load / (1 + self.plan.tuning.mean_side)
+            work,
+            wanted,
+            kernel.most_spines(self.width),
+            self.load / (1 + self.plan.tuning.mean_side),
         )
 
     def bounds(self, labels: Label, wanted: Array) -> tuple[Array, Array]:

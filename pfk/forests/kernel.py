@@ -4,7 +4,7 @@ A step compares the leaves of a free forest, the proposal, with those of a fores
 on the current path z: the spine's own leaf, the bystanders' leaves, and side(z).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import chex
 import jax
@@ -46,6 +46,11 @@ def state_like(dynamics: Dynamics) -> jax.ShapeDtypeStruct:
 def usual_width(length: int) -> int:
     """Steps in a pool: enough to fill it with small forests, few enough that paths stay cheap."""
     return min(max(2 ** (18 - length.bit_length()), 32), 1024) * backend.widening()
+
+
+def most_spines(width: int) -> int:
+    """How many of a pool's `width` steps can have a spine."""
+    return width // 4
 
 
 def full_history(dynamics: Dynamics, capacity: int) -> History:
@@ -102,7 +107,6 @@ def point_forests(
     """
     chex.assert_equal_shape(jax.tree.leaves(steps))
     free, size = True if spined is None else ~spined, len(steps.active)
-    sizes: dict[str, Any] = {"capacity": capacity, "num_tags": size}
 
     def grow(turn: Array, carry: tuple) -> tuple:
         leaves, usage, runs, history = carry
@@ -112,12 +116,13 @@ def point_forests(
         grown = growth.grow(
             dynamics,
             law,
+            capacity=capacity,
+            num_tags=size,
             roots=roots,
             spines=spines,
             spined=spined,
             history=history,
             record=first & free,
-            **sizes,
         )
         return (
             write(leaves, grown.leaves[None], turn),

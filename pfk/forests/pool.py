@@ -91,7 +91,8 @@ class Pool:
 
     def _spines(self) -> np.ndarray:
         return np.zeros(
-            (self.like.shape[0], self.width // 4, *self.like.shape[1:]), self.like.dtype
+            (self.like.shape[0], kernel.most_spines(self.width), *self.like.shape[1:]),
+            self.like.dtype,
         )
 
     def _bytes(self, scale: int, free: bool) -> int:
@@ -220,7 +221,7 @@ class Pool:
             )
             return report
 
-        return self._run(call, steps, sizes, self.width, most=self.width // 4)[0]
+        return self._run(call, steps, sizes, self.width, most=kernel.most_spines(self.width))[0]
 
     def bounds(self, steps: Steps, sizes: Number | float) -> np.ndarray:
         def call(part: np.ndarray, packed: np.ndarray, scale: int) -> Array:

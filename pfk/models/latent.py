@@ -16,6 +16,7 @@ from pfk.models.families import Binomial, Family, Poisson, Volatility, refuse_fu
 from pfk.models.observations import as_observations
 from pfk.runtime.arrays import Times
 from pfk.runtime.checks import as_array, as_choice, as_count, as_number, as_positive
+from pfk.runtime.elementary import log_student_constant
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -251,17 +252,13 @@ def student_t_volatility(
     3
     """
     values, times = as_observations(y)
-    constant = _log_student_constant(df := as_positive("df", df))
+    constant = log_student_constant(df := as_positive("df", df))
 
     def log_likelihood(x: Array, square: Array) -> Array:
         return constant - x / 2 - (df + 1) / 2 * jnp.log1p(square * jnp.exp(-x))
 
     emission = _Steady(lambda generator, x: np.exp(x / 2) * generator.standard_t(df, x.shape))
     return _autoregressive([values**2 / df], times, log_likelihood, emission, mu, rho, sigma)
-
-
-def _log_student_constant(df: float) -> float:
-    return math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(df * math.pi) / 2
 
 
 def poisson_counts(y: ArrayLike, *, mu: float, rho: float, sigma: float) -> FeynmanKac:
@@ -299,7 +296,7 @@ def student_t(
     values, times = as_observations(y)
     df, scale = as_positive("df", df), as_positive("scale", scale)
     width = scale * math.sqrt(df)
-    constant = _log_student_constant(df) - math.log(scale)
+    constant = log_student_constant(df) - math.log(scale)
 
     def log_likelihood(x: Array, y: Array) -> Array:
         return constant - (df + 1) / 2 * jnp.log1p(((y - x) / width) ** 2)

@@ -1,4 +1,7 @@
-"""exp and log in operations that XLA vectorises well. Both are good to 1e-13."""
+"""exp and log in operations that XLA vectorises well. Both are good to 1e-13.
+
+Also a constant that is left to the host, since lgamma is slow to compile.
+"""
 
 import math
 from collections.abc import Sequence
@@ -35,3 +38,8 @@ def small_exp(x: Array) -> Array:
     series = polynomial([1 / math.factorial(k) for k in range(11, -1, -1)], rest)
     scaled = lax.bitcast_convert_type(series, jnp.int64) + (bits << 52)
     return jnp.where(x > -700, lax.bitcast_convert_type(scaled, jnp.float64), 0)
+
+
+def log_student_constant(df: float) -> float:
+    """The log of Student's density at 0."""
+    return math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(df * math.pi) / 2

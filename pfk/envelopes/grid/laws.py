@@ -10,7 +10,7 @@ from jax import Array
 from pfk.randomness.normal import normal_from_bits
 from pfk.randomness.streams import Label, uniform
 from pfk.runtime.arrays import Number
-from pfk.runtime.elementary import positive_log, small_exp
+from pfk.runtime.elementary import log_student_constant, positive_log, small_exp
 
 
 def positive(x: Array) -> Array:
@@ -29,7 +29,6 @@ class Law:
 
     @staticmethod
     def log_constant_for(df: float) -> float:
-        """On the host, since lgamma is slow to compile."""
         raise NotImplementedError
 
     def log_shape(self, e: Array) -> Array:
@@ -76,7 +75,7 @@ class Student(Law):
 
     @staticmethod
     def log_constant_for(df: float) -> float:
-        return math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(df * math.pi) / 2
+        return log_student_constant(df)
 
     def log_shape(self, e: Array) -> Array:
         return -(self.df + 1) / 2 * positive_log(1 + e * e * (1 / self.df))
