@@ -13,10 +13,11 @@ from pfk.draws import Draws
 from pfk.intervals.interpreter import evaluate
 from pfk.intervals.spans import Span
 from pfk.models.polymer import lattice_model
+from pfk.pure import cftp
 from pfk.randomness import streams
 from pfk.randomness.normal import normal_from_bits
 from pfk.runtime import backend, elementary
-from pfk.sampler import cftp, prepare, sample
+from pfk.sampler import prepare, sample
 from pfk.studies import disorder, sweep
 from pfk.studies.settings import Settings, checked
 from pfk.tracing.flatten import trace

@@ -19,3 +19,7 @@ class LimitError(PfkError, RuntimeError):
 
 class Unsuited(InputError):
     """A method does not apply to this kind of model. Another may."""
+
+
+class TooLarge(LimitError):
+    """Some work would not fit in memory. No other method is tried: a limit must change no draw."""

@@ -1,5 +1,6 @@
 """Predictive draws. Each continues one exact path, so they are exact and independent too."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -14,10 +15,14 @@ from pfk.errors import InputError, LimitError
 from pfk.model import FeynmanKac, FiniteModel, Model
 from pfk.runtime import backend, checks
 from pfk.runtime.arrays import Times
+from pfk.runtime.memory import in_words
 from pfk.runtime.options import MEMORY_LIMIT
-from pfk.series.future import continued
+from pfk.series.future import future_rows
 from pfk.tracing.program import Program
-from pfk.tracing.reading import read_simulator
+from pfk.tracing.reading import read, read_simulator, state_shape
+from pfk.tracing.signature import differences
+
+_COPIES = 4  # of a forecast's states, held at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,18 +76,37 @@ def _simulator(
     return simulate
 
 
+def _other_model(finding: str) -> InputError:
+    return InputError(
+        f"These draws are not of this model: {finding}. Give the model that they were drawn "
+        "from, or draw again from this one."
+    )
+
+
 def _paths(draws: Draws, model: Model) -> np.ndarray:
+    """Those of the draws, unless they can be seen to come from another model."""
     if not isinstance(draws, Draws) or not isinstance(model, FeynmanKac | FiniteModel):
         raise InputError("Give the key, then the Draws from pfk.sample, then their model.")
-    if isinstance(model, FiniteModel):
-        shape = model.values.shape[2:]
-    else:
-        shape = jax.eval_shape(lambda key: jnp.asarray(model.initial(key)), jax.random.key(0)).shape
-    if draws.paths.shape[1:] != (model.length, *shape):
-        raise InputError(
-            f"These draws are not of this model: their paths have the shape "
-            f"{draws.paths.shape[1:]}, and its paths {(model.length, *shape)}."
+    is_finite = isinstance(model, FiniteModel)
+    state = model.values.shape[2:] if isinstance(model, FiniteModel) else state_shape(model)
+    if draws.paths.shape[1:] != (model.length, *state):
+        shapes = f"{draws.paths.shape[1:]}, and its paths {(model.length, *state)}"
+        raise _other_model(f"their paths have the shape {shapes}")
+    if isinstance(model, FiniteModel) and not np.isin(draws.paths[:, -1], model.values[-1]).all():
+        raise _other_model("their paths hold values that are none of its states")
+    if stored := draws.details.get("signature"):
+        if ("states" in stored) == is_finite:
+            raise _other_model("one has finite states, and the other real ones")
+        own = (
+            model if isinstance(model, FiniteModel) else read(model, math.inf, check_indices=False)
         )
+        if parts := differences(stored, own):
+            raise _other_model(f"it differs from theirs in its {' and its '.join(parts)}")
+    elif (
+        "names" in draws.details
+        and list(getattr(model, "names", None) or ()) != draws.details["names"]
+    ):
+        raise _other_model("its states have other names")
     return draws.paths
 
 
@@ -128,8 +152,20 @@ def forecast(
 ) -> Forecast:
     """Exact draws of the next `steps` states and observations, given the data and the parameters.
 
-    `regressors`, `exposure` and `trials` are their future values, with one row for each step. A
-    ready model needs those that vary in its data.
+    A ready model needs the future values of those of its data that vary. If they have a pandas
+    index of times they are matched by it, and otherwise they have one row for each step.
+
+    Args:
+        key: a JAX key.
+        draws: from `pfk.sample`. Draws that are seen to be of another model are refused.
+        model: the model of the draws.
+        steps: how far ahead.
+        regressors: their future values.
+        exposure: its future values.
+        trials: their future numbers.
+
+    Returns:
+        One continuation of each path.
 
     >>> import pfk
     >>> model = pfk.models.poisson_counts([3, 0, 5], mu=1.0, rho=0.9, sigma=0.3)
@@ -142,28 +178,34 @@ def forecast(
     future = {name: value for name, value in future.items() if value is not None}
     with checks.float64():
         last = _paths(draws, model)[:, -1]
-        if (size := 4 * steps * last.nbytes) > MEMORY_LIMIT:
-            raise LimitError(f"The forecast needs {size / 2**30:.3g} GiB. Ask for fewer steps.")
+        need = _COPIES * steps * last.nbytes
+        if need > MEMORY_LIMIT:
+            raise LimitError(f"The forecast needs {in_words(need)}. Ask for fewer steps.")
         emission = getattr(model, "emission", None)
         if emission is None and future:
             raise InputError(f"This model takes no {', '.join(future)}. Leave that out.")
+        labels = model.times if draws.times is None else draws.times
+        ahead, future = future_rows(labels, steps, future)
         emission = emission and emission.ahead(steps, **future)
         times = model.length + np.arange(steps)
         paths = _moves(key, model, last, times)
         observations = emission and emission.simulate(_generator(key, 1), paths)
         if model.observe is not None:
             observations = _observe(key, model, paths, times)
-    labels = model.times if draws.times is None else draws.times
     parts = Draws(paths, draws.coupling_steps, 0, 0, details=draws.details).components
-    return Forecast(
-        paths, observations, times if labels is None else continued(labels, steps), parts
-    )
+    return Forecast(paths, observations, times if ahead is None else ahead, parts)
 
 
 def posterior_predictive(key: Array, draws: Draws, model: Model) -> np.ndarray:
-    """New observations at the data's own times, (n, P, ...): one series for each path.
+    """New observations at the data's own times. Where one is missing, these are exact draws of it.
 
-    Where an observation is missing, these are exact draws of it.
+    Args:
+        key: a JAX key.
+        draws: from `pfk.sample`. Draws that are seen to be of another model are refused.
+        model: the model of the draws.
+
+    Returns:
+        (n, P, ...): one series for each path.
 
     >>> import pfk
     >>> model = pfk.models.poisson_counts([3, np.nan, 5], mu=1.0, rho=0.9, sigma=0.3)

@@ -5,7 +5,7 @@ prod_t G_t(x_t) Chain(dx). Its normalising constant is Z. A model knows nothing 
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -13,8 +13,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pfk.errors import BoundError, InputError
+from pfk.runtime import memory
 from pfk.runtime.arrays import Times
 from pfk.runtime.checks import as_count
+from pfk.series.timeline import warn_if_disordered
+
+_HARMLESS = 1e4  # a log potential below this size is too small to cost any digits that matter
 
 
 class Emission(Protocol):
@@ -70,6 +74,12 @@ class FeynmanKac:
                 raise InputError(f"{name} must be a function; got {getattr(self, name)!r}.")
         if self.times is not None and len(self.times) != self.length:
             raise InputError(f"times has {len(self.times)} labels; it needs {self.length}.")
+        if self.times is not None and self.emission is None:  # a ready model has seen to its own
+            warn_if_disordered(self.times)
+
+    def advice(self) -> str:
+        """Internal: how to make this model cheaper, if it is refused for its cost."""
+        return ""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -97,6 +107,25 @@ class FiniteModel:
             if self.probabilities.ndim == 3
             else self.probabilities
         )
+
+    def require(self, tables: int, what: str, limit: float) -> None:
+        """Refuse some work, named by `what`, unless so many tables (P, S) are within the limit."""
+        size = tables * memory.FLOAT * self.log_potentials.size
+        whole = f"{what}, for {self.length:,} times and {len(self.initial):,} states,"
+        memory.require(size, whole, "Use fewer times or fewer states.", limit)
+
+    def levelled(self) -> tuple["FiniteModel", float]:
+        """The same law with each time's largest log potential taken out, and the sum of those.
+
+        A huge log potential would otherwise round away the logs of the moves.
+        """
+        finite = np.isfinite(self.log_potentials)
+        least = self.log_potentials.min(where=finite, initial=0)
+        if max(-least, self.log_potentials.max(initial=0)) < _HARMLESS:
+            return self, 0.0
+        visited = np.where(self.visited(), self.log_potentials, -np.inf)
+        tops = visited.max(axis=1, keepdims=True)
+        return replace(self, log_potentials=visited - tops), float(tops.sum())
 
     def visited(self) -> np.ndarray:
         """(P, S): whether some whole path of positive weight passes through."""

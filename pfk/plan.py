@@ -1,17 +1,20 @@
 """A plan: a model together with all that one method fixed before drawing."""
 
+import copy
 import enum
-from collections.abc import Sequence
-from typing import ClassVar, NamedTuple, Self
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
 from jax import Array
 
 from pfk.draws import Draws
-from pfk.errors import InputError, LimitError
+from pfk.errors import InputError
 from pfk.randomness.streams import Label
-from pfk.runtime.arrays import Number
+from pfk.runtime import memory
+from pfk.runtime.arrays import Number, Times
 from pfk.runtime.checks import as_count
 from pfk.runtime.options import Options
 
@@ -44,25 +47,23 @@ class CouplingInfo(NamedTuple):
     coupling_steps: Array  # () how far back the search went, or how many paths were proposed
 
 
-class Plan:
-    """What `prepare` returns. It is a pytree: pass it to `jax.jit` and `jax.vmap` as data.
+class About(NamedTuple):
+    """What draws should say of their model, beyond what a method knows."""
 
-    Its public attributes are `method`, `length`, `num_roots`, `mean_bound`, `cost`, `capacity`
-    and `with_capacity`. Each method has its own kind. One that grows no forest has one root, a
-    bound of 0, and needs no room.
+    times: Times = None
+    details: Mapping[str, Any] = {}
+
+
+class _WithoutForests:
+    """Every plan has had the forests' attributes since the first release.
+
+    A plan of another method answers as one root that has one child at each time would. Nothing in
+    pfk reads these.
     """
-
-    method: ClassVar[str]
-    log_unit: Number  # () log Z, up to the factor that drawing estimates
-
-    @property
-    def length(self) -> int:
-        """P."""
-        raise NotImplementedError
 
     @property
     def num_roots(self) -> Number:
-        """N_1."""
+        """N_1, the roots of each forest."""
         return np.int64(1)
 
     @property
@@ -71,19 +72,59 @@ class Plan:
         return np.float64(0)
 
     @property
-    def cost(self) -> Number:
-        """An estimate of the particle steps in one draw."""
-        return np.float64(self.length)
-
-    @property
     def capacity(self) -> int:
         """The slots that `cftp` has for the particles of one generation."""
         return 1
 
     def with_capacity(self, capacity: int) -> Self:
-        """The same plan with other room. It gives the same draws wherever both finish."""
+        """The same plan with other room. It gives the same draws wherever both finish.
+
+        Args:
+            capacity: the slots for the particles of one generation.
+
+        Returns:
+            A plan of the same method.
+
+        >>> import pfk
+        >>> model = pfk.models.linear_gaussian([0.1, 0.4], a=0.9, b=1.0, c=1.0)
+        >>> pfk.prepare(jax.random.key(0), model).with_capacity(64).capacity
+        64
+        """
         as_count("capacity", capacity)
         return self
+
+
+class Plan(_WithoutForests):
+    """What `prepare` returns. It is a pytree: pass it to `jax.jit` and `jax.vmap` as data.
+
+    Its public attributes are `method`, `length`, `num_roots`, `mean_bound`, `cost`, `capacity`
+    and `with_capacity`. Each method has its own kind.
+    """
+
+    method: ClassVar[str]
+    log_unit: Number  # () log Z, up to the factor that drawing estimates
+    # No part of the pytree, so that plans with other labels share their code and can be stacked.
+    about: About = About()
+
+    def described(self, about: About) -> Self:
+        """A copy whose draws carry these labels."""
+        plan = copy.copy(self)
+        object.__setattr__(plan, "about", about)
+        return plan
+
+    @property
+    def length(self) -> int:
+        """P."""
+        raise NotImplementedError
+
+    @property
+    def cost(self) -> Number:
+        """An estimate of the particle steps in one draw."""
+        return np.float64(self.length)
+
+    def effort(self, draws: int) -> float:
+        """The expected work for the set-up and so many draws, in steps of plain scalar code."""
+        raise NotImplementedError
 
     def draw(self, label: Label, max_steps: Array) -> tuple[Array, CouplingInfo]:
         """Pure: the path of one label (1,)."""
@@ -95,37 +136,50 @@ class Plan:
 
     def aligned(self, plans: Sequence[Self]) -> Self:
         """The same plan, with the shapes that all of `plans` can share."""
-        return self.with_capacity(max(plan.capacity for plan in plans))
+        return self
 
     def summary(self) -> str:
+        """The method's own part of the plan's repr."""
         return ""
 
     def __repr__(self) -> str:
         if not isinstance(self.log_unit, np.ndarray | np.generic) or np.ndim(self.log_unit):
-            return f"Plan(stacked or traced, method={self.method!r}, capacity={self.capacity})"
+            return f"Plan(stacked or traced, method={self.method!r})"
         return (
             f"Plan(length={self.length}, {self.summary()}method={self.method!r}, "
             f"about {self.cost:.2g} particle steps a draw)"
         )
 
 
+def require_paths(count: int, shape: tuple[int, ...], options: Options) -> int:
+    """The bytes of so many paths of one shape, with their steps. Raises unless they fit."""
+    size = count * (math.prod(shape) + 1) * memory.FLOAT
+    remedy = "Ask for fewer draws, or use a shorter series."
+    memory.require(size, "The paths alone", remedy, options.memory_limit)
+    return size
+
+
 def empty_paths(
     count: int, like: jax.ShapeDtypeStruct, options: Options
 ) -> tuple[np.ndarray, float]:
     """The output of a run, and the bytes of the memory limit that are left beside it."""
-    size = count * (like.size * like.dtype.itemsize + 8)
-    if size >= options.memory_limit:
-        raise LimitError(
-            f"The paths alone take {size / 2**20:,.3g} MiB, and memory_limit is "
-            f"{options.memory_limit / 2**20:,.3g} MiB. Raise it, or ask for fewer draws."
-        )
-    return np.empty((count, *like.shape), like.dtype), min(options.memory_limit - size, 2.0**60)
+    left = options.memory_limit - require_paths(count, like.shape, options)
+    return np.empty((count, *like.shape), like.dtype), min(left, 2.0**60)
 
 
 def stack_plans(plans: Sequence[Plan]) -> Plan:
-    """Stack plans of one shape along a new first axis, for `jax.vmap`.
+    """Stack plans along a new first axis, for `jax.vmap`.
 
-    The result has the largest of their capacities.
+    Args:
+        plans: from `prepare`, of one method, one length and one kind of model.
+
+    Returns:
+        One plan, with the largest of their capacities.
+
+    >>> import pfk
+    >>> models = [pfk.models.linear_gaussian([y, 0.4], a=0.9, b=1.0, c=1.0) for y in (0.0, 1.0)]
+    >>> stack_plans([pfk.prepare(jax.random.key(0), m, method="direct") for m in models])
+    Plan(stacked or traced, method='direct')
     """
     plans = list(plans)
     if not plans or not all(isinstance(plan, Plan) for plan in plans):

@@ -14,6 +14,8 @@ from pfk.draws import Draws
 from pfk.errors import InputError
 from pfk.runtime.arrays import Times
 from pfk.runtime.files import PathLike, atomic_write
+from pfk.series.alignment import index_of, rows_at
+from pfk.series.timeline import ABSENT, Timeline
 from pfk.tracy_widom import MOMENTS, expected_law, standardised_density
 
 if TYPE_CHECKING:  # matplotlib is slow to import
@@ -154,10 +156,23 @@ def _bands(ax: Axes, times: np.ndarray, paths: np.ndarray, y: ArrayLike | None) 
     return ax
 
 
+def _at_times(y: ArrayLike | None, draws: object, length: int) -> ArrayLike | None:
+    """The data at each of the draws' times. A Series is matched by label, as its model did."""
+    index, times = index_of(y), getattr(draws, "times", None)
+    if index is not None and hasattr(times, "equals") and not index.equals(times):
+        rows = rows_at("y", index, times)
+        if (rows != ABSENT).any():
+            return Timeline(rows).moved(np.array(y, float))
+    if y is not None and np.shape(y)[:1] != (length,):
+        raise InputError(f"y needs one value for each of the {length} times, or their labels.")
+    return y
+
+
 def bands(draws: Draws | ArrayLike, y: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
     """The mean and the central 50% and 90% at each time, one path, and the data `y`."""
     paths, ax = _scalar_paths(draws), _axes(ax)
-    return _bands(ax, _time_axis(ax, getattr(draws, "times", None), paths.shape[1]), paths, y)
+    times = _time_axis(ax, getattr(draws, "times", None), paths.shape[1])
+    return _bands(ax, times, paths, _at_times(y, draws, len(times)))
 
 
 def fan(draws: Draws, forecast: Any, y: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
@@ -174,7 +189,7 @@ def fan(draws: Draws, forecast: Any, y: ArrayLike | None = None, ax: Axes | None
         ends = np.percentile(forecast.observations, [5, 95], axis=0).T
         lines = ax.plot(times[length:], ends, "_--", color=_AMBER, linewidth=0.9, markersize=3)
         lines[0].set_label("90% of y")
-    return _bands(ax, times[:length], past, y)
+    return _bands(ax, times[:length], past, _at_times(y, draws, length))
 
 
 def components(draws: Draws, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:

@@ -1,135 +1,134 @@
-"""The one door: a model is read, a method is chosen, and that method draws."""
+"""The door for draws: options are checked, a model is read, and its plan draws."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from pfk.direct import direct_plan
+from pfk import dispatch
 from pfk.draws import Draws
-from pfk.envelopes import envelope_plan
-from pfk.errors import BoundError, InputError, LimitError, PfkError, Unsuited
-from pfk.forests import coupling
-from pfk.forests.pilot import forest_plan
-from pfk.forests.plan import ForestPlan
+from pfk.errors import InputError, LimitError, PfkError
+from pfk.forests.options import BOUNDS, OF_THE_LAW, ForestOptions, checked_own
 from pfk.model import FeynmanKac, FiniteModel, Model
-from pfk.plan import CouplingInfo, Plan
+from pfk.plan import About, Plan, require_paths
 from pfk.randomness import streams
-from pfk.runtime import checks
-from pfk.runtime.lanes import per_shard
-from pfk.runtime.options import COMPARED_DRAWS, METHODS, Options, checked
+from pfk.runtime import checks, interrupts
+from pfk.runtime.options import MEMORY_LIMIT, WORK_LIMIT, Options, checked
 from pfk.runtime.progress import progress_bar
-from pfk.runtime.workers import DeviceThreads
-from pfk.tracing.reading import Reading, read
+from pfk.runtime.workers import beside
+from pfk.tracing.reading import state_shape
+from pfk.tracing.signature import Signature, signature
 
-_OF_FORESTS = ("offspring", "num_roots", "guide")
-# In steps of plain scalar code: the pilot and its compilation, and one particle step.
-_FOREST_SET_UP, _FOREST_STEP = 4e8, 0.8
-
-
-def _by_method(key: Array, model: FiniteModel | Reading, method: str, options: Options) -> Plan:
-    if method == "forests":
-        return forest_plan(key, model, options)
-    return direct_plan(model) if method == "direct" else envelope_plan(model, options)
+# All draws have had these details since the first release. The forests give their own.
+_WITHOUT_FORESTS = {"offspring": ForestOptions.offspring, "num_roots": 1, "guided": True}
 
 
-def _fastest(key: Array, model: FiniteModel | Reading, options: Options) -> Plan:
-    """The plan that is expected to give 1,000 draws first. No option has a say in that."""
-    lacks = []
+def _about(model: Model, own: Signature) -> About:
+    details: dict[str, Any] = {"signature": own}
+    if isinstance(model, FeynmanKac) and model.names is not None:
+        parts = model.components or {name: [i] for i, name in enumerate(model.names)}
+        details |= {"names": list(model.names), "components": dict(parts)}
+    return About(model.times, details)
+
+
+@contextlib.contextmanager
+def advised(model: Model | Plan) -> Iterator[None]:
+    """A refusal for cost ends with the model's own advice, if it has any."""
     try:
-        return direct_plan(model)
-    except Unsuited as error:
-        lacks.append(str(error))
-    try:
-        envelope = envelope_plan(model, options)
-    except (Unsuited, BoundError, LimitError) as error:
-        lacks.append(str(error))
-    else:
-        affordable = (envelope.effort(COMPARED_DRAWS) - _FOREST_SET_UP) / (
-            COMPARED_DRAWS * _FOREST_STEP
-        )
-        try:
-            if affordable < envelope.length:
-                return envelope
-            forest_plan(key, model, Options(work_limit=affordable))
-        except (BoundError, LimitError):
-            return envelope
-    try:
-        return forest_plan(key, model, options)
-    except (BoundError, LimitError) as error:
-        reasons = "".join(f"\n- {lack}" for lack in (*lacks, f"The forests: {error}"))
-        raise type(error)(f"No method can draw from this model.{reasons}") from None
+        yield
+    except LimitError as error:
+        if isinstance(model, FeynmanKac) and model.advice():
+            raise type(error)(f"{error}\n{model.advice()}") from None
+        raise
 
 
-def _plan(key: Array, model: Model | Plan, method: str, **given: object) -> tuple[Plan, Options]:
-    options, method = checked(**given), checks.as_choice("method", method, METHODS)
-    if isinstance(model, Plan):
-        for name in (*_OF_FORESTS, "cell_width", "bound"):
-            if getattr(options, name) != getattr(Options, name):
-                raise InputError(
-                    f"A plan has already fixed {name}. Give it to pfk.prepare instead."
-                )
-        if method not in ("auto", model.method):
-            raise InputError(f"This plan has already fixed the method, as {model.method!r}.")
-        if np.ndim(model.log_unit):
-            raise InputError(
-                "This plan is stacked. Use jax.vmap(pfk.cftp), or sample each in turn."
-            )
-        return jax.device_get(model), options
+def _checked_plan(plan: Plan, method: str, options: Options) -> Plan:
+    """A plan that the user brings, on the host."""
+    for name, value in options.own.items():
+        if name != "capacity" and value != getattr(ForestOptions, name):
+            raise InputError(f"A plan has already fixed {name}. Give it to pfk.prepare instead.")
+    if method not in ("auto", plan.method):
+        raise InputError(f"This plan has already fixed the method, as {plan.method!r}.")
+    if np.ndim(plan.log_unit):
+        raise InputError("This plan is stacked. Use jax.vmap(pfk.cftp), or sample each in turn.")
+    return jax.device_get(plan).described(plan.about)
+
+
+def _new_plan(key: Array, model: Model, method: str | None, options: Options) -> Plan:
     if isinstance(model, list | tuple | dict) or hasattr(model, "columns"):
         raise InputError("model must be one model. For several, or a frame, use pfk.sample_many.")
-    if not isinstance(model, FeynmanKac | FiniteModel):
-        raise InputError(f"model must be a pfk.FeynmanKac or come from pfk.models; got {model!r}.")
-    if isinstance(model, FiniteModel) and options.cell_width is not None:
+    if isinstance(model, FiniteModel) and "cell_width" in options.own:
         raise InputError("cell_width is for real states. On finite states, leave it as None.")
-    for name in (name for name in _OF_FORESTS if given[name] is not None):
-        if method not in ("auto", "forests"):
+    for name in filter(options.own.__contains__, OF_THE_LAW):
+        if method not in (None, "auto", "forests"):
             raise InputError(f"{name} is for the forests. Leave it out, or use method='forests'.")
         method = "forests"
-    with DeviceThreads(1) as spare:  # every method needs the labels' code
-        spare.submit(streams.host_labels, key)
-        found = model if isinstance(model, FiniteModel) else read(model)
-    plan = (
-        _fastest(key, found, options)
-        if method == "auto"
-        else _by_method(key, found, method, options)
-    )
-    return plan, options
+    with beside(streams.host_labels, key):  # every method needs the labels' code
+        found = dispatch.read_model(model, options.memory_limit)
+    with beside(signature, found) as signed:
+        plan = dispatch.make_plan(key, found, method, options)
+        return plan.described(_about(model, signed.result()))
 
 
 def prepare(
     key: Array,
     model: Model,
     *,
-    method: str = "forests",
+    method: str | None = None,
     offspring: str | None = None,
     num_roots: int | None = None,
     cell_width: float | None = None,
     capacity: int | None = None,
-    bound: str = Options.bound,
+    bound: str = BOUNDS[0],
     guide: bool | None = None,
-    work_limit: float = Options.work_limit,
+    memory_limit: float = MEMORY_LIMIT,
+    work_limit: float = WORK_LIMIT,
     progress: bool | None = None,
 ) -> Plan:
-    """Do all that comes before drawing, and return a plan for `sample` and `cftp`.
+    """Do all that comes before drawing.
 
-    The options are those of `sample`. `metropolis_step` needs the default method.
+    Args:
+        key: a JAX key of either kind, for the forests' pilot run.
+        model: a `FeynmanKac`, or a model from `pfk.models`.
+        method: as in `sample`. By default it is the forests where they reach, since
+            `metropolis_step` needs them, and otherwise what `sample` would take.
+        offspring: as in `sample`.
+        num_roots: as in `sample`.
+        cell_width: as in `sample`.
+        capacity: the slots that `cftp` has for one generation of particles.
+        bound: as in `sample`.
+        guide: as in `sample`.
+        memory_limit: bytes for reading the model and for the set-up.
+        work_limit: as in `sample`.
+        progress: as in `sample`.
+
+    Returns:
+        A plan for `sample` and `cftp`.
 
     >>> import pfk
     >>> model = pfk.models.linear_gaussian([0.1, 0.4], a=0.9, b=1.0, c=1.0)
     >>> prepare(jax.random.key(0), model).length
     2
     """
-    given = {name: value for name, value in locals().items() if hasattr(Options, name)}
     if isinstance(model, Plan):
         raise InputError("model must be a pfk.FeynmanKac or come from pfk.models; got a plan.")
-    with checks.float64():
-        return _plan(checks.as_key(key), model, method, **given)[0]
+    own = checked_own(
+        offspring=offspring,
+        num_roots=num_roots,
+        guide=guide,
+        cell_width=cell_width,
+        bound=bound,
+        capacity=capacity,
+    )
+    options = checked(progress=progress, memory_limit=memory_limit, work_limit=work_limit, own=own)
+    if method is not None:
+        checks.as_choice("method", method, dispatch.NAMES)
+    with checks.float64(), interrupts.never_lost(), advised(model):
+        return _new_plan(checks.as_key(key), model, method, options)
 
 
 def sample(
@@ -144,10 +143,10 @@ def sample(
     capacity: int | None = None,
     batch_size: int | None = None,
     progress: bool | None = None,
-    bound: str = Options.bound,
+    bound: str = BOUNDS[0],
     guide: bool | None = None,
-    memory_limit: float = Options.memory_limit,
-    work_limit: float = Options.work_limit,
+    memory_limit: float = MEMORY_LIMIT,
+    work_limit: float = WORK_LIMIT,
 ) -> Draws:
     """Draw exact, independent paths, in float64 whatever JAX's global setting.
 
@@ -167,37 +166,52 @@ def sample(
         batch_size: the draws that are made together. It does not change the draws.
         progress: whether to show a bar on standard error. None: on a terminal or in a notebook.
         bound: on finite states "best-path", or the paper's "sum". It does not change the draws.
-        memory_limit: bytes for the work and the output.
+        memory_limit: bytes for reading the model, the set-up, the drawing and the output.
         work_limit: particle steps for each draw, on average over a batch.
 
+    Returns:
+        The paths, with an estimate of log Z. Part of a sample is never returned.
+
     Raises:
-        InputError, BoundError, LimitError: and never returns part of a sample.
+        PfkError: an `InputError`, a `BoundError` or a `LimitError`, with a cause and a remedy.
 
     >>> import pfk
     >>> model = pfk.models.linear_gaussian([0.1, 0.4, 0.2], a=0.9, b=1.0, c=1.0)
     >>> sample(jax.random.key(0), model, 5).paths.shape
     (5, 3)
     """
-    given = {name: value for name, value in locals().items() if hasattr(Options, name)}
     key, count = checks.as_key(key), checks.as_count("num_samples", num_samples)
-    with checks.float64():
-        plan, options = _plan(key, model, method, **given)
+    own = checked_own(
+        offspring=offspring,
+        num_roots=num_roots,
+        guide=guide,
+        cell_width=cell_width,
+        bound=bound,
+        capacity=capacity,
+    )
+    options = checked(
+        batch_size=batch_size,
+        progress=progress,
+        memory_limit=memory_limit,
+        work_limit=work_limit,
+        own=own,
+    )
+    checks.as_choice("method", method, dispatch.NAMES)
+    with checks.float64(), interrupts.never_lost(), advised(model):
+        if isinstance(model, Plan):
+            plan = _checked_plan(model, method, options)
+        else:
+            if isinstance(model, FeynmanKac):  # before a long set-up
+                require_paths(count, (model.length, *state_shape(model)), options)
+            plan = _new_plan(key, model, method, options)
         draws = plan.sample(key, count, options)
-    details = {
+    run = {
         "method": plan.method,
         "key": np.asarray(jax.random.key_data(key)).tolist(),
         "key_impl": str(jax.random.key_impl(key)),
-        # Without forests there is one root, which has one child and follows the whole future.
-        "offspring": Options.offspring,
-        "num_roots": int(plan.num_roots),
-        "guided": True,
     }
-    if isinstance(model, FeynmanKac) and model.names is not None:
-        own = model.components or {name: [i] for i, name in enumerate(model.names)}
-        details |= {"names": list(model.names), "components": dict(own)}
-    return dataclasses.replace(
-        draws, times=getattr(model, "times", None), details=details | draws.details
-    )
+    details = run | _WITHOUT_FORESTS | dict(plan.about.details) | draws.details
+    return dataclasses.replace(draws, times=plan.about.times, details=details)
 
 
 def sample_many(
@@ -211,9 +225,17 @@ def sample_many(
 ) -> list[Draws] | dict[Any, Draws]:
     """`sample` for each of many series, with one progress bar. Their lengths may differ.
 
-    `series` is a list or a dict of models. With `model`, a function from a series to its model,
-    it is a list or a dict of series, or a frame with one in each column. The result is a list, or a
-    dict by name. Series i gets the key `fold_in(key, i)`, and the other options of `sample`.
+    Args:
+        key: series i gets the key `fold_in(key, i)`.
+        series: a list or a dict of models. With `model`, a list or a dict of series, or a frame
+            with one in each column.
+        num_samples: how many paths for each.
+        model: a function from a series to its model.
+        progress: as in `sample`.
+        **options: the other options of `sample`.
+
+    Returns:
+        The draws of each, in a list, or in a dict by name.
 
     >>> import pfk
     >>> def level(y):
@@ -244,63 +266,3 @@ def sample_many(
     except PfkError as error:
         raise type(error)(f"Series {name!r}: {error}") from error
     return found if named else list(found.values())
-
-
-def _on_device(plan: Plan) -> Plan:
-    if not isinstance(plan, Plan):
-        raise InputError(f"Expected a plan from pfk.prepare(key, model); got {type(plan)}.")
-    if not jax.enable_x64.value or plan.log_unit.dtype != np.float64:
-        raise InputError(
-            "Exact draws need float64. Turn it on before the plan is stacked or traced: call "
-            'jax.config.update("jax_enable_x64", True), or work inside `with '
-            "jax.enable_x64(True):`. pfk.sample does that by itself."
-        )
-    if plan.log_unit.ndim:
-        raise InputError("This plan is stacked. Map over it with jax.vmap.")
-    return jax.tree.map(jnp.asarray, plan)
-
-
-@jax.jit
-def _draw(key: Array, plan: Plan, max_steps: Array) -> tuple[Array, CouplingInfo]:
-    return plan.draw(streams.from_key(key), max_steps)
-
-
-def cftp(key: Array, plan: Plan, *, max_steps: int = 100_000) -> tuple[Array, CouplingInfo]:
-    """One exact draw, of shape (P,) or (P, d). Pure and fixed-shape, and needs float64.
-
-    Where `info.ok` is false the path is all NaN, or all the least int64. Never drop such a
-    chain, since the survivors are biased: replay its key with more room, as `pfk.sample` does.
-    `cftp(jax.random.fold_in(key, i), plan)` is draw i of `pfk.sample(key, plan, n)`.
-
-    >>> import pfk
-    >>> environment = pfk.models.bernoulli_environment(jax.random.key(0), 16, 0.5)
-    >>> plan = pfk.prepare(jax.random.key(1), pfk.models.directed_polymer(environment, beta=1.0))
-    >>> keys = jax.random.split(jax.random.key(2), 24)
-    >>> with jax.enable_x64(True):
-    ...     paths, info = jax.jit(jax.vmap(cftp, in_axes=(0, None)))(keys, plan)
-    >>> paths.shape, bool(info.ok.all())
-    ((24, 16), True)
-    """
-    plan = _on_device(plan)
-    with checks.float64():
-        return per_shard(_draw, checks.as_key(key), plan, jnp.asarray(max_steps))
-
-
-def metropolis_step(key: Array, plan: Plan, path: ArrayLike) -> tuple[Array, coupling.StepInfo]:
-    """One step of the paper's Markov chain, which leaves the path law invariant.
-
-    Pure, and needs float64. `path` and the result have the shape (P,) or (P, d). Where
-    `info.ok` is false the result is filled as in `cftp`.
-
-    >>> import pfk
-    >>> environment = pfk.models.bernoulli_environment(jax.random.key(0), 16, 0.5)
-    >>> plan = pfk.prepare(jax.random.key(1), pfk.models.directed_polymer(environment, beta=1.0))
-    >>> with jax.enable_x64(True):
-    ...     path, info = metropolis_step(jax.random.key(2), plan, np.arange(16) % 2)
-    >>> path.shape, bool(info.ok)
-    ((16,), True)
-    """
-    if not isinstance(plan := _on_device(plan), ForestPlan):
-        raise InputError("The Metropolis step grows forests. Prepare with method='forests'.")
-    with checks.float64():
-        return per_shard(coupling.metropolis_step, checks.as_key(key), plan, jnp.asarray(path))

@@ -115,3 +115,31 @@ _KINDS = {
     "by hand": BY_HAND,
 }
 LIKELIHOODS = {f"{kind}: {name}": f for kind, each in _KINDS.items() for name, f in each.items()}
+
+# Families of (signal, y) whose log likelihood is concave in the signal, each with some data.
+COUNTS, FLAGS = [3, 0, 5, 2, 4, 5, 1, 3], [1, 0, 0, 1, 1, 0, 1, 0]
+SIZES = [0.7, 1.9, 0.4, 1.2, 2.5, 0.9, 1.4, 1.1]
+CONCAVE = {
+    "poisson": (lambda x, y: s.poisson.logpmf(y, 2 * exp(x)), COUNTS),
+    "poisson in base 10": (lambda x, y: s.poisson.logpmf(y, 10**x), COUNTS),
+    "bernoulli": (lambda x, y: s.bernoulli.logpmf(y, sigmoid(x)), FLAGS),
+    "logit by hand": (lambda x, y: s.bernoulli.logpmf(y, exp(x) / (1 + exp(x))), FLAGS),
+    "probit": (lambda x, y: s.bernoulli.logpmf(y, s.norm.cdf(x)), FLAGS),
+    "cloglog": (lambda x, y: s.bernoulli.logpmf(y, 1 - exp(-exp(x))), FLAGS),
+    "binom": (lambda x, y: s.binom.logpmf(y, 5, 1 / (1 + exp(-x))), COUNTS),
+    "geom": (lambda x, y: s.geom.logpmf(y + 1, special.expit(x)), COUNTS),
+    "nbinom": (lambda x, y: s.nbinom.logpmf(y, 4.0, 4 / (4 + exp(x))), COUNTS),
+    "nbinom by its odds": (lambda x, y: s.nbinom.logpmf(y, 4.0, 1 - exp(x) / (4 + exp(x))), COUNTS),
+    "gamma": (lambda x, y: s.gamma.logpdf(y, 3, scale=exp(x) / 3), SIZES),
+    "expon": (lambda x, y: s.expon.logpdf(y, scale=exp(x)), SIZES),
+    "chi2": (lambda x, y: s.chi2.logpdf(y, 3, scale=exp(x)), SIZES),
+    "norm scale": (lambda x, y: s.norm.logpdf(y - 0.7, 0, exp(x / 2)), SIZES),
+    "t scale": (lambda x, y: s.t.logpdf(y - 0.7, 8, 0, jnp.sqrt(exp(x))), SIZES),
+    "cauchy scale": (lambda x, y: s.cauchy.logpdf(y, 0, exp(x)), SIZES),
+    "laplace scale": (lambda x, y: s.laplace.logpdf(y, 0, exp(x)), SIZES),
+    "logistic": (lambda x, y: s.logistic.logpdf(y, x, 0.5), SIZES),
+    "gumbel_r": (lambda x, y: s.gumbel_r.logpdf(y, x), SIZES),
+    "gumbel_l": (lambda x, y: s.gumbel_l.logpdf(y, x), SIZES),
+    "censored": (lambda x, y: s.norm.logcdf(y - x) + s.norm.logsf(y - 1 - x), SIZES),
+    "log of a density": (lambda x, y: log(s.norm.pdf(y, 0, exp(x))), SIZES),
+}

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from jax.scipy import stats as stats_of_jax
 from scipy import special, stats
 
 import pfk
@@ -201,3 +202,86 @@ def test_bad_requests(model, state, future, message):
 )
 def test_an_index_is_continued(labels, expected):
     assert ", ".join(map(str, continued(labels, 2))).replace(" 00:00:00", "") == expected
+
+
+SALE, LIFT = np.array([0, 0, 1]), np.array([0.0, 5.0])
+
+
+@pytest.mark.parametrize(
+    "drift",
+    [
+        lambda t: jnp.where(SALE[t], 5.0, 0.0),
+        lambda t: LIFT[SALE[t]],
+        lambda t: jnp.where((SALE == 0)[t] & (SALE > 5)[t], -1.0, 0.0),
+        lambda t: jnp.where(Y_ARRAY[t] > 0.5, 5.0, 0.0),
+        lambda t: jnp.where(jnp.take(Y_ARRAY, t) > 0.5, 5.0, 0.0),
+        lambda t: jnp.sign(jnp.take(SALE, t)) * 1.0,
+        lambda t: jax.lax.cond(jnp.asarray(SALE)[t] > 0, lambda: 1.0, lambda: 0.0),
+        lambda t: jnp.minimum(Y_ARRAY[t], 0.0),
+        lambda t: jnp.argmax(np.eye(3)[t]) * 1.0,
+    ],
+)
+def test_an_overrun_is_refused_whatever_is_done_with_the_value(drift):
+    with pytest.raises(pfk.InputError, match=r"time 3.*length 3.*forecast fewer steps"):
+        pfk.forecast(key(0), given(walk(drift), 0.0), walk(drift), 2)
+
+
+@pytest.mark.parametrize(
+    "drift",
+    [
+        lambda t: jnp.where(t < 3, SALE[t], 0.0),
+        lambda t: (t < 3) * Y_ARRAY[t],
+        lambda t: 1.0 * ((t < 3) & (SALE[t] > 0)),
+        lambda t: LIFT[SALE[t % 3]],
+        lambda t: jnp.asarray(Y).at[t].get(mode="fill", fill_value=0.0),
+        lambda t: jnp.array([Y_ARRAY[t], 0.0])[1],
+    ],
+)
+def test_a_read_that_is_guarded_is_no_overrun(drift):
+    found = pfk.forecast(key(0), given(walk(drift), 0.0), walk(drift), 2)
+    assert normal_p(found.paths, 0, [1, 2]) > laws.LEVEL
+
+
+def test_flags_that_are_too_short_for_the_data_are_refused():
+    model = dataclasses.replace(
+        walk(lambda t: 0.0), length=4, log_potential=lambda t, x: -((x - LIFT[SALE[t]]) ** 2)
+    )
+    with pytest.raises(pfk.InputError, match="time 3, log_potential reads beyond"):
+        pfk.sample(key(0), model, 1)
+
+
+@pytest.mark.parametrize(
+    ("drawn", "other", "part"),
+    [
+        (cases.gaussian(), cases.gaussian(a=0.8), "moves"),
+        (cases.gaussian(), cases.gaussian(b=1.01), "noise"),
+        (cases.gaussian(), cases.gaussian(c=2), "likelihood"),
+        (cases.gaussian(), cases.gaussian(initial_sd=2), "first state"),
+        (cases.gaussian(), cases.gaussian(cases.SERIES + (np.arange(8) == 2)), "data"),
+        (cases.gaussian(), cases.volatility(), "likelihood"),
+        (models.hidden_markov(*cases.TINY), walk(lambda t: 0.0), "finite"),
+        (
+            models.hidden_markov(*cases.TINY),
+            models.hidden_markov([0.5, 0.5], [[0.5, 0.5]] * 2, cases.TINY[2]),
+            "moves",
+        ),
+    ],
+)
+def test_draws_of_another_model_are_refused(drawn, other, part, tmp_path):
+    pfk.sample(key(0), pfk.prepare(key(0), drawn, method="auto"), 5).save(tmp_path / "draws")
+    draws = pfk.load(tmp_path / "draws")
+    assert pfk.forecast(key(1), draws, drawn, 2).paths.shape == (5, 2)
+    for predict in (pfk.posterior_predictive, lambda *a: pfk.forecast(*a, 2)):
+        with pytest.raises(pfk.InputError, match=f"not of this model.*{part}"):
+            predict(key(1), draws, other)
+
+
+def test_the_same_model_written_again_is_accepted():
+    short, long = np.arange(3.0), np.arange(9.0)
+    draws = pfk.sample(key(0), walk(lambda t: short[t]), 5)
+    again = dataclasses.replace(
+        walk(lambda t: long[t]),
+        transition=lambda key, t, x: long[t] + x - jax.random.normal(jax.random.fold_in(key, 1)),
+        log_potential=lambda t, x: stats_of_jax.norm.logpdf(x, 0, 0.707107),
+    )
+    assert pfk.forecast(key(1), draws, again, 4).paths.shape == (5, 4)

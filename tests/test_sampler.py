@@ -47,7 +47,7 @@ def test_which_method_runs(model, options, method):
 
 
 def test_auto_runs_no_pilot_where_another_method_plainly_serves(monkeypatch):
-    monkeypatch.setattr(pfk.sampler, "forest_plan", None)
+    monkeypatch.setattr(pfk.forests.method, "ForestOptions", None)
     for model in (cases.polymer(), cases.gaussian(), cases.volatility()):
         few, many = (pfk.sample(key(0), model, n).paths for n in (3, 3000))
         np.testing.assert_array_equal(few, many[:3])
@@ -114,15 +114,17 @@ def test_the_columns_of_a_frame():
 # Each may import from the lines above its own, and from no other name on its own line.
 LAYERS = """version errors
 runtime
-randomness tracy_widom
+randomness tracy_widom series
 model
 models tracing
 intervals gaussian
 draws
 plan
+method
 forests envelopes direct
-sampler plots
-fitting studies series
+dispatch
+sampler pure plots
+fitting studies
 forecasting checking
 cli
 __init__ __main__""".splitlines()
@@ -141,3 +143,25 @@ def test_imports_point_one_way():
                     if top == "pfk" and rest[0] != own and level[rest[0]] >= level[own]:
                         wrong.append(f"{path.relative_to(root)} imports {rest[0]}")
     assert wrong == []
+
+
+def test_prepare_takes_another_method_where_the_forests_do_not_reach():
+    deaths = pd.read_csv(cases.NILE_FILE.replace("nile", "road_deaths"), index_col="month")
+    model = pfk.models.structural(
+        deaths["van_drivers"], level=0.0245, seasons={12: 0.0}, regressors=deaths[["law"]]
+    )
+    plan = pfk.prepare(key(0), model)
+    direct, planned = (pfk.sample(key(0), each, 5) for each in (model, plan.with_capacity(9)))
+    assert plan.method == "envelope"
+    assert list(planned.components) == ["level", "season_12", "law"]
+    assert planned.times.equals(deaths.index)
+    assert planned.details == direct.details
+    np.testing.assert_array_equal(planned.paths, direct.paths)
+    with pytest.raises(pfk.LimitError, match="out of reach"):
+        pfk.prepare(key(0), model, method="forests")
+
+
+def test_a_plan_of_the_forests_keeps_its_labels():
+    y = pd.Series(cases.SERIES, range(2000, 2008))
+    plan = pfk.prepare(key(1), cases.gaussian(y)).with_capacity(512)
+    assert pfk.sample(key(0), plan, 2).times.equals(y.index)

@@ -15,12 +15,15 @@ import jax
 import numpy as np
 
 from pfk import plots
+from pfk.dispatch import NAMES
 from pfk.draws import Draws
 from pfk.errors import InputError
+from pfk.forests.options import OFFSPRING
 from pfk.model import Model
 from pfk.runtime.files import check_writable
-from pfk.runtime.options import MEMORY_LIMIT, METHODS, OFFSPRING, WORK_LIMIT
+from pfk.runtime.options import MEMORY_LIMIT, WORK_LIMIT
 from pfk.sampler import sample
+from pfk.series import delimiters
 from pfk.studies.settings import DISORDERS
 
 Command = Callable[..., None]
@@ -34,7 +37,9 @@ seed = click.option(
     "--seed", type=click.IntRange(0, 2**32 - 1), default=0, help="Fixes all randomness."
 )
 progress = click.option(
-    "--progress/--no-progress", default=True, help="Show a bar on standard error."
+    "--progress/--no-progress",
+    default=None,
+    help="Show a bar on standard error.  [default: on a terminal]",
 )
 memory_limit = click.option(
     "--memory-limit",
@@ -57,13 +62,21 @@ disorder = together(
     ),
 )
 
+file_format = together(
+    click.option(
+        "--delimiter", type=click.Choice(list(delimiters.NAMES)), help="If it is in doubt."
+    ),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if in doubt."),
+    click.option("--sheet", help="The sheet of a workbook, if several hold numbers."),
+)
+
 # The options that `draw` takes.
 sampling = together(
     click.option("--samples", type=click.IntRange(1), default=100, help="How many paths."),
     seed,
     click.option("--out", metavar="FILE.npz", help="Save the paths and how they were made."),
     click.option("--plot", metavar="FILE.png", help="Save a picture (.png, .pdf or .svg)."),
-    click.option("--method", type=click.Choice(METHODS), default="auto", help="All are exact."),
+    click.option("--method", type=click.Choice(NAMES), default="auto", help="All are exact."),
     click.option(
         "--offspring",
         type=click.Choice(OFFSPRING),

@@ -1,5 +1,6 @@
 """`pfk polymer`."""
 
+import os
 from typing import Any
 
 import click
@@ -9,40 +10,51 @@ import numpy as np
 from pfk import models, plots
 from pfk.cli import options as shared
 from pfk.errors import InputError
-from pfk.models.polymer import site_index
-from pfk.runtime import checks
+from pfk.models.polymer import require_sites, site_index
+from pfk.runtime import checks, memory
+from pfk.series import delimiters
+from pfk.series.matrix import read_environment
+from pfk.series.sources import NPY, read_grid
 from pfk.studies.disorder import Disorder, environment_labels, whole_environments
 from pfk.studies.settings import Settings, checked
 
 _MADE_BY = ("length", "disorder", "p", "shape", "dimension")
+_TEXT_GROWTH = 20  # bytes of cells for each byte of text
 
 
-def _read(path: str) -> np.ndarray:
+def _read(path: str, options: dict[str, Any]) -> np.ndarray:
     context = click.get_current_context()
     for name in _MADE_BY:
         if context.get_parameter_source(name) != click.core.ParameterSource.DEFAULT:
             raise InputError(f"--environment settles --{name}. Leave out one of the two.")
-    with open(path, "rb") as file:
-        start = file.read(1 << 16)
+    if os.path.isfile(path):
+        with open(path, "rb") as file:
+            is_array = file.read(len(NPY)) == NPY
+        if is_array:
+            return _from_array(path, options["memory_limit"])
+        need = _TEXT_GROWTH * os.path.getsize(path)
+        memory.require(need, f"Reading {path}", "Save it as .npy.", options["memory_limit"])
+    delimiter = delimiters.NAMES.get(options["delimiter"])
+    grid = read_grid(path, delimiter=delimiter, sheet=options["sheet"], square=True)
+    return read_environment(grid, options["decimal"])
+
+
+def _from_array(path: str, limit: float) -> np.ndarray:
+    """An array may have more axes than a table, and is not read until it is known to fit."""
     try:
-        if start.startswith(b"\x93NUMPY"):
-            return checks.as_array("environment", np.load(path, mmap_mode="r"))
-        if not start.strip():
-            raise ValueError("it is empty")
-        return np.loadtxt(
-            path, delimiter="," if b"," in start else None, ndmin=2, encoding="utf-8-sig"
-        )
-    except ValueError as error:
-        raise InputError(
-            f"Cannot read {path} ({str(error)[:200]}). Give a .npy file, or text with one row of "
-            "numbers for each time and no header."
-        ) from error
+        field = np.load(path, mmap_mode="r")
+    except (ValueError, EOFError) as error:
+        raise InputError(f"Cannot read {path} ({error}). Save a numeric array.") from error
+    if field.ndim > 1:
+        require_sites(len(field), field.ndim - 1, limit)
+    return checks.as_array("environment", field)
 
 
 def _made(key: jax.Array, options: dict[str, Any]) -> np.ndarray:
     length, disorder, p, shape, dimension = (options[name] for name in _MADE_BY)
     law = shared.named_disorder(disorder), p, shape, None, "free", dimension
     settings = checked(Settings(1.0, *law, "transfer", None, 2, 0, ()))
+    require_sites(length, dimension, options["memory_limit"])
     if settings.p is not None and dimension == 1:
         return models.bernoulli_environment(key, length, settings.p)
     if 200 * length ** (dimension + 1) * dimension > options["memory_limit"]:
@@ -64,13 +76,16 @@ def _made(key: jax.Array, options: dict[str, Any]) -> np.ndarray:
     "--beta", type=float, default=1.0, help="The inverse temperature; inf for ground states."
 )
 @shared.disorder
-@click.option("--environment", metavar="FILE", help="Your own energies (P, 2P-1), as .npy or text.")
+@click.option(
+    "--environment", metavar="FILE", help="Your own energies (P, 2P-1): a table, or .npy."
+)
+@shared.file_format
 @shared.sampling
 def polymer(beta: float, environment: str | None, **options: Any) -> None:
     """Draw exact paths of a directed polymer in one environment."""
     shared.check_outputs(options, environment)
     environment_key, key = jax.random.split(jax.random.key(options["seed"]))
-    field = _made(environment_key, options) if environment is None else _read(environment)
+    field = _made(environment_key, options) if environment is None else _read(environment, options)
     model = models.directed_polymer(field, beta)
     if options["plot"] is not None and field.ndim > 2:
         raise InputError("--plot is for one transverse dimension. Save the paths with --out.")

@@ -10,10 +10,12 @@ import click
 import jax
 import numpy as np
 
-from pfk import fitting, forecasting, models
+from pfk import forecasting, models
 from pfk.cli import options as shared
 from pfk.cli import smoothed, structural
 from pfk.errors import InputError
+from pfk.fitting.fit import fit as fit_family
+from pfk.fitting.result import Fit
 from pfk.models.structural import BY_PERIOD
 from pfk.series import delimiters
 from pfk.series.reader import Series, log_returns, read_series
@@ -84,7 +86,7 @@ def _reader(file: str, options: dict[str, Any]) -> Callable[[str], Series]:
     return lambda name: column(column=name)
 
 
-def _report(found: fitting.Fit, numbers: dict[str, float]) -> dict[str, Any]:
+def _report(found: Fit, numbers: dict[str, float]) -> dict[str, Any]:
     """Print a fit, and give what is saved of it."""
     click.echo(found.summary(), err=True)
     click.echo(
@@ -117,12 +119,14 @@ def _report(found: fitting.Fit, numbers: dict[str, float]) -> dict[str, Any]:
 @click.option("--time", metavar="COLUMNS", help="The time's columns, between commas; or none.")
 @click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Keep only these rows.")
 @click.option("--missing", multiple=True, metavar="MARK", help="Another mark for a missing value.")
-@click.option("--fill-gaps", is_flag=True, help="Add missing values where the calendar has gaps.")
-@click.option("--delimiter", type=click.Choice(list(delimiters.NAMES)), help="If it is in doubt.")
-@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if in doubt.")
+@click.option(
+    "--fill-gaps/--no-fill-gaps",
+    default=None,
+    help="Take absent periods as missing.  [default: all but a market's holidays]",
+)
+@shared.file_format
 @click.option("--blank-rows", type=click.Choice(["skip", "missing"]), help="With no times column.")
 @click.option("--encoding", help="Such as cp1251, if names come out garbled.")
-@click.option("--sheet", help="The sheet of a workbook, if several hold numbers.")
 def smooth(file: str, model: str, fit: bool, guide: bool | None, **options: Any) -> None:
     """Draw exact posterior paths for the series in FILE, or - for standard input.
 
@@ -156,19 +160,22 @@ def smooth(file: str, model: str, fit: bool, guide: bool | None, **options: Any)
 
     key, details = jax.random.key(options["seed"]), {}
     if fit:
-        found = fitting.fit(
+        found = fit_family(
             jax.random.fold_in(key, _FIT),
             FAMILIES[model],
             series.values,
             fixed=parameters | data,
             start=start,
+            memory_limit=options["memory_limit"],
             progress=options["progress"],
         )
         parameters = {name: value for name, value in found.parameters.items() if name not in data}
         details = _report(found, parameters)
     times = series.labels if series.times is None else series.times
     built = FAMILIES[model](series.values, **parameters | data)
-    built = dataclasses.replace(built, times=None if times is None else np.asarray(times))
+    if times is not None and getattr(times, "tz", None) is None:
+        times = np.asarray(times)
+    built = dataclasses.replace(built, times=times)
     details |= {"model": model, "parameters": parameters}
     draws = shared.draw(key, built, options, guide=guide)
 

@@ -15,7 +15,6 @@ from pfk.models.families import Family, Volatility
 from pfk.models.structural import Signal
 from pfk.runtime.arrays import Times
 from pfk.series import cells, times
-from pfk.series.future import continued
 from pfk.series.reader import Series
 
 _PERCENTILES = (5, 25, 50, 75, 95)
@@ -59,11 +58,9 @@ class Stretch:
 
 def _future_labels(series: Series, future: Times) -> list[str]:
     """Months and quarters are named as such, and not by their first days."""
-    if series.labels and times.period(series.labels[-1])[0] in ("monthly", "quarterly"):
-        future = continued(series.labels, len(future))
-    return [
-        f"{t:.10g}" if isinstance(t, float) else str(t).removesuffix(" 00:00:00") for t in future
-    ]
+    import pandas as pd
+
+    return times.spelt_like(pd.Index(future), series.labels[-1] if series.labels else "")
 
 
 def table(series: Series, past: Stretch, future: Stretch | None) -> str:

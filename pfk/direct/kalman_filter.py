@@ -8,12 +8,16 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from pfk.direct.markov import MarkovPlan
+from pfk.direct.markov import NEEDS, MarkovPlan
+from pfk.errors import Unsuited
 from pfk.gaussian.algebra import times
-from pfk.gaussian.posterior import Posterior
+from pfk.gaussian.posterior import Posterior, linear_gaussian_posterior
+from pfk.method import Estimate, Method, Read
 from pfk.randomness import streams
 from pfk.randomness.streams import Label
 from pfk.runtime.arrays import Number, Table
+from pfk.runtime.options import Options
+from pfk.tracing.reading import Reading
 
 
 @register_dataclass
@@ -40,7 +44,22 @@ class KalmanPlan(MarkovPlan):
         return state, centre + state.reshape(-1, *centre.shape)
 
 
-def kalman_plan(posterior: Posterior, shape: tuple[int, ...]) -> KalmanPlan:
-    centre, tilted, error = posterior
+def _form(model: Read) -> tuple[Posterior, tuple[int, ...]]:
+    """The posterior, and the shape of a state."""
+    if isinstance(model, Reading) and (posterior := linear_gaussian_posterior(model)):
+        return posterior, model.traced.shape
+    raise Unsuited(NEEDS)
+
+
+def _plan(key: Array, form: tuple[Posterior, tuple[int, ...]], options: Options) -> KalmanPlan:
+    (centre, tilted, error), shape = form
     tables = (centre.reshape(-1, *shape), *tilted.chain)
     return KalmanPlan(np.float64(tilted.log_mass), np.float64(error), tables)
+
+
+def _likelihood(key: Array, form: tuple[Posterior, tuple[int, ...]], count: int) -> Estimate:
+    posterior = form[0]
+    return Estimate(posterior.tilted.log_mass, posterior.error, KalmanPlan.algorithm)
+
+
+KALMAN = Method("direct", _form, _plan, _likelihood, set_up=0.0)

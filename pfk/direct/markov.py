@@ -15,12 +15,17 @@ from pfk.plan import CouplingInfo, Plan, empty_paths
 from pfk.randomness import streams
 from pfk.randomness.streams import Label
 from pfk.runtime import backend
-from pfk.runtime.arrays import Number, Table, padded, rows
+from pfk.runtime.arrays import Number, Table
+from pfk.runtime.chunks import chunks, times_in_a_chunk
 from pfk.runtime.options import Options
 from pfk.runtime.progress import progress_bar
 from pfk.runtime.workers import DeviceThreads, stop_if_cancelled
 
 _TIMES = 128  # in one compiled call, so that all lengths share it
+NEEDS = (
+    "The direct method needs finite states, or affine moves with Gaussian noise and quadratic log "
+    "potentials."
+)
 
 
 class MarkovPlan(Plan):
@@ -33,6 +38,10 @@ class MarkovPlan(Plan):
     @property
     def length(self) -> int:
         return self.by_time[0].shape[np.ndim(self.log_unit)]
+
+    def effort(self, draws: int) -> float:
+        """No other method is worth a look beside a direct one."""
+        return 0.0
 
     def path_like(self) -> jax.ShapeDtypeStruct:
         raise NotImplementedError
@@ -58,13 +67,15 @@ class MarkovPlan(Plan):
                 f"A draw is out of reach: it takes {self.length} steps. Raise work_limit."
             )
         like = self.path_like()
-        paths, width = empty_paths(count, like, options)[0], backend.pool_size() // 8
-        spans = [slice(t, t + _TIMES) for t in range(0, self.length, _TIMES)]
-        tables = [jax.tree.map(lambda a: padded(a, _TIMES), rows(self.by_time, s)) for s in spans]
+        paths = empty_paths(count, like, options)[0]
+        width = backend.pool_size() // 8
+        size = math.prod(like.shape[1:])
+        times = min(_TIMES, times_in_a_chunk(size))
+        tables = list(chunks(self.by_time, times))
 
         def work(first: int) -> int:
             labels, state = streams.host_labels(key, first, width), self.start(width)
-            for span, table in zip(spans, tables, strict=True):
+            for span, table in tables:
                 stop_if_cancelled()
                 state, shown = _compiled(self.step, self.fixed, table, span.start, state, labels)
                 out = paths[first : first + width, span]
@@ -74,12 +85,11 @@ class MarkovPlan(Plan):
         with progress_bar(count, options.progress, unit="draw") as bar, DeviceThreads() as threads:
             for _, done in threads.finished(work, range(0, count, width)):
                 bar.update(done)
+        slots = width * math.ceil(count / width) * times * len(tables)
         details = {
             "algorithm": self.algorithm,
             "particle_steps": count * self.length,
-            "occupancy": count
-            * self.length
-            / (width * math.ceil(count / width) * _TIMES * len(spans)),
+            "occupancy": count * self.length / slots,
         }
         steps = np.zeros(count, np.int64)
         return Draws(paths, steps, float(self.log_unit), float(self.log_z_se), details=details)

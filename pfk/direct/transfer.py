@@ -1,5 +1,6 @@
 """The transfer matrix: sum over futures backwards, then draw forwards. It costs P S K."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -9,10 +10,16 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from pfk.direct.markov import MarkovPlan
+from pfk.direct.markov import NEEDS, MarkovPlan
+from pfk.errors import LimitError, Unsuited
+from pfk.method import Estimate, Method, Read
 from pfk.model import FiniteModel
 from pfk.randomness.streams import Label, uniform
 from pfk.runtime.arrays import Number, Table
+from pfk.runtime.options import Options
+
+_MOST_ROUNDING = 1e-5  # in a log weight, below which a draw counts as exact
+_NEGLIGIBLE = 40.0  # a choice this far below the best, in logs, is never made
 
 
 @register_dataclass
@@ -51,21 +58,57 @@ def _log_sum(terms: np.ndarray) -> np.ndarray:
     return top + np.log(np.exp(terms - top[..., None]).sum(axis=-1))
 
 
-def transfer_plan(model: FiniteModel) -> TransferPlan:
+def _check_digits(model: FiniteModel, future: np.ndarray) -> None:
+    """Refuse a close choice, on the likeliest path, between log weights that have lost digits."""
+    options, log_weights = np.arange(len(model.initial)), np.log(model.initial)
+    for t in range(model.length):
+        ahead = log_weights + future[t, options]
+        best = ahead.argmax()
+        rounding = np.spacing(np.abs(ahead[best]))
+        rivals = options[ahead >= ahead[best] - _NEGLIGIBLE - model.length * rounding]
+        if rounding > _MOST_ROUNDING and (rivals != options[best]).any():
+            raise LimitError(
+                f"At time {t}, paths with log weights near {ahead[best]:.1g} are nearly tied, and "
+                "float64 cannot weigh them against each other. Use -inf for what is impossible, "
+                "and beta=inf for a polymer's ground states."
+            )
+        state = options[best]
+        options, log_weights = model.successors[state], np.log(model.moves(t + 1)[state])
+
+
+def _form(model: Read) -> FiniteModel:
+    if not isinstance(model, FiniteModel):
+        raise Unsuited(NEEDS)
+    return model
+
+
+def _plan(key: Array, model: FiniteModel, options: Options) -> TransferPlan:
+    model.require(1, "The transfer matrix", options.memory_limit)
+    model, level = model.levelled()
     future = model.log_potentials.copy()
     with np.errstate(divide="ignore"):
         log_moves = np.log(model.probabilities)
+        varying = log_moves.ndim == 3
         for t in range(model.length - 1, 0, -1):
-            moves = log_moves[t] if log_moves.ndim == 3 else log_moves
+            moves = log_moves[t] if varying else log_moves
             future[t - 1] += _log_sum(moves + future[t][model.successors])
-        log_z = _log_sum(first := np.log(model.initial) + future[0])
-    if log_z == -np.inf:
-        model.visited()  # raises, naming the time
-    first = np.exp(first - log_z).cumsum()
-    by_time = (future, model.values, *([log_moves] if log_moves.ndim == 3 else []))
-    fixed = (
-        first / first[-1],
-        model.successors,
-        log_moves[-1] if log_moves.ndim == 3 else log_moves,
-    )
-    return TransferPlan(np.float64(log_z), np.float64(0), by_time, fixed)
+        first = np.log(model.initial) + future[0]
+        log_z = _log_sum(first)
+        if log_z == -np.inf:
+            model.visited()  # raises, naming the time
+        if np.spacing(abs(log_z)) > _MOST_ROUNDING:
+            _check_digits(model, future)
+    cumulative = np.exp(first - log_z).cumsum()
+    by_time = (future, model.values, log_moves) if varying else (future, model.values)
+    fixed = cumulative / cumulative[-1], model.successors, log_moves[-1] if varying else log_moves
+    rounding = np.spacing(abs(level + log_z))
+    error = rounding * math.sqrt(model.length) if rounding > _MOST_ROUNDING else 0.0
+    return TransferPlan(np.float64(level + log_z), np.float64(error), by_time, fixed)
+
+
+def _likelihood(key: Array, model: FiniteModel, count: int) -> Estimate:
+    plan = _plan(key, model, Options(memory_limit=math.inf))
+    return Estimate(float(plan.log_unit), float(plan.log_z_se), plan.algorithm)
+
+
+TRANSFER = Method("direct", _form, _plan, _likelihood, set_up=0.0)

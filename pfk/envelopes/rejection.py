@@ -16,8 +16,9 @@ import numpy as np
 from jax import Array, lax
 
 from pfk.draws import Draws
-from pfk.errors import LimitError
-from pfk.model import undefined, wrong_bound
+from pfk.errors import LimitError, Unsuited
+from pfk.method import Read
+from pfk.model import FiniteModel, undefined, wrong_bound
 from pfk.plan import CouplingInfo, Plan, Status, empty_paths
 from pfk.randomness import streams
 from pfk.randomness.streams import Label, Stream
@@ -26,6 +27,7 @@ from pfk.runtime.arrays import Number, Table
 from pfk.runtime.options import Options
 from pfk.runtime.progress import progress_bar
 from pfk.runtime.workers import DeviceThreads, stop_if_cancelled
+from pfk.tracing.reading import Reading
 
 NEVER = -1
 _ROUNDING = 1e-6  # a log ratio above this shows that the envelope is wrong
@@ -54,6 +56,13 @@ Proposer = Callable[
 ]
 
 
+def real_states(model: Read) -> Reading:
+    """The model, unless its states are finite."""
+    if isinstance(model, FiniteModel):
+        raise Unsuited("The envelopes are for real states. Use method='direct'.")
+    return model
+
+
 class EnvelopePlan(Plan):
     method: ClassVar[str] = "envelope"
     kind: ClassVar[str]
@@ -70,10 +79,6 @@ class EnvelopePlan(Plan):
 
     def summary(self) -> str:
         return f"envelope={self.kind!r}, acceptance={float(self.acceptance):.2g}, "
-
-    def effort(self, draws: int) -> float:
-        """The expected work for the set-up and so many draws, in steps of plain scalar code."""
-        raise NotImplementedError
 
     def propose(self, label: Label) -> tuple[Verdict, Array]:
         """Pure: the proposal of one label (1,), and its path (P, ...)."""

@@ -3,6 +3,7 @@
 import functools
 import inspect
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -13,9 +14,10 @@ from pfk.errors import InputError
 from pfk.fitting.search import Axis
 from pfk.model import Model
 from pfk.models.families import FAMILIES
-from pfk.models.observations import as_observations
+from pfk.models.observations import observed
 from pfk.models.structural import BY_PERIOD
 from pfk.runtime import checks
+from pfk.series.timeline import TimesWarning
 
 Parameters = dict[str, Any]
 Bounds = Mapping[str, tuple[float | None, float | None]]
@@ -107,7 +109,7 @@ _GUESSES: dict[Any, Callable[[np.ndarray, Parameters], Parameters]] = {
 
 def unwrapped(family: object, fixed: Mapping[str, Any] | None) -> tuple[Any, Parameters]:
     """The keywords of a `functools.partial` count as fixed."""
-    fixed = dict(fixed or {})
+    fixed = checks.as_named("fixed", fixed, "values, as in {'a': 1}")
     if isinstance(family, functools.partial) and not family.args:
         fixed, family = family.keywords | fixed, family.func
     if not callable(family) or family in (models.confined_walk, models.bernoulli_environment):
@@ -140,7 +142,8 @@ def check_names(family: Any, names: set[str]) -> list[str]:
 
 
 def _observed(y: object) -> np.ndarray:
-    values = as_observations(y)[0]
+    with warnings.catch_warnings(action="ignore", category=TimesWarning):  # the model will warn
+        values = observed(y).values
     if len(seen := values[~np.isnan(values)]) < 5:
         raise InputError("Fitting needs at least 5 observations that are not missing.")
     if seen.min() == seen.max():
@@ -184,10 +187,12 @@ def problem(
     start: Mapping[str, float | None] | None,
     bounds: Bounds | None,
 ) -> Problem:
-    start, bounds, guess = dict(start or {}), bounds or {}, {}
-    for name in start.keys() & dict(fixed or {}).keys():
-        raise InputError(f"{name} is both fixed and given a start. Leave out one of the two.")
+    start = checks.as_named("start", start, "numbers, as in {'sigma': 0.2}")
+    bounds = checks.as_named("bounds", bounds, "pairs, as in {'sigma': (0, None)}")
+    guess = {}
     function, held = unwrapped(family, fixed)
+    if both := start.keys() & dict(fixed or {}).keys():
+        raise InputError(f"{min(both)} is both fixed and given a start. Leave out one of the two.")
     if function is models.structural:
         seasons = held.pop("seasons", None) or {}
         for period in seasons if np.iterable(seasons) else [seasons]:

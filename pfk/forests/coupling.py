@@ -26,6 +26,7 @@ from pfk.randomness import streams
 from pfk.randomness.streams import Label
 from pfk.runtime import backend
 from pfk.runtime.arrays import take
+from pfk.runtime.kernels import kept_jit
 from pfk.runtime.lanes import pooled
 
 _REMEMBERED_VALUES = 1 << 22
@@ -137,7 +138,7 @@ def _metropolis(plan: Tuned, labels: Label, states: Array, valid: Array) -> tupl
     return jax.vmap(jnp.where)(accepted, free.paths, states), info
 
 
-@jax.jit
+@kept_jit
 def metropolis_step(key: Array, plan: Tuned, path: Array) -> tuple[Array, StepInfo]:
     states, valid = read_path(plan, path)
     states, info = take(_metropolis(plan, streams.from_key(key), states[None], valid[None]), 0)

@@ -10,6 +10,7 @@ from jax.tree_util import register_dataclass
 from pfk.draws import Draws
 from pfk.forests import coupling, kernel
 from pfk.forests.chains import run_chains
+from pfk.forests.options import ForestOptions
 from pfk.forests.pool import Meter, Pool, default_capacity
 from pfk.forests.steps import Steps, step_label
 from pfk.forests.system import Tuned
@@ -49,7 +50,7 @@ def _evidence(plan: Tuned, pool: Pool, key: jax.Array, totals: np.ndarray) -> tu
     return float(log_z), math.sqrt(max(squares - total**2 / count, 0) + 1) / total
 
 
-def _sample(plan: Tuned, key: jax.Array, count: int, options: Options) -> Draws:
+def _sample(plan: Tuned, key: jax.Array, count: int, options: ForestOptions) -> Draws:
     dynamics, like = plan.system.dynamics, kernel.state_like(plan.system.dynamics)
     path = dynamics.show(np.zeros(like.shape, like.dtype))
     paths, memory = empty_paths(count, jax.ShapeDtypeStruct(path.shape, path.dtype), options)
@@ -83,6 +84,7 @@ def _sample(plan: Tuned, key: jax.Array, count: int, options: Options) -> Draws:
     pools[0].meter = Meter()
     details = {
         "offspring": type(plan.system.law).__name__.lower(),
+        "num_roots": int(plan.num_roots),
         "guided": bool(plan.guided),
         "particle_steps": live,
         "occupancy": live / slots,
@@ -97,4 +99,4 @@ class ForestPlan(Tuned):
         return coupling.cftp(self, label, max_steps)
 
     def sample(self, key: jax.Array, count: int, options: Options) -> Draws:
-        return _sample(self, key, count, options)
+        return _sample(self, key, count, ForestOptions.of(options))

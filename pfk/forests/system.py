@@ -1,5 +1,6 @@
 """What the pilot run fixes: the system that grows forests, and its tuning."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple, Self
 
@@ -95,7 +96,10 @@ class Tuned(Plan):
         return self.slots
 
     def with_capacity(self, capacity: int) -> Self:
-        return replace(self, slots=as_count("capacity", capacity))
+        return replace(self, slots=as_count("capacity", capacity)).described(self.about)
+
+    def aligned(self, plans: Sequence[Self]) -> Self:
+        return self.with_capacity(max(plan.capacity for plan in plans))
 
     def summary(self) -> str:
         return (

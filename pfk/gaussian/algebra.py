@@ -6,7 +6,7 @@ sharp observation does not drown a diffuse prior. Nothing is compared with a thr
 spread is inverted, so the noise may be degenerate. States are flat vectors of length d.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,13 @@ import numpy as np
 from jax import Array, lax
 
 from pfk.runtime import backend
-from pfk.runtime.arrays import Table, padded, rows
-from pfk.tracing.program import round_up
+from pfk.runtime.arrays import Table, rows
+from pfk.runtime.chunks import chunks, times_in_a_chunk
+from pfk.runtime.memory import FLOAT
 from pfk.tracing.quadratic import Squares
+
+_SMALL = 8  # up to this size of state, code that is shared is worth more than arithmetic saved
+_TABLES, _VECTORS = 14, 60  # held at once, of the shapes (P, d, d) and (P, d)
 
 
 class Chain(NamedTuple):
@@ -102,8 +106,9 @@ def twist_move(spread: Array, psi: Squares, convex: bool) -> tuple[Twist, Square
     """Weight u = m + spread e by exp(psi(u)). Also gives log E[exp psi] as a function of m."""
     d, k = spread.shape
     own = jnp.column_stack([psi.rows @ spread, psi.rows, psi.targets])
-    system = jnp.concatenate([own, jnp.eye(k, k + d + 1), jnp.zeros((d, k + d + 1))])
-    signs = jnp.append(psi.signs, jnp.ones(k + d)) if convex else None
+    spare = max(d - len(own), 0)  # rows of zeros, so that there is one for each column
+    system = jnp.concatenate([own, jnp.eye(k + spare, k + d + 1) * (np.arange(k + d + 1) < k)])
+    signs = jnp.append(psi.signs, jnp.ones(k + spare)) if convex else None
     first, order, second, new_signs, constant = _triangular(system, signs, k, d)
     root, coupling, target = first[:, order], first[:, k:-1], first[:, -1]
     inverse = 1 / root if k == 1 else jax.scipy.linalg.solve_triangular(root, jnp.eye(k))
@@ -120,38 +125,109 @@ def _twisted(chain: Chain, twist: Twist) -> Chain:
     return Chain(gain @ chain.matrix, drift, chain.spread @ twist.spread)
 
 
-@backend.host_jit(static_argnums=3)
-def _tilt(chain: Chain, factors: Squares, length: Array, convex: bool) -> tuple[object, ...]:
-    def backward(
-        ahead: Squares, now: tuple[Chain, Squares]
-    ) -> tuple[Squares, tuple[Chain, Twist, Array]]:
+@backend.host_jit(static_argnums=4)
+def _backward(
+    chain: Chain, factors: Squares, ahead: Squares, count: Array, convex: bool
+) -> tuple[Squares, Any]:
+    """Through `count` times, given the weight `ahead` of all that follow them."""
+
+    def step(ahead: Squares, now: tuple[Chain, Squares]) -> tuple[Squares, Any]:
         move, factor = now
         joined = (jnp.concatenate(pair) for pair in zip(factor[2:], ahead[2:], strict=True))
         psi = Squares(factor.constant + ahead.constant, factor.slope + ahead.slope, *joined)
-        twist, (constant, slope, squared, targets, signs) = twist_move(move.spread, psi, convex)
-        constant, targets = constant + slope @ move.drift, targets - squared @ move.drift
-        behind = Squares(constant, slope @ move.matrix, squared @ move.matrix, targets, signs)
+        twist, mass = twist_move(move.spread, psi, convex)
+        behind = Squares(
+            mass.constant + mass.slope @ move.drift,
+            mass.slope @ move.matrix,
+            mass.rows @ move.matrix,
+            mass.targets - mass.rows @ move.drift,
+            mass.signs,
+        )
         return behind, (_twisted(move, twist), twist, psi.slope)
 
-    def forward(u: Array, move: Chain) -> tuple[Array, Array]:
-        return (move.matrix @ u + move.drift,) * 2
+    return backend.scan_some(step, ahead, (chain, factors), count, reverse=True)
 
-    d = chain.drift.shape[1]
-    zeros = jnp.zeros(d + convex)
-    nothing = Squares(jnp.zeros(()), zeros[:d], jnp.zeros((d + convex, d)), zeros, 1 + zeros)
-    first, (twisted, twist, slope) = backend.scan_some(
-        backward, nothing, (chain, factors), length, True
+
+@backend.host_jit()
+def _forward(matrix: Array, drift: Array, start: Array) -> Array:
+    def step(mean: Array, move: tuple[Array, Array]) -> tuple[Array, Array]:
+        mean = move[0] @ mean + move[1]
+        return mean, mean
+
+    return lax.scan(step, start, (matrix, drift))[1]
+
+
+def noisy_entries(chain: Chain) -> np.ndarray:
+    """The entries of the noise that some move after the first state uses; at least one."""
+    used = np.flatnonzero(np.any(chain.spread[1:], axis=(0, 1)))
+    return used if len(used) else np.zeros(1, int)
+
+
+def _without_idle_rows(factors: Squares, size: int) -> Squares:
+    """A small state gets as many rows as it has entries, so that all its uses share their code."""
+    used = np.any(factors.rows, axis=(0, 2)) | np.any(factors.targets, axis=0)
+    count = int(used.sum())
+    spare = max(size - count, 0) if size <= _SMALL else -count % 2 if count else 2
+    along = ((0, 0), (0, spare))
+    return factors._replace(
+        rows=np.pad(factors.rows[:, used], (*along, (0, 0))),
+        targets=np.pad(factors.targets[:, used], along),
+        signs=np.pad(factors.signs[:, used], along, constant_values=1),
     )
-    mean = backend.scan_some(forward, zeros[:d], twisted, length)[1]
-    return (twisted, twist, slope, mean), first.constant - first.signs @ first.targets**2 / 2
+
+
+def _untwisted(chain: Chain) -> tuple[Chain, Twist]:
+    """Tables for a tilted chain. Noise that no move uses is left as it is."""
+    length, size, count = chain.spread.shape
+    twist = Twist(
+        np.zeros((length, count, size)),
+        np.zeros((length, count)),
+        np.tile(np.eye(count), (length, 1, 1)),
+    )
+    return Chain(*(np.zeros(table.shape) for table in chain)), twist
 
 
 def tilt(chain: Chain, factors: Squares) -> Tilted:
-    """On the host. Nearby lengths share their compiled code."""
-    length, convex = len(chain.drift), bool((factors.signs < 0).any())
-    inputs = jax.tree.map(lambda a: padded(a, round_up(length)), (chain, factors))
-    parts, log_mass = jax.device_get(_tilt(*inputs, length, convex))
-    return Tilted(*rows(parts, slice(length)), float(log_mass))  # type: ignore[call-arg]
+    """Weight a chain by its factors, on the host. All lengths share their compiled code."""
+    length, size, count = chain.spread.shape
+    convex = bool((factors.signs < 0).any())
+    factors = _without_idle_rows(factors, size)
+    every, noisy = np.arange(count), noisy_entries(chain)
+    # (first time, end, entries of the noise, times in a call), from the last stretch back.
+    stretches = [(0, length, every, times_in_a_chunk(size))]
+    if size > _SMALL and 2 * len(noisy) <= count and length > 1:
+        stretches = [(1, length, noisy, times_in_a_chunk(size)), (0, 1, every, 1)]
+
+    zeros = np.zeros(size + convex)
+    ahead = Squares(np.zeros(()), zeros[:size], np.zeros((len(zeros), size)), zeros, 1 + zeros)
+    tilted, twist = _untwisted(chain)
+    psi_slope = np.empty((length, size))
+    for first, end, entries, width in stretches:
+        moves, own = rows((chain, factors), slice(first, end))
+        moves = moves._replace(spread=moves.spread[..., entries])
+        for span, chunk in chunks((moves, own), width, reverse=True):
+            used = span.stop - span.start
+            ahead, found = jax.device_get(_backward(*chunk, ahead, used, convex))
+            t = slice(first + span.start, first + span.stop)
+            moved, twisted, psi_slope[t] = rows(found, slice(used))
+            tilted.matrix[t] = moved.matrix
+            tilted.drift[t] = moved.drift
+            tilted.spread[t, :, entries] = moved.spread
+            twist.gain[t, entries] = twisted.gain
+            twist.shift[t, entries] = twisted.shift
+            twist.spread[t, entries[:, None], entries] = twisted.spread
+
+    mean = np.zeros((length, size))
+    for span, chunk in chunks((tilted.matrix, tilted.drift), times_in_a_chunk(size)):
+        before = mean[span.start - 1]  # still 0 for the first chunk
+        mean[span] = np.asarray(_forward(*chunk, before))[: span.stop - span.start]
+    log_mass = ahead.constant - ahead.signs @ ahead.targets**2 / 2
+    return Tilted(tilted, twist, psi_slope, mean, float(log_mass))
+
+
+def algebra_bytes(length: int, size: int) -> float:
+    """About the most that the search for a mode, or a posterior with its check, holds at once."""
+    return FLOAT * length * (_TABLES * size**2 + _VECTORS * size)
 
 
 @backend.host_jit(static_argnums=2)

@@ -4,6 +4,7 @@ Paths are compared through their noise, which has a density even where the state
 twisted noise z gives the user's noise e, which must lead the user's own moves along the path.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,8 +15,7 @@ from jax import Array
 from pfk.gaussian.algebra import Twist, times
 from pfk.gaussian.mode import mean_of_move
 from pfk.runtime import backend
-from pfk.runtime.arrays import padded
-from pfk.tracing.program import round_up
+from pfk.runtime.chunks import in_chunks, times_in_a_chunk
 from pfk.tracing.reading import Traced
 
 # In deviations of the twisted noise: three paths like draws, and two far out.
@@ -37,22 +37,25 @@ def probe_noise(length: int, size: int) -> np.ndarray:
 
 @backend.host_jit()
 def _replay(
-    model: Traced, centre: Array, twist: Twist, z: Array, paths: Array
+    model: Traced, t: Array, centre: Array, twist: Twist, z: Array, before: Array, paths: Array
 ) -> tuple[Array, ...]:
+    """For some times, and each probe: the user's log potential, the energy of the user's noise,
+    by how much the user's move misses the path, and the size of the numbers in that move."""
     first, later = (jnp.zeros(s or ()) for s in (model.initial_noise, model.transition_noise))
 
-    def at(t: Array, z: Array, before: Array, x: Array) -> tuple[Array, ...]:
+    def at(
+        t: Array, centre: Array, twist: Twist, z: Array, before: Array, x: Array
+    ) -> tuple[Array, ...]:
         mean = jnp.where(t > 0, mean_of_move(model, t, before), model.initial(first).ravel())
-        e = times(twist.gain[t], mean - centre[t]) + twist.shift[t] + times(twist.spread[t], z)
+        e = times(twist.gain, mean - centre) + twist.shift + times(twist.spread, z)
         moved = model.transition(
             e[: later.size].reshape(later.shape), t, before.reshape(model.shape)
         )
         moved = jnp.where(t > 0, moved, model.initial(e[: first.size].reshape(first.shape))).ravel()
-        size = jnp.abs(moved - mean) + jnp.abs(mean) + jnp.abs(centre[t])
+        size = jnp.abs(moved - mean) + jnp.abs(mean) + jnp.abs(centre)
         return model.log_potential(t, x.reshape(model.shape)), (e**2).sum() / 2, moved - x, size
 
-    each = jax.vmap(jax.vmap(at, (None, 0, 0, 0)))
-    return each(jnp.arange(len(z)), z, jnp.roll(paths, 1, axis=0), paths)
+    return jax.vmap(jax.vmap(at, (None, None, None, 0, 0, 0)))(t, centre, twist, z, before, paths)
 
 
 def identity_error(
@@ -67,10 +70,10 @@ def identity_error(
 
     `factors` (P, n) take the place of the model's log potentials, if the twist was by those.
     """
-    inputs = jax.tree.map(lambda a: padded(a, round_up(model.length)), (centre, twist, *probes[:2]))
-    own, energy, miss, size = (
-        np.asarray(a)[: model.length] for a in _replay(model.padded(), *inputs)
-    )
+    before = np.roll(probes.paths, 1, axis=0)
+    inputs = np.arange(model.length), centre, twist, probes.noise, before, probes.paths
+    replay = partial(_replay, model.padded())
+    own, energy, miss, size = in_chunks(replay, inputs, times_in_a_chunk(centre.shape[1]))
     own = own if factors is None else factors
     with np.errstate(all="ignore"):
         log_det = np.linalg.slogdet(twist.spread)[1][:, None]

@@ -4,15 +4,16 @@ The mode only decides costs. Whatever is built on it is exact about any path.
 """
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pfk.gaussian.algebra import Chain, linear_factors, tilt
+from pfk.gaussian.algebra import Chain, linear_factors, noisy_entries, tilt
 from pfk.runtime import backend
-from pfk.runtime.arrays import padded, rows
+from pfk.runtime.chunks import in_chunks, times_in_a_chunk
 from pfk.tracing.program import Program, round_up
 from pfk.tracing.quadratic import Squares, signed_root
 from pfk.tracing.reading import Traced
@@ -46,7 +47,7 @@ def mean_of_move(model: Traced, t: Array, x: Array) -> Array:
 
 
 @backend.host_jit()
-def _linearise(model: Traced, path: Array) -> Chain:
+def _linearise(model: Traced, times: Array, before: Array, path: Array) -> Chain:
     first, later = (jnp.zeros(s or ()) for s in (model.initial_noise, model.transition_noise))
 
     def spread(jacobian: Array) -> Array:
@@ -62,17 +63,19 @@ def _linearise(model: Traced, path: Array) -> Chain:
             jnp.where(t > 0, moves, spread(jax.jacfwd(model.initial)(first))),
         )
 
-    return jax.vmap(at)(jnp.arange(len(path)), jnp.roll(path, 1, axis=0), path)
+    return jax.vmap(at)(times, before, path)
 
 
 def linearise(model: Traced, path: np.ndarray) -> Chain:
     """The chain to first order, in the deviations u from a path (P, d)."""
-    chain = _linearise(model.padded(), padded(path, round_up(len(path))))
-    return rows(jax.device_get(chain), slice(len(path)))
+    inputs = np.arange(len(path)), np.roll(path, 1, axis=0), path
+    return in_chunks(partial(_linearise, model.padded()), inputs, times_in_a_chunk(path.shape[1]))
 
 
 @backend.host_jit(static_argnums=1)
-def _expand(potential: Program, shape: tuple[int, ...], path: Array) -> tuple[Array, ...]:
+def _expand(
+    potential: Program, shape: tuple[int, ...], times: Array, path: Array
+) -> tuple[Array, ...]:
     def at(t: Array, x: Array) -> tuple[Array, ...]:
         def value(x: Array) -> Array:
             return potential(t, x.reshape(shape))
@@ -80,27 +83,35 @@ def _expand(potential: Program, shape: tuple[int, ...], path: Array) -> tuple[Ar
         # Forward mode, since reverse mode spreads NaN out of a branch that `where` did not take.
         return value(x), jax.jacfwd(value)(x), -jax.jacfwd(jax.jacfwd(value))(x)
 
-    return jax.vmap(at)(jnp.arange(len(path)), path)
+    return jax.vmap(at)(times, path)
 
 
 def _newton_factors(model: Traced, path: np.ndarray) -> Squares:
     """The log potentials to second order: with no convex part, and flat where undefined."""
-    parts = _expand(model.log_potential.padded(), model.shape, padded(path, round_up(len(path))))
-    value, slope, curvature = rows(jax.device_get(parts), slice(len(path)))
+    expand = partial(_expand, model.log_potential.padded(), model.shape)
+    inputs = np.arange(len(path)), path
+    value, slope, curvature = in_chunks(expand, inputs, times_in_a_chunk(path.shape[1]))
     usable = np.isfinite(slope).all(axis=1) & np.isfinite(curvature).all(axis=(1, 2))
     curvature = np.where(usable[:, None, None], curvature, 0)
     root, _ = signed_root(curvature, np.abs(np.diagonal(curvature, axis1=1, axis2=2)))
     return linear_factors(np.where(usable[:, None], slope, 0))._replace(constant=value, rows=root)
 
 
+def _noise_energy(drift: np.ndarray, spread: np.ndarray) -> float:
+    """Half the sum of squares of the least noise that makes up for these drifts."""
+    units = np.linalg.norm(spread, axis=2, keepdims=True)
+    units[units == 0] = np.inf
+    noise = np.linalg.pinv(spread / units) @ (drift[..., None] / units)
+    return float((noise**2).sum() / 2)
+
+
 def _log_density(chain: Chain, factors: Squares) -> float:
     """Of the path about which they were expanded, up to a constant."""
     if not all(np.isfinite(part).all() for part in chain):
         return -math.inf
-    units = np.linalg.norm(chain.spread, axis=2, keepdims=True)
-    units[units == 0] = np.inf
-    noise = np.linalg.pinv(chain.spread / units) @ (chain.drift[..., None] / units)
-    return float(factors.constant.sum() - (noise**2).sum() / 2)
+    first = _noise_energy(chain.drift[:1], chain.spread[:1])
+    later = _noise_energy(chain.drift[1:], chain.spread[1:, :, noisy_entries(chain)])
+    return float(factors.constant.sum()) - first - later
 
 
 @backend.host_jit(static_argnums=1)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from pfk.errors import LimitError
-from pfk.gaussian.algebra import Tilted, tilt, times
+from pfk.gaussian.algebra import Tilted, algebra_bytes, tilt
 from pfk.gaussian.identity import Probes, identity_error, probe_noise
 from pfk.gaussian.mode import is_affine, is_quadratic, linearise
 from pfk.tracing.quadratic import Squares, read_squares
@@ -44,7 +44,7 @@ def probe(centre: np.ndarray, tilted: Tilted) -> Probes:
     """Paths of a tilted chain, with potentials of 1."""
     matrix, drift, spread = map(np.asarray, tilted.chain)
     noise = probe_noise(len(centre), spread.shape[2])
-    paths = drift[:, None] + times(spread[:, None], noise)
+    paths = drift[:, None] + noise @ spread.mT
     for t in range(1, len(paths)):
         paths[t] += paths[t - 1] @ matrix[t].T
     return Probes(noise, centre[:, None] + paths, np.zeros(noise.shape[:2]))
@@ -53,8 +53,9 @@ def probe(centre: np.ndarray, tilted: Tilted) -> Probes:
 def linear_gaussian_posterior(reading: Reading) -> Posterior | None:
     """None unless the model is linear and Gaussian, with a finite Z."""
     model = reading.traced
-    if not is_affine(model):
+    if not (is_affine(model) and is_quadratic(model)):
         return None
+    reading.require(algebra_bytes(model.length, reading.size), "The Kalman filter")
     centre, tilted = np.zeros((model.length, math.prod(model.shape))), None
     for _ in range(2):  # about the mean that the first round finds, every term is small
         centre = centre if tilted is None else centre + tilted.mean

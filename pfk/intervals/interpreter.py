@@ -16,13 +16,8 @@ from pfk.intervals.rules import Enclosure, lift
 from pfk.intervals.spans import EVERYTHING, Span
 from pfk.tracing.definitions import definition, is_defined
 from pfk.tracing.flatten import MOST_UNROLLED
+from pfk.tracing.primitives import COMPARISONS, STEPWISE, data_operands, linear_operands
 from pfk.tracing.program import Op, Program, Value
-from pfk.tracing.structure import REARRANGING
-
-# Never falling in any input, and constant between jumps.
-_STEPWISE = {"floor", "ceil", "round", "sign", "and", "or"}
-_COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne", "select_n"}
-
 
 _REMEDIES = {
     "while": "Give the loop a fixed number of steps, as lax.fori_loop(0, 8, ...) has",
@@ -159,8 +154,8 @@ def enclose(op: Op, values: Sequence[Value]) -> list[Enclosure]:
     lifted = {id(value): lift(value) for value in values}  # an operand given twice stays one
     inputs = [lifted[id(value)] for value in values]
     first = inputs[0]
-    if name in REARRANGING or name == "scatter-add":
-        data = REARRANGING.get(name, (0, 2)) or range(len(values))
+    data = linear_operands(op) if name == "scatter-add" else data_operands(op)
+    if data is not None:
         if not all(a.constant for i, a in enumerate(inputs) if i not in data):
             raise _refuse(name, "Choose with jnp.where in place of an index made from the state")
 
@@ -168,7 +163,7 @@ def enclose(op: Op, values: Sequence[Value]) -> list[Enclosure]:
             given = dict(zip(data, parts, strict=True))
             return op.apply(*(given.get(i, value) for i, value in enumerate(values)))
 
-        if name in REARRANGING:
+        if name != "scatter-add":
             return _rearrange(move, [inputs[i] for i in data])
         spread = _sum(inputs[2], lambda part: move(_zeros(first).lo, part)[0])
         return [rules.add(first, spread)]
@@ -177,10 +172,10 @@ def enclose(op: Op, values: Sequence[Value]) -> list[Enclosure]:
     whole = not jnp.issubdtype(first.range.lo.dtype, jnp.inexact)
     if name in ("and", "or", "not") and op.dtype != np.bool_:
         raise _refuse(name, "Use it on booleans, not on integers")
-    if name in _STEPWISE or (whole and name in ("max", "min")):
+    if name in STEPWISE or (whole and name in ("max", "min")):
         ends = (op.apply(*(a.range[side] for a in inputs))[0] for side in (0, 1))
         return [rules.stepwise(Span(*ends), *inputs)]
-    if whole and name not in (*_COMPARISONS, "not"):
+    if whole and name not in (*COMPARISONS, "select_n", "not"):
         return [_on_integers(op, inputs)]
     return [_on_reals(op, inputs)]
 

@@ -13,7 +13,8 @@ import numpy as np
 from pfk.intervals import spans
 from pfk.intervals.rules import Enclosure
 from pfk.intervals.spans import Span
-from pfk.tracing.known import LAYOUTS, moved
+from pfk.tracing.known import moved
+from pfk.tracing.primitives import LAYOUTS
 from pfk.tracing.program import Op, Value
 
 

@@ -12,16 +12,22 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from pfk.errors import InputError
-from pfk.models.observations import as_observations, check_counts, reject
+from pfk.models.observations import as_values, check_counts, reject
 from pfk.runtime.arrays import Table
 from pfk.runtime.checks import as_positive
 
 _LOG_TWO_PI = math.log(2 * math.pi)
-log_gamma = np.vectorize(math.lgamma, otypes=[float])
+
+
+def log_gamma(values: np.ndarray) -> np.ndarray:
+    """SciPy's, which is imported only by the families that need it."""
+    from scipy.special import gammaln
+
+    return gammaln(values)
 
 
 def for_each_time(name: str, value: ArrayLike, y: np.ndarray) -> np.ndarray:
-    values = as_observations(value if np.ndim(value) else [value] * len(y), name)[0]
+    values = as_values(value if np.iterable(value) else [value] * len(y), name)
     if values.shape != y.shape:
         raise InputError(f"{name} must be one number or {len(y)}; got {len(values)}.")
     reject(name, values, np.isnan(values) & ~np.isnan(y), "known wherever y is")

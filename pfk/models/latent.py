@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 from pfk.errors import InputError
 from pfk.model import Emission, FeynmanKac, LinearGaussian
 from pfk.models.families import Binomial, Family, Poisson, Volatility, refuse_future
-from pfk.models.observations import as_observations
+from pfk.models.observations import as_values, observed
 from pfk.runtime.arrays import Times
 from pfk.runtime.checks import as_array, as_choice, as_count, as_number, as_positive
 from pfk.runtime.elementary import log_student_constant
+from pfk.series.alignment import index_of
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -110,7 +111,7 @@ def state_space(
     for name, function in (("mean", mean), ("log_likelihood", log_likelihood)):
         if not callable(function):
             raise InputError(f"{name} must be a function of two arguments; got {function!r}.")
-    values, times = as_observations(y, scalar=False)
+    values = as_values(y, scalar=False)
     law = getattr(
         jax.random, as_choice("noise", noise, ("normal", "t", "cauchy", "laplace", "logistic"))
     )
@@ -126,7 +127,7 @@ def state_space(
         initial_sd,
         lambda key, size: law(key, *shape, size),
     )
-    return FeynmanKac(**parts, times=times, observe=observe)
+    return FeynmanKac(**parts, times=index_of(y), observe=observe)
 
 
 def linear_gaussian(
@@ -143,7 +144,8 @@ def linear_gaussian(
     >>> linear_gaussian([1120, 1160, 963], a=1, b=38.33, c=122.88, initial_mean=1100).length
     3
     """
-    values, times = as_observations(y)
+    series = observed(y)
+    values, times = series.values, series.times
     a, b, c = as_number("a", a), as_positive("b", b), as_positive("c", c)
     start, start_sd = as_number("initial_mean", initial_mean), as_positive("initial_sd", initial_sd)
 
@@ -204,7 +206,8 @@ def stochastic_volatility(y: ArrayLike, *, mu: float, rho: float, sigma: float) 
     >>> stochastic_volatility([0.3, 0.0, -1.1], mu=-1.0, rho=0.97, sigma=0.18).length
     3
     """
-    values, times = as_observations(y)
+    series = observed(y)
+    values, times = series.values, series.times
 
     return _of_family(Volatility(values), times, mu, rho, sigma)
 
@@ -219,7 +222,8 @@ def leverage_volatility(
     >>> leverage_volatility([0.3, 0.0, -1.1], mu=-1.0, rho=0.97, sigma=0.18, leverage=-0.5).length
     3
     """
-    values, times = as_observations(y)
+    series = observed(y)
+    values, times = series.values, series.times
     if not abs(leverage := as_number("leverage", leverage)) < 1:
         raise InputError(f"leverage must lie strictly between -1 and 1; got {leverage}.")
     # The last return moves the first forecast. Later ones are drawn given the moves that they made.
@@ -251,7 +255,8 @@ def student_t_volatility(
     >>> student_t_volatility([0.3, 0.0, -1.1], df=8, mu=-1.0, rho=0.97, sigma=0.18).length
     3
     """
-    values, times = as_observations(y)
+    series = observed(y)
+    values, times = series.values, series.times
     constant = log_student_constant(df := as_positive("df", df))
 
     def log_likelihood(x: Array, square: Array) -> Array:
@@ -267,7 +272,8 @@ def poisson_counts(y: ArrayLike, *, mu: float, rho: float, sigma: float) -> Feyn
     >>> poisson_counts([3, 0, 5], mu=1.0, rho=0.9, sigma=0.3).length
     3
     """
-    values, times = as_observations(y)
+    series = observed(y)
+    values, times = series.values, series.times
     return _of_family(Poisson(values), times, mu, rho, sigma)
 
 
@@ -281,8 +287,9 @@ def binomial_counts(
     >>> binomial_counts([3, 0, 10], trials=10, mu=0.0, rho=0.9, sigma=0.3).length
     3
     """
-    hits, times = as_observations(y)
-    return _of_family(Binomial(hits, trials=trials), times, mu, rho, sigma)
+    series = observed(y)
+    family = Binomial(series.values, trials=series.beside("trials", trials))
+    return _of_family(family, series.times, mu, rho, sigma)
 
 
 def student_t(
@@ -293,7 +300,8 @@ def student_t(
     >>> student_t([0.1, 9.0, 0.3], df=4, scale=0.5, mu=0.0, rho=0.9, sigma=0.3).length
     3
     """
-    values, times = as_observations(y)
+    series = observed(y)
+    values, times = series.values, series.times
     df, scale = as_positive("df", df), as_positive("scale", scale)
     width = scale * math.sqrt(df)
     constant = log_student_constant(df) - math.log(scale)

@@ -2,13 +2,17 @@
 
 from collections.abc import Callable
 
+import jax
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from pfk.errors import InputError
 from pfk.model import FiniteModel, undefined
+from pfk.models.observations import arranged
 from pfk.runtime.checks import as_array
+from pfk.series.alignment import index_of
+from pfk.series.timeline import warn_if_disordered
 
 _TOLERANCE = 1e-5  # float32 probabilities pass
 
@@ -25,6 +29,18 @@ def _normalised(name: str, probabilities: np.ndarray) -> np.ndarray:
             f"and its sum is {sums.ravel()[row]:.6g}. Correct it, or divide it by its sum."
         )
     return probabilities / sums
+
+
+def _uses_time(observe: Callable[[Array, Array, Array], Array] | None) -> bool:
+    """Whether the function may depend on t."""
+    if observe is None:
+        return False
+    try:
+        jaxpr = jax.make_jaxpr(observe)(jax.random.key(0), 0, 0).jaxpr
+    except (TypeError, IndexError):  # NumPy data with a traced index
+        return True
+    used = [*jaxpr.outvars, *(value for step in jaxpr.eqns for value in step.invars)]
+    return any(value is jaxpr.invars[1] for value in used)
 
 
 def hidden_markov(
@@ -45,9 +61,13 @@ def hidden_markov(
     >>> hidden_markov([0.5, 0.5], [[0.9, 0.1], [0.1, 0.9]], [[0.0, -2.0], [-2.0, 0.0]])
     FiniteModel(length=2, states=2)
     """
-    times = getattr(log_likelihoods, "index", None) if hasattr(log_likelihoods, "columns") else None
     start, matrix = as_array("initial", initial), as_array("transition", transition)
-    log_potentials = as_array("log_likelihoods", log_likelihoods)
+    log_potentials, times = as_array("log_likelihoods", log_likelihoods), index_of(log_likelihoods)
+    if times is not None and (matrix.ndim == 3 or _uses_time(observe)):
+        warn_if_disordered(times)
+    elif times is not None:
+        series = arranged(log_potentials, times, "log_likelihoods")
+        log_potentials, times = series.values, series.times
     size = start.size
     shapes = (start.shape, matrix.shape, log_potentials.shape)
     length = len(log_potentials) if log_potentials.ndim else 0

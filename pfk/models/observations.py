@@ -1,6 +1,8 @@
 """Observed series as they come: lists, arrays, masked arrays and pandas objects."""
 
 import sys
+import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,16 +10,23 @@ import numpy as np
 from pfk.errors import InputError
 from pfk.runtime.arrays import Times
 from pfk.runtime.checks import as_array
+from pfk.series.alignment import index_of, lacks_row, rows_at
+from pfk.series.timeline import ABSENT, Timeline, TimesWarning, of_index, readings_of
 
 
-def as_observations(y: Any, name: str = "y", *, scalar: bool = True) -> tuple[np.ndarray, Times]:
-    """Float64 values with NaN where missing, and the pandas index if there is one."""
-    pandas, times = sys.modules.get("pandas"), None
-    if pandas is not None and isinstance(y, pandas.Series | pandas.DataFrame):
-        times, y = y.index, y.astype(object).where(y.notna(), np.nan)
+def _holds_numbers(values: object) -> bool:
+    kind = getattr(values, "dtype", None)
+    return isinstance(kind, np.dtype) and kind.kind in "biuf"
+
+
+def as_values(y: Any, name: str = "y", *, scalar: bool = True) -> np.ndarray:
+    """Float64 values in the order given, with NaN where missing."""
+    pandas = sys.modules.get("pandas")
+    if index_of(y) is not None:
+        y = y.astype(object).where(y.notna(), np.nan)
     elif isinstance(y, np.ma.MaskedArray):
         y = np.where(np.ma.getmaskarray(y), np.nan, y.data.astype(object))
-    elif pandas is not None and not hasattr(y, "__jax_array__") and np.iterable(y):
+    elif pandas is not None and np.iterable(y) and not _holds_numbers(y):
         cells = np.array(y, dtype=object)
         y = np.where(pandas.isna(cells), np.nan, cells)
     values = as_array(name, y)
@@ -27,7 +36,82 @@ def as_observations(y: Any, name: str = "y", *, scalar: bool = True) -> tuple[np
         shapes = "(P,)" if scalar else "(P,) or (P, k)"
         raise InputError(f"{name} must have the shape {shapes} with P >= 1; got {values.shape}.")
     reject(name, values, np.isinf(values), "finite")
-    return values, times
+    return values
+
+
+@dataclass(frozen=True)
+class Observed:
+    """A series with one row for each step of time."""
+
+    values: np.ndarray  # (P, ...)
+    times: Times  # their labels, or None
+    index: Times  # of the rows as they were given, or None
+    timeline: Timeline
+
+    def _rows_by_label(self, name: str, own: Any) -> np.ndarray | None:
+        """The rows of a column with this index. None if its labels say nothing about them."""
+        if self.index is not None and own.equals(self.index):
+            return None
+        timed = bool(readings_of(own))
+        if self.index is not None and (own.is_unique or timed):
+            rows = rows_at(name, own, self.times)
+            lacking = (rows == ABSENT) & ~np.isnan(self.values)
+            if not lacking.any():
+                return rows
+            plain = [
+                index.inferred_type == "integer" and not readings_of(index)
+                for index in (own, self.index)
+            ]
+            if not any(plain):
+                raise lacks_row(name, self.times[lacking.argmax()])
+        if timed and of_index(own).faults:
+            raise InputError(
+                f"{of_index(own).faults[0]} in {name}, and y has no times to match them with. "
+                "Give y the same index; or, to match rows by position, pass .to_numpy()."
+            )
+        return None
+
+    def beside(self, name: str, column: Any, *, scalar: bool = True) -> Any:
+        """Other data at each step: by label if they have labels, and else with the rows of y.
+
+        None and a single number stay as they are.
+        """
+        if column is None or not np.iterable(column):
+            return column
+        values, own = as_values(column, name, scalar=scalar), index_of(column)
+        rows = None if own is None else self._rows_by_label(name, own)
+        if rows is not None:
+            return Timeline(rows).moved(values)
+        given = int((self.timeline.rows != ABSENT).sum())
+        if len(values) != given:
+            raise InputError(
+                f"{name} must have one row for each of the {given} times of y; got {len(values)}."
+            )
+        return self.timeline.moved(values)
+
+
+def observed(y: Any) -> Observed:
+    """A series of numbers as a ready model takes it."""
+    return arranged(as_values(y), index_of(y), "y")
+
+
+def arranged(values: np.ndarray, index: Times, name: str) -> Observed:
+    """In time order, with NaN for each absent period. A warning says what has moved."""
+    if index is None:
+        return Observed(values, None, None, Timeline(np.arange(len(values))))
+    timeline = of_index(index)
+    notes = [f"{doubt}, but each row is one step." for doubt in timeline.doubts]
+    if timeline.faults:
+        notes.append(
+            f"{'. '.join(timeline.faults)}. The model has them in time order, with any absent "
+            f"period as missing: see its times. To take each row as one step, pass "
+            f"{name}.to_numpy()."
+        )
+    if notes:
+        warnings.warn(" ".join(notes), TimesWarning, stacklevel=4)
+    times = index[timeline.rows] if timeline.faults else index
+    times = timeline.times if timeline.is_filled else times
+    return Observed(timeline.moved(values), times, index, timeline)
 
 
 def reject(name: str, values: np.ndarray, wrong: np.ndarray, wanted: str) -> None:

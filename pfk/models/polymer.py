@@ -16,9 +16,12 @@ from numpy.typing import ArrayLike
 
 from pfk.errors import InputError
 from pfk.model import FiniteModel, undefined
-from pfk.runtime import checks
+from pfk.runtime import checks, memory
 
 TIE = 2.0**-44  # sums of energies that differ by less than this share are taken to be equal
+_SITE_BYTES = 50  # for each time, state and dimension, while a model is made
+_DRAWN_BYTES = 24  # for each entry of an environment, while it is drawn
+_SHORTER = "Use a shorter one, or pfk.study, which keeps no whole environment."
 _AXES = {2: [[1, 1], [1, -1]], 3: [[0, 1, 1], [1, -1, 0], [1, 0, -1]]}
 
 
@@ -89,6 +92,12 @@ def _ground_states(model: FiniteModel) -> FiniteModel:
     )
 
 
+def require_sites(length: int, dimension: int, limit: float = math.inf) -> None:
+    """Refuse a polymer whose model would not fit in memory while it is made."""
+    need = _SITE_BYTES * dimension * float(length) ** (dimension + 1)
+    memory.require(need, f"A polymer of length {length:,}", _SHORTER, limit)
+
+
 def site_index(length: int, dimension: int) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
     """Which (t, *ups) a walk can reach, and where those lie in an environment (P, 2P-1, ...)."""
     t, *counts = np.indices((length,) * (1 + dimension), np.int32)
@@ -113,6 +122,7 @@ def directed_polymer(environment: ArrayLike, beta: float) -> FiniteModel:
             "environment must have the shape (P, 2P-1), with x = 0 in column P-1, or up to two "
             f"more axes of 2P-1; got {field.shape}. pfk.models.bernoulli_environment makes one."
         )
+    require_sites(len(field), field.ndim - 1)
     reached, index = site_index(len(field), field.ndim - 1)
     log_weights = np.full(reached.shape, -np.inf)
     with np.errstate(invalid="ignore", over="ignore"):
@@ -130,6 +140,7 @@ def bernoulli_environment(key: jax.Array, length: int, p: float) -> np.ndarray:
     (3, 5)
     """
     length, p = checks.as_count("length", length), checks.as_probability("p", p)
+    memory.require(_DRAWN_BYTES * 2 * length**2, f"An environment of length {length:,}", _SHORTER)
     with checks.float64():
         sites = jax.random.bernoulli(checks.as_key(key), p, (length, 2 * length - 1))
     return np.asarray(sites, np.float64)

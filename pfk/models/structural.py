@@ -12,13 +12,16 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from pfk.errors import InputError
+from pfk.errors import InputError, LimitError
 from pfk.model import FeynmanKac
 from pfk.models.families import FAMILIES, Family, refuse_future
-from pfk.models.observations import as_observations, reject
-from pfk.runtime.checks import as_choice, as_count, as_number, as_positive
+from pfk.models.observations import Observed, as_values, observed, reject
+from pfk.runtime import memory
+from pfk.runtime.checks import as_choice, as_count, as_mapping, as_number, as_positive
 
 _WIDE = 100.0  # the default deviation of a first state, in units of the signal
+MOST_STATES = 2000  # in one season
+_MANY_STATES = 12  # a season with more is worth naming when the model is refused
 BY_PERIOD = re.compile(r"(season|harmonics)_(\d+(?:\.\d+)?)")
 
 
@@ -50,7 +53,7 @@ class Signal:
                 if not set(names) <= set(given.columns):
                     raise InputError(f"Give {wanted}; got the columns {list(given.columns)}.")
                 given = given[names]
-            values = as_observations(given, "regressors", scalar=False)[0]
+            values = as_values(given, "regressors", scalar=False)
             if (
                 values.reshape(len(values), -1).shape != (steps, len(names))
                 or np.isnan(values).any()
@@ -65,6 +68,22 @@ class Structural(FeynmanKac):
     """A model whose observations depend on the state through one signal."""
 
     emission: Signal = field(repr=False)
+
+    def advice(self) -> str:
+        """Internal: a long season is far cheaper as a few sine waves."""
+        seasons = [name for name in self.components or () if BY_PERIOD.fullmatch(name)]
+        sizes = {
+            season: sum(f"{state}_".startswith(f"{season}_") for state in self.names or ())
+            for season in seasons
+        }
+        longest = max(sizes, key=sizes.__getitem__, default="")
+        if sizes.get(longest, 0) <= _MANY_STATES:
+            return ""
+        period = longest.removeprefix("season_")
+        return (
+            f"The season of {period} takes {sizes[longest]} states. With harmonics={{{period}: 3}} "
+            f"(--param harmonics_{period}=3) it is a sum of three sine waves, which take 6."
+        )
 
     def signal(self, draws: object) -> np.ndarray:
         """(n, P): the sum of the components and the regressors' effects, without the exposure."""
@@ -95,6 +114,19 @@ def _deviation(name: str, value: object) -> float:
     return sd
 
 
+def by_periods(name: str, given: object, meaning: str) -> dict[Any, Any]:
+    """A mapping from periods to values, as a new dict."""
+    return as_mapping(name, given, f"each period to {meaning}")
+
+
+def _check_size(period: float, size: int) -> None:
+    if size > MOST_STATES:
+        raise LimitError(
+            f"A season of {period:g} would take {size:,} states, and the limit is {MOST_STATES:,}. "
+            f"Make it a sum of a few sine waves, as with harmonics={{{period:g}: 3}}."
+        )
+
+
 def _single(name: str, gain: float, sd: float, loadings: ArrayLike, first_sd: float) -> _Block:
     return _Block(
         name, [name], np.array([[gain]]), np.array([sd]), np.asarray(loadings, float), [0], first_sd
@@ -106,7 +138,8 @@ def _season(period: float, sd: float, harmonics: int | None, wide: float) -> _Bl
     if period < 2:
         raise InputError(f"A season needs a period of at least 2; got {period:g}.")
     if harmonics is None and period.is_integer():
-        first = np.eye(int(period) - 1)[0]
+        _check_size(period, int(period) - 1)
+        first = np.eye(1, int(period) - 1)[0]
         matrix = np.eye(len(first), k=-1) - first[:, None]
         states = [name, *(f"{name}_lag{i}" for i in range(1, len(first)))]
         return _Block(name, states, matrix, sd * first, first, [0], wide)
@@ -115,7 +148,9 @@ def _season(period: float, sd: float, harmonics: int | None, wide: float) -> _Bl
         raise InputError(
             f"A period of {period:g} has at most {int(period // 2)} harmonics; got {count}."
         )
-    size, matrix = 2 * count - (2 * count == period), np.zeros((2 * count, 2 * count))
+    size = 2 * count - (2 * count == period)
+    _check_size(period, size)
+    matrix = np.zeros((2 * count, 2 * count))
     for i, angle in enumerate(2 * np.pi * np.arange(1, count + 1) / period):
         cos, sin = math.cos(angle), math.sin(angle)
         matrix[2 * i : 2 * i + 2, 2 * i : 2 * i + 2] = [[cos, sin], [-sin, cos]]
@@ -132,13 +167,12 @@ def _season(period: float, sd: float, harmonics: int | None, wide: float) -> _Bl
     )
 
 
-def _regressors(regressors: object, y: np.ndarray, times: object, wide: float) -> list[_Block]:
-    values, index = as_observations(regressors, "regressors", scalar=False)
-    values = values.reshape(len(values), -1)
-    if len(values) != len(y) or not (index is None or times is None or index.equals(times)):
-        raise InputError(
-            f"regressors must have one row for each of the {len(y)} times of y, and its index."
-        )
+def _regressors(regressors: object, series: Observed, wide: float) -> list[_Block]:
+    y = series.values
+    values = as_values(
+        series.beside("regressors", regressors, scalar=False), "regressors", scalar=False
+    )
+    values = values.reshape(len(y), -1)
     reject("regressors", values, np.isnan(values) & ~np.isnan(y)[:, None], "known wherever y is")
     own = getattr(regressors, "columns", [getattr(regressors, "name", None)] * values.shape[1])
     names = [f"x{i + 1}" if name is None else str(name) for i, name in enumerate(own)]
@@ -208,18 +242,23 @@ def structural(
     >>> model.names
     ('level', 'season_2', 'x1')
     """
-    values, times = as_observations(y)
-    observed = FAMILIES[as_choice("family", family, FAMILIES)](values, exposure, trials, dispersion)
-    wide, seasons, harmonics = _WIDE * observed.unit, dict(seasons or {}), dict(harmonics or {})
+    series = observed(y)
+    values, times = series.values, series.times
+    exposure, trials = series.beside("exposure", exposure), series.beside("trials", trials)
+    seen = FAMILIES[as_choice("family", family, FAMILIES)](values, exposure, trials, dispersion)
+    wide = _WIDE * seen.unit
+    seasons = by_periods("seasons", seasons, "its noise, as in seasons={12: 0.0}")
+    harmonics = by_periods("harmonics", harmonics, "its number of waves, as in harmonics={52: 3}")
     for name, value in by_period.items():
         if not (found := BY_PERIOD.fullmatch(name)):
             raise InputError(
                 f"structural has no argument {name!r}. A season is named as season_12."
             )
+        number = as_number(name, value)
         if found[1] == "season":
-            seasons[float(found[2])] = value
+            seasons[float(found[2])] = number
         else:
-            harmonics[float(found[2])] = int(value) if value % 1 == 0 else value  # type: ignore[assignment]
+            harmonics[float(found[2])] = int(number) if number.is_integer() else number
     if (ar is None) != (rho is None) or (rho is not None and not abs(as_number("rho", rho)) < 1):
         raise InputError(
             "An AR(1) component needs both ar, its noise, and rho, strictly between -1 and 1."
@@ -246,7 +285,7 @@ def structural(
                 "ar", rho, _deviation("ar", ar), [1], _deviation("ar", ar) / math.sqrt(1 - rho**2)
             )
         )
-    effects = [] if regressors is None else _regressors(regressors, values, times, wide)
+    effects = [] if regressors is None else _regressors(regressors, series, wide)
     blocks += effects
     names = tuple(state for block in blocks for state in block.states)
     if not names or len(set(names)) < len(names):
@@ -254,6 +293,8 @@ def structural(
             f"A model needs at least one component, and no two of one name; got {names}."
         )
 
+    need = 3 * memory.FLOAT * len(names) * (len(names) + len(values))
+    memory.require(need, f"A model of {len(names):,} states", "Use harmonics, or fewer regressors.")
     ends = np.cumsum([len(block.states) for block in blocks])
     matrix, loadings, components = (
         np.zeros((len(names),) * 2),
@@ -268,14 +309,14 @@ def structural(
         matrix[0, 1] = 1
     noise, known = np.concatenate([block.noise for block in blocks]), np.nan_to_num(loadings)
     start = _prior(
-        "initial_mean", initial_mean, blocks, [observed.level * (b.name == "level") for b in blocks]
+        "initial_mean", initial_mean, blocks, [seen.level * (b.name == "level") for b in blocks]
     )
     start_sd = _prior("initial_sd", initial_sd, blocks, [block.first_sd for block in blocks])
     if (start_sd < 0).any():
         raise InputError(f"initial_sd must be at least 0; got {initial_sd!r}.")
 
     def log_potential(t: Array, x: Array) -> Array:
-        return observed.log_likelihood(t, jnp.asarray(known)[t] @ x)
+        return seen.log_likelihood(t, jnp.asarray(known)[t] @ x)
 
     return Structural(
         length=len(values),
@@ -285,5 +326,5 @@ def structural(
         times=times,
         names=names,
         components=components,
-        emission=Signal(loadings, observed, tuple(block.name for block in effects)),
+        emission=Signal(loadings, seen, tuple(block.name for block in effects)),
     )

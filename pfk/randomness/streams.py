@@ -32,6 +32,7 @@ from pfk.runtime.arrays import Number, Table, rows
 _LOW = np.uint64(0xFFFFFFFF)
 _HALF = np.uint64(32)
 _BLOCK = 4096
+_FEW_NORMALS = 8
 Result = TypeVar("Result")
 
 
@@ -157,6 +158,12 @@ def noise(label: Label, shape: tuple[int, ...] | None) -> Array:
     if not shape:
         return normal_from_bits(label.move_bits)
     size = math.prod(shape)
+    if size > _FEW_NORMALS:  # the same bits from one hash, which compiles far sooner
+        column = Label(*(half[..., None] for half in label))
+        pairs = jnp.stack(branch(column, Stream.NOISE, jnp.arange(size // 2)), axis=-1)
+        more = pairs.reshape(*label.move_bits.shape, -1)[..., : size - 1]
+        words = jnp.concatenate([column.move_bits, more], axis=-1)
+        return normal_from_bits(words).reshape(-1, *shape)
     bits = [label.move_bits]
     for i in range(size // 2):
         bits.extend(branch(label, Stream.NOISE, i))

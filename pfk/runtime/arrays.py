@@ -24,6 +24,12 @@ def rows(values: Tree, index: object) -> Tree:
     return jax.tree.map(lambda a: a[index], values)
 
 
+def first_true(marks: Table) -> int | None:
+    """The index of the first entry of a vector that is true, if any is."""
+    found = np.flatnonzero(marks)
+    return int(found[0]) if len(found) else None
+
+
 def take(values: Tree, index: object) -> Tree:
     """`rows` for a kernel: no index is checked or wrapped, and XLA clamps one out of range."""
     return jax.tree.map(

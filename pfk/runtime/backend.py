@@ -3,7 +3,6 @@
 import functools
 import math
 import os
-import threading
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
@@ -13,6 +12,7 @@ from chex import ArrayTree
 from jax import Array, lax
 
 from pfk.runtime.arrays import rows
+from pfk.runtime.kernels import Kernel, kept_jit
 
 # The host's threads use the cores, so XLA must not share out each costly pass among them too.
 # Hoisting the first round of a hash out of a short loop costs more in dispatch than it saves.
@@ -39,7 +39,6 @@ _WIDE_OPERATIONS = {*WIDE_FUNCTIONS.split(), *WIDE_OPERATORS.split()} | {
 }
 _UNROLL = 4
 Carry = TypeVar("Carry")
-_FIRST_CALL = threading.Lock()
 
 
 def on_cpu() -> bool:
@@ -104,30 +103,21 @@ def _compiler_options(mode: str) -> dict[str, Any] | None:
 
 
 def host_jit(
-    mode: str = "quick", **options: Any
-) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    mode: str = "quick",
+    *,
+    static_argnums: int | tuple[int, ...] = (),
+    donate_argnums: int | tuple[int, ...] = (),
+) -> Callable[[Kernel], Kernel]:
     """`jax.jit` for functions that only the host calls. Importing starts no back end."""
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.cache
-        def compiled() -> Callable[..., Any]:
-            return jax.jit(function, compiler_options=_compiler_options(mode), **options)
+    def options() -> dict[str, Any]:
+        return {"compiler_options": _compiler_options(mode), "donate_argnums": donate_argnums}
 
-        @functools.wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Any:
-            with _FIRST_CALL:  # two threads must not each make their own
-                jitted = compiled()
-            return jitted(*args, **kwargs)
-
-        return call
-
-    return decorate
+    return functools.partial(kept_jit, static_argnums=static_argnums, options=options)
 
 
 @functools.cache
-def compiled(
-    function: Callable[..., Any], mode: str, static: Any, donated: Any = ()
-) -> Callable[..., Any]:
+def compiled(function: Kernel, mode: str, static: Any, donated: Any = ()) -> Kernel:
     """`host_jit`, for a function whose mode is chosen at each call."""
     return host_jit(mode, static_argnums=static, donate_argnums=donated)(function)
 

@@ -91,9 +91,25 @@ def as_limit(name: str, value: object) -> float:
 
 def as_choice(name: str, value: Choice, choices: Iterable[Choice]) -> Choice:
     """One of `choices`."""
-    if value not in list(choices):
+    if getattr(value, "ndim", 0) or value not in list(choices):
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
     return value
+
+
+def as_mapping(name: str, value: Any, meaning: str) -> dict[Any, Any]:
+    """A new dict, which is empty for None. `meaning` says what it maps to what."""
+    try:
+        return {} if value is None else dict(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a dict that maps {meaning}; got {value!r}.") from None
+
+
+def as_named(name: str, value: Any, meaning: str) -> dict[str, Any]:
+    """`as_mapping`, for keys that are names."""
+    found = as_mapping(name, value, f"names to {meaning}")
+    if not all(isinstance(own, str) for own in found):
+        raise InputError(f"{name} must be a dict that maps names to {meaning}; got {value!r}.")
+    return found
 
 
 def optional_module(name: str, extra: str) -> ModuleType:

@@ -1,15 +1,14 @@
-"""The options of a run, with their defaults and their checks.
+"""The options of a run that all methods share, with their defaults and their checks.
 
 A run that passes a limit stops with an error, and returns nothing.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 from pfk.runtime import checks
 
-METHODS = ("auto", "forests", "envelope", "direct")
-OFFSPRING = ("rounding", "uniform")
-BOUNDS = ("best-path", "sum")
 COMPARED_DRAWS = 1000  # "auto" takes the method that is expected to give so many first
 MEMORY_LIMIT = 4 * 2**30  # bytes
 WORK_LIMIT = 1e10  # particle steps for each draw
@@ -17,30 +16,30 @@ WORK_LIMIT = 1e10  # particle steps for each draw
 
 @dataclass(frozen=True)
 class Options:
-    """`pfk.sample` describes each."""
+    """`pfk.sample` describes each. `own` holds the options of a single method, by name."""
 
-    offspring: str = OFFSPRING[0]
-    num_roots: int | None = None
-    guide: bool = True
-    cell_width: float | None = None
-    bound: str = BOUNDS[0]
-    capacity: int | None = None
     batch_size: int | None = None
     progress: bool | None = None
     memory_limit: float = MEMORY_LIMIT
     work_limit: float = WORK_LIMIT
+    own: Mapping[str, Any] = field(default_factory=dict)
 
 
-_CHOICES = {"offspring": OFFSPRING, "bound": BOUNDS, "guide": (True, False)}
-_CHECKS = {
-    **dict.fromkeys(_CHOICES, lambda name, value: checks.as_choice(name, value, _CHOICES[name])),
-    **dict.fromkeys(["num_roots", "capacity", "batch_size"], checks.as_count),
-    **dict.fromkeys(["memory_limit", "work_limit"], checks.as_limit),
-    "cell_width": checks.as_positive,
-    "progress": lambda name, value: bool(value),
-}
-
-
-def checked(**given: object) -> Options:
-    """None stands for the default."""
-    return Options(**{n: _CHECKS[n](n, v) for n, v in given.items() if v is not None})
+def checked(
+    *,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+    memory_limit: float | None = None,
+    work_limit: float | None = None,
+    own: Mapping[str, Any] | None = None,
+) -> Options:
+    """The options as a user gave them. None stands for the default."""
+    memory_limit = MEMORY_LIMIT if memory_limit is None else memory_limit
+    work_limit = WORK_LIMIT if work_limit is None else work_limit
+    return Options(
+        batch_size=None if batch_size is None else checks.as_count("batch_size", batch_size),
+        progress=None if progress is None else bool(progress),
+        memory_limit=checks.as_limit("memory_limit", memory_limit),
+        work_limit=checks.as_limit("work_limit", work_limit),
+        own=own or {},
+    )

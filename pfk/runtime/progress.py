@@ -1,5 +1,6 @@
 """Progress bars, which go to standard error."""
 
+import logging
 import sys
 
 from tqdm import tqdm
@@ -18,3 +19,11 @@ def stage_bar(total: float, shown: bool | None, stage: str) -> tqdm:
     """For work that has no natural unit."""
     layout = "{l_bar}{bar}| {elapsed} elapsed, ETA {remaining}"
     return progress_bar(total, shown, desc=stage, bar_format=layout, smoothing=0)
+
+
+def announce(text: str, shown: bool | None) -> None:
+    """One line before a long job. Where no bar is shown, it goes to pfk's log instead."""
+    if is_shown(shown):
+        print(text, file=sys.stderr, flush=True)
+    elif shown is None:
+        logging.getLogger("pfk").info(text)

@@ -73,3 +73,10 @@ class DeviceThreads(futures.ThreadPoolExecutor):
         """After Ctrl-C, a thread is left to end its compiled call, or its compilation, alone."""
         self._stop.set()
         self.shutdown(wait=kind is not KeyboardInterrupt, cancel_futures=True)
+
+
+@contextlib.contextmanager
+def beside(function: Callable[..., Result], *arguments: Any) -> Iterator[futures.Future[Result]]:
+    """Run a function on a spare thread while the block runs. It is mostly for compiling."""
+    with DeviceThreads(1) as thread:
+        yield thread.submit(function, *arguments)

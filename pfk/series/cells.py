@@ -9,8 +9,9 @@ from pfk.errors import InputError
 
 Cell = str | float
 MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "n.a.", "nd"}
-MISSING |= {".", "..", "...", ":", "-", "--", "\u2013", "\u2014", "\u2026"}
+MISSING |= {".", "..", "...", ":", "-", "--", "---", "\u2013", "\u2014", "\u2026"}
 _UNITS = "$\u20ac\u00a3\u00a5\u20b9%"
+_FLAG = "[*#]?"  # after an estimated value, as weather services write it
 _SPACES = " '\u2019\u00a0\u202f\u2009"
 
 
@@ -18,15 +19,17 @@ def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
     whole = rf"(?:\d+|[1-9]\d{{0,2}}([{group}{_SPACES}])\d{{3}}(?:\1\d{{3}})*)"
     number = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
     sign, unit = "[-+\u2212]?", f"[{_UNITS}]"
-    return re.compile(rf"(?:{sign}(?:{unit} ?)?|{unit} ?{sign}){number}(?:[{_SPACES}]?{unit})?")
+    return re.compile(
+        rf"(?:{sign}(?:{unit} ?)?|{unit} ?{sign}){number}(?:[{_SPACES}]?{unit})?{_FLAG}"
+    )
 
 
 _PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:[ap]m)?\s*(?:z|utc|[-+]\d\d:?\d\d)?"
 _DATE = re.compile(
     rf"(?:\d{{4}}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d\d(?:\d\d)?"
-    rf"|(?:\d\d?[-. ]*)?{_MONTH}[- ]+(?:\d\d?,? )?\d\d(?:\d\d)?)"
+    rf"|(?:\d\d?[-. ]*)?{MONTH}[- ]+(?:\d\d?,? )?\d\d(?:\d\d)?)"
     rf"(?:[t ]+{_CLOCK})?|{_CLOCK}",
     re.IGNORECASE,
 )
@@ -42,8 +45,8 @@ PERIODS = [
         ("quarterly", r"q?(?P<part>[1-4])(?:(?<=q\d)|q)[- /]?" + _YEAR),
         ("monthly", _YEAR + r"(?:[- :]?m|[-/:])(?P<part>0?[1-9]|1[012])"),
         ("monthly", r"(?P<part>0?[1-9]|1[012])[-/]" + _YEAR),
-        ("monthly", _YEAR + rf"[- ]?(?P<part>{_MONTH})"),
-        ("monthly", rf"(?P<part>{_MONTH})[- ]*" + _YEAR),
+        ("monthly", _YEAR + rf"[- ]?(?P<part>{MONTH})"),
+        ("monthly", rf"(?P<part>{MONTH})[- ]*" + _YEAR),
         ("weekly", _YEAR + r"[- ]?w(?P<part>[0-5]?\d)"),
     ]
 ]

@@ -1,4 +1,4 @@
-"""A series with its labels, put in time order and checked against its calendar."""
+"""A file's series with its labels, arranged by its times."""
 
 from dataclasses import dataclass, field, replace
 
@@ -8,115 +8,112 @@ from pfk.errors import InputError
 from pfk.runtime.arrays import Times
 from pfk.series import cells, times
 from pfk.series.delimiters import Row
-from pfk.series.sources import MAX_LENGTH
-from pfk.series.table import (
-    TEXT,
-    Table,
-    cell_at,
-    text_of,
-)
+from pfk.series.table import TEXT, Table, cell_at, text_of
+from pfk.series.timeline import ABSENT, RepeatedTime, Timeline, arrange
 
 
 @dataclass(frozen=True)
 class Series:
+    """One column of a file."""
+
     name: str
     values: np.ndarray
-    lines: list[int]
+    lines: list[int]  # of each value in the file; 0 for one that fills a gap
     label_name: str = "t"
     labels: list[str] | None = None  # as they stand in the file
     times: Times = None  # the labels as numbers or dates, where they are
     notes: list[str] = field(default_factory=list)
 
     def at(self, places: np.ndarray) -> "Series":
-        lines, labels = (x and [x[i] for i in places] for x in (self.lines, self.labels))
-        own = None if self.times is None else self.times[places]
-        return replace(self, values=self.values[places], lines=lines, labels=labels, times=own)  # type: ignore[arg-type]
+        """Some of its rows."""
+        return replace(
+            self,
+            values=self.values[places],
+            lines=[self.lines[i] for i in places],
+            labels=self.labels and [self.labels[i] for i in places],
+            times=None if self.times is None else self.times[places],
+        )
 
 
-def _repeated(series: Series, table: Table, rows: list[Row], pair: np.ndarray) -> InputError:
-    (line, first), (other, second) = (rows[i] for i in pair)
-    apart = [
-        i
-        for i, kind in enumerate(table.kinds)
-        if cell_at(first, i) != cell_at(second, i) and kind == TEXT
-    ]
+def _repeated(labels: list[str], table: Table, rows: list[Row], error: RepeatedTime) -> InputError:
+    (line, first), (other, second) = (rows[i] for i in error.rows)
     example = "COLUMN=VALUE"
-    for i in apart[:1]:
-        example = f"{table.names[i] if table.names else i + 1}={text_of(cell_at(first, i))}"
-    assert series.labels is not None
+    for i, kind in enumerate(table.kinds):
+        if kind == TEXT and cell_at(first, i) != cell_at(second, i):
+            example = f"{table.names[i] if table.names else i + 1}={text_of(cell_at(first, i))}"
+            break
+    example = f'"{example}"' if " " in example else example
     return InputError(
-        f"Line {other} repeats the time {series.labels[pair[0]]!r} of line {line}. Pick one series "
+        f"Line {other} repeats the time {labels[error.rows[0]]!r} of line {line}. Pick one series "
         f"with --where {example}, name the time's columns with --time, or take each row as one "
         "step with --time none."
     )
 
 
-def in_time_order(series: Series, table: Table, rows: list[Row], mark: str) -> Series:
-    labels, lines = series.labels or [], series.lines
+def _readings(labels: list[str], lines: list[int], mark: str) -> list[Times]:
+    """Each way to read the labels as times of one frequency."""
     for line, label in zip(lines, labels, strict=True):
         if not (cells.is_date(label) or cells.is_number(label)):
             raise InputError(
                 f"Line {line}: {label[:60]!r} is not a time like the others. Correct it."
             )
-    kinds = (
-        [] if all(map(cells.is_number, labels)) else [times.period(label)[0] for label in labels]
-    )
-    for i in [i for i, kind in enumerate(kinds) if kind != kinds[0]][:1]:
+    kinds = [] if all(map(cells.is_number, labels)) else [times.period(t)[0] for t in labels]
+    if len(set(kinds)) > 1:
+        odd = next(i for i, kind in enumerate(kinds) if kind != kinds[0])
         raise InputError(
-            f"Line {lines[i]}: the times have mixed frequencies, "
-            f"{' and '.join(dict.fromkeys(kinds))}. Keep one, as with --where frequency={kinds[i]}."
+            f"Line {lines[odd]}: the times have mixed frequencies, "
+            f"{' and '.join(dict.fromkeys(kinds))}. Keep one, as with "
+            f"--where frequency={kinds[odd]}."
         )
-    if not (readings := times.parse(labels, mark)):
+    readings = times.parse(labels, mark)
+    if not readings:
         raise InputError(
             f"The times from {labels[0]!r} on cannot be read. Write them as YYYY-MM-DD, or give "
             "--time none."
         )
-    # Of day first and month first, one that leaves the rows in order is the likelier.
-    steps = [np.diff(np.asarray(reading)).astype(float) for reading in readings]
-    readings = [
-        r for r, s in zip(readings, steps, strict=True) if (s >= 0).all() or (s <= 0).all()
-    ] or readings
-    order, *others = (np.argsort(np.asarray(reading), kind="stable") for reading in readings)
-    if any((order != other).any() for other in others):
-        raise InputError(
-            f"Line {lines[0]}: the order of the dates from {labels[0]!r} on depends on whether the "
-            "day comes first. Write them as YYYY-MM-DD."
-        )
-    for i in np.flatnonzero(np.diff(np.asarray(readings[0])[order]).astype(float) == 0)[:1]:
-        raise _repeated(series, table, rows, order[i : i + 2])
-    if (falls := np.diff(order) < 0).any():
-        stored = "newest first" if falls.all() else "out of order"
-        series.notes.append(f"The file is stored {stored}, so it was put in time order.")
-    return replace(series, times=None if others else readings[0]).at(order)
+    return readings
 
 
-def with_gaps(series: Series, fill: bool) -> Series:
-    whole = None if series.times is None else times.calendar(series.times, MAX_LENGTH)
-    if whole is None and fill:
-        raise InputError(
-            "The times follow no regular calendar, so --fill-gaps cannot tell what is missing. "
-            "Add NA rows."
-        )
-    if whole is None or not (absent := len(whole.times) - len(series.values)):
-        return series
-    line = series.lines[1 + int(np.argmax(np.diff(whole.places) > 1))]
-    outcome = (
-        "They are filled with missing values"
-        if fill
-        else "Each row is one step; --fill-gaps adds missing values"
-    )
-    series.notes.append(
-        f"The times jump at line {line}, and {absent} are absent in all. {outcome}."
-    )
-    if not fill:
-        return series
-    values, lines = np.full(len(whole.times), np.nan), np.zeros(len(whole.times), int)
-    labels = np.array([str(time).removesuffix(" 00:00:00") for time in whole.times], object)
-    values[whole.places], lines[whole.places], labels[whole.places] = (
-        series.values,
-        series.lines,
-        series.labels,
-    )
+def _notes(timeline: Timeline, fill: bool | None) -> list[str]:
+    mended = [f"{fault}, so they were put in time order." for fault in timeline.faults]
+    if timeline.is_filled:
+        mended[-1] = f"{timeline.faults[-1]}. They are filled with missing values"
+        mended[-1] += "." if fill else "; --no-fill-gaps takes each row as one step."
+    advice = "Each row is one step; --fill-gaps adds missing values where the calendar allows."
+    return mended + [f"{doubt}. {advice}" for doubt in timeline.doubts]
+
+
+def in_time_order(
+    series: Series, table: Table, rows: list[Row], mark: str, fill: bool | None
+) -> Series:
+    """Sorted, and with its gaps treated as `timeline.arrange` does for this `fill`."""
+    assert series.labels is not None
+    labels, lines = series.labels, series.lines
+    try:
+        timeline = arrange(_readings(labels, lines, mark), fill, lambda i: f"line {lines[i]}")
+    except RepeatedTime as error:
+        raise _repeated(labels, table, rows, error) from None
+    spelt = times.spelt_like(timeline.times, labels[0]) if timeline.is_filled else []
     return replace(
-        series, values=values, lines=lines.tolist(), labels=labels.tolist(), times=whole.times
+        series,
+        values=timeline.moved(series.values),
+        lines=[0 if i == ABSENT else lines[i] for i in timeline.rows],
+        labels=[spelt[t] if i == ABSENT else labels[i] for t, i in enumerate(timeline.rows)],
+        times=timeline.times,
+        notes=series.notes + _notes(timeline, fill),
     )
+
+
+def as_stored(series: Series, mark: str) -> Series:
+    """Each row as one step, with a note if its labels are times that run backwards."""
+    labels = series.labels or []
+    if len(labels) < 2 or not all(cells.is_date(t) or cells.is_number(t) for t in labels):
+        return series
+    readings = times.parse(labels, mark)
+    if not any(own.is_monotonic_decreasing and own[0] != own[-1] for own in readings):
+        return series
+    note = (
+        f"The dates run backwards, from {labels[0]} to {labels[-1]}, and --time none keeps that "
+        "order. Leave it out to put the rows in time order."
+    )
+    return replace(series, notes=[*series.notes, note])

@@ -13,7 +13,7 @@ import numpy as np
 from pfk.errors import InputError
 from pfk.series import cells, times
 from pfk.series.delimiters import SPACE, Row, counts_evenly
-from pfk.series.ordering import Series, in_time_order, with_gaps
+from pfk.series.ordering import Series, as_stored, in_time_order
 from pfk.series.sources import MAX_LENGTH, Grid, too_long
 from pfk.series.table import (
     DATE,
@@ -21,36 +21,42 @@ from pfk.series.table import (
     TEXT,
     Table,
     cell_at,
+    fills_columns,
     find_table,
     is_blank,
     plain_name,
     text_of,
 )
+from pfk.series.wide import lengthened
 
-_TIME_NAME = re.compile(
-    r"(.*[ ._])?(t|time|timestamp|date|year|yr|quarter|month|week|day|period|step|index|"
-    r"jahr|datum|ann[eé]e|a[nñ]o)|unnamed: 0|"
-)
-_ROW_NUMBERS = ("", "index", "unnamed: 0", "id", "row")
+_ROW_NUMBERS = re.compile(r"(.*[ ._])?index|unnamed: 0|")
 _ABOUT_THE_FILE = re.compile("update|release|extract|vintage|revis|download")
-_UNITS = (
-    "year|yr|yyyy|jahr",
-    "quarter|qtr",
-    "week",
-    "month|mo|mon|mm|monat|period",
-    "day|dd|tag",
-    "hour|hr",
-    "minute",
-)
 _SENTINEL = re.compile(r"-99(\.9+)?|-?999+(\.9+)?")
 
 
+def _is_compact_date(rows: list[Row], column: int) -> bool:
+    """Whether it holds days written as 20200131."""
+    return all(len(text) == 8 and times.COMPACT.fullmatch(text) for text in _texts(rows, column))
+
+
 def _is_index(table: Table, rows: list[Row], column: int) -> bool:
-    """Whether a numeric column counts time, by its name or by its even steps."""
-    values = [cell_at(row, column) for _, row in rows]
-    if table.names is not None and _TIME_NAME.fullmatch(plain_name(table.names[column])):
-        return table.names[column] != "" or column == 0
-    return column == 0 and DATE not in table.kinds and counts_evenly(values)
+    """Whether a numeric column counts time or rows, by its name, its form or its even steps."""
+    name = None if table.names is None else plain_name(table.names[column])
+    if name is not None and (times.names_time(name) or _ROW_NUMBERS.fullmatch(name)):
+        return name != "" or column == 0
+    if DATE in table.kinds:
+        return False
+    if len(table.kinds) > 1 and _is_compact_date(rows, column):
+        return True
+    return column == 0 and counts_evenly([cell_at(row, column) for _, row in rows])
+
+
+def _numbers_rows(table: Table, labels: list[str], columns: list[int]) -> bool:
+    """Whether these labels are whole numbers that nothing marks as times."""
+    if len(columns) > 1 or not all(re.fullmatch(r"\d{1,18}", label) for label in labels):
+        return False
+    name = table.names[columns[0]] if table.names else ""
+    return not (times.unit_of(name) or times.counts_time(np.array(labels, np.int64), name))
 
 
 def _choices(table: Table, columns: Any) -> str:
@@ -97,8 +103,7 @@ def _texts(rows: list[Row], column: int) -> list[str]:
 
 
 def _unit(table: Table, column: int) -> str:
-    name = plain_name(table.names[column]) if table.names else ""
-    return next((unit.partition("|")[0] for unit in _UNITS if re.fullmatch(unit, name)), "")
+    return times.unit_of(table.names[column]) if table.names else ""
 
 
 def _labels(table: Table, rows: list[Row], columns: list[int]) -> list[str]:
@@ -117,7 +122,7 @@ def _time_columns(table: Table, rows: list[Row], chosen: int) -> list[int]:
     dates = [i for i in others if table.kinds[i] == DATE]
     counters = [i for i in others if table.kinds[i] == NUMBER and _is_index(table, rows, i)]
     units = {_unit(table, i): i for i in reversed(others)}
-    spread = [units[u] for u in (unit.partition("|")[0] for unit in _UNITS) if u in units]
+    spread = [units[u] for u in times.UNITS if u in units]
     if "day" in units:
         spread = [i for i in spread if i not in (units.get("quarter"), units.get("week"))]
     # With no names, a year may be followed by a month and a day.
@@ -132,19 +137,22 @@ def _time_columns(table: Table, rows: list[Row], chosen: int) -> list[int]:
         and all(re.fullmatch(r"(1[6-9]|20)\d\d", t) for t in _texts(rows, 0))
     ):
         options += [list(range(n)) for n in (1, 2, 3) if n <= chosen]
+    days = [i for i in counters if _is_compact_date(rows, i)]
     options += [[i] for i in counters if "year" not in units or i not in spread[1:]]
+    options += [[day, clock] for day in days[:1] for clock in counters if clock not in days]
 
     def merit(columns: list[int]) -> tuple[bool, int]:
         labels = _labels(table, rows, columns)
         if len(columns) > 1 and not (all(map(cells.is_date, labels)) and times.parse(labels, ".")):
             return False, -1
-        numbered = names[columns[0]] in _ROW_NUMBERS and labels[0] in ("0", "1", str(len(rows)))
-        return not numbered and len(set(labels)) > 1, len(set(labels))
+        distinct = len(set(labels))
+        return distinct > 1 and not _numbers_rows(table, labels, columns), distinct
 
     ranked = [(merit(option), option) for option in options if option]
     if ranked and (best := max(ranked, key=lambda pair: pair[0]))[0][1] > (len(rows) > 1):
         return best[1]
-    return [i for i in others if table.kinds[i] == TEXT][:1]
+    texts = [i for i in others if table.kinds[i] == TEXT]
+    return [i for i in texts if len(set(_texts(rows, i))) > 1 or len(rows) == 1][:1]
 
 
 def _picked(table: Table, where: Mapping[str, object]) -> Table:
@@ -182,6 +190,9 @@ def _check_widths(table: Table, rows: list[Row], grid: Grid, label: int | None) 
     for line, row in rows:
         only_label = width == 2 and label == 0 and len(row) == 1
         short = grid.delimiter == SPACE and len(row) < width and not only_label
+        remarked = grid.delimiter == SPACE and len(row) != width and fills_columns(row, table.kinds)
+        if remarked:
+            continue
         if short or any(cell != "" for cell in row[max(width, named) :]):
             raise InputError(
                 f"Line {line} has {len(row)} cells where the table has {width}: "
@@ -243,9 +254,10 @@ def read_series(
     time: Sequence[str] = (),
     where: Mapping[str, object] | None = None,
     missing: Sequence[str] = (),
-    fill_gaps: bool = False,
+    fill_gaps: bool | None = None,
 ) -> Series:
-    table = _picked(find_table(grid), where or {})
+    """One column of a grid, in time order. docs/files.md describes the options."""
+    table = _picked(find_table(lengthened(grid, column, bool(where))), where or {})
     rows = [row for row in table.body if not is_blank(row[1])]
     if len(rows) > MAX_LENGTH:
         raise too_long()
@@ -283,10 +295,19 @@ def read_series(
     _warn_of_sentinels(series)
     if label is not None:
         name = " ".join(table.names[i] for i in columns) if table.names else ""
-        series = replace(series, label_name=name or "t", labels=_labels(table, rows, columns))
-        if not untimed and (time or table.kinds[label] != TEXT):
-            series = in_time_order(series, table, rows, mark)
-    return with_gaps(series, fill_gaps)
+        labels = _labels(table, rows, columns)
+        series = replace(series, label_name=name or "t", labels=labels)
+        if untimed:
+            return as_stored(series, mark)
+        if time or table.kinds[label] != TEXT:
+            numbered = not time and _numbers_rows(table, labels, columns)
+            fill = bool(fill_gaps) if numbered else fill_gaps
+            return in_time_order(series, table, rows, mark, fill)
+    if fill_gaps:
+        raise InputError(
+            "The file has no times, so --fill-gaps cannot tell what is missing. Add NA rows."
+        )
+    return series
 
 
 def log_returns(series: Series) -> Series:

@@ -17,7 +17,9 @@ from pfk.series import delimiters
 from pfk.series.cells import Cell, is_number
 from pfk.series.delimiters import Row
 
+NPY = b"\x93NUMPY"  # how such a file starts
 MAX_BYTES = 32 << 20
+_MAX_SQUARE_BYTES = 1 << 30
 MAX_LENGTH = 100_000
 MAX_COLUMNS = 1000
 _MAX_ROWS = 3 * MAX_LENGTH  # room for titles, notes and double spacing
@@ -40,23 +42,24 @@ def too_long() -> InputError:
     )
 
 
-def _too_large() -> InputError:
+def _too_large(most: int = MAX_BYTES) -> InputError:
     return InputError(
-        f"The file holds more than the limit of {MAX_BYTES >> 20} MiB. Save the series by itself."
+        f"The file holds more than the limit of {most >> 20} MiB. Save the series by itself, or "
+        "an environment as .npy."
     )
 
 
-def _read_bytes(source: str) -> bytes:
+def _read_bytes(source: str, most: int) -> bytes:
     try:
         if source == "-":
-            data = sys.stdin.buffer.read(MAX_BYTES + 1)
+            data = sys.stdin.buffer.read(most + 1)
         else:
             with open(source, "rb") as file:
-                data = file.read(MAX_BYTES + 1)
+                data = file.read(most + 1)
     except OSError as error:
         raise InputError(f"Cannot read {source}: {error.strerror}. Check the path.") from error
-    if len(data) > MAX_BYTES:
-        raise _too_large()
+    if len(data) > most:
+        raise _too_large(most)
     return data
 
 
@@ -105,7 +108,6 @@ def _check_size(text: str) -> None:
 
 
 def _from_text(text: str, delimiter: str | None) -> Grid:
-    _check_size(text)
     if hint := re.match(r'"?sep=(.)"?\n', text):  # Excel's way to name the delimiter
         text, delimiter = text[hint.end() - 1 :], hint[1] if delimiter is None else delimiter
     delimiter = delimiters.detect(text) if delimiter is None else delimiter
@@ -189,13 +191,20 @@ def read_grid(
     encoding: str | None = None,
     delimiter: str | None = None,
     sheet: str | None = None,
+    square: bool = False,
 ) -> Grid:
-    """The kind of file is told by its content. The source "-" is standard input."""
-    data = _read_bytes(source)
-    if data.startswith(b"\x93NUMPY"):
+    """The kind of file is told by its content. The source "-" is standard input.
+
+    A `square` table, such as a polymer's environment, may be larger and wider than a series.
+    """
+    data = _read_bytes(source, _MAX_SQUARE_BYTES if square else MAX_BYTES)
+    if data.startswith(NPY):
         return _from_array(data)
     if data.startswith(b"PK\x03\x04"):
         return _from_workbook(data, sheet)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("This is an .xls or an encrypted workbook. Save it as .xlsx or CSV.")
-    return _from_text(_decode(data, encoding), delimiter)
+    text = _decode(data, encoding)
+    if not square:
+        _check_size(text)
+    return _from_text(text, delimiter)

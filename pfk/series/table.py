@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from pfk.errors import InputError
@@ -13,7 +14,11 @@ from pfk.series.sources import MAX_COLUMNS, MAX_LENGTH, Grid, too_long, too_wide
 
 NUMBER, DATE, TEXT, EMPTY = "number", "date", "text", "empty"
 _SAMPLE_ROWS = 2000
-_SUMMARY = re.compile(r"(?i)(grand |sub)?(totals?|sum|mean|average|source|notes?)\b.*|# .*")
+_SUMMARY = re.compile(
+    r"(?i)(grand |sub)?(totals?|sum|mean|average|median|min(imum)?|max(imum)?|std|count|source|"
+    r"notes?|(last )?updated?|generated|downloaded|copyright)\b.*|[#\u00a9] .*"
+)
+_FORMAT = re.compile(r"\d+[sdn]")  # a column's width and type, beneath the names in an RDB file
 
 
 def text_of(cell: Cell) -> str:
@@ -125,6 +130,7 @@ def _nearly_a_number(row: list[Cell]) -> bool:
 
 def _names(above: list[Row], kinds: list[str], delimiter: str | None) -> list[str] | None:
     lines = [list(map(text_of, row)) for _, row in above]
+    lines = [line for line in lines if not all(map(_FORMAT.fullmatch, line))]
     if delimiter == SPACE and lines and lines[-1][0].startswith("#"):
         # A comment is a header only if it has a word for each column, and is not half of one.
         *_, before, own = [[], *(" ".join(line).lstrip("#").split() for line in lines)]
@@ -132,7 +138,8 @@ def _names(above: list[Row], kinds: list[str], delimiter: str | None) -> list[st
             len(kinds) > 3 and abs(len(before) - len(kinds)) <= 2 and before[-1][-1] not in ".:"
         )
         return own if len(own) == len(kinds) and not halved else None
-    needed, width = sum(kind != EMPTY for kind in kinds) - 1, len(kinds) - (kinds[-1] == EMPTY)
+    needed = sum(kind != EMPTY for kind in kinds) - 1
+    width = len(kinds) - (kinds[-1] == EMPTY or (delimiter == SPACE and kinds[-1] == TEXT))
     headers = [line for line in lines if sum(map(bool, line)) >= needed and len(line) >= width]
     if not headers:
         return None
@@ -146,21 +153,37 @@ def _names(above: list[Row], kinds: list[str], delimiter: str | None) -> list[st
     return [name.lstrip("# ") for name in header] + [""] * (len(kinds) - len(header))
 
 
-def find_table(grid: Grid) -> Table:
-    rows = _upright(grid.rows)
-    kinds = _column_kinds(rows)
-    if not {NUMBER, DATE}.intersection(kinds):
-        raise InputError("No column holds mostly numbers. Check the file, or give --delimiter.")
+def fills_columns(row: list[Cell], kinds: list[str]) -> bool:
+    """Whether each column of numbers or dates has its cell, and only words follow the last."""
+    typed = [i for i, kind in enumerate(kinds) if kind in (NUMBER, DATE)]
+    if len(row) <= typed[-1] or any(kind_of(row[i]) == TEXT for i in typed):
+        return False
+    remark = row[typed[-1] + 1 :]
+    return not remark or kind_of(remark[0]) == TEXT
 
-    def fits(index: int) -> bool:
-        row = rows[index][1]
-        prose = (
-            grid.delimiter == SPACE
-            and len(row) > len(kinds)
-            and sum(kind_of(c) == TEXT for c in row) > kinds.count(TEXT)
-        )
-        return not prose and _is_data(row, kinds)
 
+def _fits(row: list[Cell], kinds: list[str], delimiter: str | None) -> bool:
+    """Between spaces, prose may start as data do, and data may end with a remark."""
+    wordy = sum(kind_of(cell) == TEXT for cell in row) > kinds.count(TEXT)
+    if delimiter == SPACE and len(row) > len(kinds) and wordy:
+        return len(kinds) > 1 and fills_columns(row, kinds) and _is_data(row, kinds)
+    return _is_data(row, kinds)
+
+
+def _has_values(row: list[Cell], kinds: list[str]) -> bool:
+    """Whether a row that is no summary holds numbers where the data do, whatever its label."""
+    values = [row[i] for i, kind in enumerate(kinds[: len(row)]) if i and kind == NUMBER]
+    if len(row) != len(kinds) or not any(map(cells.is_number, values)):
+        return False
+    return TEXT not in map(kind_of, values) and not _SUMMARY.fullmatch(text_of(row[0]))
+
+
+def _has_digit(cell: Cell) -> bool:
+    return any(map(str.isdigit, text_of(cell)))
+
+
+def _extent(rows: list[Row], kinds: list[str], fits: Callable[[int], bool]) -> tuple[int, int]:
+    """The first row of data, and the one after the last."""
     start = next(filter(fits, range(len(rows))), None)
     if start is None:
         raise InputError("No row of data was found. Check the file, or give --delimiter.")
@@ -168,30 +191,74 @@ def find_table(grid: Grid) -> Table:
     if len(kinds) == 2 and rows[start][1] in (["", "0"], ["", 0.0]) and start + 1 < len(rows):
         start += 1
     end = next(filter(fits, reversed(range(len(rows))))) + 1
-    if len(kinds) == 1:
-        # A "" beside a title or a note is spacing, and beside data a missing observation.
-        solid = [i for i, (_, row) in enumerate(rows) if row not in ([], [""])]
-        first, last = (next(filter(fits, order)) for order in (solid, reversed(solid)))
-        start = max([start, *(i + 1 for i in solid if i < first and rows[start][1] == [""])])
-        end = last + 1 if last < solid[-1] and rows[end - 1][1] == [""] else end
-        # With no other column to go by, "about 12" beside the data is a value, not a title.
-        start -= start > 1 and _nearly_a_number(rows[start - 1][1]) and bool(rows[start - 2][1])
-        end += end < len(rows) and _nearly_a_number(rows[end][1])
+    if len(kinds) > 1:
+        # Values with a spoilt label are no title and no note. In the body, their line is reported.
+        while (
+            start and _has_values(rows[start - 1][1], kinds) and _has_digit(rows[start - 1][1][0])
+        ):
+            start -= 1
+        for i in range(end, len(rows)):
+            if _has_values(rows[i][1], kinds) and (i == end or _has_digit(rows[i][1][0])):
+                end = i + 1
+        return start, end
+    # A "" beside a title or a note is spacing, and beside data a missing observation.
+    solid = [i for i, (_, row) in enumerate(rows) if row not in ([], [""])]
+    first = next(filter(fits, solid))
+    last = next(filter(fits, reversed(solid)))
+    start = max([start, *(i + 1 for i in solid if i < first and rows[start][1] == [""])])
+    end = last + 1 if last < solid[-1] and rows[end - 1][1] == [""] else end
+    # With no other column to go by, "about 12" beside the data is a value, not a title.
+    start -= start > 1 and _nearly_a_number(rows[start - 1][1]) and bool(rows[start - 2][1])
+    while end < len(rows) and _nearly_a_number(rows[end][1]):
+        end += 1
+    return start, end
+
+
+def _goes_on(body: list[Row], row: list[Cell]) -> bool:
+    """Whether a row's label is a new one, of the form that the body's have."""
+    labels = {text_of(cell_at(own, 0)) for _, own in body}
+    forms = {re.sub(r"\w", "0", label) for label in labels}
+    label = text_of(cell_at(row, 0))
+    return label not in labels and re.sub(r"\w", "0", label) in forms
+
+
+def _first_table(
+    rows: list[Row], header: list[Cell], kinds: list[str], delimiter: str | None
+) -> tuple[list[Row], list[Row]]:
+    """The rows of the first table, and those after it.
+
+    A second table starts with a gap, perhaps a title, and then a header. If that is the same header
+    and the times go on beneath it, it is only a new page.
+    """
+    body: list[Row] = []
+    gap = None  # where in the body the latest run of rows without data began
+    for i, (line, row) in enumerate(rows):
+        is_header = len(row) == len(kinds) > 1 and all(kind_of(c) == TEXT for c in row[1:])
+        if is_blank(row):
+            gap = gap or len(body)
+        elif _fits(row, kinds, delimiter):
+            gap = None
+        elif gap and is_header:
+            following = next((own for _, own in rows[i + 1 :] if not is_blank(own)), [])
+            if row != header or not _goes_on(body[:gap], following):
+                return body[:gap], body[gap:] + rows[i:]
+            del body[gap:]
+            continue
+        body.append((line, row))
+    return body, []
+
+
+def find_table(grid: Grid) -> Table:
+    """The header, the body and the notes among a file's rows."""
+    rows = _upright(grid.rows)
+    kinds = _column_kinds(rows)
+    if not {NUMBER, DATE}.intersection(kinds):
+        raise InputError("No column holds mostly numbers. Check the file, or give --delimiter.")
+    start, end = _extent(rows, kinds, lambda i: _fits(rows[i][1], kinds, grid.delimiter))
     above = [row for row in rows[:start] if not is_blank(row[1])]
-    names = _names(above, kinds, grid.delimiter)
     if above:
         start = rows.index(above[-1]) + 1
-    # A second table starts with a gap, perhaps a title, and then a header.
-    gap = None
-    for i in range(start + 1, end):
-        row = rows[i][1]
-        if is_blank(row):
-            gap = gap or i
-        elif gap and fits(i):
-            gap = None
-        elif gap and len(row) == len(kinds) > 1 and all(kind_of(c) == TEXT for c in row[1:]):
-            end = gap
-            break
-    return Table(
-        names, kinds, above, rows[start:end], [r for r in rows[end:] if not is_blank(r[1])]
-    )
+    header = above[-1][1] if above else []
+    body, others = _first_table(rows[start:end], header, kinds, grid.delimiter)
+    below = [row for row in others + rows[end:] if not is_blank(row[1])]
+    return Table(_names(above, kinds, grid.delimiter), kinds, above, body, below)

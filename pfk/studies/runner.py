@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import sys
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -10,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from pfk.errors import InputError, PfkError
-from pfk.runtime import checks
+from pfk.runtime import checks, interrupts, memory
 from pfk.runtime.files import PathLike
 from pfk.runtime.options import MEMORY_LIMIT
-from pfk.runtime.progress import is_shown, stage_bar
+from pfk.runtime.progress import announce, stage_bar
 from pfk.studies import cost, executors, store
 from pfk.studies.results import Report, report
 from pfk.studies.settings import Observables, Settings, checked, checked_beta, checked_sizes
@@ -21,6 +20,7 @@ from pfk.studies.shards import Shard
 
 WORK_LIMIT = 1e9
 WAIT = 15.0
+_REPORT_BYTES = 300  # for each environment, as measured
 
 
 @contextlib.contextmanager
@@ -94,7 +94,7 @@ def study(
     ...     study(folder, beta=2, lengths=[8, 16], environments=50).summary["environments"]
     [50, 50]
     """
-    observables = dict(observables or {})
+    observables = checks.as_mapping("observables", observables, "names to functions of one path")
     if not all(map(callable, observables.values())):
         raise InputError("observables must map each name to a function of one path.")
     betas: list[Any]
@@ -108,7 +108,11 @@ def study(
         checks.as_limit("memory_limit", memory_limit),
         checks.as_limit("wait", wait),
     )
+    total = sum(sizes.values()) * len(each)
+    remedy = "Ask for fewer, or split them among folders with different seeds."
+    memory.require(_REPORT_BYTES * total, f"The report on {total:,} environments", remedy)
     with (
+        interrupts.never_lost(),
         executors.opened(executor, wait) as workers,
         contextlib.ExitStack() as locks,
         _resumable(folder),
@@ -120,8 +124,8 @@ def study(
                 locks.enter_context(store.locked(place))
             stores[settings] = store.open_for_run(place, settings, sizes, observables)
         todo = [(s, shard) for s, stored in stores.items() for shard in _missing(stored, sizes)]
-        if todo and is_shown(progress):
-            print(cost.describe(todo, workers.threads, memory_limit), file=sys.stderr, flush=True)
+        if todo:
+            announce(cost.describe(todo, workers.threads, memory_limit), progress)
         with (
             stage_bar(sum(cost.seconds(*task) for task in todo), progress, "") as bar,
             contextlib.closing(

@@ -1,4 +1,12 @@
-"""Data that are too short. JAX clamps an index that is out of range, so they would go unseen."""
+"""Data that are too short. JAX clamps an index that is out of range, so they would go unseen.
+
+Each read at an index that depends on the time is checked, and what it gives beyond an array's end
+is *marked*. Whatever is computed from a marked value is marked too, whether or not it would change
+with it. Only a choice that depends on the time alone sheds a mark, as in `where(t < n, y[t], 0)`.
+"""
+
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -6,87 +14,150 @@ import numpy as np
 from jax import Array, lax
 
 from pfk.runtime import backend
+from pfk.runtime.arrays import first_true
+from pfk.tracing.primitives import data_operands, is_elementwise
 from pfk.tracing.program import Op, Program, Value
 from pfk.tracing.structure import dependents
 
 _FILL = lax.GatherScatterMode.FILL_OR_DROP
+# The value of one operand that settles the result, whatever the other is.
+_ABSORBING = {"and": 0, "or": 1, "mul": 0}
 
 
-def _reads(program: Program) -> tuple[list[Op], set[int]]:
-    """The reads at an index that depends on the time; and the registers that are the time."""
-    time = program.code.num_arguments - 2
-    is_time, timed = {time}, dependents(program, time) - dependents(program, time + 1)
-    shifted: set[int] = set()
+class Overrun(NamedTuple):
+    """The first read beyond an array's end that reaches the result."""
+
+    time: int
+    size: int  # of the array
+    by_time: bool  # whether the index is the time itself
+
+
+class _Marked(NamedTuple):
+    """A value, and for each entry 0, or the code 2 size + by_time of an overrun behind it."""
+
+    value: Value
+    marks: Array
+
+
+def _time_itself(program: Program) -> set[int]:
+    """The registers that hold the time, unchanged."""
+    found = {program.code.num_arguments - 2}
+    signs: set[int] = set()
     for op in program.code.ops:
-        if op.name == "convert_element_type" and op.inputs[0] in is_time:
-            is_time.update(op.outputs)
-        elif op.name == "lt" and op.inputs[0] in is_time:
-            shifted.update(op.outputs)
-        elif op.name == "select_n" and op.inputs[0] in shifted and op.inputs[1] in is_time:
-            is_time.update(op.outputs)  # the wrap of a negative index, t or t + size
-    slices = (
-        op
-        for op in program.code.ops
-        if op.name == "dynamic_slice" or (op.name == "gather" and dict(op.params)["mode"] != _FILL)
-    )
-    return [op for op in slices if timed.intersection(op.inputs[1:])], is_time
+        if op.name == "convert_element_type" and op.inputs[0] in found:
+            found.update(op.outputs)
+        elif op.name == "lt" and op.inputs[0] in found:
+            signs.update(op.outputs)
+        elif op.name == "select_n" and op.inputs[0] in signs and op.inputs[1] in found:
+            found.update(op.outputs)  # the wrap of a negative index, t or t + size
+    return found
 
 
-def _beyond(read: Op, table: Array, *indices: Array) -> Array:
+def _has_own_filler(read: Op) -> bool:
+    """Whether the user has said what lies beyond the end. JAX's own fillers are NaN or extreme."""
+    params = dict(read.params)
+    filler = params.get("fill_value")
+    if params.get("mode") != _FILL or filler is None:
+        return False
+    if np.dtype(read.dtype).kind in "iu":
+        return filler not in (np.iinfo(read.dtype).min or None, np.iinfo(read.dtype).max)
+    return not filler if read.dtype == bool else not np.isnan(filler)
+
+
+def _timed_reads(program: Program) -> list[Op]:
+    timed = dependents(program, program.code.num_arguments - 2)
+    reads = (op for op in program.code.ops if op.name in ("dynamic_slice", "gather"))
+    return [op for op in reads if timed.intersection(op.inputs[1:]) and not _has_own_filler(op)]
+
+
+def _overrun_size(read: Op, timed: list[bool], table: Array, *indices: Array) -> Array:
     """For each value that is read, the size of the axis that it overruns, or 0."""
     params = dict(read.params)
     if read.name == "gather":
         size = table.shape[params["dimension_numbers"].start_index_map[0]]
         filled = read._replace(params=tuple((params | {"mode": _FILL, "fill_value": size}).items()))
         return filled.apply(jnp.zeros(table.shape, int), *indices)[0]
-    axes = zip(indices, table.shape, params["slice_sizes"], strict=True)
-    return jnp.stack([(i + n > size) * size for i, size, n in axes]).max()
+    axes = zip(timed, indices, table.shape, params["slice_sizes"], strict=True)
+    return jnp.stack([(i + n > size) * size for used, i, size, n in axes if used]).max()
 
 
-@backend.host_jit(static_argnums=1)
-def _overruns(program: Program, read: Op, times: Array, *states: Array) -> tuple[Array, Array]:
-    """For each time, the size of the axis that `read` overruns, and whether that can matter."""
-
-    def at(t: Array, x: Array) -> tuple[Array, Array]:
-        sizes = []
-
-        def altered(op: Op, *values: Value) -> list[Value]:
-            results = op.apply(*values)
-            if op == read:
-                sizes.append(_beyond(op, *values))
-                old = jnp.nan_to_num(results[0])
-                new = ~old if old.dtype == bool else old + 1 + jnp.abs(old) // 2
-                results = [jnp.where(sizes[0] > 0, new, results[0])]
-            return results
-
-        arguments = (*states[1:], t, x)
-        before, after = program(*arguments), program.run(arguments, altered)
-        return sizes[0].max(), ~jnp.isclose(before, after, 1e-12, 0, equal_nan=True).all()
-
-    sizes, changed = jax.vmap(jax.vmap(at, (None, 0)), (0, None))(times, states[0])
-    return sizes[:, 0], changed.any(axis=1)
-
-
-def overrun(program: Program, times: np.ndarray, *states: Value) -> tuple[int, int, bool] | None:
-    """The first read beyond an array's end that changes the result at one of the given states.
-
-    Gives its time, the array's length, and whether the index is the time itself. `states` is
-    an array of them, followed by the program's noise if it takes any.
-    """
-    reads, is_time = _reads(program)
-    shapes = {
-        op.outputs[0]: program.tables[op.params[0][1]].shape
-        for op in program.code.ops
-        if op.name == "table"
-    }
-    timed = dependents(program, program.code.num_arguments - 2)
-    for read in reads if len(times) else []:
-        axes = zip(
-            read.inputs[1:], shapes.get(read.inputs[0], [0] * len(read.inputs)), strict=False
+def _passed_on(op: Op, steady: list[bool], values: list[Value], marks: list[Array]) -> list[Array]:
+    """The marks of the results of an operation. `steady` operands depend on the time alone."""
+    if op.name == "select_n" and steady[0]:
+        return [jnp.maximum(marks[0], lax.select_n(values[0], *marks[1:]))]
+    if is_elementwise(op):
+        found = functools.reduce(jnp.maximum, marks)
+        is_mask = op.name in _ABSORBING and (op.name == "mul" or op.dtype == bool)
+        for value, own, is_steady in zip(values, marks, steady, strict=True):
+            if is_mask and is_steady:
+                found = jnp.where((value == _ABSORBING[op.name]) & (own == 0), 0, found)
+        return [found]
+    data = data_operands(op)
+    if data is None or not all(steady[i] for i in range(len(values)) if i not in data):
+        return [functools.reduce(jnp.maximum, [own.max(initial=0) for own in marks])] * len(
+            op.outputs
         )
-        if all(i not in timed or (i in is_time and size > times[-1]) for i, size in axes):
-            continue
-        sizes, changed = jax.device_get(_overruns(program, read, times, *states))
-        for i in np.flatnonzero(changed & (sizes > 0))[:1]:
-            return int(times[i]), int(sizes[i]), bool(is_time.intersection(read.inputs))
-    return None
+    moved = op.apply(*(marks[i] * 1.0 if i in data else value for i, value in enumerate(values)))
+    of_indices = [own.max(initial=0) for i, own in enumerate(marks) if i not in data]
+    return [functools.reduce(jnp.maximum, of_indices, jnp.nan_to_num(m).astype(int)) for m in moved]
+
+
+@backend.host_jit()
+def _marks(program: Program, times: Array, states: Array, *noise: Array) -> Array:
+    """For each time, the largest mark of the result at any of the states."""
+    reads, is_time = _timed_reads(program), _time_itself(program)
+    time = program.code.num_arguments - 2
+    timed = dependents(program, time)
+    varying = dependents(program, time + 1) | (dependents(program, 0) if noise else set())
+
+    def apply(op: Op, *operands: Value) -> list[Value]:
+        values = [a.value if isinstance(a, _Marked) else a for a in operands]
+        results = op.apply(*values)
+        found: list[Value] = [0] * len(results)
+        if any(isinstance(a, _Marked) for a in operands):
+            marks = [
+                a.marks if isinstance(a, _Marked) else jnp.zeros(jnp.shape(a), int)
+                for a in operands
+            ]
+            found = _passed_on(op, [i not in varying for i in op.inputs], values, marks)
+        elif op not in reads:
+            return results
+        if op in reads:
+            size = _overrun_size(op, [i in timed for i in op.inputs[1:]], *values)
+            code = jnp.where(size > 0, 2 * size + bool(is_time.intersection(op.inputs)), 0)
+            found = [jnp.maximum(found[0], code)]
+        pairs = zip(results, found, strict=True)
+        return [_Marked(a, jnp.broadcast_to(own, jnp.shape(a))) for a, own in pairs]
+
+    def at(t: Array, x: Array) -> Array:
+        return program.run((*noise, t, x), apply).marks.max()
+
+    return jax.vmap(jax.vmap(at, (None, 0)), (0, None))(times, states).max(axis=1)
+
+
+def _plainly_within(program: Program, last_time: int) -> bool:
+    """Whether each read is of a table that is long enough, at the time itself."""
+    is_time = _time_itself(program)
+    timed = dependents(program, program.code.num_arguments - 2)
+    tables = (op for op in program.code.ops if op.name == "table")
+    shapes = {op.outputs[0]: program.tables[op.params[0][1]].shape for op in tables}
+    for read in _timed_reads(program):
+        if read.name == "gather" or read.inputs[0] not in shapes:
+            return False
+        axes = read.inputs[1:], shapes[read.inputs[0]], dict(read.params)["slice_sizes"]
+        for index, size, width in zip(*axes, strict=True):
+            if index in timed and (index not in is_time or last_time + width > size):
+                return False
+    return True
+
+
+def overrun(program: Program, times: np.ndarray, *states: Value) -> Overrun | None:
+    """At some rising times. `states` is an array of them, and then the program's key if any."""
+    if not len(times) or _plainly_within(program, times[-1]):
+        return None
+    marks = np.asarray(_marks(program, times, *states))
+    first = first_true(marks)
+    if first is None:
+        return None
+    size, by_time = divmod(int(marks[first]), 2)
+    return Overrun(int(times[first]), size, bool(by_time))

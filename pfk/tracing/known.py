@@ -16,6 +16,8 @@ from jax import Array
 from jax.extend import core
 from jax.scipy import special
 
+from pfk.tracing.primitives import LAYOUTS
+
 # The parameter that holds the body of each primitive that is only a call.
 CALLS = {
     "jit": "jaxpr",
@@ -36,7 +38,6 @@ LAWS: dict[str, Callable[..., Array]] = {
     name: getattr(jax.random, name)
     for name in ["normal", "t", "cauchy", "laplace", "logistic", "uniform"]
 }
-LAYOUTS = ("broadcast_in_dim", "reshape", "squeeze", "transpose", "copy")
 # jax.extend has no stable name for both kinds of jaxpr, with constants and without.
 Body = Any
 

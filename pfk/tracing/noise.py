@@ -15,10 +15,12 @@ import numpy as np
 from jax import Array
 
 from pfk.runtime import backend
+from pfk.tracing.primitives import data_operands
 from pfk.tracing.program import Op, Program, Value, round_up
-from pfk.tracing.structure import REARRANGING, dependents
+from pfk.tracing.structure import dependents
 
-_DERIVING = {*REARRANGING, "random_split", "random_fold_in", "random_clone", "select_n"}
+# These make keys from keys, as does any operation that only moves data.
+_DERIVING = {"random_split", "random_fold_in", "random_clone", "select_n"}
 
 
 class Noise(NamedTuple):
@@ -79,7 +81,8 @@ def _uses_only_draws(program: Program, draws: Sequence[Op]) -> bool:
         noisy |= dependents(program, program.code.num_arguments - 1)
     for op in program.code.ops:
         if keys.intersection(op.inputs):
-            if noisy.intersection(op.inputs) - keys or not (op in draws or op.name in _DERIVING):
+            derives = op.name in _DERIVING or data_operands(op) is not None
+            if noisy.intersection(op.inputs) - keys or not (op in draws or derives):
                 return False
             keys.update(() if op in draws else op.outputs)
     return all(op.inputs[0] in keys for op in draws)

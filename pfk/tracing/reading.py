@@ -4,6 +4,7 @@ The check calls the user's functions on plain arrays, with no tracing. A reading
 gives way to one that assumes less: first no noise is recognised, and then no function at all.
 """
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -17,6 +18,8 @@ from jax.tree_util import register_dataclass
 
 from pfk.errors import InputError, PfkError
 from pfk.model import FeynmanKac
+from pfk.runtime import memory
+from pfk.runtime.options import MEMORY_LIMIT
 from pfk.tracing import indexing
 from pfk.tracing.flatten import compiles_when_called, flatten, to_jaxpr
 from pfk.tracing.noise import Noise, read_noise
@@ -27,6 +30,9 @@ _STATIC = {"static": True}
 _TRACER_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 _KEYS = np.random.default_rng(0).integers(2**32, size=(4, 2), dtype=np.uint32)
 _AGREEMENT = 1e-6
+# For each time and each entry of the state, no set-up holds less than the Gaussian algebra's
+# vectors and matrices, or else the forests' level sets.
+_LEAST_BYTES, _MATRIX_BYTES, _FORESTS_BYTES = 400, 100, 10_000
 
 
 @register_dataclass
@@ -149,6 +155,12 @@ def _points(times: np.ndarray, states: np.ndarray, keyed: bool) -> list[tuple[Va
     return [(_key(i), *point) for i, point in enumerate(points)] if keyed else points
 
 
+def _require(need: float, what: str, length: int, size: int, limit: float) -> None:
+    states = f" and {size:,} states" if size > 1 else ""
+    remedy = "Use a shorter series" + (", or fewer states." if size > 1 else ".")
+    memory.require(need, f"{what}, for {length:,} times{states},", remedy, limit)
+
+
 @dataclass(frozen=True)
 class Reading:
     """What pfk has made of a model with real states."""
@@ -157,6 +169,20 @@ class Reading:
     initial: _Part
     transition: _Part
     potential: _Part
+    memory_limit: float  # on what any method may set up from it
+
+    @property
+    def size(self) -> int:
+        """d, the number of entries in a state."""
+        return math.prod(self.initial.function.shape)
+
+    def first_states(self) -> tuple[np.ndarray, np.ndarray]:
+        """Two draws of x_0, always the same."""
+        return self.initial.function(_key(0)), self.initial.function(_key(1))
+
+    def require(self, size: float, what: str) -> None:
+        """Refuse some set-up, named by `what`, unless its bytes are within the limit."""
+        _require(size, what, self.length, self.size, self.memory_limit)
 
     @property
     def traced(self) -> Traced:
@@ -185,17 +211,24 @@ def _check_indices(reading: Reading, states: np.ndarray) -> None:
     ):
         if found is not None:
             message = (
-                f"At time {found[0]}, {name} reads beyond an array of length {found[1]}, "
+                f"At time {found.time}, {name} reads beyond an array of length {found.size}, "
                 f"and JAX gives it the last entry. The model's length is {reading.length}. Give "
                 "the array one entry for each time, or skip those times with jnp.where."
             )
-            if name == "log_potential" and found[2]:
+            if name == "log_potential" and found.by_time:
                 raise InputError(message)
             warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
-def read(model: FeynmanKac) -> Reading:
-    """Needs float64."""
+def state_shape(model: FeynmanKac) -> tuple[int, ...]:
+    """From a trace of `initial` alone. Needs float64."""
+    return _Function("initial", model.initial, _key(0)).shape
+
+
+def read(
+    model: FeynmanKac, memory_limit: float = MEMORY_LIMIT, check_indices: bool = True
+) -> Reading:
+    """Needs float64. A model that is too large for every method is refused before it is read."""
     key, time = _key(0), jax.ShapeDtypeStruct((), np.int64)
     initial = _Function("initial", model.initial, key)
     if len(shape := initial.shape) > 1 or shape == (0,):
@@ -204,6 +237,9 @@ def read(model: FeynmanKac) -> Reading:
         raise InputError(
             f"names has {len(model.names)} entries, but the state has the shape {shape}."
         )
+    size = math.prod(shape)
+    least = model.length * size * min(_LEAST_BYTES + _MATRIX_BYTES * size, _FORESTS_BYTES)
+    _require(least, "The set-up", model.length, size, memory_limit)
     state = jax.ShapeDtypeStruct(shape, np.float64)
     transition = _Function("transition", model.transition, key, time, state)
     if transition.shape != shape:
@@ -228,8 +264,10 @@ def read(model: FeynmanKac) -> Reading:
         _read(initial, model.length, [(_key(i),) for i in range(2)]),
         _read(transition, model.length, _points(later, states[: len(later)], True)),
         _read(potential, None, _points(times, states, False)),
+        memory_limit,
     )
-    _check_indices(reading, states)
+    if check_indices:
+        _check_indices(reading, states)
     return reading
 
 
@@ -244,7 +282,7 @@ def read_simulator(
     ).program
     if (found := indexing.overrun(program, times, states, _key(0))) is not None:
         raise InputError(
-            f"At time {found[0]}, {name} reads beyond an array of length {found[1]}. Extend that "
-            f"array to time {times[-1]}, or forecast fewer steps."
+            f"At time {found.time}, {name} reads beyond an array of length {found.size}. Extend "
+            f"that array to time {times[-1]}, or forecast fewer steps."
         )
     return program

@@ -5,45 +5,29 @@
 Each f_j comes back as a program of its own, of the time and the signal.
 """
 
+import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pfk.tracing.program import Builder, Op, Program, Value, round_up
+from pfk.tracing.expressions import Column, Expression, Sum, Term, terms_within
+from pfk.tracing.program import Builder, Program, round_up
+from pfk.tracing.properties import is_concave
+from pfk.tracing.simplification import read_expression
 
 _ROUNDING = 16 * np.finfo(float).eps
+_SIGNAL = 1  # the register of a function's second argument
 
 
 class Signals(NamedTuple):
+    """A log potential, split."""
+
     constant: np.ndarray  # (P,)
     slope: np.ndarray  # (P, d)
     directions: np.ndarray  # (P, k, d) z_jt; 0 where f_jt is a constant
     functions: list[Program]  # k of them
-
-
-class _Mixed(Exception):
-    """A function that is not linear has two signals among its arguments."""
-
-
-class _Sum(NamedTuple):
-    """An affine function, plus weighted results of operations that are not linear."""
-
-    affine: np.ndarray  # (P, 1 + d) the value at 0, then the slope
-    atoms: dict[int, np.ndarray]  # by register, (P,)
-
-    def scaled(self, factor: np.ndarray) -> "_Sum":
-        return _Sum(self.affine * factor[:, None], {r: w * factor for r, w in self.atoms.items()})
-
-    def only(self, kept: np.ndarray) -> "_Sum":
-        atoms = {r: np.where(kept, w, 0) for r, w in self.atoms.items()}
-        return _Sum(np.where(kept[:, None], self.affine, 0), atoms)
-
-    def plus(self, other: "_Sum") -> "_Sum":
-        registers = [*self.atoms, *(r for r in other.atoms if r not in self.atoms)]
-        atoms = {r: self.atoms.get(r, 0) + other.atoms.get(r, 0) for r in registers}
-        return _Sum(self.affine + other.affine, atoms)  # type: ignore[arg-type]
+    concave: np.ndarray  # (P, k) whether algebra proves f_jt concave
 
 
 def _along(vector: np.ndarray, direction: np.ndarray) -> np.ndarray:
@@ -60,131 +44,128 @@ def _common(a: np.ndarray, b: np.ndarray) -> np.ndarray | None:
     return a if (np.abs(b - _along(b, a)[:, None] * a) <= _ROUNDING * np.abs(b)).all() else None
 
 
-class _Reader:
-    def __init__(self, length: int, size: int) -> None:
-        self.zero = np.zeros((length, size))
-        self.directions: dict[int, np.ndarray] = {}  # of the atoms
-        self.sums: dict[int, _Sum] = {}
-
-    def lift(self, value: Value) -> _Sum:
-        return value if isinstance(value, _Sum) else _Sum(np.column_stack([value, self.zero]), {})
-
-    def apply(self, op: Op, *values: Value) -> list[Value]:
-        if op.name == "row":
-            return op.apply(*values)
-        self.sums[op.outputs[0]] = result = self.linear(op, *values) or self.atom(op, *values)
-        return [result]
-
-    def linear(self, op: Op, *values: Value) -> _Sum | None:
-        a, b, ones = values[0], values[-1], np.ones(len(self.zero))
-        if op.name == "component":
-            [i] = dict(op.params)["index"] or [0]
-            return _Sum(np.outer(ones, np.eye(1 + self.zero.shape[1])[1 + i]), {})
-        if op.dtype != np.float64:
-            return None
-        if op.name in ("add", "sub", "neg"):
-            last = self.lift(b).scaled(ones if op.name == "add" else -ones)
-            return last if op.name == "neg" else self.lift(a).plus(last)
-        if op.name in ("mul", "div") and not isinstance(b, _Sum):
-            return a.scaled(b if op.name == "mul" else 1 / b)
-        if op.name == "mul" and not isinstance(a, _Sum):
-            return b.scaled(a)
-        if op.name == "select_n" and not isinstance(a, _Sum):
-            total = self.lift(0 * ones)
-            for i, case in enumerate(values[1:]):
-                total = total.plus(self.lift(case).only(a == i))
-            return total
-        return None
-
-    def atom(self, op: Op, *values: Value) -> _Sum:
-        direction: np.ndarray | None = self.zero
-        for value in (value for value in values if isinstance(value, _Sum)):
-            used = (self.directions[r] * (w != 0)[:, None] for r, w in value.atoms.items())
-            for other in (value.affine[:, 1:], *used):
-                if direction is None or (direction := _common(direction, other)) is None:
-                    raise _Mixed
-        assert direction is not None
-        self.directions[op.outputs[0]] = direction
-        return _Sum(self.lift(self.zero[:, 0]).affine, {op.outputs[0]: np.ones(len(direction))})
+def _directions(whole: Sum, size: int) -> dict[Term, np.ndarray] | None:
+    """The signal (P, d) of each term. None if one of them depends on two."""
+    found: dict[Term, np.ndarray] = {}
+    for term in terms_within(whole):
+        used = [found[operand] for operand in term.operands if isinstance(operand, Term)]
+        for operand in term.operands:
+            if isinstance(operand, Sum):
+                used.append(operand.gradient(size))
+                used += [found[t] * (w != 0)[:, None] for t, w in operand.weights.items()]
+        found[term] = np.zeros((len(whole.constant), size))
+        for other in used:
+            direction = _common(found[term], other)
+            if direction is None:
+                return None
+            found[term] = direction
+    return found
 
 
-def _function(
-    potential: Program,
-    sums: dict[int, _Sum],
-    direction: np.ndarray,
-    weights: dict[int, np.ndarray],
-    slope: np.ndarray,
-) -> Program:
-    """slope * u plus the weighted atoms, with each affine value put in terms of the signal u."""
-    builder, length = Builder(2), len(direction)
-    ops = {op.outputs[0]: op for op in potential.code.ops}
+class _Group(NamedTuple):
+    """The terms of one signal."""
 
-    def column(values: np.ndarray) -> int:
-        values = values[np.minimum(np.arange(round_up(length + 1)), length - 1)]
-        return builder.row(builder.table(values), values.dtype)
+    direction: np.ndarray  # (P, d)
+    weights: dict[Term, Column]
 
-    def times(factor: np.ndarray, register: int) -> int:
-        return builder.emit("mul", lax.mul, column(factor), register)
 
-    def is_affine(register: int) -> bool:
-        return register in sums and not sums[register].atoms
-
-    needed, new = set(weights), {}
-    for register, op in reversed(ops.items()):
-        if register in needed and register in sums and not is_affine(register):
-            needed.update(op.inputs)
-    for register in (r for r in ops if r in needed):
-        op = ops[register]
-        if op.name == "row":
-            table = potential.tables[ops[op.inputs[0]].params[0][1]]
-            new[register] = column(op.apply(table, np.arange(length))[0])
-        elif is_affine(register):
-            affine = sums[register].affine
-            scaled = times(_along(affine[:, 1:], direction), 1)
-            new[register] = builder.emit("add", lax.add, scaled, column(affine[:, 0]))
+def _grouped(whole: Sum, directions: dict[Term, np.ndarray]) -> list[_Group]:
+    groups: list[_Group] = []
+    for term, weight in whole.weights.items():
+        own = directions[term] * (weight != 0)[:, None]
+        for i, group in enumerate(groups):
+            direction = _common(group.direction, own)
+            if direction is not None:
+                groups[i] = _Group(direction, group.weights | {term: weight})
+                break
         else:
-            [new[register]] = builder.add(op._replace(inputs=tuple(new[i] for i in op.inputs)))
-    total, zero = times(slope, 1), column(np.zeros(length))
-    for register, weight in weights.items():
-        term = times(weight, new[register])
-        term = builder.emit("select_n", lax.select_n, column(weight != 0), zero, term)
-        total = builder.emit("add", jnp.add, total, term)
-    return builder.program(total)
+            groups.append(_Group(own, {term: weight}))
+    return groups
+
+
+class _Writer(Builder):
+    """Writes expressions of one signal as a program of (t, the signal)."""
+
+    def __init__(self, direction: np.ndarray) -> None:
+        super().__init__(2)
+        self.direction = direction
+        self.terms: dict[Term, int] = {}
+        self.sums: dict[Sum, int] = {}  # so that an operand that is given twice stays one
+
+    def column(self, values: Column) -> int:
+        rows = np.minimum(np.arange(round_up(len(values) + 1)), len(values) - 1)
+        return self.row(self.table(values[rows]), values.dtype)
+
+    def times(self, factor: Column, register: int) -> int:
+        return self.emit("mul", lax.mul, self.column(factor), register)
+
+    def plus(self, first: int, second: int) -> int:
+        return self.emit("add", lax.add, first, second)
+
+    def weighted(self, weight: Column, term: Term) -> int:
+        """A term of weight 0 counts for nothing, even where it is NaN."""
+        zero = self.column(np.zeros(len(weight)))
+        product = self.times(weight, self.terms[term])
+        return self.emit("select_n", lax.select_n, self.column(weight != 0), zero, product)
+
+    def inner(self, weight: Column, term: Term) -> int:
+        """`weighted` in as few operations as will do, since each loosens a bound."""
+        if (weight == 1).all():
+            return self.terms[term]
+        return self.times(weight, self.terms[term]) if weight.all() else self.weighted(weight, term)
+
+    def operand(self, value: Expression) -> int:
+        if not isinstance(value, Sum):
+            return self.terms[value] if isinstance(value, Term) else self.column(value)
+        if value not in self.sums:
+            parts = [self.inner(weight, term) for term, weight in value.weights.items()]
+            if value.slopes:
+                slope = _along(value.gradient(self.direction.shape[1]), self.direction)
+                parts.append(self.times(slope, _SIGNAL))
+            if value.constant.any() or not value.weights:
+                parts.append(self.column(value.constant))
+            self.sums[value] = functools.reduce(self.plus, parts)
+        return self.sums[value]
+
+
+def _function(group: _Group, slope: Column) -> Program:
+    """slope * u plus the group's terms, as a function of its signal u."""
+    writer = _Writer(group.direction)
+    for term in terms_within(*group.weights):
+        inputs = tuple(map(writer.operand, term.operands))
+        [writer.terms[term]] = writer.add(term.op._replace(inputs=inputs))
+    parts = [writer.weighted(weight, term) for term, weight in group.weights.items()]
+    return writer.program(functools.reduce(writer.plus, parts, writer.times(slope, _SIGNAL)))
+
+
+def _shares(slope: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As much of a slope (P, d) as lies along each signal (P, k), and what is left of it."""
+    units = np.abs(directions).max(axis=1, initial=0)
+    units[units == 0] = 1
+    inverse = np.linalg.pinv((directions / units[:, None]).mT)
+    shares = (inverse @ (slope / units)[..., None])[..., 0]
+    left = slope - (shares[..., None] * directions).sum(axis=1)
+    left[np.abs(left) <= _ROUNDING * units * np.abs(shares).sum(axis=1, keepdims=True)] = 0
+    return shares, left
 
 
 def read_signals(potential: Program, length: int, size: int) -> Signals | None:
-    """Split an unrolled potential of a state with `size` components, if it has that form.
+    """Split an unrolled potential of a state with `size` entries, if it has that form.
 
     The affine part goes into the functions as far as it lies along their signals.
     """
-    reader = _Reader(length, size)
+    whole = read_expression(potential, np.zeros((length, size)))
+    slope = whole.gradient(size)
     with np.errstate(all="ignore"):
-        try:
-            total = reader.lift(potential.run((np.arange(length), None), reader.apply))
-        except _Mixed:
+        of_terms = _directions(whole, size)
+        if of_terms is None or not np.isfinite(slope).all() or whole.unreliable().any():
             return None
-        groups: list[tuple[np.ndarray, dict[int, np.ndarray]]] = []
-        for register, weight in total.atoms.items():
-            own = reader.directions[register] * (weight != 0)[:, None]
-            for i, (direction, weights) in enumerate(groups):
-                if (common := _common(direction, own)) is not None:
-                    groups[i] = common, weights | {register: weight}
-                    break
-            else:
-                groups.append((own, {register: weight}))
-        constant, slope = total.affine[:, 0], total.affine[:, 1:]
-        if not np.isfinite(slope).all():
-            return None
-        directions = np.stack([reader.zero, *(direction for direction, _ in groups)], axis=1)[:, 1:]
-        units = np.abs(directions).max(axis=1, initial=0)
-        units[units == 0] = 1
-        inverse = np.linalg.pinv((directions / units[:, None]).mT)
-        shares = (inverse @ (slope / units)[..., None])[..., 0]
-        parts = shares[..., None] * directions
-        left = slope - parts.sum(axis=1)
-        left[np.abs(left) <= _ROUNDING * units * np.abs(shares).sum(axis=1, keepdims=True)] = 0
-        functions = [
-            _function(potential, reader.sums, direction, weights, share)
-            for (direction, weights), share in zip(groups, shares.T, strict=True)
-        ]
-    return Signals(constant, left, directions, functions)
+        groups = _grouped(whole, of_terms)
+        directions = np.zeros((length, len(groups), size))
+        concave = np.zeros((length, len(groups)), bool)
+        for j, group in enumerate(groups):
+            directions[:, j] = group.direction
+            concave[:, j] = is_concave(Sum(whole.constant, weights=group.weights))
+        shares, left = _shares(slope, directions)
+        functions = list(map(_function, groups, shares.T))
+    return Signals(whole.constant, left, directions, functions, concave)

@@ -3,25 +3,9 @@
 from collections import Counter
 from typing import NamedTuple
 
+from pfk.tracing.primitives import linear_operands
 from pfk.tracing.program import Op, Program
 
-# Operations that only move data, with the inputs that are data (None: all) and not indices.
-REARRANGING: dict[str, tuple[int, ...] | None] = {
-    **dict.fromkeys(["broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice"]),
-    **dict.fromkeys(["concatenate", "stack", "unstack", "split", "pad", "tile", "copy"]),
-    **dict.fromkeys(["broadcast", "pick", "index", "component"]),
-    "dynamic_slice": (0,),
-    "gather": (0,),
-    "dynamic_update_slice": (0, 1),
-    "scatter": (0, 2),
-}
-_LINEAR = {
-    **REARRANGING,
-    **dict.fromkeys(["add", "add_any", "sub", "neg", "reduce_sum", "cumsum"]),
-    "scatter-add": (0, 2),
-    "div": (0,),
-    "triangular_solve": (1,),
-}
 NOT_POLYNOMIAL = 1000
 
 
@@ -37,10 +21,8 @@ def _degree(op: Op, inputs: list[Degree]) -> Degree:
     params = dict(op.params)
     state, noise = max(d.state for d in inputs), max(d.noise for d in inputs)
     mixed = any(d.mixed for d in inputs)
-    linear = _LINEAR.get(op.name, ())
-    if op.name == "select_n":
-        linear = tuple(range(1, len(inputs)))
-    if linear is None or all(d == Degree() for i, d in enumerate(inputs) if i not in linear):
+    linear = linear_operands(op)
+    if all(d == Degree() for i, d in enumerate(inputs) if i not in linear):
         return Degree(state, noise, mixed)
     if op.name in ("mul", "dot_general"):
         a, b = inputs

@@ -17,67 +17,8 @@ from pfk.runtime import backend
 from pfk.runtime.arrays import Table
 from pfk.tracing.definitions import definition, is_defined
 from pfk.tracing.known import moved
+from pfk.tracing.primitives import data_operands, is_elementwise
 from pfk.tracing.program import Builder, Op, Program, Value, round_up
-from pfk.tracing.structure import REARRANGING
-
-ELEMENTWISE = frozenset(
-    [
-        "add",
-        "sub",
-        "neg",
-        "mul",
-        "div",
-        "rem",
-        "pow",
-        "integer_pow",
-        "sqrt",
-        "rsqrt",
-        "cbrt",
-        "abs",
-        "sign",
-        "floor",
-        "ceil",
-        "round",
-        "max",
-        "min",
-        "exp",
-        "expm1",
-        "log",
-        "log1p",
-        "logaddexp",
-        "logistic",
-        "sin",
-        "cos",
-        "asin",
-        "atan",
-        "sinh",
-        "cosh",
-        "tanh",
-        "asinh",
-        "erf",
-        "erfc",
-        "erf_inv",
-        "ndtr",
-        "log_ndtr",
-        "lgamma",
-        "digamma",
-        "bessel_i0e",
-        "igamma",
-        "igammac",
-        "lt",
-        "le",
-        "gt",
-        "ge",
-        "eq",
-        "ne",
-        "and",
-        "or",
-        "not",
-        "is_finite",
-        "select_n",
-        "convert_element_type",
-    ]
-)
 
 
 class NotUnrolled(Exception):
@@ -114,15 +55,14 @@ class _Unroller(Builder):
             return op.apply(*values)
         if is_defined(op, [i not in varying for i in range(len(values))]):
             return [definition(op, values).run(values, self.apply)]
-        if op.name in ELEMENTWISE:
+        if is_elementwise(op):
             each = np.vectorize(
                 lambda *r: self.add(op._replace(inputs=tuple(map(int, r))))[0], [int]
             )
             return [_Entries(each(*map(self.entries, values)), op.dtype)]
-        if op.name in REARRANGING:
-            data = REARRANGING[op.name] or range(len(values))
-            if set(varying) <= set(data):
-                return [_Entries(r, op.dtype) for r in self.rearranged(op, values, list(data))]
+        data = data_operands(op)
+        if data is not None and set(varying) <= set(data):
+            return [_Entries(r, op.dtype) for r in self.rearranged(op, values, list(data))]
         if op.name == "reduce_sum":
             axes = dict(op.params)["axes"]
             add = np.frompyfunc(lambda a, b: self.plus(int(a), int(b), op.dtype), 2, 1)

@@ -54,7 +54,8 @@ def test_smooth_and_its_repetition():
     assert table["year"].tolist() == draws.times.tolist() == list(range(1871, 1971))
     np.testing.assert_allclose(table["mean"], draws.paths.mean(axis=0))
     np.testing.assert_allclose(table["q95"], np.quantile(draws.paths, 0.95, axis=0))
-    assert "draw" in result.stderr
+    assert "200 exact paths" in result.stderr
+    assert "\r" not in result.stderr
     assert matplotlib.image.imread("a.png").std() > 0.05
     model = pfk.models.linear_gaussian(draws.inputs["y"], **draws.details["parameters"])
     np.testing.assert_allclose(pfk.sample(cases.key(0), model, 200).paths, draws.paths)
@@ -155,7 +156,9 @@ def test_a_polymer_in_a_given_environment_or_of_any_disorder():
 def test_study_and_report():
     made = run("study --beta 2 --lengths 8,16 --environments 50 --out a --observable numpy:ptp")
     assert made.stdout.startswith("Finished study")
-    assert "ETA" in made.stderr
+    assert "Expect about" in made.stderr
+    assert "ETA" not in made.stderr
+    assert "ETA" in run("study --lengths 8 --environments 2 --out b --progress").stderr
     assert run("report a").stdout == made.stdout
     assert (pd.read_csv("a/environments.csv")["ptp"] >= 1).all()
 
@@ -219,3 +222,22 @@ def test_a_structural_fit_and_forecast_with_future_regressors():
     assert rows["season_12"] == ["0", "boundary"]
     table = pd.read_csv(io.StringIO(result.stdout)).query("kind == 'forecast' and component == 'y'")
     assert table["month"].tolist() == ["1984-11", "1984-12"]
+
+
+def test_a_gap_is_missing_unless_it_is_closed_on_purpose():
+    text = "month,y\n2020-01,1.5\n2020-02,2.5\n2020-05,3.5\n"
+    filled, closed = (
+        [
+            line.split(",")[0]
+            for line in run(f"smooth - {NILE_MODEL} {flag}", input=text).stdout.split()
+        ]
+        for flag in ("", "--no-fill-gaps")
+    )
+    assert filled == ["month", *(f"2020-0{month}" for month in range(1, 6))]
+    assert closed == ["month", "2020-01", "2020-02", "2020-05"]
+
+
+def test_a_holiday_is_no_gap():
+    text = "day,y\n2020-12-23,1.5\n2020-12-24,2.5\n2020-12-28,3.5\n2020-12-29,3.5\n"
+    assert len(run(f"smooth - {NILE_MODEL}", input=text).stdout.split()) == 5
+    assert len(run(f"smooth - {NILE_MODEL} --fill-gaps", input=text).stdout.split()) == 6

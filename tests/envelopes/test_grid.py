@@ -337,7 +337,7 @@ def test_refusals(log_likelihood, sd, error, message):
         initial_sd=1,
     )
     with pytest.raises(error, match=message):
-        build.build(read_form(read(model)), 50, False)
+        build.build(read_form(read(model)), 50, False, lambda size: None)
 
 
 def test_limits():

@@ -189,7 +189,7 @@ def parabolas(function, origin, sd):
     radii = np.append(2.5 * 1.3 ** np.arange(31), np.inf)
     with np.errstate(all="ignore"):
         height, slope, curvature = prove_parabolas(
-            signals.functions[0], origin * scale, sd * abs(scale), radii
+            signals.functions[0], origin * scale, sd * abs(scale), radii, signals.concave[:, 0]
         )
     return radii, height[:, 0] + signals.constant, slope * scale, curvature[:, 0] * scale**2
 

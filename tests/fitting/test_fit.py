@@ -282,3 +282,12 @@ def test_it_says_when_it_has_not_converged():
 def test_bad_requests(family, y, options, message):
     with pytest.raises(pfk.InputError, match=message):
         pfk.fit(key(0), family, y, **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"fixed": ["a"]}, {"fixed": "a"}, {"start": [0.5]}, {"bounds": (0, 1)}, {"fixed": {1: 2}}],
+)
+def test_arguments_that_are_no_dicts_of_names_are_refused(options):
+    with pytest.raises(pfk.InputError, match=f"{next(iter(options))} must be a dict"):
+        pfk.fit(key(0), models.linear_gaussian, cases.NILE, **options)

@@ -130,3 +130,25 @@ def test_names_reach_files_xarray_arviz_and_the_plot(tmp_path):
 def test_bad_structures(options, message):
     with pytest.raises(pfk.InputError, match=message):
         structural(Y, **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"seasons": 12}, r"seasons=\{12: 0.0\}"),
+        ({"seasons": [12]}, r"seasons=\{12: 0.0\}"),
+        ({"seasons": np.array([4, 12])}, "seasons must be a dict"),
+        ({"seasons": {"year": 0.0}}, "period"),
+        ({"seasons": {12: 0.0}, "harmonics": 3}, r"harmonics=\{52: 3\}"),
+        ({"season_12": 0.0, "harmonics_12": "few"}, "harmonics_12"),
+        ({"regressors": 3.0}, "regressors"),
+        ({"regressors": {"a": [1, 2, 3]}}, "regressors"),
+        ({"exposure": [[1], [2, 3], 4]}, "exposure"),
+        ({"family": ["poisson"]}, "family"),
+        ({"family": np.array(["a", "b"])}, "family"),
+        ({"ar": 0.1, "rho": "0.5x"}, "rho"),
+    ],
+)
+def test_arguments_of_the_wrong_kind_are_named(options, message):
+    with pytest.raises(pfk.InputError, match=message):
+        pfk.models.structural([1, 2, 3], **options)

@@ -145,3 +145,124 @@ def test_what_is_past_a_limit_is_refused_before_it_is_split(read, monkeypatch):
     ]:
         with pytest.raises(pfk.InputError, match=message):
             read(text)
+
+
+STATION = (
+    "Made-up Field / Location 1E 2N, 90 metres / yyyy mm tmax rain / degC mm / 2023 1 7.1 61.0 / "
+    "2023 2 9.2* --- / 2023 3 10.3 95.8{0} / 2023 4 13.4 48.2{0} / 2023 5 17.5 40.6{1}"
+)
+
+
+@pytest.mark.parametrize(
+    "remarks", [("", " Provisional"), (" Provisional",) * 2, ("", " Not yet checked")]
+)
+def test_a_remark_after_the_values_drops_no_row(read, remarks):
+    assert read(STATION.format(*remarks), "tmax").tolist() == [7.1, 9.2, 10.3, 13.4, 17.5]
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ("year,y / 2001,1.5 / 2002,2.5 / 2003,3.5 / est. 2004,4.5", 5),
+        ("year,y / 2001,1.5 / 2002,2.5 / 2003,3.5 /  / (2004),4.5", 6),
+        ("year,y / ca. 2000,0.5 / 2001,1.5 / 2002,2.5 / 2003,3.5", 2),
+        ("day,y / 2020-01-01,1.5 / 2020-01-02,2.5 / 2020-01-03,3.5 / today,4.5", 5),
+        ("a b y / 1 5 1.5 / 2 7 2.5 / 3 4 3.5 / 4 6.5 Provisional", 5),
+    ],
+)
+def test_a_spoilt_row_at_either_end_is_no_note(read, text, line):
+    with pytest.raises(pfk.InputError, match=f"Line {line}"):
+        read(text, "y")
+
+
+def test_a_header_on_a_new_page_ends_no_table(read):
+    text = "year,y / 2001,1.5 / 2002,2.5 /  / Page 2 / year,y / 2003,3.5 / 2004,4.5"
+    assert read(text).to_dict() == {2001: 1.5, 2002: 2.5, 2003: 3.5, 2004: 4.5}
+
+
+def test_no_time_column_keeps_the_order_and_says_so(read):
+    with pytest.warns(UserWarning, match="run backwards"):
+        series = read("d,y / 2022-03-10,3.5 / 2022-03-09,2.5 / 2022-03-08,1.5", time="none")
+    assert pfk.models.linear_gaussian(series, a=1, b=1, c=1).y.tolist() == [3.5, 2.5, 1.5]
+
+
+@pytest.mark.parametrize("frequency", ["D", "h"])
+def test_offsets_from_utc(read, frequency):
+    start = {"D": "2023-03-23", "h": "2023-03-25 23:00"}[frequency]
+    times = pd.date_range(start, periods=6, freq=frequency, tz="Europe/Berlin")
+    series = read(" / ".join(["Date,Close", *(f"{t},1.5" for t in times)]))
+    expected = times.tz_localize(None) if frequency == "D" else times
+    assert series.index.tolist() == expected.tolist()
+    assert series.index[-1].hour == times[-1].hour
+
+
+@pytest.mark.parametrize(("year", "last"), [(2014, 53), (2015, 52), (2015, 53), (2020, 53)])
+def test_both_ways_to_number_weeks(read, year, last):
+    weeks = [(year, last - 1), (year, last), (year + 1, 1), (year + 1, 2)]
+    series = read(" / ".join(["YEAR,WEEK,CASES", *(f"{y},{w},{w + 0.5}" for y, w in weeks)]))
+    assert series.tolist() == [w + 0.5 for _, w in weeks]
+    assert (np.diff(series.index) == np.timedelta64(7, "D")).all()
+
+
+@pytest.mark.parametrize("spell", ["{}", "{0} [YR{0}]"])
+@pytest.mark.parametrize("others", [0, 1, 5])
+def test_a_table_with_a_column_for_each_year(read, spell, others):
+    years = ",".join(spell.format(year) for year in range(2001, 2005))
+    rows = [f"Land {i},L{i},,9.5,8.5,7.5," for i in range(others)]
+    text = " / ".join(
+        ["Source,Made up,", "", f"Name,Code,{years},", "North,NOL,1.5,2.5,3.5,4.5,", *rows]
+    )
+    assert read(text, where={"Code": "NOL"}).to_dict() == {
+        2001: 1.5,
+        2002: 2.5,
+        2003: 3.5,
+        2004: 4.5,
+    }
+    if others:
+        with pytest.raises(pfk.InputError, match="--where Name=North"):
+            read(text)
+
+
+def test_a_table_of_years_by_months(read):
+    names = ",".join(pd.date_range("2000", periods=12, freq="MS").strftime("%b"))
+    values = 100 + np.arange(28) / 10
+    rows = [f"{2015 + i}," + ",".join(map(str, values[12 * i :][:12])) for i in range(3)]
+    text = " / ".join(
+        [f"Year,{names},Annual", f"{rows[0]},7.5", f"{rows[1]},8.5", rows[2] + "," * 9]
+    )
+    series = read(text)
+    np.testing.assert_array_equal(series, values)
+    assert series.index.tolist() == pd.date_range("2015", periods=28, freq="MS").tolist()
+    assert read(text, "Feb").to_dict() == {2015: 100.1, 2016: 101.3, 2017: 102.5}
+
+
+@pytest.mark.parametrize("layout", ["%m/%d/%y %H:%M", "%d.%m.%y %H:%M:%S", "%m/%d/%y %I:%M %p"])
+def test_short_dates_with_a_clock(read, layout):
+    times = pd.date_range("2015-11-29", periods=8, freq="12h")
+    series = read(" / ".join(["Date,Count", *(f"{t:{layout}},1.5" for t in times)]))
+    assert series.index.tolist() == times.tolist()
+
+
+def test_a_row_of_formats_names_nothing(read):
+    rows = [f"USGS\t01\t2019-05-0{day}\t{day}10\tA" for day in (1, 2, 3)]
+    series = read(
+        " / ".join(["# Made up", "cd\tsite\tdatetime\tq\tq_cd", "5s\t15s\t20d\t14n\t10s", *rows]), 4
+    )
+    assert (series.name, series.index.name, series.tolist()) == ("q", "datetime", [110, 210, 310])
+
+
+@pytest.mark.parametrize(("name", "first"), [("obs", 1), ("id", 0), ("No.", 101)])
+def test_row_numbers_of_any_name_join_no_panel(read, name, first):
+    rows = [f"{first + i},{'AB'[i // 3]},{1991 + i % 3},{i}.5" for i in range(6)]
+    with pytest.raises(pfk.InputError, match="--where firm=A"):
+        read(" / ".join([f"{name},firm,year,value", *rows]), "value")
+
+
+@pytest.mark.parametrize("date", ["<DATE>", "TRADEDT"])
+@pytest.mark.parametrize("frequency", ["B", "8h"])
+def test_compact_dates_beside_a_ticker(read, date, frequency):
+    times = pd.date_range("2018-06-06", periods=7, freq=frequency)
+    rows = [f"QRST,{t:%Y%m%d,%H%M%S},{i}.5" for i, t in enumerate(times)]
+    with pytest.warns(UserWarning, match="newest first"):
+        series = read(" / ".join([f"<SYMBOL>,{date},<TIME>,<LAST>", *rows[::-1]]), "<LAST>")
+    assert series.to_dict() == dict(zip(times, np.arange(7) + 0.5, strict=True))

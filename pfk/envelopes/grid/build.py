@@ -7,6 +7,7 @@ the marginals, and is met by adding knots there. None is ever taken away.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -30,6 +31,7 @@ _COARSEST = 0.25  # the loss of a cell that a path may linger in
 # In particle steps of plain scalar code: one pair of slots in one pass, and one step of a proposal.
 PAIR_COST, STEP_COST = 0.08, 1.8
 _MOST_PAIRS = 1e11
+_SLOT_BYTES = 115  # held at once in a round, as measured
 
 
 class Built(NamedTuple):
@@ -74,7 +76,7 @@ def _too_costly(loss: np.ndarray, reason: str) -> LimitError:
     )
 
 
-def first_knots(form: Form, found: Survey) -> tuple[Knots, float]:
+def first_knots(form: Form, found: Survey, require: Callable[[float], None]) -> tuple[Knots, float]:
     """The knots that a survey asks for, and the loss that they aim at."""
     knots, cells, log_chance, live = found
     length, chance = len(knots.size), np.exp(log_chance)
@@ -114,6 +116,8 @@ def first_knots(form: Form, found: Survey) -> tuple[Knots, float]:
             "there. Check its parameters."
         )
     size = whole_tiles(weights.sum(axis=1) - TILE / 3)
+    if size.max() <= 2 * MOST_SLOTS:
+        require(_SLOT_BYTES * size.sum())
     if size.max() > 2 * MOST_SLOTS or _pairs(size) > _MOST_PAIRS:
         raise _too_costly(
             size, f"would need {size.max():,} knots at one time and {size.sum():.1e} in all"
@@ -251,7 +255,10 @@ def _parts(mass: np.ndarray, loss: np.ndarray, rough: np.ndarray, aim: float) ->
     return parts
 
 
-def build(form: Form, length: int, progress: bool | None) -> Built:
+def build(
+    form: Form, length: int, progress: bool | None, require: Callable[[float], None]
+) -> Built:
+    """The best envelope of some rounds. `require` raises if a round's bytes are too many."""
     best: tuple[float, Built] | None = None
     with (
         DeviceThreads() as threads,
@@ -259,9 +266,10 @@ def build(form: Form, length: int, progress: bool | None) -> Built:
         np.errstate(all="ignore"),
     ):
         expanded = threads.submit(expand, form, length)
-        knots, aim = first_knots(form, survey(form, length, threads))
+        knots, aim = first_knots(form, survey(form, length, threads), require)
         reach, failures = np.full((length, 2), 0.25), 0
         for number in range(_ROUNDS):
+            require(_SLOT_BYTES * len(knots.x))
             bar.reset()
             bar.set_description(f"Envelope, round {number + 1}")
             bounded = bound(form, expanded.result(), knots, threads)

@@ -11,17 +11,14 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from pfk.envelopes.grid import sweep, weighing
-from pfk.envelopes.grid.build import PAIR_COST, STEP_COST, build, effort
-from pfk.envelopes.grid.form import Form, read_form
-from pfk.envelopes.grid.knots import Knots, empty_grid
+from pfk.envelopes.grid.build import PAIR_COST, STEP_COST, effort
+from pfk.envelopes.grid.form import Form
 from pfk.envelopes.grid.tables import CHUNK_TIMES, MOST_SLOTS, TILE, Grid
 from pfk.envelopes.rejection import Batching, EnvelopePlan, Proposer, Verdict
 from pfk.randomness.streams import Label
 from pfk.runtime import backend
 from pfk.runtime.arrays import Number, padded
-from pfk.runtime.options import Options
-from pfk.runtime.workers import DeviceThreads, stop_if_cancelled
-from pfk.tracing.reading import Reading
+from pfk.runtime.workers import stop_if_cancelled
 
 
 @register_dataclass
@@ -114,21 +111,3 @@ def make_plan(form: Form, grid: Grid, loss: float) -> GridPlan:
     return GridPlan(
         form, grid, np.float64(grid.slots.rest[0]), acceptance, int(grid.times.size.max())
     )
-
-
-def _compile_sweep(form: Form) -> None:
-    grid = empty_grid(Knots(np.zeros(TILE), np.array([TILE])), np.asarray(form.first), form.varying)
-    if backend.on_cpu():
-        make_plan(form, grid, 0.0).proposer()(Label(*np.zeros((2, 1), np.uint64)), lambda _: None)
-
-
-def grid_plan(reading: Reading, options: Options) -> GridPlan:
-    form = read_form(reading)
-    # The sweep takes longest to compile, so that goes on beside the set-up.
-    with DeviceThreads(1) as beside:
-        compiled = beside.submit(_compile_sweep, form)
-        grid, loss, _ = build(form, reading.length, options.progress)
-        compiled.result()
-    middle = (grid.times.first + grid.times.size // 2)[1 : reading.length + 1]
-    reading.check_near(np.asarray(grid.slots.x[middle]))
-    return make_plan(form, grid, float(loss.sum()))

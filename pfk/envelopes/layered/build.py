@@ -1,18 +1,28 @@
 """Find the mode and the signals, prove the parabolas, and weigh the layers."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from pfk.envelopes.layered.parabolas import Parabolas, prove_parabolas
 from pfk.envelopes.layered.plan import LayeredPlan, Layers
+from pfk.envelopes.layered.steering import (
+    Steering,
+    prior_moves,
+    signal_deviations,
+    steering_of,
+    unsteered,
+)
 from pfk.errors import BoundError, LimitError, Unsuited
-from pfk.gaussian.algebra import Chain, Tilted, tilt, times
+from pfk.gaussian.algebra import Chain, Tilted, Twist, algebra_bytes, noisy_entries, tilt, times
 from pfk.gaussian.identity import identity_error
-from pfk.gaussian.mode import find_mode, is_affine, linearise
+from pfk.gaussian.mode import find_mode, linearise
 from pfk.gaussian.posterior import probe, too_fine
 from pfk.model import undefined
+from pfk.runtime import backend
+from pfk.runtime.memory import FLOAT
 from pfk.runtime.options import Options
 from pfk.runtime.progress import stage_bar
 from pfk.runtime.workers import DeviceThreads
@@ -23,51 +33,151 @@ from pfk.tracing.unroll import NotUnrolled, unroll
 
 _CLOSE = 2.5 * 1.12 ** np.arange(10)  # radii, in deviations of the Laplace approximation
 _FAR = 21  # more radii, out to where the prior has no mass to speak of
+_PRIOR_REACH = 60  # deviations of the prior, at the last finite radius
 _LEAST_ACCEPTANCE = 1e-4
-_MOST_BYTES = 2**31
+_PROOF_BYTES = 30_000  # for each time, while the parabolas of one signal are proved
+_WEIGHERS = 2  # threads, each of which holds a whole chain
+NAME = "The Gaussian envelope"
+
+
+class _Frame(NamedTuple):
+    """The Laplace approximation, about which all the layers are laid out."""
+
+    centre: np.ndarray  # (P, d) its mean
+    chain: Chain  # the prior, in deviations from the centre
+    noisy: np.ndarray  # the entries of the noise that its moves use
+    unit: np.ndarray  # (P, k) the deviation of each signal
+    log_z: float
+
+
+class _Bounds(NamedTuple):
+    """Layer j has the log potentials below height_j + slope.u - curvature_j signal^2 / 2."""
+
+    height: np.ndarray  # (J,) for all times together
+    slope: np.ndarray  # (P, d)
+    curvature: np.ndarray  # (J, P, k)
+    directions: np.ndarray  # (P, k, d) a signal is direction.u - origin
+    origin: np.ndarray  # (P, k)
+
+    def factors(self, layer: int) -> Squares:
+        """The Gaussian factors of one layer, without its height."""
+        roots = np.sqrt(self.curvature[layer])
+        rows, targets = roots[..., None] * self.directions, roots * self.origin
+        return Squares(np.zeros(len(roots)), self.slope, rows, targets, np.ones_like(targets))
 
 
 def _signals(reading: Reading) -> Signals:
     model = reading.traced
-    if not is_affine(model):
-        raise Unsuited("The Gaussian envelope needs affine moves with Gaussian noise.")
+    need = algebra_bytes(model.length, reading.size) + _PROOF_BYTES * model.length
+    reading.require(need, NAME)
     try:
         unrolled = unroll(model.log_potential, model.shape, model.length)
-        signals = read_signals(unrolled, model.length, math.prod(model.shape))
+        signals = read_signals(unrolled, model.length, reading.size)
     except NotUnrolled:
         signals = None
     if signals is None or not signals.functions:
         raise Unsuited(
-            "The Gaussian envelope needs each log potential to be a sum of concave functions, "
-            "each of one linear function of the state."
+            f"{NAME} needs each log potential to be a sum of concave functions, each of one "
+            "linear function of the state."
         )
-    for t in np.flatnonzero(~(signals.constant < np.inf))[:1].tolist():
-        raise undefined(t)
+    faults = np.flatnonzero(~(signals.constant < np.inf))
+    if len(faults):
+        raise undefined(int(faults[0]))
     return signals
 
 
-def _deviations(chains: Chain, directions: np.ndarray) -> np.ndarray:
-    """(..., P, k) of the signals under chains (..., P, ...), by a square root of the covariance."""
-    root, found = np.zeros_like(chains.matrix[..., 0, :, :]), []
-    for t, rows in enumerate(directions):
-        both = np.concatenate(
-            [chains.matrix[..., t, :, :] @ root, chains.spread[..., t, :, :]], axis=-1
+def _frame(reading: Reading, directions: np.ndarray) -> _Frame:
+    mode = find_mode(reading.traced)
+    if mode is None or not np.isfinite(mode[2].constant).all():
+        raise Unsuited(f"{NAME} found no posterior mode with finite potentials.")
+    laplace = tilt(*mode[1:])
+    centre = mode[0] + laplace.mean
+    chain = linearise(reading.traced, centre)
+    noisy = noisy_entries(chain)
+    unit = signal_deviations(prior_moves(chain, noisy), steering_of(laplace, noisy), directions)
+    return _Frame(centre, chain, noisy, unit, laplace.log_mass)
+
+
+def _radii(close: np.ndarray, frame: _Frame, directions: np.ndarray) -> np.ndarray:
+    """The outer radius of each layer. Their ratios grow, since the early layers hold the mass."""
+    moves = prior_moves(frame.chain, frame.noisy)
+    prior = signal_deviations(moves, unsteered(frame.chain, frame.noisy), directions)
+    widest = np.nanmax(prior / np.where(frame.unit > 0, frame.unit, np.inf))
+    reach = _PRIOR_REACH * max(widest, 1)
+    far = close[-1] * (reach / close[-1]) ** (np.arange(1, _FAR + 1) / _FAR) ** 1.4
+    return np.concatenate([close, far, [np.inf]])
+
+
+def _bounds(signals: Signals, frame: _Frame, origin: np.ndarray, radii: np.ndarray) -> _Bounds:
+    """With tangents at the centre's signals plus `origin` (P, k)."""
+    points = times(signals.directions, frame.centre) + origin
+    each = [
+        prove_parabolas(function, points[:, i], frame.unit[:, i], radii, signals.concave[:, i])
+        for i, function in enumerate(signals.functions)
+    ]
+    found: Parabolas = jax.tree.map(lambda *a: np.stack(a, axis=-1), *each)
+    unproved = np.flatnonzero(~np.isfinite(found.height + found.slope).all(axis=(0, 2)))
+    if len(unproved):
+        raise BoundError(
+            f"{NAME} could not prove that the log potential at time {unproved[0]} lies below its "
+            "tangent, as a concave one does."
         )
-        root = np.asarray(np.linalg.qr(both.mT, mode="r")).mT
-        found.append(np.linalg.norm(rows @ root, axis=-1))
-    return np.stack(found, axis=-2)
+    slope = signals.slope + (found.slope[..., None] * signals.directions).sum(axis=1)
+    linear = signals.constant.sum() + (signals.slope * frame.centre).sum()
+    height = (found.height - found.slope * origin).sum(axis=(1, 2)) + linear
+    return _Bounds(height, slope, found.curvature, signals.directions, origin)
 
 
-def _factors(
-    slope: np.ndarray, directions: np.ndarray, origin: np.ndarray, curvature: np.ndarray
-) -> Squares:
-    """With at least d rows, as the search for the mode has, so that they share compiled code."""
-    spare = ((0, 0), (0, max(slope.shape[1] - origin.shape[1], 0)))
-    rows, targets = (
-        np.sqrt(curvature)[..., None] * directions,
-        np.pad(np.sqrt(curvature) * origin, spare),
-    )
-    return Squares(0 * slope[:, 0], slope, np.pad(rows, (*spare, (0, 0))), targets, 1 + 0 * targets)
+def _padded_length(length: int) -> int:
+    """32, or a multiple of a quarter of a power of 2, which nearby lengths share."""
+    return length + -length % max(32, 2 ** (length.bit_length() - 3))
+
+
+def _padded(table: np.ndarray, axis: int = 0, fill: float = 0.0) -> np.ndarray:
+    """Along time."""
+    room = _padded_length(table.shape[axis]) - table.shape[axis]
+    return np.pad(table, [(0, room * (i == axis)) for i in range(table.ndim)], constant_values=fill)
+
+
+class _Weighed(NamedTuple):
+    """The chain of each layer."""
+
+    steering: Steering  # (J, ...), with its times padded
+    log_mass: np.ndarray  # (J,) with the layer's height
+    mean: np.ndarray  # (J, P, k) of the signals
+
+
+def _weigh(frame: _Frame, bounds: _Bounds, progress: bool | None) -> _Weighed:
+    """Only what the proposals need is kept of each layer, since its whole chain is large."""
+    count = len(bounds.height)
+    length, size, first_noise = frame.chain.spread.shape
+    tables = count, _padded_length(length), len(frame.noisy)
+    twist = Twist(np.zeros((*tables, size)), np.zeros(tables), np.zeros((*tables, tables[-1])))
+    steering = Steering(np.empty((count, size)), np.empty((count, size, first_noise)), twist)
+    weighed = _Weighed(steering, np.empty(count), np.empty(bounds.curvature.shape))
+
+    def weigh(layer: int) -> None:
+        tilted = tilt(frame.chain, bounds.factors(layer))
+        own = steering_of(tilted, frame.noisy)
+        steering.start_mean[layer] = own.start_mean
+        steering.start_root[layer] = own.start_root
+        for table, values in zip(twist, own.twist, strict=True):
+            table[layer, :length] = values
+        weighed.log_mass[layer] = tilted.log_mass + bounds.height[layer]
+        weighed.mean[layer] = times(bounds.directions, tilted.mean) - bounds.origin
+
+    with stage_bar(count, progress, "Layers") as bar, DeviceThreads(_WEIGHERS) as threads:
+        for _ in threads.finished(weigh, range(count)):
+            bar.update()
+    return weighed
+
+
+def _layer_bytes(frame: _Frame, count: int) -> float:
+    """The tables of all layers, with a copy for each thread that draws; and the algebra's."""
+    length, size = frame.centre.shape
+    noise, signals = len(frame.noisy), frame.unit.shape[1]
+    tables = FLOAT * count * _padded_length(length) * (noise * (size + noise + 1) + 5 * signals)
+    return (1 + len(backend.workers())) * tables + algebra_bytes(length, size)
 
 
 def _masses(log_masses: np.ndarray, log_tail: np.ndarray, first: int) -> np.ndarray:
@@ -78,19 +188,28 @@ def _masses(log_masses: np.ndarray, log_tail: np.ndarray, first: int) -> np.ndar
     return masses.ravel()
 
 
-def _padded(table: np.ndarray, axis: int = 0, fill: float = 0.0) -> np.ndarray:
-    """Along time, to 32 or to a multiple of a quarter of a power of 2, which lengths share."""
-    length = table.shape[axis]
-    room = -length % max(32, 2 ** (length.bit_length() - 3))
-    return np.pad(table, [(0, room * (i == axis)) for i in range(table.ndim)], constant_values=fill)
+def _check_identity(reading: Reading, frame: _Frame, bounds: _Bounds, layer: int) -> None:
+    """On paths of one layer's chain: its density is the prior's times the layer's factors."""
+    tilted: Tilted = tilt(frame.chain, bounds.factors(layer))
+    probes = probe(frame.centre, tilted)
+    states = probes.paths - frame.centre[:, None]
+    signals = times(bounds.directions[:, None], states) - bounds.origin[:, None]
+    factors = (bounds.slope[:, None] * states).sum(axis=2)
+    factors -= (bounds.curvature[layer][:, None] * signals**2).sum(axis=2) / 2
+    model = reading.traced
+    reading.check_near(probes.paths[:, 0].reshape(-1, *model.shape))
+    error = identity_error(model, frame.centre, tilted.twist, probes, tilted.log_mass, factors)
+    if not math.isfinite(error):
+        raise too_fine()
 
 
 def _hopeless(log_acceptance: float, unit: np.ndarray, curvature: np.ndarray) -> LimitError:
     freedom = curvature * unit**2
     worst = ", ".join(map(str, sorted(np.argsort(-(freedom * unit).sum(axis=1))[:3].tolist())))
     return LimitError(
-        f"The Gaussian envelope would accept about one path in 1e{-log_acceptance / 2.3:.0f}: "
-        f"the signals have {freedom.sum():.0f} degrees of freedom, and a typical deviation of "
+        f"{NAME} would accept about one path in 1e{-log_acceptance / math.log(10):.0f}: the data "
+        "leave too much unknown for the posterior to be nearly Gaussian. The signals have "
+        f"{freedom.sum():.0f} degrees of freedom, and a typical deviation of "
         f"{np.median(unit[unit > 0]):.2g}. The times that cost most are {worst}. It serves "
         "smoother states, larger counts and shorter series."
     )
@@ -103,93 +222,52 @@ def layered_plan(
     from scipy.special import log_ndtr, logsumexp
 
     model, signals = reading.traced, _signals(reading)
-    directions, count = signals.directions, len(close) + _FAR + 1
-    if (size := 16 * count * model.length * directions.shape[2] ** 2) > _MOST_BYTES:
-        raise LimitError(
-            f"The Gaussian envelope would need {size / 2**30:.0f} GiB. Use fewer components."
-        )
-    with np.errstate(all="ignore"), stage_bar(count, options.progress, "Layers") as bar:
-        if (mode := find_mode(model)) is None or not np.isfinite(mode[2].constant).all():
-            raise Unsuited("The Gaussian envelope found no posterior mode with finite potentials.")
-        laplace = tilt(*mode[1:])
-        centre = mode[0] + laplace.mean
-        chain, unit = linearise(model, centre), _deviations(laplace.chain, directions)
-        widest = np.nanmax(_deviations(chain, directions) / np.where(unit > 0, unit, np.inf))
-        # The ratios grow, since the early layers hold the mass.
-        far = (
-            close[-1] * (max(60 * widest, 60) / close[-1]) ** (np.arange(1, _FAR + 1) / _FAR) ** 1.4
-        )
-        radii, origin = np.concatenate([close, far, [np.inf]]), nudge * unit
-        points = times(directions, centre) + origin
-        each = [
-            prove_parabolas(f, points[:, i], unit[:, i], radii)
-            for i, f in enumerate(signals.functions)
-        ]
-        height, tangents, curvature = Parabolas(
-            *(np.stack(a, axis=-1) for a in zip(*each, strict=True))
-        )
-        for t in np.flatnonzero(~np.isfinite(height + tangents).all(axis=(0, 2)))[:1].tolist():
-            raise BoundError(
-                f"The Gaussian envelope could not prove that the log potential at time {t} lies "
-                "below its tangent, as a concave one does."
-            )
-        slope = signals.slope + (tangents[..., None] * directions).sum(axis=1)
-        height = (
-            (height - tangents * origin).sum(axis=(1, 2))
-            + signals.constant.sum()
-            + (signals.slope * centre).sum()
-        )
+    with np.errstate(all="ignore"):
+        frame = _frame(reading, signals.directions)
+        radii = _radii(close, frame, signals.directions)
+        reading.require(_layer_bytes(frame, len(radii)), NAME)
+        bounds = _bounds(signals, frame, nudge * frame.unit, radii)
+        weighed = _weigh(frame, bounds, options.progress)
 
-        def layer(j: int) -> Tilted:
-            return tilt(chain, _factors(slope, directions, origin, curvature[j]))
-
-        with DeviceThreads() as threads:
-            done = {}
-            for j, result in threads.finished(layer, range(count)):
-                done[j] = result
-                bar.update()
-        tilted = jax.tree.map(lambda *a: np.stack(a), *(done[j] for j in range(count)))
-        mean, sd = times(directions, tilted.mean) - origin, _deviations(tilted.chain, directions)
+        moves = prior_moves(frame.chain, frame.noisy)
+        sd = signal_deviations(moves, weighed.steering, signals.directions)
         inner = np.append(0, radii[:-1])
-        margins = inner[:, None, None] * unit + np.multiply.outer([1, -1], mean)
-        log_tail = np.moveaxis(np.where(unit > 0, log_ndtr(-margins / sd), -np.inf), 0, -1)
-        totals = [
-            logsumexp(_masses(tilted.log_mass + height, log_tail, j)) for j in range(len(close))
-        ]
-        first = int(np.argmin(totals))
-        inner[: first + 1], log_mass = -1, totals[first]
+        margins = inner[:, None, None] * frame.unit + np.multiply.outer([1, -1], weighed.mean)
+        log_tail = np.moveaxis(np.where(frame.unit > 0, log_ndtr(-margins / sd), -np.inf), 0, -1)
+        totals = [logsumexp(_masses(weighed.log_mass, log_tail, j)) for j in range(len(close))]
+        central = int(np.argmin(totals))
+        log_mass = totals[central]
+        inner[: central + 1] = -1
 
-        probes = probe(centre, done[first])
-        states = probes.paths - centre[:, None]
-        deviations = times(directions[:, None], states) - origin[:, None]
-        own = (slope[:, None] * states).sum(axis=2) - (
-            curvature[first][:, None] * deviations**2
-        ).sum(axis=2) / 2
-        reading.check_near(probes.paths[:, 0].reshape(-1, *model.shape))
-        error = identity_error(model, centre, done[first].twist, probes, done[first].log_mass, own)
-        if not math.isfinite(error + log_mass):
+        if not math.isfinite(log_mass):
             raise too_fine()
-        if (log_acceptance := min(laplace.log_mass - log_mass, 0)) < math.log(_LEAST_ACCEPTANCE):
-            raise _hopeless(log_acceptance, unit, curvature[0])
+        _check_identity(reading, frame, bounds, central)
+        log_acceptance = min(frame.log_z - log_mass, 0)
+        if log_acceptance < math.log(_LEAST_ACCEPTANCE):
+            raise _hopeless(log_acceptance, frame.unit, bounds.curvature[0])
         log_tail = _padded(log_tail, 1, -np.inf)
-        cumulative = np.exp(_masses(tilted.log_mass + height, log_tail, first) - log_mass).cumsum()
+        cumulative = np.exp(_masses(weighed.log_mass, log_tail, central) - log_mass).cumsum()
     layers = Layers(
-        Chain(*(_padded(table, 1) for table in tilted.chain)),
-        height,
-        _padded(curvature, 1),
-        inner,
-        radii,
-        log_tail,
-        cumulative / cumulative[-1],
-        *map(_padded, (directions, origin, unit, slope)),
+        moves=Chain(*map(_padded, moves)),
+        steering=weighed.steering,
+        height=bounds.height,
+        curvature=_padded(bounds.curvature, 1),
+        inner=inner,
+        outer=radii,
+        log_tail=log_tail,
+        cumulative=cumulative / cumulative[-1],
+        directions=_padded(bounds.directions),
+        origin=_padded(bounds.origin),
+        unit=_padded(frame.unit),
+        slope=_padded(bounds.slope),
     )
     return LayeredPlan(
-        model.log_potential.padded(),
-        _padded(centre),
-        layers,
-        np.float64(log_mass),
-        np.exp(np.float64(log_acceptance)),
-        np.int64(model.length),
-        model.shape,
-        model.length,
+        potential=model.log_potential.padded(),
+        centre=_padded(frame.centre),
+        layers=layers,
+        log_unit=np.float64(log_mass),
+        acceptance=np.exp(np.float64(log_acceptance)),
+        used=np.int64(model.length),
+        state_shape=model.shape,
+        times_shown=model.length,
     )

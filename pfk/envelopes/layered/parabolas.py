@@ -1,6 +1,7 @@
 """Parabolas that are proved to lie above a function of one signal, each within its radius."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,11 +13,12 @@ from pfk.intervals.refine import Profile, profile
 from pfk.intervals.spans import with_margin
 from pfk.intervals.tails import bound_tails
 from pfk.runtime import backend
-from pfk.runtime.arrays import padded
+from pfk.runtime.chunks import in_chunks
 from pfk.tracing.program import Program
 
 _TIMES = 128  # in one compiled call
 _INNER = 8  # cells within the first radius
+_LOOSE = 0.1  # a bound this far above the tangent may be the fault of the intervals
 
 
 class Parabolas(NamedTuple):
@@ -45,67 +47,106 @@ def _top(start: np.ndarray, end: np.ndarray, bulge: np.ndarray) -> np.ndarray:
     )
 
 
-def _beyond(
+def _expanded(
     function: Program, points: np.ndarray, u: np.ndarray, slope: np.ndarray, wanted: np.ndarray
 ) -> np.ndarray:
-    """Bounds on f(x) - slope x from each point outward, by expansions at the wanted ones."""
-    t, tops, middle = np.nonzero(wanted)[0], np.full(points.shape, np.inf), points.shape[1] // 2
+    """Bounds on f(x) - slope x from each wanted point outward, by expansions; else infinite."""
+    times = np.nonzero(wanted)[0]
 
     def over_tangent(at: Callable[..., Expansion], lanes: np.ndarray) -> Expansion:
-        return at(function, t[lanes]) - at(None, t[lanes]) * slope[t[lanes]]
+        return at(function, times[lanes]) - at(None, times[lanes]) * slope[times[lanes]]
 
     top, growth = bound_tails(over_tangent, points[wanted], u[wanted])
+    tops = np.full(points.shape, np.inf)
     tops[wanted] = np.where(growth > 0, np.inf, top)
+    return tops
+
+
+def _outward(tops: np.ndarray) -> np.ndarray:
+    """A bound from one knot outward also holds from each knot beyond it."""
+    middle = tops.shape[1] // 2
     for side in (tops[:, middle:], tops[:, middle::-1]):
         np.minimum.accumulate(side, axis=1, out=side)
     return tops
 
 
-def prove_parabolas(
-    function: Program, origin: np.ndarray, sd: np.ndarray, radii: np.ndarray
-) -> Parabolas:
-    """The radii (J,) are in units of `sd` (P,), which may be 0. The last is infinite."""
+class _Excess(NamedTuple):
+    """Upper bounds on how far a function lies above its tangent, around n + 1 knots."""
+
+    u: np.ndarray  # (P, n + 1) the knots, less the origin
+    at_knots: np.ndarray  # (P, n + 1)
+    on_cells: np.ndarray  # (P, n)
+    bulge: np.ndarray  # (P, n) how far it rises above its chord on each cell
+    outside: np.ndarray  # (P, 2) on the half-lines beyond the knots
+
+
+def _knots(radii: np.ndarray) -> np.ndarray:
+    """In deviations, on both sides of 0: each finite radius, and some between them."""
     finite = radii[:-1]
     steps = np.interp(np.arange(2 * len(finite) - 1) / 2, np.arange(len(finite)), finite)
     half = np.append(np.arange(_INNER) / _INNER * radii[0], steps)
-    knots, times = np.append(-half[:0:-1], half), np.arange(len(origin))
+    return np.append(-half[:0:-1], half)
+
+
+def _fitted(excess: _Excess, inside: np.ndarray, whole_line: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The height and the curvature of a parabola above the excess, across the knots `inside`."""
+    u = excess.u
+    room = np.where(inside & (u != 0), -2 * excess.at_knots / u**2, np.inf).min(axis=1)
+    curvature = np.where(np.isfinite(room) & (room > 0) & (not whole_line), room, 0)
+    added = curvature[:, None] * u**2 / 2
+    ends = excess.at_knots + added
+    # The function lies below its chord plus a parabola, and the added parabola takes from that.
+    bulge = np.maximum(excess.bulge - curvature[:, None] * np.diff(u) ** 2 / 8, 0)
+    by_chord = np.where(bulge < np.inf, _top(ends[:, :-1], ends[:, 1:], bulge), np.inf)
+    cells = np.fmin(by_chord, excess.on_cells + np.maximum(added[:, :-1], added[:, 1:]))
+    cells = cells[:, inside[:-1] & inside[1:]]
+    if whole_line:
+        cells = np.hstack([cells, excess.outside])
+    return cells.max(axis=1), curvature
+
+
+def prove_parabolas(
+    function: Program, origin: np.ndarray, sd: np.ndarray, radii: np.ndarray, concave: np.ndarray
+) -> Parabolas:
+    """Parabolas above a function of (t, signal), about an origin for each time.
+
+    Args:
+        function: the log potential's part for one signal.
+        origin: (P,) where the tangents touch.
+        sd: (P,) the unit of the radii, which may be 0.
+        radii: (J,) rising. The last is infinite.
+        concave: (P,) whether algebra has proved the function concave.
+    """
+    knots = _knots(radii)
+    middle = len(knots) // 2
     points = origin[:, None] + sd[:, None] * knots * (1 + 1e-9)
-    parts = [
-        _profiles(function, *(padded(a[t : t + _TIMES], _TIMES) for a in (times, origin, points)))
-        for t in times[::_TIMES]
-    ]
-    found, slope = jax.tree.map(lambda *a: np.concatenate(a)[: len(times)], *parts)
-    slope, u = np.where(sd > 0, slope, 0), points - origin[:, None]
-    centre = found.value.hi[:, len(half) - 1, None]
-    excess = found.value.hi - centre - slope[:, None] * u  # over the tangent
+    inputs = np.arange(len(origin)), origin, points
+    found, slope = in_chunks(partial(_profiles, function), inputs, _TIMES)
+    slope = np.where(sd > 0, slope, 0)
+    u = points - origin[:, None]
+    centre = found.value.hi[:, middle, None]
+    tangent = centre + slope[:, None] * u
+    at_knots = found.value.hi - tangent
+    on_cells = found.range.hi - np.minimum(tangent[:, :-1], tangent[:, 1:])
+
+    # Once a concave function has fallen below a line through its centre, it only falls further.
+    fallen = concave[:, None] & (at_knots < found.value.lo[:, middle, None] - centre)
+    beyond = _outward(np.where(fallen, at_knots, np.inf))
     # Far out, intervals overflow or cancel. Expansions take over there, and cover the half-lines.
-    plain = (
-        found.range.hi
-        - centre
-        - np.minimum(*(slope[:, None] * end for end in (u[:, :-1], u[:, 1:])))
+    best = np.fmin(on_cells, _top(at_knots[:, :-1], at_knots[:, 1:], found.above))
+    loose = ~(best < _LOOSE).all(axis=1, keepdims=True)
+    wanted = (np.abs(knots) == knots[-1]) | (loose & np.isin(np.abs(knots), radii))
+    wanted &= (sd > 0)[:, None] & (beyond == np.inf)
+    expanded = _expanded(function, points, u, slope, wanted) + (slope * origin)[:, None] - centre
+    beyond = _outward(np.minimum(beyond, expanded))
+    excess = _Excess(
+        u,
+        np.minimum(at_knots, beyond),
+        np.fmin(on_cells, np.where(knots[1:] > 0, beyond[:, :-1], beyond[:, 1:])),
+        found.above,
+        beyond[:, [0, -1]],
     )
-    loose = ~(np.fmin(plain, _top(excess[:, :-1], excess[:, 1:], found.above)) < 0.1).all(axis=1)
-    wanted = (sd > 0)[:, None] & (
-        (np.abs(knots) == half[-1]) | (loose[:, None] & np.isin(np.abs(knots), finite))
-    )
-    beyond = _beyond(function, points, u, slope, wanted) + (slope * origin)[:, None] - centre
-    excess = np.minimum(excess, beyond)
-    plain = np.fmin(plain, np.where(knots[1:] > 0, beyond[:, :-1], beyond[:, 1:]))
-    heights, curvatures = [], []
-    for radius in radii:
-        inside = np.abs(knots) <= radius
-        room = np.where(inside & (u != 0), -2 * excess / u**2, np.inf).min(axis=1, keepdims=True)
-        curvature = np.where(np.isfinite(room) & (room > 0) & (radius < np.inf), room, 0)
-        added = curvature * u**2 / 2
-        ends = excess + added
-        # The function lies below its chord plus a parabola, and the added parabola takes from that.
-        bulge = np.maximum(found.above - curvature * np.diff(u) ** 2 / 8, 0)
-        by_chord = np.where(bulge < np.inf, _top(ends[:, :-1], ends[:, 1:], bulge), np.inf)
-        cells = np.fmin(by_chord, plain + np.maximum(added[:, :-1], added[:, 1:]))
-        cells = cells[:, inside[:-1] & inside[1:]]
-        if radius == np.inf:
-            cells = np.hstack([cells, beyond[:, [0, -1]]])
-        heights.append(np.where(sd > 0, cells.max(axis=1), 0))
-        curvatures.append(curvature[:, 0])
-    height = with_margin(centre[:, 0] + np.array(heights))
-    return Parabolas(np.where(np.isnan(height), np.inf, height), slope, np.array(curvatures))
+    each = [_fitted(excess, np.abs(knots) <= radius, radius == np.inf) for radius in radii]
+    rise, curvature = np.swapaxes(each, 0, 1)
+    height = with_margin(centre[:, 0] + np.where(sd > 0, rise, 0))
+    return Parabolas(np.where(np.isnan(height), np.inf, height), slope, curvature)

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.scipy import special
 from jax.tree_util import register_dataclass
 
+from pfk.envelopes.layered.steering import Steering
 from pfk.envelopes.rejection import NEVER, EnvelopePlan, Verdict
 from pfk.gaussian.algebra import Chain, times
 from pfk.randomness import streams
@@ -23,11 +24,14 @@ from pfk.randomness.streams import Label, Stream, uniform
 from pfk.runtime.arrays import Number, Table
 from pfk.tracing.program import Program
 
+_SMALL_STATE = 8
+
 
 class Layers(NamedTuple):
     """For J layers, P padded times and k signals. The states are deviations from a centre."""
 
-    chains: Chain  # (J, P, ...)
+    moves: Chain  # (P, ...) of the prior
+    steering: Steering  # (J, ...)
     height: Table  # (J,) the log bound on all the potentials, where every signal and state is 0
     curvature: Table  # (J, P, k)
     inner: Table  # (J,) radii; negative for a layer that holds the centre
@@ -47,6 +51,11 @@ def _upper_quantile(log_chance: Array) -> Array:
         series = 1 - (1 - 3 * (1 - 5 * (1 - 7 / square) / square) / square) / square
         square = 2 * (jnp.log(series) - log_chance) - jnp.log(2 * math.pi * square)
     return jnp.where(log_chance > -600, -special.ndtri(jnp.exp(log_chance)), jnp.sqrt(square))
+
+
+def _move(matrix: Array, vector: Array) -> Array:
+    """All proposals share this matrix, so a large one is worth a call of the matrix library."""
+    return matrix @ vector if len(vector) > _SMALL_STATE else times(matrix, vector)
 
 
 @register_dataclass
@@ -71,37 +80,44 @@ class LayeredPlan(EnvelopePlan):
         return self.state_shape
 
     def effort(self, draws: int) -> float:
-        size = self.centre.shape[1]
-        return self.length * (
-            2e3 * size + draws * (2 + size + size**2 / 20) / float(self.acceptance)
-        )
+        size, noise = self.layers.moves.spread.shape[1:]
+        step = 2 + noise + size / 4 + (size**2 / 8 + size * noise) / 20
+        return self.length * (2e3 * size + draws * step / float(self.acceptance))
 
     def _deviations(self, label: Label, layer: Array, chosen: tuple[Array, ...]) -> Array:
         """(P, d): a path of the layer's chain, with the chosen signal in its tail if it has one."""
-        layers, (time, signal, side) = self.layers, chosen
-        (matrix, drift, spread), ticks = layers.chains, jnp.arange(len(self.centre))
-        noise = streams.noise(streams.at(label, ticks), spread.shape[-1:])
+        layers = self.layers
+        time, signal, side = chosen
+        moves = layers.moves
+        start_mean, start_root, twist = layers.steering
+        ticks = jnp.arange(len(self.centre))
+        noise = streams.noise(streams.at(label, ticks), twist.shift.shape[-1:])
+        first = streams.noise(streams.branch(label, Stream.PROPOSAL, 1), start_root.shape[-1:])[0]
 
         def backward(pull: Array, t: Array) -> tuple[Array, Array]:
             pull += jnp.where(t == time, layers.directions[time, signal], 0)
-            return (pull[:, None] * matrix[layer, t]).sum(0), (
-                pull[:, None] * spread[layer, t]
-            ).sum(0)
+            on_noise = times(moves.spread[t].T, pull)
+            on_mean = pull + times(twist.gain[layer, t].T, on_noise)
+            return _move(moves.matrix[t].T, on_mean), times(twist.spread[layer, t].T, on_noise)
 
         # The signal is its mean plus loads . noise, so only that part of the noise is drawn again.
-        loads = lax.scan(backward, jnp.zeros(self.centre.shape[1]), ticks, reverse=True)[1]
-        loads /= jnp.sqrt((loads**2).sum())
+        pull, loads = lax.scan(backward, jnp.zeros(self.centre.shape[1]), ticks, reverse=True)
+        first_loads = times(start_root[layer].T, pull)
+        norm = jnp.sqrt((loads**2).sum() + (first_loads**2).sum())
+        drawn = ((loads * noise).sum() + (first_loads * first).sum()) / norm
         u = uniform(streams.branch(label, Stream.PROPOSAL).move_bits[0])
         wanted = (2 * side - 1) * _upper_quantile(layers.log_tail[layer, *chosen] + jnp.log(u))
-        noise += jnp.where(layers.inner[layer] > 0, loads * (wanted - (loads * noise).sum()), 0)
+        change = jnp.where(layers.inner[layer] > 0, (wanted - drawn) / norm, 0)
+        noise += change * loads
+        first += change * first_loads
 
         def forward(state: Array, t: Array) -> tuple[Array, Array]:
-            state = (
-                times(matrix[layer, t], state) + drift[layer, t] + times(spread[layer, t], noise[t])
-            )
+            mean = _move(moves.matrix[t], state) + moves.drift[t]
+            steered = times(twist.gain[layer, t], mean) + twist.shift[layer, t]
+            state = mean + times(moves.spread[t], steered + times(twist.spread[layer, t], noise[t]))
             return state, state
 
-        return lax.scan(forward, jnp.zeros(self.centre.shape[1]), ticks)[1]
+        return lax.scan(forward, start_mean[layer] + times(start_root[layer], first), ticks)[1]
 
     def propose(self, label: Label) -> tuple[Verdict, Array]:
         layers, u = self.layers, uniform(streams.branch(label, Stream.PROPOSAL).count_bits[0])

@@ -106,6 +106,13 @@ class CellBound:
     def num_cells(self) -> Any:
         return self.counts.prod()
 
+    def random_cells(self, count: int, t: int, generator: np.random.Generator) -> Span:
+        """On the host: so many cells of one time, as boxes (count, d) of flat states."""
+        index = generator.integers(self.counts, size=(count, len(self.counts)))
+        lo = self.origin[t] + self.spacing[t] * index
+        hi = np.where(index == self.counts - 1, np.inf, lo + self.spacing[t])
+        return Span(np.where(index == 0, -np.inf, lo), hi)
+
     def _cells(self, t: Array, index: Array) -> Span:
         lo = self.origin[t] + self.spacing[t] * index
         hi = self.origin[t] + self.spacing[t] * (index + 1)

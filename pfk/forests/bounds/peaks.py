@@ -7,6 +7,7 @@ ends of u's range stand for infinity. They run in NumPy, around one compiled pas
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,14 +18,15 @@ from pfk.intervals import refine
 from pfk.intervals.spans import Span, with_margin
 from pfk.intervals.tails import bound_tails
 from pfk.runtime import backend
-from pfk.runtime.arrays import Table, padded, rows
-from pfk.runtime.workers import stop_if_cancelled
+from pfk.runtime.arrays import Table, rows
+from pfk.runtime.chunks import in_chunks
 from pfk.tracing.program import Program
 from pfk.tracing.signals import read_signals
 from pfk.tracing.structure import uses_state_once
 from pfk.tracing.unroll import NotUnrolled, unroll
 
-_BOXES = 2048  # in one pass
+# In one pass. The search for peaks has two for each time, and a vector's take long to bound.
+_BOXES, _VECTOR_BOXES = 2048, 256
 _REACH = 32.0
 _SHAVING_ROUNDS, _THINNEST = 40, 1e-4
 _LEVELS_APART = 8  # of those whose search starts from the whole space
@@ -48,6 +50,14 @@ def _over_boxes(
         return refine.supremum(potential, (t,), box, centre, slopes), slopes
 
     return jax.vmap(one)(times, boxes, centres)
+
+
+def suprema(
+    potential: Program, times: np.ndarray, boxes: Span, centres: np.ndarray
+) -> tuple[np.ndarray, Span]:
+    """Of a padded potential on n boxes; and its slopes, unless a scalar state is used once."""
+    size = (_BOXES if centres.ndim == 1 else _VECTOR_BOXES) * backend.widening()
+    return in_chunks(partial(_over_boxes, potential), (times, boxes, centres), size)
 
 
 class Search:
@@ -75,15 +85,8 @@ class Search:
         # The overlap keeps two evaluations of one boundary from leaving a gap between boxes.
         box = Span(self.position(lo - 1e-12, which), self.position(hi + 1e-12, which))
         count, times, centre = len(lo), self.times[which], self.centre[which]
-        size = _BOXES * backend.widening()
         states = jax.tree.map(lambda a: a.reshape(count, *self.shape), (box, centre))
-        inputs = jax.tree.map(lambda a: padded(a, count + -count % size), (times, *states))
-        stop_if_cancelled()
-        parts = [
-            _over_boxes(self.potential, *rows(inputs, slice(i, i + size)))
-            for i in range(0, count, size)
-        ]
-        top, slopes = jax.tree.map(lambda *a: np.concatenate(a)[:count], *parts)
+        top, slopes = suprema(self.potential, times, *states)
         if self.tails is not None:
             edges, tops = rows(self.tails, which)
             beyond = np.where(edges > centre, box.lo >= edges, box.hi <= edges)

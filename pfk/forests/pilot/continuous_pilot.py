@@ -2,41 +2,41 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfk.errors import BoundError, LimitError
+from pfk.errors import LimitError
 from pfk.forests import offspring, scales
 from pfk.forests.bounds.box_bound import CellBound, make_cells
 from pfk.forests.bounds.level_sets import LevelSets, level_of, make_level_sets
 from pfk.forests.bounds.peaks import Tails, compile_search, prove_peaks
 from pfk.forests.continuous import ContinuousDynamics
 from pfk.forests.guide import Guide, Guided, absorbed, make_guide
-from pfk.forests.pilot import filtering
+from pfk.forests.options import ForestOptions
+from pfk.forests.pilot import filtering, reach
+from pfk.forests.pilot.population import BOXES, Proved, log_population
 from pfk.forests.pilot.survey import Outcome, compiling_ahead, grow_nothing, pilot_pool, survey
 from pfk.forests.pilot.tuning import Survey, check_reach, tune
 from pfk.forests.pool import NoRoom, Pool
 from pfk.forests.system import NoSiblings, System
+from pfk.gaussian.algebra import algebra_bytes
+from pfk.gaussian.mode import adds_gaussian_noise, is_affine
 from pfk.gaussian.posterior import linear_gaussian_posterior
 from pfk.intervals.spans import with_margin
 from pfk.model import impossible, undefined, wrong_bound
 from pfk.randomness import streams
 from pfk.randomness.streams import Label
-from pfk.runtime.options import Options
-from pfk.runtime.workers import DeviceThreads
+from pfk.runtime.arrays import first_true
+from pfk.runtime.workers import beside
 from pfk.tracing.reading import Reading, Traced
 
 _FILTER_SIZES = (2048, 65536)
-_BOX_WEIGHT = 2.5
-
-
-def _advice(options: Options) -> str:
-    guide = "" if options.guide else ", guide=True"
-    return (
-        f"Look for an outlier or a very sharp observation there. Heavier-tailed noise{guide} or a "
-        "shorter series lowers the cost; or raise work_limit."
-    )
+_BOX_WEIGHT = 2.5  # the cost of a box, in points
+_CELLS_PER_AXIS = {1: (1, 4, 16, 64, 256), 2: (1, 4, 16), 3: (1, 3, 6)}  # by the state's size
+_HALVED = (1, 2)  # for any larger state
+_LEVEL_BYTES = 12_000  # for each time and each entry of the state, while level sets are proved
 
 
 class _Scaled(NamedTuple):
@@ -51,20 +51,26 @@ class _Scaled(NamedTuple):
         return float(np.expm1(np.minimum(log_means, 500)).sum())
 
 
+def _usable(filtered: filtering.Filtered) -> filtering.Filtered:
+    """With a finite centre and a positive scale at every time."""
+    centre = np.nan_to_num(filtered.centre, nan=0, posinf=0, neginf=0)
+    scale = np.nan_to_num(filtered.scale, nan=0, posinf=0)
+    scale = np.where(scale > 1e-12 * np.abs(centre), scale, 1 + np.abs(centre))
+    return filtered._replace(centre=centre, scale=scale)
+
+
 def _scale(guided: Guided, seed: Label) -> _Scaled:
     for size in _FILTER_SIZES:
-        with DeviceThreads(1) as thread:  # so that the two are compiled side by side
-            running = thread.submit(filtering.point_filter, guided.model, seed, size)
+        with beside(filtering.point_filter, guided.model, seed, size) as running:
             compile_search(guided.model.log_potential, guided.model.shape)
-            filtered = running.result()
-        centre = np.nan_to_num(filtered.centre, nan=0, posinf=0, neginf=0)
-        scale = np.nan_to_num(filtered.scale, nan=0, posinf=0)
-        scale = np.where(scale > 1e-12 * np.abs(centre), scale, 1 + np.abs(centre))
-        log_peak, tails = prove_peaks(guided.model.log_potential, centre, scale, filtered.log_mean)
+            filtered = _usable(running.result())
+        log_peak, tails = prove_peaks(
+            guided.model.log_potential, filtered.centre, filtered.scale, filtered.log_mean
+        )
         log_peak = np.where(log_peak < -1e300, -np.inf, log_peak)
         if not np.isneginf(filtered.log_mean).any() or np.isneginf(log_peak).any():
             break
-    return _Scaled(guided, filtered._replace(centre=centre, scale=scale), log_peak, tails)
+    return _Scaled(guided, filtered, log_peak, tails)
 
 
 def _best_twist(guide: Guide, seed: Label) -> _Scaled | None:
@@ -84,21 +90,42 @@ def _best_twist(guide: Guide, seed: Label) -> _Scaled | None:
     return None
 
 
-def _guided_or_plain(model: Traced, seed: Label, wanted: bool) -> _Scaled:
+def _plain(model: Traced, guide: Guide | None) -> Guided:
+    """A guide that twists nothing is the plain scheme, and is compiled already."""
+    idle = guide.twisted(np.zeros(model.length, bool)) if guide and guide.affine else None
+    return idle or Guided(model, 0.0, twisted=False)
+
+
+def _screen(model: Traced, guide: Guide | None, seed: Label, options: ForestOptions) -> None:
+    """Proofs take long on a large state. Refuse first, if it is plain that they cannot help."""
+    twisted = guide and guide.twisted(np.ones(model.length, bool))
+    refusals = []
+    for guided in filter(None, (twisted, _plain(model, guide))):
+        filtered = _usable(filtering.point_filter(guided.model, seed, _FILTER_SIZES[0]))
+        mode = filtered.centre if guide is None else guide.centre
+        refusal = reach.hopeless(guided.model, filtered, mode, seed, options)
+        if refusal is None:
+            return
+        refusals.append(refusal)
+    raise refusals[0]
+
+
+def _guided_or_plain(model: Traced, seed: Label, options: ForestOptions) -> _Scaled:
     """The guided model where it does no worse; else the plain one."""
-    guide = make_guide(model) if wanted else None
+    guide = make_guide(model) if options.guide else None
+    if math.prod(model.shape) not in _CELLS_PER_AXIS:
+        _screen(model, guide, seed, options)
     best = None if guide is None else _best_twist(guide, seed)
     if best is not None and best.excess() <= model.length / 2:
         return best
-    # A guide that twists nothing is the plain scheme, and is compiled already.
-    idle = guide.twisted(np.zeros(model.length, bool)) if guide and guide.affine else None
-    plain = _scale(idle or Guided(model, 0.0, twisted=False), seed)
+    plain = _scale(_plain(model, guide), seed)
     return best if best is not None and best.excess() < plain.excess() else plain
 
 
 def _check_scaled(scaled: _Scaled) -> None:
     log_mean, log_peak = scaled.filtered.log_mean, scaled.log_peak
-    for t in np.flatnonzero(~np.isfinite(log_mean) | np.isneginf(log_peak))[:1].tolist():
+    t = first_true(~np.isfinite(log_mean) | np.isneginf(log_peak))
+    if t is not None:
         if np.isnan(log_mean[t]) or log_mean[t] == np.inf:
             raise undefined(t)
         if log_mean[t] <= log_peak[t] == -np.inf:
@@ -109,26 +136,28 @@ def _check_scaled(scaled: _Scaled) -> None:
                 f"{_FILTER_SIZES[-1]} particles of the pilot had potential 0. Check the "
                 "observation there, widen the potential, or mark it as missing."
             )
-    for t in np.flatnonzero(np.isposinf(log_peak))[:1].tolist():
-        raise BoundError(
-            f"The potential at time {t} is unbounded, or pfk could not prove a bound for it, and "
-            "no guide (which needs Gaussian moves) mends that. It is computed at "
-            f"{scaled.guided.model.log_potential.line()}. Change the model or the observation "
-            "there, or cap it with jnp.minimum at a value that you know it never exceeds."
-        )
-    for t in np.flatnonzero(log_mean > log_peak)[:1].tolist():
+    if (t := first_true(np.isposinf(log_peak))) is not None:
+        raise reach.unbounded(scaled.guided.model, scaled.filtered, t)
+    if (t := first_true(log_mean > log_peak)) is not None:
         raise wrong_bound(f"the potential at time {t} exceeds its supremum")
 
 
 def _best_cells(
-    system: System, cells: Callable[..., CellBound], seed: Label, side: float
+    system: System,
+    cells: Callable[..., CellBound],
+    log_sizes: Callable[[CellBound], np.ndarray],
+    seed: Label,
+    side: float,
 ) -> tuple[CellBound, Survey] | None:
     """Refine the cells for as long as that lowers the cost. None if no bound fits the pilot."""
     assert isinstance(system.dynamics, ContinuousDynamics)
-    dimension, length = math.prod(system.dynamics.model.shape), system.dynamics.length
+    size, length = math.prod(system.dynamics.model.shape), system.dynamics.length
     best, lowest = None, np.inf
-    for per_axis in {1: (1, 4, 16, 64, 256), 2: (1, 4, 16), 3: (1, 3, 6)}.get(dimension, (1, 2)):
+    for per_axis in _CELLS_PER_AXIS.get(size, _HALVED):
         bound = cells(per_axis=per_axis)
+        # A vector's bound is slow to compile and often hopeless, so an estimate comes first.
+        if best is None and size > 1 and log_sizes(bound).max() > reach.LOG_CROWD:
+            continue
         try:
             measured = survey(pilot_pool(system._replace(bound=bound), True), seed, _BOX_WEIGHT)
         except NoRoom:
@@ -144,20 +173,20 @@ def _best_cells(
     return best
 
 
-def _flat(model: Traced, options: Options) -> System:
+def _flat(model: Traced, options: ForestOptions) -> System:
     """Every mean is 1, so every particle has one child."""
     zeros, ones = np.zeros(model.length), np.ones(model.length)
     dynamics = ContinuousDynamics(model, zeros, zeros, scales.schedule(ones, zeros))
     return System(dynamics, offspring.make_law(options.offspring, ones), NoSiblings())
 
 
-def _flat_pilot(guided: Guided, options: Options) -> Outcome:
+def _flat_pilot(guided: Guided, options: ForestOptions) -> Outcome:
     tuning = tune(Survey(np.zeros(1), 0.0, 1.0), 0.0, guided.model.length, options.num_roots)
     check_reach(tuning.cost, 0, options.work_limit, "Lower num_roots or raise work_limit.")
     return _flat(guided.model, options), tuning, guided.log_mass, True
 
 
-def _points(scaled: _Scaled, options: Options) -> tuple[System, np.ndarray]:
+def _points(scaled: _Scaled, options: ForestOptions) -> tuple[System, np.ndarray]:
     """The system without its bound, and the peak means (P,)."""
     log_mean, length = scaled.filtered.log_mean, len(scaled.log_peak)
     top, boosts = np.asarray(with_margin(scaled.log_peak)), np.zeros(length)  # as the boxes see it
@@ -165,8 +194,8 @@ def _points(scaled: _Scaled, options: Options) -> tuple[System, np.ndarray]:
         boosts = scales.log_boosts(top - log_mean)
     log_scale = boosts - log_mean
     peaks = np.exp(np.minimum(top + log_scale, 600)) * (1 + 1e-6)
-    least_cost = float((peaks - 1) @ np.arange(length, 0, -1))
-    check_reach(least_cost, int(peaks.argmax()), options.work_limit, _advice(options))
+    advice = reach.sharp_advice(scaled.guided.model, peaks, options)
+    check_reach(reach.least_cost(peaks), int(peaks.argmax()), options.work_limit, advice)
     law = offspring.make_law(options.offspring, peaks)
     schedule = scales.schedule(offspring.most_children(law, peaks), boosts)
     dynamics = ContinuousDynamics(scaled.guided.model, log_scale, scaled.log_peak, schedule)
@@ -180,25 +209,32 @@ def _proved_level_sets(dynamics: ContinuousDynamics, scaled: _Scaled, seed: Labe
         dynamics.model.log_potential, centre, scale, scaled.tails, scaled.log_peak
     )
     if "hand_bound" in dynamics.operations():
-        for t in np.flatnonzero(filtering.audit_boxes(dynamics, level_sets, scale, seed))[:1]:
+        t = first_true(filtering.audit_boxes(dynamics, level_sets, scale, seed))
+        if t is not None:
             raise wrong_bound(f"at time {t} a value lies outside the bounds given for its box")
     return level_sets
 
 
-def continuous_pilot(seed: Label, reading: Reading, options: Options) -> Outcome:
+def continuous_pilot(seed: Label, reading: Reading, options: ForestOptions) -> Outcome:
     if options.guide and (posterior := linear_gaussian_posterior(reading)) is not None:
         return _flat_pilot(absorbed(reading.traced, posterior), options)
-    with compiling_ahead(Pool.compile_paths, _flat(reading.traced, options), options.capacity):
-        scaled = _guided_or_plain(reading.traced, streams.child(seed, 0, 0), options.guide)
+    need: float = _LEVEL_BYTES * reading.length * reading.size
+    if options.guide and adds_gaussian_noise(reading.traced):
+        need += algebra_bytes(reading.length, reading.size)
+    reading.require(need, "The forests' pilot")
+    if not is_affine(reading.traced):
+        reach.check_moves(reading.traced)
+    with compiling_ahead(Pool.compile_paths, _flat(reading.traced, options), options):
+        scaled = _guided_or_plain(reading.traced, streams.child(seed, 0, 0), options)
     reading.check_near(scaled.filtered.centre)
     _check_scaled(scaled)
     system, peaks = _points(scaled, options)
-    with compiling_ahead(grow_nothing, system, options.capacity):
+    with compiling_ahead(grow_nothing, system, options):
         return _bounded(seed, scaled, system, peaks, options)
 
 
 def _bounded(
-    seed: Label, scaled: _Scaled, system: System, peaks: np.ndarray, options: Options
+    seed: Label, scaled: _Scaled, system: System, peaks: np.ndarray, options: ForestOptions
 ) -> Outcome:
     guided, (log_mean, _, scale, pairs), *_ = scaled
     dynamics, length, rounding = system.dynamics, len(peaks), options.offspring == "rounding"
@@ -211,16 +247,25 @@ def _bounded(
             birth_level = level_of(peaks, np.full(length, float(rounding)))
         return make_cells(level_sets, scale, birth_level, **size)
 
+    def log_sizes(bound: CellBound) -> np.ndarray:
+        proved = Proved(dynamics.model, dynamics.log_scale, level_sets)
+        sample = partial(bound.random_cells, BOXES)
+        return log_population(proved, births * bound.num_cells(), sample, streams.child(seed, 2, 0))
+
     worst_time = int(peaks.argmax())
+    advice = reach.sharp_advice(dynamics.model, peaks, options)
     level_sets = _proved_level_sets(dynamics, scaled, streams.child(seed, 1, 0))
-    if (found := _best_cells(system, cells, seed, side)) is None:
-        log_sizes = filtering.box_filter(dynamics, level_sets, births, streams.child(seed, 2, 0))
-        sizes = np.exp(np.minimum(log_sizes, 300))
-        worst_time = int(np.diff(np.log(np.asarray(sizes) + 1e3), prepend=np.log(1e3)).argmax())
-        found = cells(), Survey(np.array(sizes[-1:]), float(sizes.mean()), _BOX_WEIGHT)
+    found = _best_cells(system, cells, log_sizes, seed, side)
+    if found is None:
+        logs = log_sizes(cells())
+        sizes = np.exp(np.minimum(logs, 300))
+        found = cells(), Survey(sizes[-1:], float(sizes.mean()), _BOX_WEIGHT)
+        worst_time = reach.steepest_time(logs)
+        if logs.max() > 2 * np.log(peaks.max()):  # no one observation accounts for it
+            advice = reach.crowd_advice(dynamics.model, scaled.filtered, logs, level_sets.levels)
     bound, measured = found
     tuning = tune(measured, side, length, options.num_roots)
-    check_reach(tuning.cost, worst_time, options.work_limit, _advice(options))
+    check_reach(tuning.cost, worst_time, options.work_limit, advice)
     if options.cell_width is not None:
         bound = cells(width=options.cell_width)
         try:

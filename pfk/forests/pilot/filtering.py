@@ -11,15 +11,12 @@ from jax.scipy.special import logsumexp
 from pfk.forests.bounds.box_bound import Boxes
 from pfk.forests.bounds.level_sets import LevelSets
 from pfk.forests.continuous import ContinuousDynamics, move, start, weigh
-from pfk.intervals import spans
 from pfk.intervals.spans import Span
 from pfk.randomness.streams import Label, child, uniform
 from pfk.runtime import backend
 from pfk.runtime.arrays import Table, rows
 from pfk.tracing.program import round_up
 from pfk.tracing.reading import Traced
-
-_BOX_PARTICLES = 1024
 
 
 class Filtered(NamedTuple):
@@ -62,34 +59,6 @@ def _point_filter(model: Traced, seed: Label, times: Array, length: Array, size:
         return x, Filtered(log_mean, kept.mean(axis=0), scale, pairs)
 
     return backend.scan_some(step, start(model, child(seed, ranks, 0)), times, length)[1]
-
-
-@backend.host_jit()
-def box_filter(
-    dynamics: ContinuousDynamics, level_sets: LevelSets, births: Array, seed: Label
-) -> Array:
-    """(P,) the log of the mean population of the one-cell bound, however large it is.
-
-    It follows the rounding law, whose thresholds are uniform below the mean.
-    """
-    boxes, ranks = Boxes(dynamics, level_sets), jnp.arange(_BOX_PARTICLES)
-
-    def step(carry: tuple[Span, Array], t: Array) -> tuple[tuple[Span, Array], Array]:
-        box, log_size = carry
-        mean, label = boxes.mean(t, box), child(seed, ranks, t)
-        log_weights = jnp.append(log_size + jnp.log(mean / len(ranks)), jnp.log(births[t] + 1e-9))
-        log_size = logsumexp(log_weights)
-        parent = _resample(jnp.exp(log_weights - log_size), jnp.float64(0.5), len(ranks))
-        newborn, u = parent == len(ranks), uniform(label.count_bits)
-        threshold = jnp.where(newborn, 1 + u * (boxes.peak(t) - 1), u * mean[parent])
-        newborn = newborn.reshape(-1, *(1,) * len(dynamics.model.shape))
-        box = spans.choose(newborn, spans.EVERYTHING, box.map(lambda ends: ends[parent]))
-        return (boxes.advance(t + 1, label, box, threshold), log_size), log_size
-
-    ends = jnp.ones((len(ranks), *dynamics.model.shape))
-    return lax.scan(step, (Span(ends, -ends), jnp.float64(-jnp.inf)), jnp.arange(dynamics.length))[
-        1
-    ]
 
 
 @backend.host_jit()

@@ -6,14 +6,15 @@ import numpy as np
 
 from pfk.forests import finite, offspring
 from pfk.forests.bounds import state_bound
+from pfk.forests.options import ForestOptions
 from pfk.forests.pilot.survey import Outcome, compiling_ahead, grow_nothing, pilot_pool, survey
 from pfk.forests.pilot.tuning import Survey, check_reach, tune
 from pfk.forests.pool import NoRoom
 from pfk.forests.system import System
 from pfk.model import FiniteModel
 from pfk.randomness.streams import Label
-from pfk.runtime.options import Options
 
+_TABLES = 8  # of a number for each time and state, held at once
 _FINITE_ADVICE = (
     "method='direct' draws from the same law by the transfer matrix, at a far lower cost; or "
     "raise work_limit."
@@ -51,7 +52,9 @@ def outlook(model: FiniteModel, scaled: finite.Scaled, law: offspring.Law) -> Ou
     return Outlook(side, float(best.max()), work / model.length, int(worst.argmax()))
 
 
-def finite_pilot(seed: Label, model: FiniteModel, options: Options) -> Outcome:
+def finite_pilot(seed: Label, model: FiniteModel, options: ForestOptions) -> Outcome:
+    model.require(_TABLES, "The forests' pilot", options.memory_limit)
+    model, level = model.levelled()
     scaled = finite.scale(model, whole_peaks=options.offspring == "rounding")
     law = offspring.make_law(options.offspring, scaled.means.max(axis=1))
     ahead = outlook(model, scaled, law)
@@ -61,7 +64,7 @@ def finite_pilot(seed: Label, model: FiniteModel, options: Options) -> Outcome:
     size = dynamics.num_states
     system = System(dynamics, law, state_bound.StateBound(np.bool_(True), size))
     try:
-        with compiling_ahead(grow_nothing, system, options.capacity):
+        with compiling_ahead(grow_nothing, system, options):
             measured = survey(pilot_pool(system), seed, 1.0, size=ahead.size)
     except NoRoom:
         measured = ahead.survey()
@@ -70,4 +73,4 @@ def finite_pilot(seed: Label, model: FiniteModel, options: Options) -> Outcome:
     system = system._replace(
         bound=state_bound.StateBound(np.bool_(options.bound == "best-path"), size)
     )
-    return system, tuning, -scaled.log_scale.sum(), False
+    return system, tuning, level - scaled.log_scale.sum(), False

@@ -1,12 +1,14 @@
 """What both kinds of pilot share: measuring bounds, and compiling meanwhile."""
 
 import contextlib
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent import futures
 
 import jax
 import numpy as np
 
+from pfk.forests.options import ForestOptions
 from pfk.forests.pilot.tuning import Survey
 from pfk.forests.pool import Pool, default_capacity
 from pfk.forests.steps import Steps, step_label
@@ -14,17 +16,19 @@ from pfk.forests.system import NoSiblings, System, Tuning
 from pfk.randomness.streams import Label
 from pfk.runtime import backend
 from pfk.runtime.options import MEMORY_LIMIT
-from pfk.runtime.workers import DeviceThreads
+from pfk.runtime.workers import beside
 
 # The system, its tuning, the plan's log_unit, and whether it is guided.
 Outcome = tuple[System, Tuning, float, bool]
-_COMPILED: set[object] = set()
+PILOT_BOXES, _PILOT_POINTS = 1 << 17, 1 << 21  # the most slots that a pilot's pool grows to
+_SPARE_BYTES = 2**28  # for a pool that is made only to compile its code
+_COMPILED: deque[object] = deque(maxlen=16)  # the latest kinds of pool that were compiled ahead
 
 
 def pilot_pool(system: System, boxes: bool = False) -> Pool:
     """Its sizes are the same on every device, since what fits in it can decide N_1."""
     pool = Pool(system, capacity=1 << 15, memory=MEMORY_LIMIT)
-    pool.max_capacity = 1 << (17 if boxes else 21)
+    pool.max_capacity = PILOT_BOXES if boxes else _PILOT_POINTS
     return pool
 
 
@@ -35,21 +39,24 @@ def grow_nothing(pool: Pool) -> None:
 
 @contextlib.contextmanager
 def compiling_ahead(
-    job: Callable[[Pool], None], system: System, capacity: int | None
+    job: Callable[[Pool], None], system: System, options: ForestOptions
 ) -> Iterator[None]:
     """A spare core does this in the pool that will draw, unless it has for one of that kind."""
+    capacity = options.capacity or default_capacity()
+    points = system._replace(bound=NoSiblings())
+    leaves, structure = jax.tree.flatten(points.padded())
+    kind = job, structure, tuple(map(np.shape, leaves)), capacity
 
     def work() -> None:
-        job(Pool(points, capacity=capacity or default_capacity(), memory=MEMORY_LIMIT))
-        _COMPILED.add(kind)
+        if len(backend.workers()) > 1 and kind not in _COMPILED:
+            pool = Pool(points, capacity=capacity, memory=min(options.memory_limit, _SPARE_BYTES))
+            if pool.capacity == capacity:  # or it is too large to make before it is known to serve
+                job(pool)
+                _COMPILED.append(kind)
 
-    leaves, structure = jax.tree.flatten((points := system._replace(bound=NoSiblings())).padded())
-    kind = job, structure, tuple(map(np.shape, leaves)), capacity
-    with DeviceThreads(1) as thread:
-        wanted = len(backend.workers()) > 1 and kind not in _COMPILED
-        started = [thread.submit(work)] if wanted else []
+    with beside(work) as started:
         yield
-        futures.wait(started)  # if it failed, drawing will meet the same fault
+        futures.wait([started])  # if it failed, drawing will meet the same fault
 
 
 def survey(

@@ -54,10 +54,16 @@ def tune(survey: Survey, side: float, length: int, num_roots: int | None = None)
     )
 
 
+def out_of_reach(cost: float, time: int, work_limit: float, advice: str) -> LimitError:
+    """For a draw of this estimated cost, which grows most at this time."""
+    return LimitError(
+        f"A draw is out of reach: the pilot estimates {min(cost, 1e300):.1e} particle steps "
+        f"for each, and work_limit is {work_limit:.1e}. The cost grows most at time {time}. "
+        f"{advice}"
+    )
+
+
 def check_reach(cost: float, time: int, work_limit: float, advice: str) -> None:
+    """Raise `out_of_reach` unless the cost is within the limit."""
     if not cost <= work_limit:
-        raise LimitError(
-            f"A draw is out of reach: the pilot estimates {min(cost, 1e300):.1e} particle steps "
-            f"for each, and work_limit is {work_limit:.1e}. The cost grows most at time {time}. "
-            f"{advice}"
-        )
+        raise out_of_reach(cost, time, work_limit, advice)

@@ -67,7 +67,12 @@ def _advance(disorder: Disorder, beta: Array, labels: Label, rows: Site, times: 
 
 
 def _retreat(
-    disorder: Disorder, beta: Array, labels: tuple[Label, Label], *windows: Any, times: Array
+    disorder: Disorder,
+    beta: Array,
+    labels: tuple[Label, Label],
+    windows: tuple[Site, Array],
+    ends: Array,
+    times: Array,
 ) -> tuple[Array, Array]:
     """The `ups` (E, paths, K, D) before each time, and the first of those."""
 
@@ -84,7 +89,7 @@ def _retreat(
         uniforms = uniform(child(own, 0, times).count_bits)
         return lax.scan(step, ups, (times, before, uniforms), reverse=True)[1]
 
-    path = jax.vmap(jax.vmap(one, (None, 0, 0, 0, 0)))(*labels, *windows)
+    path = jax.vmap(jax.vmap(one, (None, 0, 0, 0, 0)))(*labels, *windows, ends)
     return path, path[:, :, 0]
 
 
@@ -150,12 +155,8 @@ class Patches:
         retreat = backend.compiled(_retreat, self.disorder.mode, 0)
         for block in reversed(range(self.blocks)):
             stop_if_cancelled(ends)
-            windows, times = (
-                _windows(window, self.rows, checkpoints[block], ends),
-                self._times(block),
-            )
-            piece, ends = retreat(
-                self.disorder, self.beta, (labels, own), *windows, ends, times=times
-            )
+            windows = _windows(window, self.rows, checkpoints[block], ends)
+            times = self._times(block)
+            piece, ends = retreat(self.disorder, self.beta, (labels, own), windows, ends, times)
             pieces.append(piece)
         return np.concatenate(pieces[::-1], axis=2)[:, :, : self.length - 1]

@@ -1,0 +1,64 @@
+"""The grid envelope as a method. It serves a scalar state that moves as mean + sd * noise."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from pfk.envelopes.grid.build import build
+from pfk.envelopes.grid.form import Form, read_form
+from pfk.envelopes.grid.knots import Knots, empty_grid
+from pfk.envelopes.grid.plan import GridPlan, make_plan
+from pfk.envelopes.grid.quadrature import integrate, quadrature
+from pfk.envelopes.grid.tables import TILE
+from pfk.envelopes.rejection import real_states
+from pfk.method import Estimate, Method, Read
+from pfk.randomness.streams import Label
+from pfk.runtime import backend
+from pfk.runtime.options import Options
+from pfk.runtime.workers import beside
+from pfk.tracing.reading import Reading
+
+_SURVEY_BYTES = 40_000  # for each time, as measured
+_NAME = "The grid envelope"
+
+
+class Scalar(NamedTuple):
+    """A model that the grid serves."""
+
+    reading: Reading
+    form: Form
+
+
+def _form(model: Read) -> Scalar:
+    reading = real_states(model)
+    form = read_form(reading)
+    reading.require(_SURVEY_BYTES * reading.length, _NAME)
+    return Scalar(reading, form)
+
+
+def _compile_sweep(form: Form) -> None:
+    grid = empty_grid(Knots(np.zeros(TILE), np.array([TILE])), np.asarray(form.first), form.varying)
+    if backend.on_cpu():
+        make_plan(form, grid, 0.0).proposer()(Label(*np.zeros((2, 1), np.uint64)), lambda _: None)
+
+
+def _plan(key: Array, model: Scalar, options: Options) -> GridPlan:
+    reading, form = model
+    with beside(_compile_sweep, form) as compiled:  # the sweep takes longest to compile
+        grid, loss, _ = build(
+            form, reading.length, options.progress, lambda size: reading.require(size, _NAME)
+        )
+        compiled.result()
+    middle = (grid.times.first + grid.times.size // 2)[1 : reading.length + 1]
+    reading.check_near(np.asarray(grid.slots.x[middle]))
+    return make_plan(form, grid, float(loss.sum()))
+
+
+def _likelihood(key: Array, model: Scalar, count: int) -> Estimate:
+    """Nearby models keep the knots, which makes log Z smooth in the parameters."""
+    rule, log_z, error = quadrature(model.form, model.reading.length)
+    return Estimate(log_z, error, "quadrature", lambda other: integrate(other.form, rule))
+
+
+GRID = Method("envelope", _form, _plan, _likelihood, set_up=1e7)

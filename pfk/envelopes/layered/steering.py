@@ -1,0 +1,59 @@
+"""The layers' Gaussian chains, kept as one prior and the way in which each steers its noise.
+
+A seasonal model has many states and little noise. Its moves are then the same large matrix in every
+layer, and what differs is small: one row for each entry of the noise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pfk.gaussian.algebra import Chain, Tilted, Twist
+from pfk.runtime.arrays import Table
+
+
+class Steering(NamedTuple):
+    """A chain that moves as the prior does, by twisted noise. A leading axis makes it several."""
+
+    start_mean: Table  # (d,)
+    start_root: Table  # (d, k0) the first state is its mean plus this times standard normals
+    twist: Twist  # (P, k, ...) for the k entries of the noise that moves use
+
+
+def prior_moves(chain: Chain, noisy: np.ndarray) -> Chain:
+    """With only the `noisy` entries of the noise. Its move into time 0 keeps the start as it is."""
+    moves = Chain(np.array(chain.matrix), np.array(chain.drift), chain.spread[..., noisy])
+    moves.matrix[0] = np.eye(chain.drift.shape[1])
+    moves.drift[0] = 0
+    moves.spread[0] = 0
+    return moves
+
+
+def steering_of(tilted: Tilted, noisy: np.ndarray) -> Steering:
+    """What a tilted chain adds to its prior."""
+    gain, shift, spread = tilted.twist
+    twist = Twist(gain[:, noisy], shift[:, noisy], spread[:, noisy[:, None], noisy])
+    return Steering(tilted.chain.drift[0].copy(), tilted.chain.spread[0].copy(), twist)
+
+
+def unsteered(chain: Chain, noisy: np.ndarray) -> Steering:
+    """The prior itself."""
+    (length, size), count = chain.drift.shape, len(noisy)
+    identity = np.broadcast_to(np.eye(count), (length, count, count))
+    twist = Twist(np.zeros((length, count, size)), np.zeros((length, count)), identity)
+    return Steering(chain.drift[0], chain.spread[0], twist)
+
+
+def signal_deviations(moves: Chain, steering: Steering, directions: np.ndarray) -> np.ndarray:
+    """(..., P, k) of the signals along `directions` (P, k, d), by a root of the covariance."""
+    root, (gain, _, spread) = steering.start_root, steering.twist
+    size = root.shape[-2]
+    found = []
+    for t, rows in enumerate(directions):
+        root = moves.matrix[t] @ root
+        steered = root + moves.spread[t] @ (gain[..., t, :, :] @ root)
+        root = np.concatenate([steered, moves.spread[t] @ spread[..., t, :, :]], axis=-1)
+        if root.shape[-1] > size + max(size // 2, 8):
+            root = np.asarray(np.linalg.qr(root.mT, mode="r")).mT
+        found.append(np.linalg.norm(rows @ root, axis=-1))
+    return np.stack(found, axis=-2)

@@ -1,0 +1,286 @@
+"""`pfk.fit` and `pfk.log_likelihood`."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pfk import models
+from pfk.errors import InputError, PfkError
+from pfk.fitting.likelihood import Evaluator, Value
+from pfk.fitting.parameters import Bounds, Problem, check_names, problem, unwrapped
+from pfk.fitting.result import Fit
+from pfk.fitting.search import BOUNDARY, INTERIOR, RUNAWAY, UNDETERMINED, Maximum, Point, Search
+from pfk.model import Model
+from pfk.models.observations import as_values
+from pfk.models.structural import Structural
+from pfk.runtime import checks, interrupts
+from pfk.runtime.options import MEMORY_LIMIT
+from pfk.runtime.progress import progress_bar
+from pfk.sampler import advised, sample
+from pfk.series.timeline import TimesWarning
+
+_SAMPLES = 2000
+_OUT_OF_RANGE = (PfkError, ArithmeticError, ValueError)  # as from math.log of a negative number
+_VOLATILITY = (
+    models.stochastic_volatility,
+    models.leverage_volatility,
+    models.student_t_volatility,
+)
+_FINDINGS = {
+    BOUNDARY: "The maximum lies on the boundary of {}, where no standard error applies. The other "
+    "errors take that value as known.",
+    UNDETERMINED: "The data leave {} not determined: other values fit as well. Fix one, or use a "
+    "smaller model.",
+    RUNAWAY: "The estimate of {} runs away: the likelihood keeps rising, and has no maximum that "
+    "way. Fix it, bound it, or start elsewhere.",
+}
+
+
+class _Likelihood:
+    """As a function of the stretched parameters."""
+
+    def __init__(self, evaluator: Evaluator, task: Problem, y: object) -> None:
+        self.evaluator = evaluator
+        self.task = task
+        self.y = y
+
+    def model(self, u: np.ndarray) -> Model:
+        """At these parameters. What it has to say of the data is said once, by the last model."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", TimesWarning)
+            return self.task.family(self.y, **self.task.parameters(u))
+
+    def estimate(self, u: np.ndarray) -> Value:
+        found = self.evaluator(self.model(u))
+        if not math.isfinite(found.log_z + found.error):
+            raise InputError(
+                f"The log likelihood at {self.task.start} cannot be computed. Give another start."
+            )
+        return found
+
+    def point(self, u: np.ndarray, found: Value) -> Point:
+        def nearby(u: np.ndarray) -> float:
+            try:
+                return found.nearby(self.model(u))
+            except _OUT_OF_RANGE:
+                return -math.inf
+
+        return Point(u, found.log_z, found.error, found.jitter, nearby)
+
+    def __call__(self, u: np.ndarray) -> Point:
+        try:
+            return self.point(u, self.estimate(u))
+        except _OUT_OF_RANGE:
+            return Point(u, -math.inf, 0.0, 0.0, lambda u: -math.inf)
+
+    def settled(self, top: Maximum) -> tuple[np.ndarray, Value]:
+        """On each boundary itself, if the model exists there."""
+        u = top.last.copy()
+        for i in np.flatnonzero(np.isinf(top.u)):
+            if self(moved := np.where(np.arange(len(u)) == i, top.u, u)).value > -math.inf:
+                u = moved
+        return u, self.estimate(u)
+
+
+def _findings(task: Problem, top: Maximum, found: Value) -> Iterator[str]:
+    for status, finding in _FINDINGS.items():
+        if names := [n for n, own in zip(task.start, top.status, strict=True) if own == status]:
+            yield finding.format(" and ".join(names))
+    if not top.converged and RUNAWAY not in top.status:
+        yield (
+            f"The fit has not converged in {top.rounds} rounds. Start again from these values "
+            "with more rounds, or fix a parameter that the data do not determine."
+        )
+    if found.error > 0.25:
+        yield (
+            f"The log likelihood is only known to {found.error:.1g}, by {found.method}, so the "
+            "maximum is rough. More num_samples narrows a Monte Carlo error."
+        )
+
+
+def _zero_returns(task: Problem, y: object) -> Iterator[str]:
+    returns = task.family in _VOLATILITY or task.held.get("family") == "volatility"
+    if zeros := returns and int((as_values(y) == 0).sum()):
+        yield (
+            f"Returns of exactly 0 ({zeros} here) make the likelihood unbounded as the noise "
+            "grows, so any maximum is local. If they are holidays, mark them as missing."
+        )
+
+
+def _effects(evaluator: Evaluator, model: Model) -> dict[str, tuple[float, float]]:
+    if not (isinstance(model, Structural) and model.emission.regressors):
+        return {}
+    key, count, memory_limit, _ = evaluator
+    parts = sample(key, model, count, progress=False, memory_limit=memory_limit).components
+    ends = {name: parts[name][:, -1] for name in model.emission.regressors}
+    return {name: (float(end.mean()), float(end.std(ddof=1))) for name, end in ends.items()}
+
+
+def fit(
+    key: jax.Array,
+    family: Callable[..., Model],
+    y: ArrayLike,
+    *,
+    fixed: Mapping[str, Any] | None = None,
+    start: Mapping[str, float | None] | None = None,
+    bounds: Bounds | None = None,
+    num_samples: int | None = None,
+    max_rounds: int = 60,
+    tolerance: float = 0.05,
+    memory_limit: float = MEMORY_LIMIT,
+    progress: bool | None = None,
+) -> Fit:
+    """Find a local maximum of the likelihood. Warns unless it is a proper one.
+
+    Args:
+        key: a JAX key, for a likelihood that needs Monte Carlo.
+        family: a function from `(y, **parameters)` to a model; yours, or one of `pfk.models`.
+        y: the observations.
+        fixed: parameters to hold. For `linear_gaussian`, `initial_mean` and `initial_sd` default
+            to the first observation and twice the data's deviation.
+        start: starting values. Your own family has just these estimated. A ready one needs none,
+            and None asks for its guess: `{"slope": None}` adds a slope to a structural model.
+        bounds: (lower, upper) by name, with None for no bound. Ready models have their own.
+        num_samples: paths for a likelihood that needs Monte Carlo, and for the regressors'
+            effects. The default is 2,000.
+        max_rounds: Newton steps.
+        tolerance: it has converged if less log likelihood than this is left to gain.
+        memory_limit: bytes for one value of the likelihood.
+        progress: as in `pfk.sample`.
+
+    Returns:
+        The estimates with their standard errors, and the fitted model.
+
+    >>> y = np.random.default_rng(0).normal(size=200) * 2
+    >>> found = fit(jax.random.key(0), models.linear_gaussian, y, fixed={"a": 0.0, "b": 1.0})
+    >>> round(found.parameters["c"], 1), round(found.standard_errors["c"], 1)
+    (1.6, 0.1)
+    """
+    import pandas as pd
+
+    key, task = checks.as_key(key), problem(family, y, fixed, start, bounds)
+    count = checks.as_count("num_samples", _SAMPLES if num_samples is None else num_samples, 20)
+    max_rounds = checks.as_count("max_rounds", max_rounds)
+    tolerance = checks.as_positive("tolerance", tolerance)
+    evaluator = Evaluator(key, count, checks.as_limit("memory_limit", memory_limit))
+    likelihood = _Likelihood(evaluator, task, y)
+    u = np.array([a.coordinate(v) for a, v in zip(task.axes, task.start.values(), strict=True)])
+    with (
+        checks.float64(),
+        interrupts.never_lost(),
+        advised(likelihood.model(u)),
+        progress_bar(math.inf, progress, desc="Fitting", unit=" rounds") as bar,
+    ):
+        first = likelihood.point(u, likelihood.estimate(u))
+        # If the start needed no draws, a far step is not worth a pilot run.
+        likelihood.evaluator = evaluator._replace(may_draw=first.jitter > 0)
+        top = Search(likelihood, task.axes, first, tolerance).run(max_rounds, bar.update)
+        u, found = likelihood.settled(top)
+    parameters = task.parameters(u)
+    model = task.family(y, **parameters)
+    names = list(task.start)
+    rates = [
+        axis.rate(parameters[name]) if status == INTERIOR else math.nan
+        for axis, name, status in zip(task.axes, names, top.status, strict=True)
+    ]
+    covariance = top.covariance * np.outer(rates, rates)
+    findings = list(_findings(task, top, found))
+    try:
+        effects = _effects(evaluator, model)
+    except PfkError as error:
+        effects = {}
+        findings.append(f"The regressors' effects could not be drawn. {error}")
+    notes = (*findings, *_zero_returns(task, y))
+    if findings:
+        warnings.warn(" ".join(notes), RuntimeWarning, stacklevel=2)
+    return Fit(
+        parameters,
+        model,
+        found.log_z,
+        found.error,
+        top.converged and RUNAWAY not in top.status,
+        top.rounds,
+        standard_errors=dict(zip(names, np.sqrt(np.diag(covariance)).tolist(), strict=True)),
+        covariance=pd.DataFrame(covariance, names, names),
+        status=dict(zip(names, top.status, strict=True)),
+        effects=effects,
+        bounds={
+            name: (axis.lower, axis.upper) for name, axis in zip(names, task.axes, strict=True)
+        },
+        method=found.method,
+        notes=notes,
+    )
+
+
+class LogLikelihood(NamedTuple):
+    """log Z at some parameter values, and its numerical error."""
+
+    log_z: np.ndarray
+    log_z_se: np.ndarray
+
+
+def log_likelihood(
+    key: jax.Array,
+    family: Callable[..., Model],
+    y: ArrayLike,
+    values: Mapping[str, ArrayLike],
+    *,
+    fixed: Mapping[str, Any] | None = None,
+    num_samples: int = _SAMPLES,
+    memory_limit: float = MEMORY_LIMIT,
+    progress: bool | None = None,
+) -> LogLikelihood:
+    """log Z of `family(y, **parameters)` at many values, and its numerical error.
+
+    Args:
+        key: a JAX key, for a likelihood that needs Monte Carlo.
+        family: a function from `(y, **parameters)` to a model.
+        y: the observations.
+        values: an array for each parameter that varies. They are broadcast together.
+        fixed: the other parameters. They may be those of a `Fit`.
+        num_samples: paths for a likelihood that needs Monte Carlo.
+        memory_limit: bytes for one value.
+        progress: as in `pfk.sample`.
+
+    Returns:
+        `log_z` and `log_z_se`, each in the shape of the values. All share their compiled code.
+
+    >>> found = log_likelihood(
+    ...     jax.random.key(0), models.linear_gaussian, [0.0], {"c": [1, 2]}, fixed={"a": 0, "b": 1}
+    ... )
+    >>> found.log_z.round(4)
+    array([-1.2655, -1.7237])
+    """
+    key, count = checks.as_key(key), checks.as_count("num_samples", num_samples, 20)
+    function, held = unwrapped(family, fixed)
+    if not isinstance(values, Mapping) or not values:
+        raise InputError("values must map names to arrays, as in {'sigma': [0.1, 0.2]}.")
+    check_names(function, {*held, *values})
+    arrays = [checks.as_array(name, value) for name, value in values.items()]
+    try:
+        points = np.broadcast(*arrays)
+    except ValueError:
+        raise InputError(
+            f"The values have the shapes {[a.shape for a in arrays]}, which do not broadcast. "
+            "For a grid, use np.meshgrid."
+        ) from None
+    results = []
+    evaluator = Evaluator(key, count, checks.as_limit("memory_limit", memory_limit))
+    with (
+        checks.float64(),
+        interrupts.never_lost(),
+        progress_bar(points.size, progress, unit="value") as bar,
+    ):
+        for point in points:
+            own = dict(zip(values, map(float, point), strict=True))
+            try:
+                results.append(evaluator(function(y, **held | own))[:2])
+            except PfkError as error:
+                raise type(error)(f"At {own}: {error}") from error
+            bar.update()
+    return LogLikelihood(*np.transpose(results).reshape(2, *points.shape))

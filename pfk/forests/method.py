@@ -1,0 +1,61 @@
+"""The forests as a method. They take on any model, and their pilot says whether they reach it.
+
+A draw depends on the scales, the guide and N_1. They are therefore chosen with the default
+bound in a pool of a standard size, whatever bound, capacity and limits the caller asked for.
+"""
+
+import math
+
+import jax
+import numpy as np
+
+from pfk.errors import BoundError, LimitError
+from pfk.forests import finite
+from pfk.forests.options import ForestOptions
+from pfk.forests.pilot.continuous_pilot import continuous_pilot
+from pfk.forests.pilot.finite_pilot import finite_pilot
+from pfk.forests.plan import ForestPlan
+from pfk.forests.system import System, Tuning
+from pfk.method import Method, Read
+from pfk.model import FiniteModel
+from pfk.randomness import streams
+from pfk.randomness.streams import Stream
+from pfk.runtime.options import COMPARED_DRAWS, Options
+
+# In steps of plain scalar code.
+_SET_UP = 4e8  # the pilot and its compilation
+_STEP = 0.8  # of one particle
+
+
+def _capacity(system: System, tuning: Tuning) -> int:
+    """Room in which one chain seldom overflows. Coarse, so that similar models agree on it."""
+    need = 3 * tuning.num_roots + 24 * tuning.mean_side + 6 * tuning.bound_size
+    if isinstance(system.dynamics, finite.FiniteDynamics):
+        need = max(need, 1024, min(2 * system.dynamics.means.size, 1 << 14))
+    return min(4 ** math.ceil(math.log(max(need, 4), 4)), 1 << 26)
+
+
+def _plan(key: jax.Array, model: Read, shared: Options) -> ForestPlan:
+    options = ForestOptions.of(shared)
+    seed = streams.branch(streams.host_labels(key), Stream.PILOT)
+    if isinstance(model, FiniteModel):
+        system, tuning, log_unit, guided = finite_pilot(seed, model, options)
+    else:
+        system, tuning, log_unit, guided = continuous_pilot(seed, model, options)
+    capacity = options.capacity or _capacity(system, tuning)
+    return ForestPlan(system, tuning, np.float64(log_unit), np.bool_(guided), capacity)
+
+
+def could_beat(key: jax.Array, model: Read, effort: float) -> bool:
+    """Whether, with their default options, they would give 1,000 draws for less effort."""
+    affordable = (effort - _SET_UP) / (COMPARED_DRAWS * _STEP)
+    if affordable < model.length:
+        return False
+    try:
+        _plan(key, model, Options(work_limit=affordable))
+    except (BoundError, LimitError):
+        return False
+    return True
+
+
+FORESTS: Method[Read] = Method("forests", lambda model: model, _plan, None, _SET_UP)

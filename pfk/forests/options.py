@@ -1,0 +1,46 @@
+"""The options that only the forests have. `pfk.sample` describes each."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+from pfk.runtime import checks
+from pfk.runtime.options import Options
+
+OFFSPRING = ("rounding", "uniform")
+BOUNDS = ("best-path", "sum")
+# These change the draws, so giving one asks for the forests.
+OF_THE_LAW = ("offspring", "num_roots", "guide")
+
+
+@dataclass(frozen=True)
+class ForestOptions(Options):
+    """Those of every method, and the forests' own."""
+
+    offspring: str = OFFSPRING[0]
+    num_roots: int | None = None
+    guide: bool = True
+    cell_width: float | None = None
+    bound: str = BOUNDS[0]
+    capacity: int | None = None
+
+    @classmethod
+    def of(cls, options: Options) -> "ForestOptions":
+        """With the forests' own options, which travel in `options.own`, as fields."""
+        shared = {own.name: getattr(options, own.name) for own in dataclasses.fields(Options)}
+        return cls(**shared, **options.own)
+
+
+_CHECKS: dict[str, Any] = {
+    "offspring": lambda name, value: checks.as_choice(name, value, OFFSPRING),
+    "num_roots": checks.as_count,
+    "guide": lambda name, value: checks.as_choice(name, value, (True, False)),
+    "cell_width": checks.as_positive,
+    "bound": lambda name, value: checks.as_choice(name, value, BOUNDS),
+    "capacity": checks.as_count,
+}
+
+
+def checked_own(**given: object) -> dict[str, Any]:
+    """The forests' options that were given, checked. None stands for the default."""
+    return {name: _CHECKS[name](name, value) for name, value in given.items() if value is not None}

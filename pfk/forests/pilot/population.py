@@ -1,0 +1,164 @@
+"""How many boxes a bound would hold on real states, however many that is.
+
+A particle filter follows a sample of the boxes under the rounding law, whose thresholds are uniform
+below the mean. It needs two things of a potential: its supremum on a box, and the part of a box
+where it reaches a threshold. `Proved` gives them as the bound itself would. `Sampled` understates
+both from a few points, and so tells that a model is out of reach before anything is proved.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jax import Array
+
+from pfk.forests.bounds.level_sets import LevelSets, level_of
+from pfk.forests.bounds.peaks import suprema
+from pfk.intervals import refine
+from pfk.intervals.spans import Span, with_margin
+from pfk.randomness import streams
+from pfk.randomness.streams import Label
+from pfk.runtime import backend
+from pfk.runtime.arrays import rows
+from pfk.runtime.chunks import in_chunks
+from pfk.runtime.workers import stop_if_cancelled
+from pfk.tracing.reading import Traced
+
+BOXES = 256  # in the sample
+_POINTS = 32  # that stand for one box
+_LARGEST_LOG = 600.0  # of a mean, so that it stays finite
+
+
+@backend.host_jit()
+def _image(model: Traced, t: Array, label: Label, boxes: Span) -> Span:
+    states = boxes.map(lambda ends: ends.reshape(-1, *model.shape))
+    noise = streams.noise(label, model.transition_noise)
+    moved = jax.vmap(lambda e, box: refine.image(model.transition, (e, t), box))(noise, states)
+    return moved.map(lambda ends: ends.reshape(boxes.lo.shape))
+
+
+@backend.host_jit()
+def _at_points(model: Traced, times: Array, states: Array) -> Array:
+    return jax.vmap(model.log_potential)(times, states.reshape(-1, *model.shape))
+
+
+def log_potentials(model: Traced, times: np.ndarray | int, states: np.ndarray) -> np.ndarray:
+    """At flat states (..., d), and times that broadcast with them."""
+    shape = states.shape[:-1]
+    flat = np.broadcast_to(times, shape).ravel(), states.reshape(-1, states.shape[-1])
+    shared = model.padded()
+    return in_chunks(lambda *own: _at_points(shared, *own), flat, BOXES * _POINTS).reshape(shape)
+
+
+def unobserved(model: Traced, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """(d,) whether the potentials ignore each entry, as far as shifts from the centre show."""
+    centre, scale = (a.reshape(model.length, -1) for a in (centre, scale))
+    times = np.arange(model.length)
+    usual = log_potentials(model, times, centre)
+    shifts = (entry * scale for entry in np.eye(centre.shape[1]))
+    return np.array([(log_potentials(model, times, centre + s) == usual).all() for s in shifts])
+
+
+@dataclass(frozen=True)
+class Proved:
+    """Each method takes a time and boxes (n, d) of flat states."""
+
+    model: Traced
+    log_scale: np.ndarray  # (P,) log c_t
+    level_sets: LevelSets
+
+    def peak(self, t: int) -> np.ndarray:
+        """The largest mean number of children."""
+        log_peak = with_margin(self.level_sets.log_peak[t : t + 1]) + self.log_scale[t]
+        return np.exp(np.minimum(log_peak, _LARGEST_LOG))
+
+    def mean(self, t: int, boxes: Span) -> np.ndarray:
+        """The mean number of children of each box."""
+        count, centre = len(boxes.lo), self.level_sets.centre[t]
+        states = boxes.map(lambda ends: ends.reshape(count, *centre.shape))
+        centres = np.broadcast_to(centre, states.lo.shape)
+        top, _ = suprema(self.model.log_potential.padded(), np.full(count, t), states, centres)
+        return np.fmin(np.exp(with_margin(top) + self.log_scale[t]), self.peak(t))
+
+    def cut(self, t: int, boxes: Span, threshold: np.ndarray) -> Span:
+        """The part of each box in which a child of this threshold exists."""
+        level = level_of(self.peak(t), threshold)
+        lo, hi = (ends[t, level].reshape(boxes.lo.shape) for ends in self.level_sets.levels)
+        return Span(np.maximum(boxes.lo, lo), np.minimum(boxes.hi, hi))
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """`Proved` from below: each box is judged by its nearest points to some likely states."""
+
+    model: Traced
+    log_scale: np.ndarray  # (P,)
+    centre: np.ndarray  # (P, d)
+    scale: np.ndarray  # (P, d)
+    unobserved: np.ndarray  # (d,)
+
+    def _points(self, t: int, boxes: Span) -> tuple[np.ndarray, np.ndarray]:
+        """Some points (n, K, d) of each box, and their means (n, K)."""
+        normals = np.random.default_rng(t).normal(size=(_POINTS, len(self.unobserved)))
+        likely = self.centre[t] + self.scale[t] * normals * np.linspace(0, 2, _POINTS)[:, None]
+        points = np.clip(likely, boxes.lo[:, None], boxes.hi[:, None])
+        log_means = log_potentials(self.model, t, points) + self.log_scale[t]
+        return points, np.nan_to_num(np.exp(np.minimum(log_means, _LARGEST_LOG)))
+
+    def peak(self, t: int) -> np.ndarray:
+        """The largest mean that is seen."""
+        everything = np.full((1, len(self.unobserved)), np.inf)
+        return self.mean(t, Span(-everything, everything))
+
+    def mean(self, t: int, boxes: Span) -> np.ndarray:
+        """The largest that is seen in each box."""
+        return self._points(t, boxes)[1].max(axis=1)
+
+    def cut(self, t: int, boxes: Span, threshold: np.ndarray) -> Span:
+        """The hull of the points that reach the threshold, and all of the unobserved entries."""
+        points, means = self._points(t, boxes)
+        kept = (means >= threshold[:, None])[..., None]
+        lo = np.where(kept, points, np.inf).min(axis=1)
+        hi = np.where(kept, points, -np.inf).max(axis=1)
+        return Span(*np.where(self.unobserved, boxes, [lo, hi]))
+
+
+def log_population(
+    potential: Proved | Sampled,
+    births: np.ndarray,
+    cells: Callable[[int, np.random.Generator], Span],
+    seed: Label,
+) -> np.ndarray:
+    """(P,) the log of the mean number of boxes after each time.
+
+    Args:
+        potential: how boxes are weighed and cut.
+        births: (P,) the mean number of siblings at each time, over all cells.
+        cells: gives `BOXES` cells of a time, at random.
+        seed: all the randomness.
+    """
+    model = potential.model.padded()
+    generator = np.random.default_rng(seed.count_bits.tolist())
+    ranks = np.arange(BOXES)
+    boxes = cells(0, generator)
+    alive = np.zeros(BOXES, bool)
+    found = np.full(len(births) + 1, -np.inf)  # the last entry stands for the time before 0
+    with np.errstate(all="ignore"):
+        for t, born in enumerate(births):
+            stop_if_cancelled()
+            mean = np.where(alive, potential.mean(t, boxes), 0)
+            log_weights = np.append(found[t - 1] + np.log(mean / BOXES), np.log(born + 1e-9))
+            found[t] = np.logaddexp.reduce(log_weights)
+            shares = np.exp(log_weights - found[t]).cumsum()
+            parent = np.searchsorted(shares, (ranks + generator.random()) / BOXES * shares[-1])
+            newborn = parent == BOXES
+            parent[newborn] = 0
+            u = generator.random(BOXES)
+            threshold = np.where(newborn, 1 + u * (potential.peak(t) - 1), u * mean[parent])
+            boxes = Span(*np.where(newborn[:, None], cells(t, generator), rows(boxes, parent)))
+            boxes = potential.cut(t, boxes, threshold)
+            alive = (boxes.lo <= boxes.hi).all(axis=1)
+            later = np.int64(min(t + 1, len(births) - 1))
+            boxes = jax.device_get(_image(model, later, streams.child(seed, ranks, t), boxes))
+    return found[:-1]

@@ -1,0 +1,167 @@
+"""Tell early that a model with real states is beyond the forests, and say why in its own terms."""
+
+import math
+
+import jax
+import numpy as np
+from jax.extend import source_info_util
+
+from pfk.errors import BoundError, LimitError
+from pfk.forests import offspring
+from pfk.forests.options import ForestOptions
+from pfk.forests.pilot.filtering import Filtered
+from pfk.forests.pilot.population import BOXES, Sampled, log_population, log_potentials, unobserved
+from pfk.forests.pilot.survey import PILOT_BOXES
+from pfk.forests.pilot.tuning import out_of_reach
+from pfk.intervals import refine
+from pfk.intervals.spans import Span
+from pfk.randomness.streams import Label
+from pfk.tracing.reading import Traced
+from pfk.tracing.structure import dependents
+
+# A mean population this large will not fit in the pilot, even allowing for its heavy tail.
+LOG_CROWD = math.log(16 * PILOT_BOXES)
+_FAR = 4.0 ** np.arange(16)  # deviations, at which a potential is tried for NaN
+
+
+def check_moves(model: Traced) -> None:
+    """Raise unless the moves can be bounded. It only traces them."""
+    program = model.transition
+    noise = (
+        jax.random.key(0) if model.transition_noise is None else np.zeros(model.transition_noise)
+    )
+    box = Span(np.zeros(model.shape), np.ones(model.shape))
+    try:
+        jax.eval_shape(lambda *own: refine.image(program, own[:2], own[2]), noise, np.int64(1), box)
+    except BoundError as error:
+        random, varying = dependents(program, 0), dependents(program, 2)
+        for op in program.code.ops:
+            is_sampler = op.name in ("while", "random_gamma") and random.intersection(op.inputs)
+            if is_sampler and varying.intersection(op.inputs):
+                line = source_info_util.summarize(program.code.sources[op.outputs[0]])
+                raise BoundError(
+                    f"The move at {line} draws from a law whose parameters depend on the state, "
+                    "as jax.random.poisson, binomial and gamma do, and pfk cannot bound such a "
+                    "draw. If the states are whole numbers that can be listed, use "
+                    "pfk.models.hidden_markov. Otherwise write the move as a function of noise "
+                    "that does not depend on the state, such as mean + sd * jax.random.normal(key)."
+                ) from error
+        raise
+
+
+def unbounded(model: Traced, filtered: Filtered, time: int) -> BoundError:
+    """For a potential whose supremum was not proved finite."""
+    centre, scale = (np.ravel(a[time]) for a in (filtered.centre, filtered.scale))
+    steps = np.concatenate([np.diag(scale), -np.diag(scale)])
+    states = (centre + np.multiply.outer(_FAR, steps)).reshape(-1, len(centre))
+    values = log_potentials(model, time, states)
+    line = model.log_potential.line()
+    if np.isnan(values).any():
+        state = ", ".join(f"{x:.3g}" for x in states[np.isnan(values).argmax()])
+        return BoundError(
+            f"The log potential at time {time} is NaN at the state ({state}), as for a rate or a "
+            "count below 0, and pfk must bound it at all real states, reachable or not. It is "
+            f"computed at {line}. Keep its arguments in their range with jnp.maximum, or return "
+            "-inf outside it with jnp.where."
+        )
+    return BoundError(
+        f"The potential at time {time} is unbounded, or pfk could not prove a bound for it, and "
+        f"no guide (which needs Gaussian moves) mends that. It is computed at {line}. Change the "
+        "model or the observation there, or cap it with jnp.minimum at a value that you know it "
+        "never exceeds."
+    )
+
+
+def sharp_advice(model: Traced, peaks: np.ndarray, options: ForestOptions) -> str:
+    """Where a well-placed particle has too many children, given the peak means (P,)."""
+    guide = "" if options.guide else ", guide=True"
+    size = math.prod(model.shape)
+    if size > 1 and np.median(peaks) > 10:
+        return (
+            f"At most times the observation is far sharper than what the moves predict for a state "
+            f"of {size} entries, so almost no simulated path fits the data. Fewer states, a "
+            f"narrower first state{guide} or noisier observations lower the cost."
+        )
+    return (
+        f"Look for an outlier or a very sharp observation there. Heavier-tailed noise{guide} or a "
+        "shorter series lowers the cost; or raise work_limit."
+    )
+
+
+def _entries(marked: np.ndarray) -> str:
+    numbers = np.flatnonzero(marked).tolist()
+    return ", ".join(f"x[{i}]" for i in numbers[:6]) + ", ..." * (len(numbers) > 6)
+
+
+def crowd_advice(
+    model: Traced, filtered: Filtered, log_sizes: np.ndarray, levels: Span | None = None
+) -> str:
+    """Where the boxes multiply from time to time.
+
+    Args:
+        model: as the forests would grow it.
+        filtered: its particle filter.
+        log_sizes: (P,) the logs of the numbers of boxes.
+        levels: (P, L, ...) its level sets, if they have been proved.
+    """
+    hidden = unobserved(model, filtered.centre, filtered.scale)
+    cause = "the moves do not draw different states together as fast as the data tell them apart"
+    if levels is not None:
+        open_sides = np.isinf(levels.hi[:, 0] - levels.lo[:, 0]).reshape(model.length, -1)
+        if (loose := open_sides.mean(axis=0) > 0.5).any():
+            cause = f"pfk cannot prove that the observations confine {_entries(loose)} to a range"
+    if hidden.any():
+        cause = (
+            f"no observation depends on {_entries(hidden)} directly, and the moves carry that on"
+        )
+    rate = math.exp(min(log_sizes.max() / len(log_sizes), 100))
+    return (
+        f"The forests must allow for every path that a draw could take, and {cause}. So the cost "
+        f"grows by a factor of about {rate:.2g} with each time. A shorter series, fewer states or "
+        "noisier observations lower it."
+    )
+
+
+def least_cost(peaks: np.ndarray) -> float:
+    """Particle steps for the siblings of a spine that stays on the peak means (P,)."""
+    return float((peaks - 1) @ np.arange(len(peaks), 0, -1))
+
+
+def steepest_time(log_sizes: np.ndarray) -> int:
+    """When a population that is already large grows most."""
+    floored = np.logaddexp(log_sizes, math.log(1e3))
+    return int(np.diff(floored, prepend=math.log(1e3)).argmax())
+
+
+def hopeless(
+    model: Traced, filtered: Filtered, mode: np.ndarray, seed: Label, options: ForestOptions
+) -> LimitError | None:
+    """The refusal that the proofs would end in, if values at a few points already show it.
+
+    It is for states of so many entries that each axis is cut into two cells. `mode` (P, d) is a
+    path on which the potentials are high.
+    """
+    log_scale = -filtered.log_mean
+    if not np.isfinite(log_scale).all():
+        return None
+    times = np.arange(model.length)
+    seen = log_potentials(model, times, np.stack([mode, filtered.centre]))
+    peaks = np.exp(np.clip(np.fmax(*seen) + log_scale, 0, 600))
+    if least_cost(peaks) > 10 * options.work_limit:
+        advice = sharp_advice(model, peaks, options)
+        return out_of_reach(least_cost(peaks), int(peaks.argmax()), options.work_limit, advice)
+
+    def orthants(t: int, generator: np.random.Generator) -> Span:
+        upper = generator.random((BOXES, *model.shape)) < 0.5
+        centre = filtered.centre[t]
+        return Span(np.where(upper, centre, -np.inf), np.where(upper, np.inf, centre))
+
+    hidden = unobserved(model, filtered.centre, filtered.scale)
+    sampled = Sampled(model, log_scale, filtered.centre, filtered.scale, hidden)
+    births = offspring.mean_siblings(offspring.Rounding(), np.nan_to_num(peaks, nan=1))
+    log_sizes = log_population(sampled, births, orthants, seed)
+    cost = float(np.exp(np.minimum(log_sizes, 600)).sum())
+    if log_sizes.max() < LOG_CROWD or cost <= options.work_limit:
+        return None
+    advice = crowd_advice(model, filtered, log_sizes)
+    return out_of_reach(cost, steepest_time(log_sizes), options.work_limit, advice)

@@ -1,0 +1,92 @@
+"""The door for pure calls, which a user can put inside `jit`, `vmap` and `scan`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from pfk.errors import InputError
+from pfk.forests import coupling
+from pfk.forests.plan import ForestPlan
+from pfk.plan import CouplingInfo, Plan
+from pfk.randomness import streams
+from pfk.runtime import checks
+from pfk.runtime.kernels import kept_jit
+from pfk.runtime.lanes import per_shard
+
+
+def _on_device(plan: Plan) -> Plan:
+    if not isinstance(plan, Plan):
+        raise InputError(f"Expected a plan from pfk.prepare(key, model); got {type(plan)}.")
+    if not jax.enable_x64.value or plan.log_unit.dtype != np.float64:
+        raise InputError(
+            "Exact draws need float64. Turn it on before the plan is stacked or traced: call "
+            'jax.config.update("jax_enable_x64", True), or work inside `with '
+            "jax.enable_x64(True):`. pfk.sample does that by itself."
+        )
+    if plan.log_unit.ndim:
+        raise InputError("This plan is stacked. Map over it with jax.vmap.")
+    return jax.tree.map(jnp.asarray, plan)
+
+
+@kept_jit
+def _draw(key: Array, plan: Plan, max_steps: Array) -> tuple[Array, CouplingInfo]:
+    return plan.draw(streams.from_key(key), max_steps)
+
+
+def cftp(key: Array, plan: Plan, *, max_steps: int = 100_000) -> tuple[Array, CouplingInfo]:
+    """Make one exact draw. This is pure, has fixed shapes, and needs float64.
+
+    `cftp(jax.random.fold_in(key, i), plan)` is draw i of `pfk.sample(key, plan, n)`.
+
+    Args:
+        key: a JAX key of either kind.
+        plan: from `prepare`, of any method.
+        max_steps: the most coupling steps, or proposals of an envelope.
+
+    Returns:
+        The path, (P,) or (P, d), and an `info` with `ok`, `status` and `coupling_steps`. Where
+        `ok` is false the path is all NaN, or all the least int64. Never drop such a chain, since
+        the survivors are biased: replay its key with more room, as `pfk.sample` does.
+
+    >>> import pfk
+    >>> environment = pfk.models.bernoulli_environment(jax.random.key(0), 16, 0.5)
+    >>> plan = pfk.prepare(jax.random.key(1), pfk.models.directed_polymer(environment, beta=1.0))
+    >>> keys = jax.random.split(jax.random.key(2), 24)
+    >>> with jax.enable_x64(True):
+    ...     paths, info = jax.jit(jax.vmap(cftp, in_axes=(0, None)))(keys, plan)
+    >>> paths.shape, bool(info.ok.all())
+    ((24, 16), True)
+    """
+    plan = _on_device(plan)
+    with checks.float64():
+        return per_shard(_draw, checks.as_key(key), plan, jnp.asarray(max_steps))
+
+
+def metropolis_step(key: Array, plan: Plan, path: ArrayLike) -> tuple[Array, coupling.StepInfo]:
+    """One step of the paper's Markov chain, which leaves the path law invariant.
+
+    This is pure, and needs float64.
+
+    Args:
+        key: a JAX key of either kind.
+        plan: from `prepare`, for the forests.
+        path: (P,) or (P, d), of positive probability.
+
+    Returns:
+        The next path, and an `info` with `ok`, `status`, `accepted`, `proposed`, `bystanders` and
+        `side`. Where `ok` is false the path is filled as in `cftp`.
+
+    >>> import pfk
+    >>> environment = pfk.models.bernoulli_environment(jax.random.key(0), 16, 0.5)
+    >>> plan = pfk.prepare(jax.random.key(1), pfk.models.directed_polymer(environment, beta=1.0))
+    >>> with jax.enable_x64(True):
+    ...     path, info = metropolis_step(jax.random.key(2), plan, np.arange(16) % 2)
+    >>> path.shape, bool(info.ok)
+    ((16,), True)
+    """
+    if not isinstance(plan := _on_device(plan), ForestPlan):
+        raise InputError("The Metropolis step grows forests. Prepare with method='forests'.")
+    with checks.float64():
+        return per_shard(coupling.metropolis_step, checks.as_key(key), plan, jnp.asarray(path))

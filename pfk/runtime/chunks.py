@@ -1,0 +1,40 @@
+"""Work through long arrays a fixed number of rows at a time.
+
+One compilation then serves every length, the memory of a call is bounded, and Ctrl-C is heard
+between the calls.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from pfk.runtime.arrays import Tree, padded, rows
+from pfk.runtime.workers import stop_if_cancelled
+
+_CHUNK_BITS = 18  # a table of matrices has about 2 ** this many numbers in one call
+
+
+def times_in_a_chunk(size: int) -> int:
+    """For work with a square matrix of this size at each time."""
+    return int(np.clip(2 ** (_CHUNK_BITS - (size**2 - 1).bit_length()), 4, 1024))
+
+
+def chunks(values: Tree, size: int, reverse: bool = False) -> Iterator[tuple[slice, Tree]]:
+    """Each span of `size` rows of some arrays, and those rows. Zeros fill up the last."""
+    length = len(jax.tree.leaves(values)[0])
+    starts = range(0, length, size)
+    for start in reversed(starts) if reverse else starts:
+        stop_if_cancelled()
+        span = slice(start, min(start + size, length))
+        own = rows(values, span)
+        is_full = span.stop - start == size
+        yield span, own if is_full else jax.tree.map(lambda a: padded(a, size), own)
+
+
+def in_chunks(function: Callable[..., Any], arguments: tuple[Any, ...], size: int) -> Any:
+    """`function(*arguments)` in NumPy, for a function that treats each row by itself."""
+    length = len(jax.tree.leaves(arguments)[0])
+    parts = [jax.device_get(function(*chunk)) for _, chunk in chunks(arguments, size)]
+    return jax.tree.map(lambda *each: np.concatenate(each)[:length], *parts)

@@ -1,0 +1,153 @@
+"""The regular calendar that some rising times follow, and which of its periods they lack."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:  # pandas is slow to import
+    import pandas as pd
+
+_DAY = np.timedelta64(1, "D")
+_SHORTEST_MONTH = 25 * _DAY  # between the last trading days of two months
+_SPARSEST = 4  # periods for each row, if most steps are longer than the shortest
+_SLACK = 0.1  # of a step, for fractions of a year that were rounded
+_RARELY_OPEN = 0.2  # a weekday or an hour with a smaller share of its rows is one of closure
+
+
+class Calendar(NamedTuple):
+    """Every period from the first time to the last."""
+
+    places: np.ndarray  # of the given times among the periods
+    given: pd.Index
+    unit: str  # "steps", "months", "days" by the wall clock, or "weekdays"
+    # Whether whole days or hours are absent by rule, as a market's are. Those are no gaps.
+    closes: bool = False
+
+    @property
+    def absent(self) -> int:
+        """How many periods have no row."""
+        return int(self.places[-1]) + 1 - len(self.places)
+
+    def times(self) -> pd.Index:
+        """The labels of all the periods. Those that were given stay as they are."""
+        import pandas as pd
+
+        every = np.arange(self.places[-1] + 1)
+        before = np.searchsorted(self.places, every, "right") - 1
+        ahead = every - self.places[before]
+        given = self.given
+        if isinstance(given, pd.PeriodIndex):
+            step = (given.asi8[-1] - given.asi8[0]) // self.places[-1]
+            whole = pd.PeriodIndex.from_ordinals(given.asi8[before] + step * ahead, freq=given.freq)
+        elif self.unit == "steps":
+            span = given[-1] - given[0]
+            step = span // self.places[-1] if given.dtype.kind in "iu" else span / self.places[-1]
+            whole = (given[before] + step * pd.Index(ahead)).astype(given.dtype)
+        else:
+            whole = _wall(given)[before]
+            whole = whole.where(ahead == 0, self._later(whole, ahead))
+            whole = whole.tz_localize(given.tz, ambiguous=False, nonexistent="shift_forward")
+        return whole.rename(given.name)
+
+    def _later(self, dates: pd.DatetimeIndex, periods: np.ndarray) -> np.ndarray:
+        """Each date, so many periods on."""
+        wall = _wall(self.given)
+        days = dates.to_numpy().astype("M8[D]")
+        clock = dates.to_numpy() - days
+        if self.unit == "weekdays":
+            return np.busday_offset(days, periods) + clock
+        if self.unit == "days":
+            return days + periods * ((wall[-1] - wall[0]).days // self.places[-1]) + clock
+        numbers = _months(wall)
+        months = days.astype("M8[M]") + periods * ((numbers[-1] - numbers[0]) // self.places[-1])
+        ends = (months + 1).astype("M8[D]") - 1
+        same_day = months.astype("M8[D]") + (dates.day.to_numpy() - 1)
+        return (ends if wall.is_month_end.all() else np.minimum(same_day, ends)) + clock
+
+
+def _wall(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    return dates.tz_localize(None)
+
+
+def _months(dates: pd.DatetimeIndex) -> np.ndarray:
+    return dates.to_numpy().astype("M8[M]").astype(np.int64)
+
+
+def _places(numbers: np.ndarray) -> np.ndarray | None:
+    """Where rising numbers lie on a grid of their shortest step, if they do."""
+    steps = np.diff(numbers)
+    if steps.min() <= 0:
+        return None
+    if numbers.dtype.kind == "f":
+        ratios = steps / np.median(steps[steps < 1.5 * steps.min()])
+        counts = np.rint(ratios).astype(np.int64)
+        even = (np.abs(ratios - counts) <= _SLACK).all()
+    else:
+        counts, rests = np.divmod(steps, steps.min())
+        even = not rests.any()
+    usual = np.mean(counts == 1) >= 0.5 or counts.sum() <= _SPARSEST * len(counts)
+    return np.append(0, counts.astype(np.int64).cumsum()) if even and usual else None
+
+
+def _closes_weekly(wall: pd.DatetimeIndex) -> bool:
+    """Whether some day of the week has next to no rows. A single weekend is enough to tell."""
+    days = np.unique(wall.to_numpy().astype("M8[D]")).astype(np.int64)
+    weekday = 3  # of day 0, counted from Monday
+    seen = np.bincount((days + weekday) % 7, minlength=7)
+    span = days[-1] - days[0] + 1
+    possible = span // 7 + ((np.arange(7) - days[0] - weekday) % 7 < span % 7)
+    closed = seen < _RARELY_OPEN * possible
+    return bool((closed & (possible > 1)).any() or closed[5:].all())
+
+
+def _closes_nightly(wall: pd.DatetimeIndex, places: np.ndarray) -> bool:
+    """Whether rows within a day stop for the night or for a break, on all but a few days."""
+    days = wall.to_numpy().astype("M8[D]")
+    jumps = np.diff(places) > 1
+    nights = np.diff(days) > 0 * _DAY
+    if nights.any() and jumps[nights].all():
+        return True
+    stops = np.unique((wall.to_numpy() - days)[:-1][jumps], return_counts=True)[1]
+    return bool(stops.max(initial=0) >= max(3, (1 - _RARELY_OPEN) * nights.sum()))
+
+
+def _of_dates(dates: pd.DatetimeIndex) -> Calendar | None:
+    wall = _wall(dates)
+    days = wall.to_numpy().astype("M8[D]")
+    if len(np.unique(wall.to_numpy() - days)) > 1:  # several times of day
+        places = _places(dates.asi8)
+        if places is None:
+            return None
+        frequent = np.diff(days).min() <= _DAY
+        closes = frequent and (_closes_weekly(wall) or _closes_nightly(wall, places))
+        return Calendar(places, dates, "steps", closes)
+    shortest = np.diff(days).min()
+    if shortest == _DAY and np.is_busday(days).all():
+        places = _places(np.busday_count(days[0], days))
+        return None if places is None else Calendar(places, dates, "weekdays", closes=True)
+    places = _places(days.astype(np.int64))
+    anchored = wall.day.nunique() == 1 or wall.is_month_end.all()
+    if shortest >= _SHORTEST_MONTH and (anchored or places is None):
+        places = _places(_months(wall))
+        return None if places is None else Calendar(places, dates, "months")
+    closes = shortest == _DAY and _closes_weekly(wall)
+    return None if places is None else Calendar(places, dates, "days", closes)
+
+
+def calendar(times: pd.Index) -> Calendar | None:
+    """For two or more times that rise. None if they are not evenly spaced, apart from gaps."""
+    import pandas as pd
+
+    if isinstance(times, pd.DatetimeIndex):
+        return _of_dates(times)
+    if not isinstance(times, pd.PeriodIndex):
+        places = _places(times.asi8 if times.dtype.kind == "m" else times.to_numpy())
+        return None if places is None else Calendar(places, times, "steps")
+    places = _places(times.asi8)
+    if places is None:
+        return None
+    short = times[0].end_time - times[0].start_time < pd.Timedelta(days=2)
+    as_dates = _of_dates(times.to_timestamp()) if short else None
+    return Calendar(places, times, "steps", as_dates is not None and as_dates.closes)

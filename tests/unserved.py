@@ -1,0 +1,109 @@
+"""Models as users write them, which no method serves. Each has words that its refusal must hold."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import stats
+
+import pfk
+
+LENGTH = 100
+
+
+def _normals(*shape):
+    return np.random.default_rng(0).normal(size=shape)
+
+
+def weekly_counts(mean):
+    """With a mean of 50 the Gaussian envelope serves it, and with a mean of 3 nothing does."""
+    y = np.random.default_rng(0).poisson(mean, 260)
+    return pfk.models.structural(y, level=0.02, seasons={52: 0.0})
+
+
+def three_counts():
+    x = 0.3 * _normals(LENGTH, 3)
+    for t in range(1, LENGTH):
+        x[t] += 0.8 * x[t - 1]
+    y = np.random.default_rng(1).poisson(np.exp(1 + x))
+    return pfk.FeynmanKac(
+        length=LENGTH,
+        initial=lambda key: 0.5 * jax.random.normal(key, (3,)),
+        transition=lambda key, t, x: 0.8 * x + 0.3 * jax.random.normal(key, (3,)),
+        log_potential=lambda t, x: stats.poisson.logpmf(y[t], jnp.exp(1 + x)).sum(),
+    )
+
+
+def regimes():
+    y = _normals(LENGTH)
+
+    def transition(key, t, x):
+        switch, noise = jax.random.split(key)
+        regime = jnp.where(jax.random.bernoulli(switch, 0.05), 1 - x[0], x[0])
+        spread = jnp.where(regime > 0.5, 0.9, 0.4)
+        return jnp.array([regime, 0.8 * x[1] + spread * jax.random.normal(noise)])
+
+    return pfk.FeynmanKac(
+        length=LENGTH,
+        initial=lambda key: jnp.array([0.0, jax.random.normal(key)]),
+        transition=transition,
+        log_potential=lambda t, x: stats.norm.logpdf(y[t], x[1], 0.5),
+    )
+
+
+def range_and_bearing():
+    move, start = np.eye(4) + np.eye(4, k=2), np.array([10, 10, 1, 0.5])
+    east, north = (start[:2] + np.arange(LENGTH)[:, None] * start[2:]).T
+    y = np.column_stack([np.hypot(east, north), np.arctan2(north, east)])
+    y += [0.5, 0.02] * _normals(LENGTH, 2)
+
+    def log_potential(t, x):
+        seen = jnp.array([jnp.hypot(x[0], x[1]), jnp.arctan2(x[1], x[0])])
+        return stats.norm.logpdf(y[t], seen, np.array([0.5, 0.02])).sum()
+
+    return pfk.FeynmanKac(
+        length=LENGTH,
+        initial=lambda key: start + jax.random.normal(key, (4,)),
+        transition=lambda key, t, x: move @ x + 0.1 * jax.random.normal(key, (4,)),
+        log_potential=log_potential,
+    )
+
+
+def epidemic():
+    y = np.round(5 + 100 * np.exp(-((np.arange(60) - 25) ** 2) / 200))
+
+    def transition(key, t, x):
+        flows = jnp.array([0.3 * x[0] * x[1] / 1000, 0.1 * x[1]])
+        caught, healed = flows + jnp.sqrt(flows) * jax.random.normal(key, (2,))
+        return jnp.maximum(x + jnp.array([-caught, caught - healed]), 0)
+
+    return pfk.FeynmanKac(
+        length=60,
+        initial=lambda key: jnp.array([990.0, 10.0]),
+        transition=transition,
+        log_potential=lambda t, x: stats.poisson.logpmf(y[t], 0.4 * x[1] + 0.1),
+    )
+
+
+def integer_autoregression():
+    y = np.random.default_rng(0).poisson(2.8, LENGTH)
+
+    def transition(key, t, x):
+        kept, new = jax.random.split(key)
+        return jax.random.binomial(kept, x, 0.5) + jax.random.poisson(new, 2.0)
+
+    return pfk.FeynmanKac(
+        length=LENGTH,
+        initial=lambda key: jax.random.poisson(key, 4.0),
+        transition=transition,
+        log_potential=lambda t, x: stats.binom.logpmf(y[t], x, 0.7),
+    )
+
+
+UNSERVED = {
+    "Weekly counts near 3, with a season of 52": (lambda: weekly_counts(3), "harmonics=.52: 3."),
+    "Three Poisson series with rough intensities": (three_counts, "degrees of freedom.*confine"),
+    "Regime switching": (regimes, r"no observation depends on x\[0\]"),
+    "Range and bearing": (range_and_bearing, r"no observation depends on x\[2\], x\[3\]"),
+    "An SIR epidemic": (epidemic, "NaN at the state"),
+    "An integer autoregression": (integer_autoregression, "unserved.py.*hidden_markov"),
+}
