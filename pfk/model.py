@@ -24,7 +24,14 @@ _HARMLESS = 1e4  # a log potential below this size is too small to cost any digi
 class Emission(Protocol):
     """How a ready model simulates its observations, on the host."""
 
-    def simulate(self, generator: np.random.Generator, paths: np.ndarray) -> np.ndarray:
+    @property
+    def is_volatility(self) -> bool:
+        """Whether the state gives the observations' scale, rather than their centre."""
+
+    def mean(self, paths: np.ndarray, /) -> np.ndarray:
+        """(n, P): the centre of each observation, or for a volatility the square of its scale."""
+
+    def simulate(self, generator: np.random.Generator, paths: np.ndarray, /) -> np.ndarray:
         """(n, P), for paths (n, P, ...)."""
 
     def ahead(self, steps: int, **future: object) -> "Emission":

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -10,39 +9,33 @@ import click
 import jax
 import numpy as np
 
-from pfk import forecasting, models
+from pfk import forecasting
 from pfk.cli import options as shared
 from pfk.cli import smoothed, structural
 from pfk.errors import InputError
 from pfk.fitting.fit import fit as fit_family
 from pfk.fitting.result import Fit
-from pfk.models.structural import BY_PERIOD
+from pfk.model import FeynmanKac
+from pfk.models import ready
 from pfk.series import delimiters
 from pfk.series.reader import Series, log_returns, read_series
 from pfk.series.sources import read_grid
 
-FAMILIES: dict[str, Any] = {
-    "linear-gaussian": models.linear_gaussian,
-    "stochastic-volatility": models.stochastic_volatility,
-    "poisson-counts": models.poisson_counts,
-    "binomial-counts": models.binomial_counts,
-    "student-t": models.student_t,
-    "leverage-volatility": models.leverage_volatility,
-    "student-t-volatility": models.student_t_volatility,
-    "structural": models.structural,
-}
-_SHORT_NAMES = {"poisson": "poisson-counts", "binomial": "binomial-counts"}
-_FIT, _FORECAST = 2**32 - 1, 2**32 - 2  # for their keys: no draw has these numbers
+_MODELS = ready.by_command()
+# The numbers that make the keys of the fit and the forecast. No draw has them.
+_FIT = 2**32 - 1
+_FORECAST = 2**32 - 2
 
 
 def _parameters(model: str, pairs: tuple[str, ...], complete: bool) -> dict[str, float]:
-    known = list(inspect.signature(FAMILIES[model]).parameters.values())[1:]
-    if model == "structural":
-        known = [p for p in known if p.name in structural.PLAIN]
+    """The values in some NAME=VALUE pairs. If `complete`, the model must need no others."""
+    builder, facts = _MODELS[model]
+    known = [p for p in ready.parameters_of(builder) if facts.is_number(p.name)]
     listing = ", ".join(
         p.name if p.default in (p.empty, None) else f"{p.name} (default {p.default:g})"
         for p in known
-    ) + ", and season_12 and harmonics_12 for any period" * (model == "structural")
+    )
+    listing += facts.other_keywords()
 
     def wrong(problem: str) -> InputError:
         return InputError(
@@ -53,8 +46,7 @@ def _parameters(model: str, pairs: tuple[str, ...], complete: bool) -> dict[str,
     for pair in pairs:
         name, _, text = (part.strip() for part in pair.partition("="))
         name = name.replace("-", "_")
-        periodic = model == "structural" and BY_PERIOD.fullmatch(name)
-        if not periodic and name not in [p.name for p in known]:
+        if not facts.takes_keyword(name) and name not in [p.name for p in known]:
             raise wrong(f"There is no parameter {name!r}.")
         if name in given:
             raise wrong(f"{name} is given twice.")
@@ -104,7 +96,7 @@ def _report(found: Fit, numbers: dict[str, float]) -> dict[str, Any]:
 @click.command()
 @click.argument("file")
 @click.option("--column", help="The column of observations, by name or by number from 1.")
-@click.option("--model", type=click.Choice([*FAMILIES, *_SHORT_NAMES]), required=True)
+@click.option("--model", type=click.Choice(sorted(_MODELS)), required=True)
 @click.option("--param", multiple=True, metavar="NAME=VALUE", help="A parameter. Repeat for each.")
 @click.option("--fit", is_flag=True, help="Estimate the parameters that --param does not give.")
 @click.option("--start", multiple=True, metavar="NAME=VALUE", help="A starting value for --fit.")
@@ -132,7 +124,8 @@ def smooth(file: str, model: str, fit: bool, guide: bool | None, **options: Any)
 
     Prints the mean, sd and quantiles of the state at each time, as CSV.
     """
-    model = _SHORT_NAMES.get(model, model)
+    builder, facts = _MODELS[model]
+    model = facts.commands[0]
     parameters = _parameters(model, options["param"], complete=not fit)
     start: dict[str, Any] = _parameters(model, options["start"], complete=False)
     if start and not fit:
@@ -162,7 +155,7 @@ def smooth(file: str, model: str, fit: bool, guide: bool | None, **options: Any)
     if fit:
         found = fit_family(
             jax.random.fold_in(key, _FIT),
-            FAMILIES[model],
+            builder,
             series.values,
             fixed=parameters | data,
             start=start,
@@ -172,7 +165,9 @@ def smooth(file: str, model: str, fit: bool, guide: bool | None, **options: Any)
         parameters = {name: value for name, value in found.parameters.items() if name not in data}
         details = _report(found, parameters)
     times = series.labels if series.times is None else series.times
-    built = FAMILIES[model](series.values, **parameters | data)
+    built = builder(series.values, **parameters | data)
+    assert isinstance(built, FeynmanKac) and built.emission is not None
+    emission = built.emission
     if times is not None and getattr(times, "tz", None) is None:
         times = np.asarray(times)
     built = dataclasses.replace(built, times=times)
@@ -184,11 +179,10 @@ def smooth(file: str, model: str, fit: bool, guide: bool | None, **options: Any)
         inputs["predictive"] = forecasting.posterior_predictive(key, draws, built)
     if steps := options["forecast"]:
         ahead = forecasting.forecast(key, draws, built, steps, **known_ahead)
-        emission = built.emission.ahead(steps, **known_ahead)
-        future = smoothed.Stretch(ahead, emission, ahead.observations)
+        future = smoothed.Stretch(ahead, emission.ahead(steps, **known_ahead), ahead.observations)
         inputs |= {"forecast_paths": ahead.paths, "forecast_y": np.asarray(ahead.observations)}
     shared.save(draws, options, details, inputs)
-    past = smoothed.Stretch(draws, built.emission, inputs.get("predictive"))
+    past = smoothed.Stretch(draws, emission, inputs.get("predictive"))
     click.echo(smoothed.table(series, past, future).encode(), nl=False)
     if options["plot"] is not None:
         smoothed.plot(series, past, future, model, options["plot"])

@@ -4,14 +4,13 @@ import csv
 import io
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from pfk import plots
 from pfk.draws import Draws
 from pfk.forecasting import Forecast
-from pfk.models.families import Family, Volatility
+from pfk.model import Emission
 from pfk.models.structural import Signal
 from pfk.runtime.arrays import Times
 from pfk.series import cells, times
@@ -38,15 +37,12 @@ class Stretch:
     """The data's times or the forecast's, with the emission that goes with them."""
 
     drawn: Draws | Forecast
-    emission: Any
+    emission: Emission
     observations: np.ndarray | None
 
     def mean(self) -> np.ndarray:
         """Of the observations, given the state. For volatility, of their squares."""
-        if isinstance(self.emission, Signal):
-            return self.emission.family.mean(self.emission.of(self.drawn.paths))
-        is_family = isinstance(self.emission, Family)
-        return self.emission.mean(self.drawn.paths) if is_family else self.drawn.paths
+        return self.emission.mean(self.drawn.paths)
 
     def parts(self) -> dict[str, np.ndarray]:
         found = {"state": self.drawn.paths}
@@ -87,14 +83,10 @@ def plot(series: Series, past: Stretch, future: Stretch | None, model: str, path
 
     assert isinstance(past.drawn, Draws)
     structural = isinstance(past.emission, Signal)
-    volatility = model.endswith("volatility") or (
-        structural and isinstance(past.emission.family, Volatility)
-    )
+    volatility = past.emission.is_volatility
 
     def scaled(stretch: Stretch) -> np.ndarray:
-        if not volatility:
-            return stretch.mean()
-        return np.sqrt(stretch.mean()) if structural else np.exp(stretch.drawn.paths / 2)
+        return np.sqrt(stretch.mean()) if volatility else stretch.mean()
 
     y, name = series.values, series.name
     if volatility:

@@ -11,8 +11,6 @@ from pfk.errors import InputError
 from pfk.models.families import FAMILIES
 from pfk.series.reader import Series
 
-PLAIN = ("level", "slope", "ar", "rho", "trials", "dispersion", "initial_mean", "initial_sd")
-
 options: Callable[[Command], Command] = together(
     click.option(
         "--family", type=click.Choice(list(FAMILIES)), help="For structural.  [default: poisson]"

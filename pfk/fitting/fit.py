@@ -9,13 +9,12 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pfk import models
 from pfk.errors import InputError, PfkError
 from pfk.fitting.likelihood import Evaluator, Value
 from pfk.fitting.parameters import Bounds, Problem, check_names, problem, unwrapped
 from pfk.fitting.result import Fit
 from pfk.fitting.search import BOUNDARY, INTERIOR, RUNAWAY, UNDETERMINED, Maximum, Point, Search
-from pfk.model import Model
+from pfk.model import FeynmanKac, Model
 from pfk.models.observations import as_values
 from pfk.models.structural import Structural
 from pfk.runtime import checks, interrupts
@@ -26,11 +25,7 @@ from pfk.series.timeline import TimesWarning
 
 _SAMPLES = 2000
 _OUT_OF_RANGE = (PfkError, ArithmeticError, ValueError)  # as from math.log of a negative number
-_VOLATILITY = (
-    models.stochastic_volatility,
-    models.leverage_volatility,
-    models.student_t_volatility,
-)
+_ROUGH = 0.25  # an error in the log likelihood that could move the maximum
 _FINDINGS = {
     BOUNDARY: "The maximum lies on the boundary of {}, where no standard error applies. The other "
     "errors take that value as known.",
@@ -96,16 +91,23 @@ def _findings(task: Problem, top: Maximum, found: Value) -> Iterator[str]:
             f"The fit has not converged in {top.rounds} rounds. Start again from these values "
             "with more rounds, or fix a parameter that the data do not determine."
         )
-    if found.error > 0.25:
+    if found.error > _ROUGH:
         yield (
             f"The log likelihood is only known to {found.error:.1g}, by {found.method}, so the "
             "maximum is rough. More num_samples narrows a Monte Carlo error."
         )
 
 
-def _zero_returns(task: Problem, y: object) -> Iterator[str]:
-    returns = task.family in _VOLATILITY or task.held.get("family") == "volatility"
-    if zeros := returns and int((as_values(y) == 0).sum()):
+def _zero_returns(model: Model, y: object) -> Iterator[str]:
+    """A note, if a volatility model has returns that it can explain infinitely well."""
+    emission = model.emission if isinstance(model, FeynmanKac) else None
+    if emission is None or not emission.is_volatility:
+        return
+    try:
+        zeros = int((as_values(y) == 0).sum())
+    except InputError:  # the user's family takes its data in a form of its own
+        return
+    if zeros:
         yield (
             f"Returns of exactly 0 ({zeros} here) make the likelihood unbounded as the noise "
             "grows, so any maximum is local. If they are holidays, mark them as missing."
@@ -156,6 +158,7 @@ def fit(
     Returns:
         The estimates with their standard errors, and the fitted model.
 
+    >>> from pfk import models
     >>> y = np.random.default_rng(0).normal(size=200) * 2
     >>> found = fit(jax.random.key(0), models.linear_gaussian, y, fixed={"a": 0.0, "b": 1.0})
     >>> round(found.parameters["c"], 1), round(found.standard_errors["c"], 1)
@@ -195,7 +198,7 @@ def fit(
     except PfkError as error:
         effects = {}
         findings.append(f"The regressors' effects could not be drawn. {error}")
-    notes = (*findings, *_zero_returns(task, y))
+    notes = (*findings, *_zero_returns(model, y))
     if findings:
         warnings.warn(" ".join(notes), RuntimeWarning, stacklevel=2)
     return Fit(
@@ -250,6 +253,7 @@ def log_likelihood(
     Returns:
         `log_z` and `log_z_se`, each in the shape of the values. All share their compiled code.
 
+    >>> from pfk import models
     >>> found = log_likelihood(
     ...     jax.random.key(0), models.linear_gaussian, [0.0], {"c": [1, 2]}, fixed={"a": 0, "b": 1}
     ... )

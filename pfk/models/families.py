@@ -2,8 +2,8 @@
 
 import copy
 import math
-from collections.abc import Iterable
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 
 from pfk.errors import InputError
 from pfk.models.observations import as_values, check_counts, reject
-from pfk.runtime.arrays import Table
 from pfk.runtime.checks import as_positive
 
-_LOG_TWO_PI = math.log(2 * math.pi)
+LOG_TWO_PI = math.log(2 * math.pi)
+_LARGEST_MEAN = 1e18  # NumPy draws counts as 64-bit integers
 
 
 def log_gamma(values: np.ndarray) -> np.ndarray:
@@ -39,12 +39,30 @@ def _check_exposure(name: str, values: np.ndarray) -> None:
 
 
 def refuse_future(names: Iterable[str]) -> None:
-    for name in names:
-        raise InputError(f"This model takes no {name}. Leave that out.")
+    """Refuse future values of anything that is named, since the model has no use for them."""
+    unused = sorted(names)
+    if unused:
+        raise InputError(f"This model takes no {unused[0]}. Leave that out.")
+
+
+class Steady(NamedTuple):
+    """An emission that is the same at all times: the state plus noise, or a volatility."""
+
+    simulate: Callable[[np.random.Generator, np.ndarray], np.ndarray]
+    is_volatility: bool = False
+
+    def mean(self, paths: np.ndarray) -> np.ndarray:
+        """As `Emission.mean`."""
+        return np.exp(paths) if self.is_volatility else paths
+
+    def ahead(self, steps: int, **future: object) -> Self:
+        """As `Emission.ahead`."""
+        refuse_future(future)
+        return self
 
 
 def _counts(generator: np.random.Generator, mean: np.ndarray) -> np.ndarray:
-    if (mean > 1e18).any():
+    if (mean > _LARGEST_MEAN).any():
         raise InputError(
             "A predicted count has a mean above 1e18. Forecast fewer steps, or narrow the prior "
             "of a component that the data do not determine."
@@ -57,6 +75,7 @@ class Family:
 
     takes: ClassVar[tuple[str, ...]] = ("exposure",)
     unit = 1.0  # of the signal
+    is_volatility = False
 
     def __init__(
         self,
@@ -66,9 +85,9 @@ class Family:
         dispersion: float | None = None,
     ) -> None:
         for name, value in (("exposure", exposure), ("trials", trials), ("dispersion", dispersion)):
-            if (value is not None) != (name in self.takes) and (
-                value is not None or name != "exposure"
-            ):
+            unwanted = value is not None and name not in self.takes
+            lacking = value is None and name in self.takes and name != "exposure"
+            if unwanted or lacking:
                 verb = "needs" if value is None else "takes no"
                 raise InputError(
                     f"This family {verb} {name}. It takes {' and '.join(self.takes) or 'only y'}."
@@ -100,7 +119,9 @@ class Family:
             values[known] = self.draw(generator, signal[known], size)
         return values
 
-    def draw(self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray) -> Table:
+    def draw(
+        self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray
+    ) -> np.ndarray:
         raise NotImplementedError
 
     def ahead(self, steps: int, **future: Any) -> Self:
@@ -128,7 +149,9 @@ class Family:
 
 
 class Poisson(Family):
-    def draw(self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray) -> Table:
+    def draw(
+        self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray
+    ) -> np.ndarray:
         return _counts(generator, size * np.exp(signal))
 
     def columns(self) -> list[np.ndarray]:
@@ -143,7 +166,9 @@ class Poisson(Family):
 class Binomial(Family):
     takes = ("trials",)
 
-    def draw(self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray) -> Table:
+    def draw(
+        self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray
+    ) -> np.ndarray:
         return generator.binomial(size.astype(np.int64), np.exp(-np.logaddexp(0, -signal)))
 
     @property
@@ -172,7 +197,9 @@ class Binomial(Family):
 class NegativeBinomial(Family):
     takes = ("exposure", "dispersion")
 
-    def draw(self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray) -> Table:
+    def draw(
+        self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray
+    ) -> np.ndarray:
         return _counts(
             generator, generator.gamma(self.dispersion, size * np.exp(signal) / self.dispersion)
         )
@@ -187,14 +214,17 @@ class NegativeBinomial(Family):
         return [self.y, np.log(self.size / self.dispersion), constant]
 
     def formula(self, signal: Array, *row: Array) -> Array:
-        count, odds, constant = row[0], signal + row[1], row[2]
+        count, offset, constant = row
+        odds = signal + offset
         return constant - count * jax.nn.softplus(-odds) - self.dispersion * jax.nn.softplus(odds)
 
 
 class Gamma(Family):
     takes = ("exposure", "dispersion")
 
-    def draw(self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray) -> Table:
+    def draw(
+        self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray
+    ) -> np.ndarray:
         return generator.gamma(self.dispersion, size * np.exp(signal) / self.dispersion)
 
     def columns(self) -> list[np.ndarray]:
@@ -206,13 +236,16 @@ class Gamma(Family):
         ]
 
     def formula(self, signal: Array, *row: Array) -> Array:
-        return row[1] - self.dispersion * signal - row[0] * jnp.exp(-signal)
+        scaled, constant = row
+        return constant - self.dispersion * signal - scaled * jnp.exp(-signal)
 
 
 class Gaussian(Family):
     takes = ("dispersion",)
 
-    def draw(self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray) -> Table:
+    def draw(
+        self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray
+    ) -> np.ndarray:
         return generator.normal(signal, math.sqrt(self.dispersion))
 
     @property
@@ -230,14 +263,19 @@ class Gaussian(Family):
 
     def formula(self, signal: Array, *row: Array) -> Array:
         return -0.5 * (
-            (row[0] - signal) ** 2 / self.dispersion + (math.log(self.dispersion) + _LOG_TWO_PI)
+            (row[0] - signal) ** 2 / self.dispersion + (math.log(self.dispersion) + LOG_TWO_PI)
         )
 
 
 class Volatility(Family):
-    takes = ()
+    """Normal, with the mean 0 and the variance exp(signal)."""
 
-    def draw(self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray) -> Table:
+    takes = ()
+    is_volatility = True
+
+    def draw(
+        self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray
+    ) -> np.ndarray:
         return generator.normal(0, np.exp(signal / 2))
 
     @property
@@ -248,7 +286,7 @@ class Volatility(Family):
         return [self.y**2]
 
     def formula(self, signal: Array, *row: Array) -> Array:
-        return -0.5 * (signal + row[0] * jnp.exp(-signal) + _LOG_TWO_PI)
+        return -0.5 * (signal + row[0] * jnp.exp(-signal) + LOG_TWO_PI)
 
 
 FAMILIES: dict[str, type[Family]] = {

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +12,20 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from pfk.errors import InputError, LimitError
+from pfk.errors import InputError
 from pfk.model import FeynmanKac
+from pfk.models import components
+from pfk.models.components import Block, as_deviation
 from pfk.models.families import FAMILIES, Family, refuse_future
-from pfk.models.observations import Observed, as_values, observed, reject
+from pfk.models.observations import as_values, observed
+from pfk.models.ready import CORRELATION, POSITIVE, Facts, Parameters, Range, ready, typical_step
 from pfk.runtime import memory
-from pfk.runtime.checks import as_choice, as_count, as_mapping, as_number, as_positive
+from pfk.runtime.checks import as_choice, as_mapping, as_number, as_positive
 
 _WIDE = 100.0  # the default deviation of a first state, in units of the signal
-MOST_STATES = 2000  # in one season
 _MANY_STATES = 12  # a season with more is worth naming when the model is refused
-BY_PERIOD = re.compile(r"(season|harmonics)_(\d+(?:\.\d+)?)")
+_BY_PERIOD = re.compile(r"(season|harmonics)_(\d+(?:\.\d+)?)")
+_NUMBERS = ("level", "slope", "ar", "rho", "trials", "dispersion", "initial_mean", "initial_sd")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,33 +36,48 @@ class Signal:
     family: Family
     regressors: tuple[str, ...]
 
+    @property
+    def is_volatility(self) -> bool:
+        """Whether the signal is the log of a variance."""
+        return self.family.is_volatility
+
     def of(self, paths: np.ndarray) -> np.ndarray:
+        """The signal (n, P) of paths (n, P, d)."""
         return (paths * self.loadings).sum(axis=-1)
 
+    def mean(self, paths: np.ndarray) -> np.ndarray:
+        """As `Emission.mean`."""
+        return self.family.mean(self.of(paths))
+
     def simulate(self, generator: np.random.Generator, paths: np.ndarray) -> np.ndarray:
+        """As `Emission.simulate`."""
         return self.family.simulate(generator, self.of(paths))
 
+    def _future_regressors(self, steps: int, given: Any) -> np.ndarray:
+        """(steps, k), with the columns of a frame matched by name."""
+        names = list(self.regressors)
+        wanted = f"regressors, with {steps} rows of future values of {', '.join(names)}"
+        if given is None:
+            raise InputError(f"A forecast of this model needs {wanted}.")
+        if hasattr(given, "columns"):
+            given = given.rename(columns=str)
+            if not set(names) <= set(given.columns):
+                raise InputError(f"Give {wanted}; got the columns {list(given.columns)}.")
+            given = given[names]
+        values = as_values(given, "regressors", scalar=False)
+        rows = values.reshape(len(values), -1)
+        if rows.shape != (steps, len(names)) or np.isnan(rows).any():
+            raise InputError(f"Give {wanted}, none missing; got the shape {values.shape}.")
+        return rows
+
     def ahead(self, steps: int, **future: Any) -> "Signal":
-        loadings, names = np.tile(self.loadings[-1], (steps, 1)), list(self.regressors)
-        if not names:
-            refuse_future(future.keys() & {"regressors"})
-        else:
+        """As `Emission.ahead`."""
+        loadings = np.tile(self.loadings[-1], (steps, 1))
+        if self.regressors:
             given = future.pop("regressors", None)
-            wanted = f"regressors, with {steps} rows of future values of {', '.join(names)}"
-            if given is None:
-                raise InputError(f"A forecast of this model needs {wanted}.")
-            if hasattr(given, "columns"):
-                given = given.rename(columns=str)
-                if not set(names) <= set(given.columns):
-                    raise InputError(f"Give {wanted}; got the columns {list(given.columns)}.")
-                given = given[names]
-            values = as_values(given, "regressors", scalar=False)
-            if (
-                values.reshape(len(values), -1).shape != (steps, len(names))
-                or np.isnan(values).any()
-            ):
-                raise InputError(f"Give {wanted}, none missing; got the shape {values.shape}.")
-            loadings[:, -len(names) :] = values.reshape(steps, -1)
+            loadings[:, -len(self.regressors) :] = self._future_regressors(steps, given)
+        else:
+            refuse_future(future.keys() & {"regressors"})
         return Signal(loadings, self.family.ahead(steps, **future), self.regressors)
 
 
@@ -71,7 +89,7 @@ class Structural(FeynmanKac):
 
     def advice(self) -> str:
         """Internal: a long season is far cheaper as a few sine waves."""
-        seasons = [name for name in self.components or () if BY_PERIOD.fullmatch(name)]
+        seasons = [name for name in self.components or () if _BY_PERIOD.fullmatch(name)]
         sizes = {
             season: sum(f"{state}_".startswith(f"{season}_") for state in self.names or ())
             for season in seasons
@@ -86,117 +104,144 @@ class Structural(FeynmanKac):
         )
 
     def signal(self, draws: object) -> np.ndarray:
-        """(n, P): the sum of the components and the regressors' effects, without the exposure."""
+        """The sum of the components and the regressors' effects, without the exposure.
+
+        Args:
+            draws: `Draws` from this model, or their paths (n, P, d).
+
+        Returns:
+            The signal of each path at each time, (n, P).
+
+        Examples:
+            >>> structural([3, 5], regressors=[0, 2]).signal(np.ones((1, 2, 2)))
+            array([[1., 3.]])
+        """
         return self.emission.of(np.asarray(getattr(draws, "paths", draws)))
 
     def mean(self, draws: object) -> np.ndarray:
-        """(n, P): the mean of each observation given the state. For volatility, of its square."""
+        """The mean of each observation given the state. For volatility, that of its square.
+
+        Args:
+            draws: `Draws` from this model, or their paths (n, P, d).
+
+        Returns:
+            The mean for each path at each time, (n, P).
+
+        Examples:
+            >>> structural([3, 5], exposure=[1, 2]).mean(np.zeros((1, 2, 1)))
+            array([[1., 2.]])
+        """
         return self.emission.family.mean(self.signal(draws))
 
 
-class _Block(NamedTuple):
-    """One component, with m states."""
+class _StructuralFacts(Facts):
+    """A structural model has a parameter for each season, named as `season_12`."""
 
-    name: str
-    states: list[str]
-    matrix: np.ndarray  # (m, m)
-    noise: np.ndarray  # (m,) deviations
-    loadings: np.ndarray  # (m,) or (P, m)
-    shown: list[int]  # the states whose sum is the component
-    first_sd: float  # in units of the signal's, unless the block is stationary
+    def range_of(self, name: str) -> Range:
+        """A season's noise is a deviation."""
+        return POSITIVE if _BY_PERIOD.fullmatch(name) else super().range_of(name)
+
+    def takes_keyword(self, name: str) -> bool:
+        """Names such as `season_12` and `harmonics_12`."""
+        return bool(_BY_PERIOD.fullmatch(name))
+
+    def is_number(self, name: str) -> bool:
+        """The others are columns, mappings or words, and have options of their own."""
+        return name in _NUMBERS
+
+    def other_keywords(self) -> str:
+        """The seasons' parameters."""
+        return ", and season_12 and harmonics_12 for any period"
+
+    def spelt_out(self, held: Parameters, start: Parameters) -> tuple[Parameters, Parameters]:
+        """A season with a value is held, and one that is only listed is estimated."""
+        held = dict(held)
+        start = dict(start)
+        seasons = held.pop("seasons", None) or {}
+        if not isinstance(seasons, Mapping):
+            seasons = dict.fromkeys(seasons if np.iterable(seasons) else [seasons])
+        for period, sd in seasons.items():
+            name = f"season_{as_positive('period', period):g}"
+            if name not in held and name not in start:
+                (start if sd is None else held)[name] = sd
+        return held, start
 
 
-def _deviation(name: str, value: object) -> float:
-    if (sd := as_number(name, value)) < 0:
-        raise InputError(
-            f"{name} must be a deviation of at least 0, where 0 means constant; got {value!r}."
-        )
-    return sd
+def _guess(seen: np.ndarray, given: Parameters) -> Parameters:
+    """A start for the level, and for each other component that `given` names."""
+    family = as_choice("family", given.get("family", "poisson"), FAMILIES)
+    unit = typical_step(seen) if family == "gaussian" else 0.2
+    guess = {"level": unit / 4}
+    guess |= {name: unit / 20 for name in given if name.startswith("season_")}
+    if "slope" in given:
+        guess["slope"] = unit / 100
+    if "ar" in given or "rho" in given:
+        guess |= {"ar": unit / 3, "rho": 0.5}
+    if "dispersion" in FAMILIES[family].takes:
+        guess["dispersion"] = unit**2 / 4 if family == "gaussian" else 10.0
+    return guess
 
 
-def by_periods(name: str, given: object, meaning: str) -> dict[Any, Any]:
-    """A mapping from periods to values, as a new dict."""
-    return as_mapping(name, given, f"each period to {meaning}")
-
-
-def _check_size(period: float, size: int) -> None:
-    if size > MOST_STATES:
-        raise LimitError(
-            f"A season of {period:g} would take {size:,} states, and the limit is {MOST_STATES:,}. "
-            f"Make it a sum of a few sine waves, as with harmonics={{{period:g}: 3}}."
-        )
-
-
-def _single(name: str, gain: float, sd: float, loadings: ArrayLike, first_sd: float) -> _Block:
-    return _Block(
-        name, [name], np.array([[gain]]), np.array([sd]), np.asarray(loadings, float), [0], first_sd
+def _seasons(
+    seasons: object, harmonics: object, by_period: dict[str, float], wide: float
+) -> list[Block]:
+    """The seasons that the mappings and the keywords such as `season_12` ask for."""
+    noises = as_mapping("seasons", seasons, "each period to its noise, as in seasons={12: 0.0}")
+    waves = as_mapping(
+        "harmonics", harmonics, "each period to its number of waves, as in harmonics={52: 3}"
     )
-
-
-def _season(period: float, sd: float, harmonics: int | None, wide: float) -> _Block:
-    name = f"season_{period:g}"
-    if period < 2:
-        raise InputError(f"A season needs a period of at least 2; got {period:g}.")
-    if harmonics is None and period.is_integer():
-        _check_size(period, int(period) - 1)
-        first = np.eye(1, int(period) - 1)[0]
-        matrix = np.eye(len(first), k=-1) - first[:, None]
-        states = [name, *(f"{name}_lag{i}" for i in range(1, len(first)))]
-        return _Block(name, states, matrix, sd * first, first, [0], wide)
-    count = int(period // 2) if harmonics is None else as_count("harmonics", harmonics)
-    if count > period / 2:
-        raise InputError(
-            f"A period of {period:g} has at most {int(period // 2)} harmonics; got {count}."
-        )
-    size = 2 * count - (2 * count == period)
-    _check_size(period, size)
-    matrix = np.zeros((2 * count, 2 * count))
-    for i, angle in enumerate(2 * np.pi * np.arange(1, count + 1) / period):
-        cos, sin = math.cos(angle), math.sin(angle)
-        matrix[2 * i : 2 * i + 2, 2 * i : 2 * i + 2] = [[cos, sin], [-sin, cos]]
-    states = [f"{name}_{('cos', 'sin')[i % 2]}{i // 2 + 1}" for i in range(size)]
-    seen = np.arange(size) % 2 == 0
-    return _Block(
-        name,
-        states,
-        matrix[:size, :size],
-        np.full(size, sd),
-        1.0 * seen,
-        np.flatnonzero(seen).tolist(),
-        wide,
-    )
-
-
-def _regressors(regressors: object, series: Observed, wide: float) -> list[_Block]:
-    y = series.values
-    values = as_values(
-        series.beside("regressors", regressors, scalar=False), "regressors", scalar=False
-    )
-    values = values.reshape(len(y), -1)
-    reject("regressors", values, np.isnan(values) & ~np.isnan(y)[:, None], "known wherever y is")
-    own = getattr(regressors, "columns", [getattr(regressors, "name", None)] * values.shape[1])
-    names = [f"x{i + 1}" if name is None else str(name) for i, name in enumerate(own)]
-    sizes = np.abs(np.nan_to_num(values)).max(axis=0)
+    for name, value in by_period.items():
+        found = _BY_PERIOD.fullmatch(name)
+        if not found:
+            raise InputError(
+                f"structural has no argument {name!r}. A season is named as season_12."
+            )
+        number = as_number(name, value)
+        if found[1] == "season":
+            noises[float(found[2])] = number
+        else:
+            waves[float(found[2])] = int(number) if number.is_integer() else number
+    if waves.keys() - noises.keys():
+        raise InputError("harmonics needs a season of the same period. Add it to seasons.")
     return [
-        _single(n, 1, 0, v[:, None], wide / (size or 1))
-        for n, v, size in zip(names, values.T, sizes, strict=True)
+        components.season(
+            as_positive("period", period), as_deviation("seasons", sd), waves.get(period), wide
+        )
+        for period, sd in noises.items()
     ]
 
 
-def _prior(name: str, given: object, blocks: list[_Block], usual: list[float]) -> np.ndarray:
-    """One value for each state, from one for all or from some by component."""
-    names = [block.name for block in blocks]
-    if given is None or isinstance(given, Mapping):
-        for unknown in (given or {}).keys() - set(names):
-            raise InputError(f"{name} has no component {unknown!r}. They are {', '.join(names)}.")
-        values = [(given or {}).get(n, value) for n, value in zip(names, usual, strict=True)]
-    else:
-        values = [
-            own if block.name == "ar" else given for block, own in zip(blocks, usual, strict=True)
-        ]
-    return np.repeat([as_number(name, value) for value in values], [len(b.states) for b in blocks])
+def _trend(level: float | None, slope: float | None, wide: float) -> list[Block]:
+    """The level and the slope. The slope is not in the signal: it only moves the level."""
+    if slope is not None and level is None:
+        raise InputError("A slope needs a level. Give level=0.0 for one with no noise of its own.")
+    return [
+        components.single(name, 1, as_deviation(name, sd), [name == "level"], wide)
+        for name, sd in (("level", level), ("slope", slope))
+        if sd is not None
+    ]
 
 
+def _autoregression(ar: float | None, rho: float | None) -> list[Block]:
+    """The stationary component, if there is one."""
+    if ar is None and rho is None:
+        return []
+    if ar is None or rho is None or not abs(as_number("rho", rho)) < 1:
+        raise InputError(
+            "An AR(1) component needs both ar, its noise, and rho, strictly between -1 and 1."
+        )
+    sd = as_deviation("ar", ar)
+    return [components.single("ar", rho, sd, [1], sd / math.sqrt(1 - rho**2))]
+
+
+@ready(
+    _StructuralFacts(
+        commands=("structural",),
+        ranges=dict.fromkeys(("level", "slope", "ar", "dispersion", "initial_sd"), POSITIVE)
+        | {"rho": CORRELATION},
+        guess=_guess,
+    )
+)
 def structural(
     y: ArrayLike,
     *,
@@ -225,93 +270,62 @@ def structural(
         family: "poisson", "negative-binomial" and "gamma" have the mean exp(signal); "binomial"
             has the log odds signal; "gaussian" the mean signal; and "volatility" the variance
             exp(signal).
-        seasons: by period. They sum to 0 over a period, up to their noise.
+        level: the deviation of the level's noise.
+        slope: the deviation of the slope's noise.
+        seasons: the deviation of each season's noise, by its period. A season's effects sum to 0
+            over a period, up to that noise.
         harmonics: by period, how many sine waves make up that season. A fractional period always
             has sine waves, and by default all of them.
-        ar, rho: a stationary AR(1) component, with the coefficient rho.
+        ar: the deviation of the noise of a stationary AR(1) component.
+        rho: that component's coefficient.
         regressors: (P,) or (P, k), each with a constant effect that takes its column's name.
         exposure: multiplies a mean of exp(signal). One number or (P,).
         trials: for "binomial". One number or (P,).
         dispersion: the size of "negative-binomial", the shape of "gamma", or the variance of
             "gaussian".
-        initial_mean, initial_sd: of the first state; one number for all but the AR(1), or some by
-            name. By default the level starts at the data's, and each deviation is 100 signals wide.
-        by_period: `season_12=0.0` is short for `seasons={12: 0.0}`, and `harmonics_12` likewise.
+        initial_mean: of the first state: one number for all but the AR(1), or some by name. By
+            default the level starts at the data's, and the rest at 0.
+        initial_sd: of the first state, in the same way. By default each is 100 signals wide.
+        **by_period: `season_12=0.0` is short for `seasons={12: 0.0}`, and `harmonics_12` likewise.
 
-    >>> model = structural([3, 5, 2, 6, 4, 7], level=0.1, seasons={2: 0.0}, regressors=range(6))
-    >>> model.names
-    ('level', 'season_2', 'x1')
+    Returns:
+        The model, for `pfk.sample`. Its `signal` and `mean` turn draws into those of the series.
+
+    Examples:
+        >>> model = structural([3, 5, 2, 6, 4, 7], level=0.1, seasons={2: 0.0}, regressors=range(6))
+        >>> model.names
+        ('level', 'season_2', 'x1')
     """
     series = observed(y)
-    values, times = series.values, series.times
-    exposure, trials = series.beside("exposure", exposure), series.beside("trials", trials)
-    seen = FAMILIES[as_choice("family", family, FAMILIES)](values, exposure, trials, dispersion)
+    length = len(series.values)
+    exposure = series.beside("exposure", exposure)
+    trials = series.beside("trials", trials)
+    kind = FAMILIES[as_choice("family", family, FAMILIES)]
+    seen = kind(series.values, exposure, trials, dispersion)
     wide = _WIDE * seen.unit
-    seasons = by_periods("seasons", seasons, "its noise, as in seasons={12: 0.0}")
-    harmonics = by_periods("harmonics", harmonics, "its number of waves, as in harmonics={52: 3}")
-    for name, value in by_period.items():
-        if not (found := BY_PERIOD.fullmatch(name)):
-            raise InputError(
-                f"structural has no argument {name!r}. A season is named as season_12."
-            )
-        number = as_number(name, value)
-        if found[1] == "season":
-            seasons[float(found[2])] = number
-        else:
-            harmonics[float(found[2])] = int(number) if number.is_integer() else number
-    if (ar is None) != (rho is None) or (rho is not None and not abs(as_number("rho", rho)) < 1):
-        raise InputError(
-            "An AR(1) component needs both ar, its noise, and rho, strictly between -1 and 1."
-        )
-    if harmonics.keys() - seasons.keys() or (slope is not None and level is None):
-        raise InputError("harmonics needs a season of the same period, and a slope needs a level.")
+    effects = [] if regressors is None else components.effects(regressors, series, wide)
     blocks = [
-        _single(name, 1, _deviation(name, sd), [name == "level"], wide)
-        for name, sd in (("level", level), ("slope", slope))
-        if sd is not None
+        *_trend(level, slope, wide),
+        *_seasons(seasons, harmonics, by_period, wide),
+        *_autoregression(ar, rho),
+        *effects,
     ]
-    for period, sd in seasons.items():
-        blocks.append(
-            _season(
-                as_positive("period", period),
-                _deviation("seasons", sd),
-                harmonics.get(period),
-                wide,
-            )
-        )
-    if rho is not None:
-        blocks.append(
-            _single(
-                "ar", rho, _deviation("ar", ar), [1], _deviation("ar", ar) / math.sqrt(1 - rho**2)
-            )
-        )
-    effects = [] if regressors is None else _regressors(regressors, series, wide)
-    blocks += effects
     names = tuple(state for block in blocks for state in block.states)
     if not names or len(set(names)) < len(names):
         raise InputError(
             f"A model needs at least one component, and no two of one name; got {names}."
         )
 
-    need = 3 * memory.FLOAT * len(names) * (len(names) + len(values))
+    need = 3 * memory.FLOAT * len(names) * (len(names) + length)
     memory.require(need, f"A model of {len(names):,} states", "Use harmonics, or fewer regressors.")
-    ends = np.cumsum([len(block.states) for block in blocks])
-    matrix, loadings, components = (
-        np.zeros((len(names),) * 2),
-        np.zeros((len(values), len(names))),
-        {},
-    )
-    for block, end in zip(blocks, ends.tolist(), strict=True):
-        own = slice(end - len(block.states), end)
-        matrix[own, own], loadings[:, own] = block.matrix, block.loadings
-        components[block.name] = [own.start + i for i in block.shown]
+    matrix, noise, loadings, parts = components.joined(blocks, length)
     if slope is not None:
-        matrix[0, 1] = 1
-    noise, known = np.concatenate([block.noise for block in blocks]), np.nan_to_num(loadings)
-    start = _prior(
-        "initial_mean", initial_mean, blocks, [seen.level * (b.name == "level") for b in blocks]
-    )
-    start_sd = _prior("initial_sd", initial_sd, blocks, [block.first_sd for block in blocks])
+        matrix[0, 1] = 1  # the slope adds to the level
+    known = np.nan_to_num(loadings)
+    usual_mean = [seen.level if block.name == "level" else 0.0 for block in blocks]
+    usual_sd = [block.first_sd for block in blocks]
+    start = components.prior("initial_mean", initial_mean, blocks, usual_mean)
+    start_sd = components.prior("initial_sd", initial_sd, blocks, usual_sd)
     if (start_sd < 0).any():
         raise InputError(f"initial_sd must be at least 0; got {initial_sd!r}.")
 
@@ -319,12 +333,12 @@ def structural(
         return seen.log_likelihood(t, jnp.asarray(known)[t] @ x)
 
     return Structural(
-        length=len(values),
+        length=length,
         initial=lambda key: start + start_sd * jax.random.normal(key, start.shape),
         transition=lambda key, t, x: matrix @ x + noise * jax.random.normal(key, start.shape),
         log_potential=log_potential,
-        times=times,
+        times=series.times,
         names=names,
-        components=components,
+        components=parts,
         emission=Signal(loadings, seen, tuple(block.name for block in effects)),
     )

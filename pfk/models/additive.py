@@ -1,0 +1,77 @@
+"""The functions of a model whose state moves as x_t = mean(t, x_{t-1}) + sd * noise."""
+
+from collections.abc import Callable
+from typing import TypedDict
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from pfk.errors import InputError
+from pfk.runtime.checks import as_array
+
+Noise = Callable[[Array, tuple[int, ...]], Array]  # from a key and a shape to standard noise
+
+
+class Parts(TypedDict):
+    """The fields that every `FeynmanKac` needs."""
+
+    length: int
+    initial: Callable[[Array], Array]
+    transition: Callable[[Array, Array, Array], Array]
+    log_potential: Callable[[Array, Array], Array]
+
+
+def as_deviations(name: str, value: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    """One standard deviation, or one for each entry of a state of this shape."""
+    sd = as_array(name, value)
+    if sd.shape not in ((), shape) or not (np.isfinite(sd) & (sd > 0)).all():
+        raise InputError(
+            f"{name} must be a standard deviation greater than 0, or one for each component of "
+            f"the state; got {value!r}."
+        )
+    return sd
+
+
+def _first_mean(initial_mean: ArrayLike, deviations: dict[str, object]) -> np.ndarray:
+    """In the shape of the state. Where it is one number, the deviations may give that shape."""
+    start = as_array("initial_mean", initial_mean)
+    if not start.ndim:
+        given = [as_array(name, sd) for name, sd in deviations.items() if not callable(sd)]
+        shape = max((sd.shape for sd in given if sd.ndim == 1), default=())
+        start = np.broadcast_to(start, shape)
+    if start.ndim > 1 or not np.isfinite(start).all():
+        raise InputError(f"initial_mean must be a finite number or vector; got {initial_mean!r}.")
+    return start
+
+
+def additive_parts(
+    y: np.ndarray,
+    mean: Callable[[Array, Array], Array],
+    sd: ArrayLike | Callable[[Array, Array], Array],
+    log_likelihood: Callable[[Array, Array], Array],
+    initial_mean: ArrayLike,
+    initial_sd: ArrayLike,
+    noise: Noise = jax.random.normal,
+) -> Parts:
+    """The fields of a model. A time is missing if all of its observation is."""
+    start = _first_mean(initial_mean, {"initial_sd": initial_sd, "sd": sd})
+    start_sd = as_deviations("initial_sd", initial_sd, start.shape)
+    fixed_sd = np.ones(()) if callable(sd) else as_deviations("sd", sd, start.shape)
+    missing = np.isnan(y).reshape(len(y), -1).all(axis=1)
+    filled = y.copy()
+    filled[missing] = 1.0 if missing.all() else y[~missing][0]  # any value that is valid
+
+    def initial(key: Array) -> Array:
+        return start + start_sd * jax.random.normal(key, start.shape)
+
+    def transition(key: Array, t: Array, x: Array) -> Array:
+        scale = sd(t, x) if callable(sd) else fixed_sd
+        return mean(t, x) + scale * noise(key, start.shape)
+
+    def log_potential(t: Array, x: Array) -> Array:
+        return jnp.where(jnp.asarray(missing)[t], 0.0, log_likelihood(x, jnp.asarray(filled)[t]))
+
+    return Parts(length=len(y), initial=initial, transition=transition, log_potential=log_potential)

@@ -1,0 +1,310 @@
+"""Ready models whose hidden state is a stationary AR(1).
+
+The state moves as x_t = mu + rho (x_{t-1} - mu) + sigma noise, and starts in its stationary law.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from pfk.errors import InputError
+from pfk.model import Emission, FeynmanKac
+from pfk.models.additive import additive_parts
+from pfk.models.families import Binomial, Family, Poisson, Steady, Volatility
+from pfk.models.observations import observed
+from pfk.models.ready import (
+    CORRELATION,
+    DEGREES,
+    POSITIVE,
+    Facts,
+    Parameters,
+    ready,
+    typical_step,
+)
+from pfk.runtime.arrays import Times
+from pfk.runtime.checks import as_array, as_number, as_positive
+from pfk.runtime.elementary import log_student_constant
+
+__all__ = [
+    "binomial_counts",
+    "leverage_volatility",
+    "poisson_counts",
+    "stochastic_volatility",
+    "student_t",
+    "student_t_volatility",
+]
+
+_STATE_RANGES = {"rho": CORRELATION, "sigma": POSITIVE}
+
+
+def _autoregressive(
+    columns: list[np.ndarray],
+    times: Times,
+    log_likelihood: Callable[..., Array],
+    emission: Emission,
+    mu: float,
+    rho: float,
+    sigma: float,
+    shock: Callable[[Array, Array], tuple[Array, Array]] | None = None,
+) -> FeynmanKac:
+    """The model. Its likelihood gets the state, and one value from each column of data.
+
+    `shock(t, x)` gives the mean and the deviation of the noise, if they are not 0 and 1.
+    """
+    mu = as_number("mu", mu)
+    rho = as_number("rho", rho)
+    sigma = as_positive("sigma", sigma)
+    if abs(rho) >= 1:
+        raise InputError(
+            f"rho must lie strictly between -1 and 1, for a stationary start; got {rho}. "
+            "For a random walk, use pfk.models.state_space."
+        )
+    data = np.stack(columns, axis=1)
+    data[np.isnan(data).any(axis=1)] = np.nan
+
+    def mean(t: Array, x: Array) -> Array:
+        centre = mu * (1 - rho) + rho * x
+        return centre + sigma * shock(t, x)[0] if shock else centre
+
+    parts = additive_parts(
+        data,
+        mean,
+        sd=(lambda t, x: sigma * shock(t, x)[1]) if shock else sigma,
+        log_likelihood=lambda x, row: log_likelihood(x, *row),
+        initial_mean=mu,
+        initial_sd=sigma / math.sqrt(1 - rho**2),
+    )
+    return FeynmanKac(**parts, emission=emission, times=times)
+
+
+def _of_family(family: Family, times: Times, mu: float, rho: float, sigma: float) -> FeynmanKac:
+    """The model whose state is the signal of this family."""
+    columns = np.where(family.missing, np.nan, family.table.T)
+    return _autoregressive(list(columns), times, family.formula, family, mu, rho, sigma)
+
+
+def _guess_volatility(seen: np.ndarray, given: Parameters, **more: float) -> Parameters:
+    """The data's own variance, and a persistence that is usual for daily returns."""
+    return {"mu": math.log(np.mean(seen**2)), "rho": 0.9, "sigma": 0.25, **more}
+
+
+@ready(Facts(commands=("stochastic-volatility",), ranges=_STATE_RANGES, guess=_guess_volatility))
+def stochastic_volatility(y: ArrayLike, *, mu: float, rho: float, sigma: float) -> FeynmanKac:
+    """Returns that are normal with the variance exp(x_t), where x is a stationary AR(1).
+
+    Args:
+        y: the returns, (P,), with NaN where missing.
+        mu: the mean of the state, which moves as x_t = mu + rho (x_{t-1} - mu) + sigma noise.
+        rho: its persistence, strictly between -1 and 1.
+        sigma: the standard deviation of its noise.
+
+    Returns:
+        The model, for `pfk.sample`.
+
+    Examples:
+        >>> stochastic_volatility([0.3, 0.0, -1.1], mu=-1.0, rho=0.97, sigma=0.18).length
+        3
+    """
+    series = observed(y)
+    return _of_family(Volatility(series.values), series.times, mu, rho, sigma)
+
+
+@ready(
+    Facts(
+        commands=("leverage-volatility",),
+        ranges=_STATE_RANGES | {"leverage": CORRELATION},
+        guess=functools.partial(_guess_volatility, leverage=-0.1),
+    )
+)
+def leverage_volatility(
+    y: ArrayLike, *, mu: float, rho: float, sigma: float, leverage: float
+) -> FeynmanKac:
+    """`stochastic_volatility`, with each return's noise correlated with that of the next move.
+
+    Args:
+        y: the returns, (P,), with NaN where missing.
+        mu: the mean of the log variance.
+        rho: its persistence, strictly between -1 and 1.
+        sigma: the standard deviation of its noise.
+        leverage: the correlation. It is negative where a fall in price raises the volatility.
+
+    Returns:
+        The model, for `pfk.sample`.
+
+    Examples:
+        >>> leverage_volatility([0.3, -1.1], mu=-1.0, rho=0.97, sigma=0.18, leverage=-0.5).length
+        2
+    """
+    series = observed(y)
+    leverage = as_number("leverage", leverage)
+    if not abs(leverage) < 1:
+        raise InputError(f"leverage must lie strictly between -1 and 1; got {leverage}.")
+    unexplained = math.sqrt(1 - leverage**2)
+    # The last return moves the first forecast. Later ones are drawn given the moves that they made.
+    before = np.concatenate([[np.nan], series.values, [np.nan]])
+    pull = leverage * np.nan_to_num(before)
+    spread = np.where(np.isnan(before), 1, unexplained)
+    last = np.array([len(before) - 1])  # an array, so that other lengths share the compiled code
+
+    def shock(t: Array, x: Array) -> tuple[Array, Array]:
+        t = jnp.minimum(t, jnp.asarray(last)[0])
+        return jnp.asarray(pull)[t] * jnp.exp(-x / 2), jnp.asarray(spread)[t]
+
+    def simulate(generator: np.random.Generator, x: np.ndarray) -> np.ndarray:
+        noise = generator.normal(size=x.shape)
+        moves = (x[:, 1:] - mu - rho * (x[:, :-1] - mu)) / sigma
+        noise[:, :-1] = leverage * moves + unexplained * noise[:, :-1]
+        return np.exp(x / 2) * noise
+
+    formula = Volatility(series.values).formula
+    emission = Steady(simulate, is_volatility=True)
+    squares = series.values**2
+    return _autoregressive([squares], series.times, formula, emission, mu, rho, sigma, shock)
+
+
+@ready(
+    Facts(
+        commands=("student-t-volatility",),
+        ranges=_STATE_RANGES | {"df": DEGREES},
+        guess=functools.partial(_guess_volatility, df=10.0),
+    )
+)
+def student_t_volatility(
+    y: ArrayLike, *, df: float, mu: float, rho: float, sigma: float
+) -> FeynmanKac:
+    """Returns that are exp(x_t / 2) times Student-t noise, where x is a stationary AR(1).
+
+    Args:
+        y: the returns, (P,), with NaN where missing.
+        df: the degrees of freedom of their noise.
+        mu: the mean of the state.
+        rho: its persistence, strictly between -1 and 1.
+        sigma: the standard deviation of its noise.
+
+    Returns:
+        The model, for `pfk.sample`.
+
+    Examples:
+        >>> student_t_volatility([0.3, 0.0, -1.1], df=8, mu=-1.0, rho=0.97, sigma=0.18).length
+        3
+    """
+    series = observed(y)
+    df = as_positive("df", df)
+    constant = log_student_constant(df)
+
+    def log_likelihood(x: Array, square: Array) -> Array:
+        return constant - x / 2 - (df + 1) / 2 * jnp.log1p(square * jnp.exp(-x))
+
+    def simulate(generator: np.random.Generator, x: np.ndarray) -> np.ndarray:
+        return np.exp(x / 2) * generator.standard_t(df, x.shape)
+
+    emission = Steady(simulate, is_volatility=True)
+    squares = series.values**2 / df
+    return _autoregressive([squares], series.times, log_likelihood, emission, mu, rho, sigma)
+
+
+def _guess_counts(seen: np.ndarray, given: Parameters) -> Parameters:
+    """The log of the mean count or, where there are trials, the log odds."""
+    level = (np.abs(seen).sum() + 0.5) / len(seen)
+    if "trials" in given:
+        trials = np.nanmean(as_array("trials", given["trials"]))
+        level /= max(trials - level, 0.5 / len(seen))
+    return {"mu": math.log(level), "rho": 0.8, "sigma": 0.3}
+
+
+@ready(Facts(commands=("poisson-counts", "poisson"), ranges=_STATE_RANGES, guess=_guess_counts))
+def poisson_counts(y: ArrayLike, *, mu: float, rho: float, sigma: float) -> FeynmanKac:
+    """Poisson counts with the mean exp(x_t), where x is a stationary AR(1).
+
+    Args:
+        y: the counts, (P,), with NaN where missing.
+        mu: the mean of the state.
+        rho: its persistence, strictly between -1 and 1.
+        sigma: the standard deviation of its noise.
+
+    Returns:
+        The model, for `pfk.sample`.
+
+    Examples:
+        >>> poisson_counts([3, 0, 5], mu=1.0, rho=0.9, sigma=0.3).length
+        3
+    """
+    series = observed(y)
+    return _of_family(Poisson(series.values), series.times, mu, rho, sigma)
+
+
+@ready(Facts(commands=("binomial-counts", "binomial"), ranges=_STATE_RANGES, guess=_guess_counts))
+def binomial_counts(
+    y: ArrayLike, *, trials: ArrayLike, mu: float, rho: float, sigma: float
+) -> FeynmanKac:
+    """Binomial counts with the log odds x_t, where x is a stationary AR(1).
+
+    Args:
+        y: the numbers of successes, (P,), with NaN where missing.
+        trials: one number, or one for each time.
+        mu: the mean of the state.
+        rho: its persistence, strictly between -1 and 1.
+        sigma: the standard deviation of its noise.
+
+    Returns:
+        The model, for `pfk.sample`.
+
+    Examples:
+        >>> binomial_counts([3, 0, 10], trials=10, mu=0.0, rho=0.9, sigma=0.3).length
+        3
+    """
+    series = observed(y)
+    family = Binomial(series.values, trials=series.beside("trials", trials))
+    return _of_family(family, series.times, mu, rho, sigma)
+
+
+def _guess_student(seen: np.ndarray, given: Parameters) -> Parameters:
+    """The median for a level, since outliers would drag the mean."""
+    step = typical_step(seen)
+    state = {"mu": float(np.median(seen)), "rho": 0.8, "sigma": step / 3}
+    return state | {"scale": step / 2, "df": 5.0}
+
+
+@ready(
+    Facts(
+        commands=("student-t",),
+        ranges=_STATE_RANGES | {"scale": POSITIVE, "df": DEGREES},
+        guess=_guess_student,
+    )
+)
+def student_t(
+    y: ArrayLike, *, df: float, scale: float, mu: float, rho: float, sigma: float
+) -> FeynmanKac:
+    """A stationary AR(1) that is seen with outliers: y_t = x_t + scale * Student-t noise.
+
+    Args:
+        y: the observations, (P,), with NaN where missing.
+        df: the degrees of freedom of their noise.
+        scale: the scale of their noise.
+        mu: the mean of the state.
+        rho: its persistence, strictly between -1 and 1.
+        sigma: the standard deviation of its noise.
+
+    Returns:
+        The model, for `pfk.sample`.
+
+    Examples:
+        >>> student_t([0.1, 9.0, 0.3], df=4, scale=0.5, mu=0.0, rho=0.9, sigma=0.3).length
+        3
+    """
+    series = observed(y)
+    df = as_positive("df", df)
+    scale = as_positive("scale", scale)
+    width = scale * math.sqrt(df)
+    constant = log_student_constant(df) - math.log(scale)
+
+    def log_likelihood(x: Array, y: Array) -> Array:
+        return constant - (df + 1) / 2 * jnp.log1p(((y - x) / width) ** 2)
+
+    emission = Steady(lambda generator, x: x + scale * generator.standard_t(df, x.shape))
+    return _autoregressive([series.values], series.times, log_likelihood, emission, mu, rho, sigma)

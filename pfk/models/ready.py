@@ -1,0 +1,95 @@
+"""What `pfk.fit` and `pfk smooth` know about a ready model.
+
+A model's own file states these facts, in a `@ready` above the function that builds it. Fitting and
+the command line look them up here, so neither has a list of models.
+"""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pfk.model import Model
+
+Parameters = dict[str, Any]
+Range = tuple[float, float]
+Builder = TypeVar("Builder", bound=Callable[..., Model])
+
+ANY_NUMBER: Range = (-math.inf, math.inf)
+POSITIVE: Range = (0, math.inf)
+CORRELATION: Range = (-0.9999, 0.9999)  # a stationary start needs a gap below 1
+DEGREES: Range = (0, 200)  # beyond that, the data cannot tell Student's t from a normal
+
+
+@dataclass(frozen=True, kw_only=True)
+class Facts:
+    """A ready model's facts. A subclass can describe parameters that have no fixed name.
+
+    Attributes:
+        ranges: where a fit may look for each parameter. Any other parameter has no bounds.
+        guess: starting values, from the observations that are not missing and from what the user
+            gave. The parameters that it names are the ones that a fit estimates.
+        assumed: values that a fit holds unless the user gives others, from the same observations.
+        commands: the model's names after `pfk smooth --model`, with the full name first.
+    """
+
+    ranges: Mapping[str, Range]
+    guess: Callable[[np.ndarray, Parameters], Parameters] | None = None
+    assumed: Callable[[np.ndarray], Parameters] | None = None
+    commands: tuple[str, ...] = ()
+
+    def range_of(self, name: str) -> Range:
+        """Where a fit may look for this parameter."""
+        return self.ranges.get(name, ANY_NUMBER)
+
+    def takes_keyword(self, name: str) -> bool:
+        """Whether a name that is not in the signature is a parameter all the same."""
+        return False
+
+    def is_number(self, name: str) -> bool:
+        """Whether `--param` can give this parameter of the signature."""
+        return True
+
+    def other_keywords(self) -> str:
+        """Words that end a list of the parameters, for those of `takes_keyword`."""
+        return ""
+
+    def spelt_out(self, held: Parameters, start: Parameters) -> tuple[Parameters, Parameters]:
+        """The fixed values and the starts of a fit, with one name for each number."""
+        return held, start
+
+
+_FACTS: dict[Callable[..., Model], Facts] = {}
+
+
+def ready(facts: Facts) -> Callable[[Builder], Builder]:
+    """A decorator that records the facts of the model that a function builds."""
+
+    def record(builder: Builder) -> Builder:
+        _FACTS[builder] = facts
+        return builder
+
+    return record
+
+
+def facts_of(family: object) -> Facts | None:
+    """None for a user's own family, which need not even be hashable."""
+    return next((facts for builder, facts in _FACTS.items() if builder is family), None)
+
+
+def by_command() -> dict[str, tuple[Callable[..., Model], Facts]]:
+    """Each name that `pfk smooth --model` takes, with its builder and facts."""
+    return {name: (builder, facts) for builder, facts in _FACTS.items() for name in facts.commands}
+
+
+def parameters_of(family: Callable[..., Model]) -> list[inspect.Parameter]:
+    """The arguments of a family that follow the observations."""
+    return list(inspect.signature(family).parameters.values())[1:]
+
+
+def typical_step(seen: np.ndarray) -> float:
+    """The root mean square of the changes in a series: a scale for first guesses."""
+    return float(np.sqrt(np.mean(np.diff(seen) ** 2)))
