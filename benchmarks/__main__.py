@@ -55,7 +55,8 @@ def against_numba(clock, plan, count, chain, repeats):
 
 
 def headline(clock, options):
-    y, rows = measure.returns(options.rates), []
+    y = measure.returns(options.rates)
+    rows = []
     plan, setup = warm_plan(volatility(y))
     rows.append(
         ["Volatility, P = 750", *against_numba(clock, plan, 500, chain_of(plan, y), 3), setup]
@@ -94,7 +95,8 @@ def cores(clock, options):
 def rivals(clock, options):
     y = measure.returns(options.rates)
     reference = quadrature.smooth_ar1(y, quadrature.volatility_likelihood, **VOLATILITY)
-    plan, count = warm_plan(volatility(y))[0], 1000
+    plan = warm_plan(volatility(y))[0]
+    count = 1000
     seconds, draws = timed(drawing(plan, count))
 
     def row(name, taken, mean=None):
@@ -103,7 +105,8 @@ def rivals(clock, options):
         )
         return [name, taken / count * 1e3, taken / seconds, error]
 
-    rows, chain = [row("pfk", seconds, draws.paths.mean(axis=0))], chain_of(plan, y)
+    rows = [row("pfk", seconds, draws.paths.mean(axis=0))]
+    chain = chain_of(plan, y)
     with jax.enable_x64(True):
         marginals = ensemble.laplace(chain)
         for size in (512, 1024):
@@ -127,14 +130,20 @@ def rivals(clock, options):
 
 
 def scaling(clock, options):
-    series, rows, rng = measure.returns(options.rates), [], np.random.default_rng(0)
+    series = measure.returns(options.rates)
+    rows = []
+    rng = np.random.default_rng(0)
     for length in (30, 100, 200, 300, 1000, 3000):
         y = np.resize(series, length)
-        plan, count = warm_plan(volatility(y))[0], int(np.clip(2e8 / length**2, 48, 10_000))
+        plan = warm_plan(volatility(y))[0]
+        count = int(np.clip(2e8 / length**2, 48, 10_000))
         seconds, unit = clock.median(drawing(plan, count), repeats=1)
-        chain, rejection = chain_of(plan, y), np.nan
-        if (trials := np.exp(chain.log_peak.sum())) < 3e6:
-            table, few = scalar.chain_table(chain), int(np.clip(2e6 / trials, 8, 20_000))
+        chain = chain_of(plan, y)
+        rejection = np.nan
+        trials = np.exp(chain.log_peak.sum())
+        if trials < 3e6:
+            table = scalar.chain_table(chain)
+            few = int(np.clip(2e6 / trials, 8, 20_000))
             scalar.rejection_draws(table[:2], 1, rng)
             rejection = timed(lambda a=table, n=few: scalar.rejection_draws(a, n, rng))[0] / few
         rows.append([length, seconds / count / unit, rejection / unit, trials, plan.mean_bound])
@@ -149,7 +158,8 @@ def scaling(clock, options):
 
 def costs(clock, options):
     """What makes a model costly. Particle steps do not depend on the machine."""
-    rng, rows = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    rows = []
 
     def simulated(d, noise):
         x = np.zeros((50, d))
@@ -212,7 +222,8 @@ job(1)
 
 
 def transfer(clock, options):
-    clock, rows = measure.Clock(options.sweep), []
+    clock = measure.Clock(options.sweep)
+    rows = []
     for disorder, count in (("bernoulli", 2048), ("gaussian", 256)):
         for isa in (None, measure.AVX2):
             times = np.array(measure.fresh(clock, STUDY.format(count, disorder), isa))
@@ -275,7 +286,8 @@ def start_up(clock, options):
             )[0]
             for _ in range(4)
         ]
-    y, compiled = measure.returns(options.rates)[:60], []
+    y = measure.returns(options.rates)[:60]
+    compiled = []
 
     def listen(event, duration, **details):
         if event.endswith("jaxpr_to_mlir_module_duration"):

@@ -24,11 +24,14 @@ class Chain(NamedTuple):
 
 def chain_of(plan, returns):
     """Of a volatility plan with these returns."""
-    dynamics, length = plan.system.dynamics, plan.length
-    model, centre = dynamics.model, plan.system.bound.level_sets.centre
+    dynamics = plan.system.dynamics
+    length = plan.length
+    model = dynamics.model
+    centre = plan.system.bound.level_sets.centre
     wall = np.nan_to_num(returns) ** 2 / 2
     with jax.enable_x64(True):
-        model, times = jax.tree.map(jnp.asarray, model), jnp.arange(length)
+        model = jax.tree.map(jnp.asarray, model)
+        times = jnp.arange(length)
 
         def move(noise, x):
             later = jax.vmap(lambda t: model.transition(noise, t, x))(times[1:])
@@ -38,8 +41,10 @@ def chain_of(plan, returns):
             values = np.asarray(jax.vmap(model.log_potential)(times, centre + u))
             return values + dynamics.log_scale + (wall * np.exp(-centre - u) if wall.any() else 0)
 
-        shift, (below, level, above) = move(0.0, 0.0), map(polynomial, (-1, 0, 1))
-        gain, sd = move(0.0, 1.0) - shift, move(1.0, 0.0) - shift
+        shift = move(0.0, 0.0)
+        (below, level, above) = map(polynomial, (-1, 0, 1))
+        gain = move(0.0, 1.0) - shift
+        sd = move(1.0, 0.0) - shift
     curvature = np.zeros(length)
     log_peak = dynamics.log_peak + dynamics.log_scale
     return Chain(gain, shift, sd, centre, level, (above - below) / 2, curvature, wall, log_peak)

@@ -25,7 +25,8 @@ def keys(count):
 
 
 def lanes(clock, options):
-    y, rows = measure.returns(options.rates), []
+    y = measure.returns(options.rates)
+    rows = []
     for name, model, method in [
         ("Polymer, P = 100", cases.polymer(0, 100), "forests"),
         ("Volatility", volatility(y), "forests"),
@@ -35,7 +36,8 @@ def lanes(clock, options):
         plan = pfk.prepare(key(0), model, method=method)
         paths = pfk.sample(key(1), plan, 64).paths
         with jax.enable_x64(True):
-            own, step = keys(64), jax.jit(jax.vmap(pfk.metropolis_step, (0, None, 0)))
+            own = keys(64)
+            step = jax.jit(jax.vmap(pfk.metropolis_step, (0, None, 0)))
             np.testing.assert_allclose(many(own, plan)[0], paths, atol=1e-6)
             calls = [
                 lambda p=plan, k=own: jax.block_until_ready(many(k, p)),
@@ -57,8 +59,13 @@ class Counter:
     """Counts the compiled calls, and the trips of their loops."""
 
     def __init__(self):
-        self.counts, self.calls, self.on = collections.Counter(), {}, True
-        jit, while_loop, fori_loop, scan = jax.jit, lax.while_loop, lax.fori_loop, lax.scan
+        self.counts = collections.Counter()
+        self.calls = {}
+        self.on = True
+        jit = jax.jit
+        while_loop = lax.while_loop
+        fori_loop = lax.fori_loop
+        scan = lax.scan
 
         def fori(low, high, body, *rest, **options):
             known = isinstance(low, int) and isinstance(high, int)
@@ -103,7 +110,8 @@ class Counter:
 
     def lowered(self, calls):
         """The loops in the programs for CUDA, and the most bytes that one call holds on a CPU."""
-        loops, peak = 0, 0
+        loops = 0
+        peak = 0
         for function, (arguments, options) in calls.items():
             traced = function.trace(*arguments, **options)
             text = traced.lower(lowering_platforms=("cuda",)).as_text()
@@ -118,7 +126,9 @@ class Counter:
 def counts_of_jobs(rates):
     """In a process of its own, since it changes the settings and JAX itself."""
     jax.config.update("jax_enable_x64", True)
-    backend.on_cpu, counter, found = lambda: False, Counter(), {}
+    backend.on_cpu = lambda: False
+    counter = Counter()
+    found = {}
     polymer = pfk.prepare(key(0), cases.polymer(0, 100))
     pooled = counter.recording(many)
 

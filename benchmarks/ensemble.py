@@ -15,7 +15,9 @@ from jax.scipy.stats import norm
 
 from benchmarks.chains import summits
 
-REACH, UNIFORM_SHARE, CELLS = 6.0, 0.2, 128
+REACH = 6.0
+UNIFORM_SHARE = 0.2
+CELLS = 128
 
 
 def laplace(chain):
@@ -45,7 +47,8 @@ def _kernel(row, gap):
 def trial(key, chain, marginals, size):
     """A path, and the log of the probability with which to accept it."""
     mean, sd, _ = marginals
-    length, keys = len(mean), jax.random.split(key, 4)
+    length = len(mean)
+    keys = jax.random.split(key, 4)
     shape = (length, size)
     wide = jax.random.uniform(keys[0], shape, minval=-REACH, maxval=REACH)
     narrow = jax.random.normal(keys[1], shape)
@@ -76,13 +79,15 @@ def trial(key, chain, marginals, size):
     def bounded(shares, now):
         row, aim, here, weight, (centre, spread, top), before, index = now
         z = jnp.linspace(-REACH, REACH, CELLS + 1)
-        lo, hi = centre + spread * z[:-1], centre + spread * z[1:]
+        lo = centre + spread * z[:-1]
+        hi = centre + spread * z[1:]
         least = jnp.minimum(_proposal(z[:-1], spread), _proposal(z[1:], spread))
         ceilings = _potential(row, jnp.clip(top, lo, hi)) / least
         gaps = jnp.clip(aim[:, None], lo, hi) - aim[:, None]
         into = (_kernel(row, gaps) * ceilings).max(axis=1)
         is_before = jnp.arange(size) == before
-        held, others = shares @ is_before, jnp.where(is_before, 0, shares)
+        held = shares @ is_before
+        others = jnp.where(is_before, 0, shares)
         mass = (carried(row, aim, here, others) + held * _kernel(row, 0.0)) * weight
         mass = mass.at[index].set(others @ into + held * _kernel(row, 0.0) * ceilings.max())
         return mass / mass.sum(), jnp.log(mass.sum())

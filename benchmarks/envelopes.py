@@ -33,8 +33,10 @@ def van_drivers(**structure):
 
 def by_hand():
     """The van drivers' model, as a user would write it."""
-    y, ready = textbook.data("road_deaths", "van_drivers"), van_drivers()
-    move, noise = np.eye(13), np.append(0.0245, np.zeros(12))
+    y = textbook.data("road_deaths", "van_drivers")
+    ready = van_drivers()
+    move = np.eye(13)
+    noise = np.append(0.0245, np.zeros(12))
     move[1:12, 1:12] = np.eye(11, k=-1) - np.eye(11)[:, :1]
     return pfk.FeynmanKac(
         length=len(y),
@@ -48,7 +50,8 @@ def by_hand():
 
 def rough_counts(deviation, length=168):
     """Seasons and an AR(1) of this stationary deviation, with counts near 2."""
-    rng, x = np.random.default_rng(0), [0.0]
+    rng = np.random.default_rng(0)
+    x = [0.0]
     for _ in range(length - 1):
         x.append(0.6 * x[-1] + 0.8 * deviation * rng.normal())
     y = rng.poisson(2 * np.exp(np.array(x) + 0.3 * np.sin(np.arange(length) * np.pi / 6)))
@@ -148,7 +151,8 @@ def cold(clock, options):
 def smoother(options, y, count, *sizes):
     """The seconds and the mean path of `particles`, by its number of particles."""
     with tempfile.TemporaryDirectory() as folder:
-        np.save(data := Path(folder) / "y.npy", y)
+        data = Path(folder) / "y.npy"
+        np.save(data, y)
         script = Path(__file__).with_name("particle_smoother.py")
         numbers = map(str, [*VOLATILITY.values(), count, *sizes])
         return json.loads(subprocess.check_output([options.particles, script, data, *numbers]))
@@ -157,7 +161,9 @@ def smoother(options, y, count, *sizes):
 def warm(clock, options):
     from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-    y, rows, changes = measure.returns(options.rates), [], iter(1e-9 * np.arange(100))
+    y = measure.returns(options.rates)
+    rows = []
+    changes = iter(1e-9 * np.arange(100))
     reference = quadrature.smooth_ar1(y, quadrature.volatility_likelihood, **VOLATILITY)
 
     def error(mean):
@@ -216,7 +222,8 @@ def lengths(clock, options):
     """The cost of a draw among 1,000, set-up included, by each method."""
     rows = []
     for length in (100, 300, 1000, 3000):
-        model = volatility(y := measure.returns(None, length))
+        y = measure.returns(None, length)
+        model = volatility(y)
         pfk.sample(key(0), model, 1)
         seconds, unit = clock.median(lambda m=model: pfk.sample(key(0), m, 1000), repeats=1)
         forests = theirs = np.nan
@@ -230,7 +237,8 @@ def lengths(clock, options):
     names = ["grid envelope", "forests", "particles, N = 1,000 (not exact)"]
     show(f"Simulated volatility, {clock.name} a draw", ["P", *names], rows)
     if options.plot:
-        ax, (sizes, *columns) = pfk.plots.detached_axes((6, 3.8)), np.array(rows).T
+        ax = pfk.plots.detached_axes((6, 3.8))
+        (sizes, *columns) = np.array(rows).T
         for column, name in zip(columns, names, strict=True):
             ax.loglog(sizes, column, "o-", label=name)
         ax.set(xlabel="length P", ylabel=f"{clock.name} a draw")

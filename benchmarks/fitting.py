@@ -27,7 +27,9 @@ def fits(clock, options):
 
 def coverage(clock, options):
     """An interval that does not exist counts as a miss."""
-    rng, rows, repeats = np.random.default_rng(0), [], 100
+    rng = np.random.default_rng(0)
+    rows = []
+    repeats = 100
 
     def chain(length, mu, rho, sigma):
         x = [mu + sigma / np.sqrt(1 - rho**2) * rng.normal()]

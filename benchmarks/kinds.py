@@ -62,13 +62,15 @@ def usage():
 
 
 def kinds(clock, options, count=300):
-    rows, start = [], time.perf_counter()
+    rows = []
+    start = time.perf_counter()
     most_maps = most_memory = 0
     for number in range(count):
         model, method = kind(number)
         pfk.sample(key(number), model, 4, method=method)
         maps, memory = usage()
-        most_maps, most_memory = max(most_maps, maps), max(most_memory, memory)
+        most_maps = max(most_maps, maps)
+        most_memory = max(most_memory, memory)
         if number + 1 in (count // 30, count // 10, count // 3, 2 * count // 3, count):
             rows.append([number + 1, most_maps, most_memory, round(time.perf_counter() - start)])
     show("Kinds of model in one process", ["Kinds", "Most maps", "Most MiB", "Seconds"], rows)

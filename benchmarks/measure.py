@@ -36,7 +36,8 @@ class Clock:
     """Times in yardsticks, the unit being measured beside each timing; else in nanoseconds."""
 
     def __init__(self, yardstick):
-        self.yardstick, self.readings = yardstick, []
+        self.yardstick = yardstick
+        self.readings = []
         self.name = "yardsticks" if yardstick else "ns"
 
     def unit(self):
@@ -47,7 +48,8 @@ class Clock:
 
     def median(self, *functions, repeats=3):
         """The median seconds of each function, taken in turns; and the unit in seconds."""
-        units, rows = [self.unit()], []
+        units = [self.unit()]
+        rows = []
         for _ in range(repeats):
             rows.append([timed(function)[0] for function in functions])
             units.append(self.unit())
@@ -108,7 +110,8 @@ def together(*samplers):
 def returns(rates, length=750):
     if rates:
         return log_returns(read_series(read_grid(rates), column="GBP/USD")).values
-    rng, (mu, rho, sigma) = np.random.default_rng(0), VOLATILITY.values()
+    rng = np.random.default_rng(0)
+    (mu, rho, sigma) = VOLATILITY.values()
     x = [mu]
     for noise in rng.normal(size=length - 1):
         x.append(mu + rho * (x[-1] - mu) + sigma * noise)

@@ -24,7 +24,8 @@ def smooth(returns, model, size, count):
 
 if __name__ == "__main__":
     np.random.seed(0)
-    data, (mu, rho, sigma) = np.load(sys.argv[1]), map(float, sys.argv[2:5])
+    data = np.load(sys.argv[1])
+    (mu, rho, sigma) = map(float, sys.argv[2:5])
     volatility = state_space_models.StochVol(mu=mu, rho=rho, sigma=sigma)
     smooth(data[:10], volatility, 10, 10)  # compiles its resampler
     draws, *sizes = map(int, sys.argv[5:])

@@ -19,29 +19,40 @@ inline = numba.njit(fastmath={"contract"}, error_model="numpy", inline="always")
 STEP, PROPOSAL, BYSTANDERS, SPINE, DECISION = (
     int(streams.Stream[name]) for name in ("STEP", "PROPOSAL", "BYSTANDERS", "SPINE", "DECISION")
 )
-CENTRE, SHOULDER, TAIL = normal._CENTRE, normal._SHOULDER, normal._TAIL
-FIRST_LEVEL, LEVEL_SHIFT = level_sets._FIRST, level_sets._SHIFT
-LOW, HALF = uint64(0xFFFFFFFF), uint64(32)
+CENTRE = normal._CENTRE
+SHOULDER = normal._SHOULDER
+TAIL = normal._TAIL
+FIRST_LEVEL = level_sets._FIRST
+LEVEL_SHIFT = level_sets._SHIFT
+LOW = uint64(0xFFFFFFFF)
+HALF = uint64(32)
 ROOM = 1 << 23
 
 
 @jit
 def child(high, low, rank, time):
-    a, b, c, d = high >> HALF, high & LOW, low >> HALF, low & LOW
+    a = high >> HALF
+    b = high & LOW
+    c = low >> HALF
+    d = low & LOW
     for i in range(10):
-        p, q = a * uint64(0xD2511F53), c * uint64(0xCD9E8D57)
+        p = a * uint64(0xD2511F53)
+        q = c * uint64(0xCD9E8D57)
         a = ((q >> HALF) ^ b ^ uint64(rank + i * 0x9E3779B9)) & LOW
         c = ((p >> HALF) ^ d ^ uint64(time + i * 0xBB67AE85)) & LOW
-        b, d = q & LOW, p & LOW
+        b = q & LOW
+        d = p & LOW
     return (a << HALF) | b, (c << HALF) | d
 
 
 @jit
 def at(half, time):
-    a, b = half >> HALF, half & LOW
+    a = half >> HALF
+    b = half & LOW
     for i in range(10):
         product = a * uint64(0xD256D193)
-        a, b = ((product >> HALF) ^ b ^ uint64(time + i * 0x9E3779B9)) & LOW, product & LOW
+        a = ((product >> HALF) ^ b ^ uint64(time + i * 0x9E3779B9)) & LOW
+        b = product & LOW
     return (a << HALF) | b
 
 
@@ -59,7 +70,8 @@ def uniform(bits):
 def rational(coefficients, x):
     top = bottom = 0.0
     for i in range(8):
-        top, bottom = top * x + coefficients[0][i], bottom * x + coefficients[1][i]
+        top = top * x + coefficients[0][i]
+        bottom = bottom * x + coefficients[1][i]
     return top / bottom
 
 
@@ -115,17 +127,21 @@ def point_forests(mean, move):
         """Advance the particles start..end of an arena from time `first` to `last`."""
         x, lines, parent, spacing = room
         for t in range(first, last):
-            born, arrival = end, min(t + 1, len(table) - 1)
+            born = end
+            arrival = min(t + 1, len(table) - 1)
             for i in range(start, end):
                 count = int(mean(table, t, x[i]) + uniform(at(lines[i, 0], t)))
                 if born + count > ROOM:
                     raise MemoryError
                 for rank in range(count):
                     high, low = offshoot(lines[i, 0], lines[i, 1], rank, spacing, t + 1)
-                    lines[born, 0], lines[born, 1], parent[born] = high, low, i
+                    lines[born, 0] = high
+                    lines[born, 1] = low
+                    parent[born] = i
                     x[born] = move(table, arrival, x[i], at(low, t + 1))
                     born += 1
-            start, end = end, born
+            start = end
+            end = born
             if start == end:
                 break
         return start, end
@@ -185,22 +201,25 @@ def walk_bound(table, cells, room, step):
 @jit
 def box_leaves(table, levels, room, spine, birth, lo, hi):
     """Depth first, with a stack of (lo, hi, threshold) and of lines."""
-    boxes, (_, lines, times, spacing) = room[0][: ROOM // 3 * 3].reshape(-1, 3), room
-    length, top, leaves = len(table), 0, 0
+    boxes = room[0][: ROOM // 3 * 3].reshape(-1, 3)
+    (_, lines, times, spacing) = room
+    length = len(table)
+    top = 0
+    leaves = 0
     bits = at(spine[0], birth)
     w = uniform(bits)
     for rank in range(siblings(table[birth, 10], bits)):
-        boxes[top, 0], boxes[top, 1], boxes[top, 2] = (
-            lo,
-            hi,
-            (rank + 1) * (rank + 2) / (rank + 2 - w),
-        )
+        boxes[top, 0] = lo
+        boxes[top, 1] = hi
+        boxes[top, 2] = (rank + 1) * (rank + 2) / (rank + 2 - w)
         lines[top, 0], lines[top, 1] = offshoot(spine[0], spine[1], rank, spacing, birth + 1)
         times[top] = birth + 1
         top += 1
     while top:
         top -= 1
-        t, high, low = times[top], lines[top, 0], lines[top, 1]
+        t = times[top]
+        high = lines[top, 0]
+        low = lines[top, 1]
         if t == length:
             leaves += 1
             continue
@@ -213,10 +232,13 @@ def box_leaves(table, levels, room, spine, birth, lo, hi):
         if lo > hi:
             continue
         shift = chain_move(table, t, 0.0, at(low, t))
-        lo, hi = table[t, 0] * lo + shift, table[t, 0] * hi + shift  # the gain is positive
+        lo = table[t, 0] * lo + shift
+        hi = table[t, 0] * hi + shift  # the gain is positive
         w = uniform(at(high, t))
         for rank in range(int(chain_mean(table, t, min(max(table[t, 9], lo), hi)) + 1e-9 + w)):
-            boxes[top, 0], boxes[top, 1], boxes[top, 2] = lo, hi, rank + 1 - w
+            boxes[top, 0] = lo
+            boxes[top, 1] = hi
+            boxes[top, 2] = rank + 1 - w
             lines[top, 0], lines[top, 1] = offshoot(high, low, rank, spacing, t + 1)
             times[top] = t + 1
             top += 1
@@ -228,7 +250,8 @@ def chain_bound(table, cells, room, step):
     edges, levels = cells
     total = 0
     for t in range(len(edges)):
-        spine, most = child(step[0], step[1], t, SPINE), 0
+        spine = child(step[0], step[1], t, SPINE)
+        most = 0
         if siblings(table[t, 10], at(spine[0], t)):
             for j in range(edges.shape[1] - 1):
                 leaves = box_leaves(table, levels, room, spine, t, edges[t, j], edges[t, j + 1])
@@ -243,7 +266,8 @@ def sampler(free, side_within, bound):
         length = len(table)
         paths = np.empty((len(chains), length))
         for n in range(len(chains)):
-            moves, age = [], 0
+            moves = []
+            age = 0
             while True:
                 step = child(chains[n, 0], chains[n, 1], age, STEP)
                 age += 1
@@ -252,7 +276,8 @@ def sampler(free, side_within, bound):
                 slack = (end - start) / uniform(v) - 1
                 if slack < 0:
                     continue
-                path, i = np.empty(length), start + int(uniform(pick) * (end - start))
+                path = np.empty(length)
+                i = start + int(uniform(pick) * (end - start))
                 for t in range(length - 1, -1, -1):
                     i = room[2][i]
                     path[t] = room[0][i]
@@ -282,13 +307,15 @@ def chain_table(chain):
 
 def forest_draws(plan, labels, chain=None):
     """Paths of a polymer plan, or of a plan with this chain, for labels (n, 2)."""
-    bound, tuning = plan.system.bound, (int(plan.num_roots), float(plan.tuning.min_slack))
+    bound = plan.system.bound
+    tuning = (int(plan.num_roots), float(plan.tuning.min_slack))
     room = (*_room, np.column_stack(streams.spacing(np.arange(plan.length + 1))))
     if chain is None:
         ups = draw_walk(plan.system.dynamics.means, 0, room, labels, *tuning)
         return 2 * ups - np.arange(plan.length)
     edges = bound.origin + bound.width * np.arange(bound.counts[0] + 1)
-    edges[:, 0], edges[:, -1] = -np.inf, np.inf
+    edges[:, 0] = -np.inf
+    edges[:, -1] = np.inf
     cells = edges, np.stack(bound.level_sets.levels, axis=-1)
     return draw_chain(chain_table(chain), cells, room, labels, *tuning)
 
@@ -301,7 +328,8 @@ def rejection_draws(table, count, rng):
         t = 0
         while t < len(table):
             if t == 0:
-                allowance, x = rng.standard_exponential(), 0.0
+                allowance = rng.standard_exponential()
+                x = 0.0
             x = paths[n, t] = table[t, 0] * x + table[t, 1] + table[t, 2] * rng.standard_normal()
             allowance += chain_log_mean(table, t, x) - table[t, 8]
             t = t + 1 if allowance >= 0 else 0

@@ -12,6 +12,7 @@ from pfk import models
 from pfk.draws import Draws
 from pfk.intervals.interpreter import evaluate
 from pfk.intervals.spans import Span
+from pfk.model import FeynmanKac
 from pfk.models.polymer import lattice_model
 from pfk.pure import cftp
 from pfk.randomness import streams
@@ -54,7 +55,8 @@ def margins() -> None:
         for name in names.split():
             ours, theirs = (jnp, np) if hasattr(np, name) else (jax_special, special)
             program = trace(getattr(ours, name), jax.ShapeDtypeStruct((), np.float64))
-            (lo, hi), expected = _enclosed(program, x), getattr(theirs, name)(x)
+            (lo, hi) = _enclosed(program, x)
+            expected = getattr(theirs, name)(x)
             _require((lo <= expected) & (expected <= hi), f"{name} is outside its margin")
 
 
@@ -68,10 +70,8 @@ def random_numbers() -> None:
     from scipy.special import ndtri
 
     labels = streams.child(streams.Label(*np.ones((2, 1), np.uint64)), np.arange(4096), 1)
-    bits, x = (
-        labels.move_bits >> np.arange(4096, dtype=np.uint64) % 60,
-        np.linspace(-699, 699, 4096),
-    )
+    bits = labels.move_bits >> np.arange(4096, dtype=np.uint64) % 60
+    x = np.linspace(-699, 699, 4096)
     hashed, *found = backend.host_jit()(
         lambda labels, bits, x, y: (
             streams.at(streams.child(labels, 1, 2), 3),
@@ -89,22 +89,26 @@ def _compare(
     draws: Draws, states: np.ndarray, first: np.ndarray, move: np.ndarray, weights: np.ndarray
 ) -> None:
     """With a chain on these states (S,), whose potentials are (P, S)."""
-    filtered, ahead = [first * weights[0]], [np.ones(len(states))]
+    filtered = [first * weights[0]]
+    ahead = [np.ones(len(states))]
     for early, late in zip(weights[1:], weights[:0:-1], strict=True):
         filtered.append(filtered[-1] @ move * early)
         ahead.append(move @ (ahead[-1] * late))
-    law, paths = np.multiply(filtered, ahead[::-1]), draws.paths.reshape(_DRAWS, -1)
+    law = np.multiply(filtered, ahead[::-1])
+    paths = draws.paths.reshape(_DRAWS, -1)
     law /= (total := law[0].sum())
     errors = [(draws.log_z - np.log(total)) / (draws.log_z_se + 1e-9)]
     for power in (1, 2):
-        mean, square = law @ states**power, law @ states ** (2 * power)
+        mean = law @ states**power
+        square = law @ states ** (2 * power)
         errors.extend(((paths**power).mean(axis=0) - mean) / np.sqrt((square - mean**2) / _DRAWS))
     worst = np.abs(errors).max()
     _require(worst < _MOST_ERRORS, f"a moment or log Z is {worst:.1f} standard errors off")
 
 
 def _finite_chain() -> tuple[Any, tuple[np.ndarray, ...]]:
-    move, weights = np.eye(3) / 2 + 1 / 6, np.random.default_rng(0).uniform(0.2, 1, (6, 3))
+    move = np.eye(3) / 2 + 1 / 6
+    weights = np.random.default_rng(0).uniform(0.2, 1, (6, 3))
     model = models.hidden_markov(move[0], move, np.log(weights))
     return model, (np.arange(3), move[0], move, weights)
 
@@ -113,10 +117,13 @@ def _counts(method: str, vector: bool = False) -> None:
     from scipy.stats import norm, poisson
 
     x, width = np.linspace(-7, 9, 801, retstep=True)
+    model: FeynmanKac
     if vector:
-        model, rho = models.structural(_COUNTS, level=0.6, initial_mean=1, initial_sd=1), 1.0
+        model = models.structural(_COUNTS, level=0.6, initial_mean=1, initial_sd=1)
+        rho = 1.0
     else:
-        model, rho = models.poisson_counts(_COUNTS, mu=1, rho=0.8, sigma=0.6), 0.8  # type: ignore[assignment]
+        model = models.poisson_counts(_COUNTS, mu=1, rho=0.8, sigma=0.6)
+        rho = 0.8
     move = norm.pdf(x, 1 + rho * (x[:, None] - 1), 0.6) * width
     draws = sample(jax.random.key(0), model, _DRAWS, method=method, progress=False)
     _compare(draws, x, norm.pdf(x, 1) * width, move, poisson.pmf(_COUNTS[:, None], np.exp(x)))
@@ -128,9 +135,11 @@ def direct_method() -> None:
 
 
 def forests_under_vmap() -> None:
-    (model, chain), key = _finite_chain(), jax.random.key(0)
+    (model, chain) = _finite_chain()
+    key = jax.random.key(0)
     plan = prepare(key, model, progress=False)
-    _compare(draws := sample(key, plan, _DRAWS, progress=False), *chain)
+    draws = sample(key, plan, _DRAWS, progress=False)
+    _compare(draws, *chain)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, np.arange(64))
     paths = jax.jit(jax.vmap(cftp, (0, None)))(keys, plan)[0]
     _require(paths == draws.paths[:64], "cftp and sample give different draws")
@@ -138,10 +147,8 @@ def forests_under_vmap() -> None:
 
 def polymer_sweep() -> None:
     law = "gaussian", None, None, None, "free", 1, "transfer", None, 2, 0, ()
-    settings, labels = (
-        checked(Settings(2.0, *law)),
-        disorder.environment_labels(0, 200, np.arange(1)),
-    )
+    settings = checked(Settings(2.0, *law))
+    labels = disorder.environment_labels(0, 200, np.arange(1))
     energies = np.asarray(
         disorder.whole_environments(disorder.Disorder.of(settings), 200, 1, labels)
     )

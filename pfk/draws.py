@@ -42,7 +42,8 @@ class Draws:
 
     def __repr__(self) -> str:
         count, length, *rest = self.paths.shape
-        method, steps = self.details.get("method"), self.coupling_steps.mean()
+        method = self.details.get("method")
+        steps = self.coupling_steps.mean()
         unit = "proposals" if method == "envelope" else "coupling steps"
         return (
             f"Draws({count} exact paths of length {length}"
@@ -61,7 +62,8 @@ class Draws:
     def to_xarray(self) -> Any:
         """An `xarray.Dataset`: `paths` (draw, time[, component]), `coupling_steps`, the parts."""
         xarray = optional_module("xarray", "xarray")
-        (count, length), names = self.paths.shape[:2], self.details.get("names")
+        (count, length) = self.paths.shape[:2]
+        names = self.details.get("names")
         times: Times = np.arange(length) if self.times is None else self.times
         if getattr(times, "nlevels", 1) > 1:
             times = times.to_flat_index()
@@ -120,9 +122,11 @@ def _stored_times(times: Times) -> tuple[np.ndarray | None, dict[str, Any] | Non
     if type(times).__module__.startswith("pandas"):
         about = {"name": None if times.name is None else str(times.name)}
         if getattr(times, "tz", None) is not None:
-            about["zone"], times = str(times.tz), times.tz_convert(None)
+            about["zone"] = str(times.tz)
+            times = times.tz_convert(None)
         elif str(times.dtype).startswith("period"):
-            about["period"], times = str(times.dtype), times.asi8
+            about["period"] = str(times.dtype)
+            times = times.asi8
     array = np.asarray(times)
     return (np.array([str(t) for t in array]) if array.dtype == object else array), about
 
@@ -143,7 +147,8 @@ def load(path: PathLike) -> Draws:
     """Read draws that `Draws.save` or a command's `--out` wrote, with this or an older pfk."""
     try:
         with open(path, "rb") as raw, np.lib.npyio.NpzFile(raw, allow_pickle=False) as file:
-            if (version := int(file["format_version"])) <= FORMAT_VERSION:
+            version = int(file["format_version"])
+            if version <= FORMAT_VERSION:
                 header = json.loads(str(file["header"]))
                 return Draws(
                     file["paths"],

@@ -94,13 +94,15 @@ def _paths(draws: Draws, model: Model) -> np.ndarray:
         raise _other_model(f"their paths have the shape {shapes}")
     if isinstance(model, FiniteModel) and not np.isin(draws.paths[:, -1], model.values[-1]).all():
         raise _other_model("their paths hold values that are none of its states")
-    if stored := draws.details.get("signature"):
+    stored = draws.details.get("signature")
+    if stored:
         if ("states" in stored) == is_finite:
             raise _other_model("one has finite states, and the other real ones")
         own = (
             model if isinstance(model, FiniteModel) else read(model, math.inf, check_indices=False)
         )
-        if parts := differences(stored, own):
+        parts = differences(stored, own)
+        if parts:
             raise _other_model(f"it differs from theirs in its {' and its '.join(parts)}")
     elif (
         "names" in draws.details
@@ -125,7 +127,8 @@ def _moves(key: Array, model: Model, last: np.ndarray, times: np.ndarray) -> np.
             level = generator.random((len(x), 1)) * cumulative[x, -1:]
             return model.successors[x, (cumulative[x] <= level).sum(axis=1)]
 
-    generator, states = _generator(key, 0), [last]
+    generator = _generator(key, 0)
+    states = [last]
     for t in times.tolist():
         states.append(move(generator, t, states[-1]))
     return np.stack(states[1:], axis=1)
@@ -133,10 +136,8 @@ def _moves(key: Array, model: Model, last: np.ndarray, times: np.ndarray) -> np.
 
 def _observe(key: Array, model: Model, paths: np.ndarray, times: np.ndarray) -> np.ndarray:
     assert model.observe is not None
-    observe, generator = (
-        _simulator("observe", model.observe, times, paths[:, 0]),
-        _generator(key, 1),
-    )
+    observe = _simulator("observe", model.observe, times, paths[:, 0])
+    generator = _generator(key, 1)
     return np.stack([observe(generator, t, paths[:, i]) for i, t in enumerate(times.tolist())], 1)
 
 
@@ -173,7 +174,8 @@ def forecast(
     >>> forecast(jax.random.key(1), draws, model, 4).observations.shape
     (50, 4)
     """
-    key, steps = checks.as_key(key), checks.as_count("steps", steps)
+    key = checks.as_key(key)
+    steps = checks.as_count("steps", steps)
     future = {"regressors": regressors, "exposure": exposure, "trials": trials}
     future = {name: value for name, value in future.items() if value is not None}
     with checks.float64():
@@ -218,6 +220,7 @@ def posterior_predictive(key: Array, draws: Draws, model: Model) -> np.ndarray:
         paths = _paths(draws, model)
         if model.observe is not None:
             return _observe(key, model, paths, np.arange(model.length))
-    if (emission := getattr(model, "emission", None)) is None:
+    emission = getattr(model, "emission", None)
+    if emission is None:
         raise InputError("This model cannot simulate observations. Give it observe(key, t, x).")
     return emission.simulate(_generator(key, 2), paths)

@@ -34,7 +34,10 @@ __all__ = [
     "polymer",
 ]
 
-_BLUE, _RED, _GREY, _AMBER = "#1f5fa8", "#c8372d", "#555555", "#d98200"
+_BLUE = "#1f5fa8"
+_RED = "#c8372d"
+_GREY = "#555555"
+_AMBER = "#d98200"
 _MOST_PATHS = 500
 
 
@@ -84,7 +87,8 @@ def polymer(
     draws: Draws | ArrayLike, environment: ArrayLike | None = None, ax: Axes | None = None
 ) -> Axes:
     """Up to 500 paths, over the environment (P, 2P-1). Darker sites have more energy."""
-    paths, ax = _scalar_paths(draws)[:_MOST_PATHS], _axes(ax)
+    paths = _scalar_paths(draws)[:_MOST_PATHS]
+    ax = _axes(ax)
     length = paths.shape[1]
     if environment is not None:
         field = np.asarray(environment, float)
@@ -158,7 +162,8 @@ def _bands(ax: Axes, times: np.ndarray, paths: np.ndarray, y: ArrayLike | None) 
 
 def _at_times(y: ArrayLike | None, draws: object, length: int) -> ArrayLike | None:
     """The data at each of the draws' times. A Series is matched by label, as its model did."""
-    index, times = index_of(y), getattr(draws, "times", None)
+    index = index_of(y)
+    times = getattr(draws, "times", None)
     if index is not None and hasattr(times, "equals") and not index.equals(times):
         rows = rows_at("y", index, times)
         if (rows != ABSENT).any():
@@ -170,7 +175,8 @@ def _at_times(y: ArrayLike | None, draws: object, length: int) -> ArrayLike | No
 
 def bands(draws: Draws | ArrayLike, y: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
     """The mean and the central 50% and 90% at each time, one path, and the data `y`."""
-    paths, ax = _scalar_paths(draws), _axes(ax)
+    paths = _scalar_paths(draws)
+    ax = _axes(ax)
     times = _time_axis(ax, getattr(draws, "times", None), paths.shape[1])
     return _bands(ax, times, paths, _at_times(y, draws, len(times)))
 
@@ -179,7 +185,9 @@ def fan(draws: Draws, forecast: Any, y: ArrayLike | None = None, ax: Axes | None
     """`bands`, continued by a `pfk.Forecast`. With `y`, also the central 90% of the future data."""
     import pandas as pd
 
-    past, future, ax = _scalar_paths(draws), _scalar_paths(forecast), _axes(ax)
+    past = _scalar_paths(draws)
+    future = _scalar_paths(forecast)
+    ax = _axes(ax)
     length = past.shape[1]
     before = pd.Index(np.arange(length) if draws.times is None else draws.times)
     both = before.append(pd.Index(forecast.times)).rename(before.name)
@@ -194,7 +202,8 @@ def fan(draws: Draws, forecast: Any, y: ArrayLike | None = None, ax: Axes | None
 
 def components(draws: Draws, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
     """Each named part of the state on one of `axes`: its bands, or a constant's histogram."""
-    if not (parts := draws.components):
+    parts = draws.components
+    if not parts:
         raise InputError("These draws have no named parts. Give the model `names`, or use bands.")
     if axes is None:
         import matplotlib.pyplot as plt
@@ -214,7 +223,8 @@ def forest(grown: Any, ax: Axes | None = None) -> Axes:
     """A `pfk.Forest` with scalar states, and its spine or its proposed path."""
     from matplotlib.collections import LineCollection
 
-    ax, states = _axes(ax), grown.states
+    ax = _axes(ax)
+    states = grown.states
     if states[0].ndim != 1:
         raise InputError("Only forests with scalar states can be drawn.")
     segments = [
@@ -263,10 +273,12 @@ def _by_beta(report: Any, ax: Axes) -> Axes:
 
 def exponent(report: Any, ax: Axes | None = None) -> Axes:
     """E max|X| against P on log scales, with lines of slope 1/2 and 2/3; or for each beta."""
-    ax, summary = _axes(ax), report.summary
+    ax = _axes(ax)
+    summary = report.summary
     if report.by_beta:
         return _by_beta(report, ax)
-    lengths, (mean, error) = np.array(summary["lengths"]), _with_errors(summary, "mean_max_abs")
+    lengths = np.array(summary["lengths"])
+    (mean, error) = _with_errors(summary, "mean_max_abs")
     label = "E max|X|"
     if summary["zeta_se"] is not None:
         label += f", slope {summary['zeta']:.3f} ± {summary['zeta_se']:.3f}"
@@ -282,7 +294,8 @@ def exponent(report: Any, ax: Axes | None = None) -> Axes:
 
 def local_slopes(report: Any, ax: Axes | None = None) -> Axes:
     """The exponents between neighbouring lengths. Their drift is the finite-size error."""
-    summary, ax = _one_beta(report), _axes(ax)
+    summary = _one_beta(report)
+    ax = _axes(ax)
     lengths = np.array(summary["lengths"])
     between = np.sqrt(lengths[1:] * lengths[:-1].astype(float))
     for name, label, colour, limit in (
@@ -302,7 +315,8 @@ def local_slopes(report: Any, ax: Axes | None = None) -> Axes:
 
 def free_energy(report: Any, ax: Axes | None = None) -> Axes:
     """log Z at the greatest length, standardised, beside the Tracy-Widom law of its end."""
-    length, ax = _one_beta(report)["lengths"][-1], _axes(ax)
+    length = _one_beta(report)["lengths"][-1]
+    ax = _axes(ax)
     values = report.values[length]["free_energy"]
     ax.set(xlabel=f"standardised log Z at P = {length}", ylabel="density", xlim=(-4, 5))
     if not report.summary["free_energy_variance"][-1]:
@@ -330,12 +344,15 @@ def _bins(values: np.ndarray, count: int) -> np.ndarray:
 
 def end_point(report: Any, ax: Axes | None = None) -> Axes:
     """The law of the end point's first coordinate over n^zeta, at up to five lengths."""
-    summary, ax = _one_beta(report), _axes(ax)
+    summary = _one_beta(report)
+    ax = _axes(ax)
     zeta = summary["extrapolated_zeta"] or summary["zeta"] or 0.5
     ax.set(xlabel=f"end point / (P - 1)^{zeta:.3f}", ylabel="density", yscale="log")
     for length in summary["lengths"][-5:]:
-        ends, scale = report.values[length]["end_point"], (length - 1) ** zeta
-        if len(ends := ends[np.isfinite(ends)]) and np.ptp(ends):
+        ends = report.values[length]["end_point"]
+        scale = (length - 1) ** zeta
+        ends = ends[np.isfinite(ends)]
+        if len(ends) and np.ptp(ends):
             density, edges = np.histogram(
                 ends, _bins(ends, 30 if len(ends) > 2000 else 12), density=True
             )

@@ -86,7 +86,8 @@ def metropolis_step(key: Array, plan: Plan, path: ArrayLike) -> tuple[Array, cou
     >>> path.shape, bool(info.ok)
     ((16,), True)
     """
-    if not isinstance(plan := _on_device(plan), ForestPlan):
+    plan = _on_device(plan)
+    if not isinstance(plan, ForestPlan):
         raise InputError("The Metropolis step grows forests. Prepare with method='forests'.")
     with checks.float64():
         return per_shard(coupling.metropolis_step, checks.as_key(key), plan, jnp.asarray(path))

@@ -180,7 +180,8 @@ def sample(
     >>> sample(jax.random.key(0), model, 5).paths.shape
     (5, 3)
     """
-    key, count = checks.as_key(key), checks.as_count("num_samples", num_samples)
+    key = checks.as_key(key)
+    count = checks.as_count("num_samples", num_samples)
     own = checked_own(
         offspring=offspring,
         num_roots=num_roots,
@@ -244,13 +245,15 @@ def sample_many(
     >>> found["b"].paths.shape
     (5, 1)
     """
-    key, named = checks.as_key(key), hasattr(series, "items")
+    key = checks.as_key(key)
+    named = hasattr(series, "items")
     if not isinstance(series, Iterable) or not (model is None or callable(model)):
         raise InputError("Give a list of models; or some series, and a function as model=.")
     pairs = list(series.items() if hasattr(series, "items") else enumerate(series))
     if len(dict(pairs)) < len(pairs):
         raise InputError("Two columns have the same name. Rename one.")
-    models, found = {}, {}
+    models = {}
+    found = {}
     try:
         for name, one in pairs:  # so that a slip in the last series shows before any work
             models[name] = one if model is None else model(one)

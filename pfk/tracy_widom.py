@@ -21,15 +21,19 @@ def standardised_density(law: str) -> tuple[np.ndarray, np.ndarray]:
     from scipy.special import airy
 
     nodes, weights = np.polynomial.legendre.leggauss(40)
-    edges, distribution, beta = np.linspace(-7, 7, 141), [], 1 if law == "GOE" else 2
+    edges = np.linspace(-7, 7, 141)
+    distribution = []
+    beta = 1 if law == "GOE" else 2
     for s in edges:
         # With K(x, y) = Ai(x + y + s) on the half-line, F_1 = det(1 - K), F_2 = det(1 - K^2).
         half = (10 - s) / 2
-        x, root = half * (nodes + 1), np.sqrt(half * weights)
+        x = half * (nodes + 1)
+        root = np.sqrt(half * weights)
         z = x[:, None] + x + s  # Ai is below 1e-9 beyond 9.5, and slow to compute
         kernel = root[:, None] * airy(np.minimum(z, 9.5))[0] * (z < 9.5) * root
         distribution.append(np.linalg.det(np.eye(len(x)) - np.linalg.matrix_power(kernel, beta)))
-    grid, mass = (edges[1:] + edges[:-1]) / 2, np.diff(distribution)
+    grid = (edges[1:] + edges[:-1]) / 2
+    mass = np.diff(distribution)
     centred = grid - mass @ grid
     sd = np.sqrt(mass @ centred**2)
     return centred / sd, mass / np.diff(edges) * sd

@@ -16,7 +16,8 @@ if __name__ == "__main__":
     os.environ["PFK_SMALL"] = "1" if small else ""
     os.environ["PATH"] = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
     for path in sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb")):
-        if (chosen := set(sys.argv[1:]) - {"--small"}) and path.name[0] not in chosen:
+        chosen = set(sys.argv[1:]) - {"--small"}
+        if chosen and path.name[0] not in chosen:
             continue
         print("Running", path.name, flush=True)
         notebook = nbformat.read(path, as_version=4)

@@ -17,17 +17,20 @@ def check() -> None:
     """Test the proofs' margins and some exact laws on this device. It takes about a minute."""
     versions = (f"{name} {metadata.version(name)}" for name in ("jax", "jaxlib", "numpy", "scipy"))
     click.echo(f"pfk {__version__}, Python {platform.python_version()}, {', '.join(versions)}")
-    device, failed = jax.local_devices()[0], 0
+    device = jax.local_devices()[0]
+    failed = 0
     click.echo(f"Device: {device.device_kind} ({device.platform}), 1 of {jax.local_device_count()}")
     for name, run in checking.CHECKS.items():
-        start, verdict = time.perf_counter(), "ok"
+        start = time.perf_counter()
+        verdict = "ok"
         try:
             with checks.float64():
                 run()
         except (
             Exception
         ) as error:  # an untried device may fail in any way, and the rest still count
-            verdict, failed = f"FAILED: {error or type(error).__name__}", failed + 1
+            verdict = f"FAILED: {error or type(error).__name__}"
+            failed = failed + 1
         click.echo(f"{name:<46}{time.perf_counter() - start:6.1f} s  {verdict}")
     if failed:
         raise click.ClickException(

@@ -29,7 +29,8 @@ class _Notes(logging.Handler):
 @contextlib.contextmanager
 def _plain_messages() -> Iterator[None]:
     """Warnings, and pfk's log, as plain lines on standard error."""
-    log, handler = logging.getLogger("pfk"), _Notes()
+    log = logging.getLogger("pfk")
+    handler = _Notes()
     level = log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)

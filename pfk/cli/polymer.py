@@ -62,10 +62,8 @@ def _made(key: jax.Array, options: dict[str, Any]) -> np.ndarray:
     labels = environment_labels(options["seed"], length, np.arange(1))
     with checks.float64():
         energies = np.asarray(whole_environments(Disorder.of(settings), length, dimension, labels))
-    field, (reached, index) = (
-        np.zeros((length, *[2 * length - 1] * dimension)),
-        site_index(length, dimension),
-    )
+    field = np.zeros((length, *[2 * length - 1] * dimension))
+    (reached, index) = site_index(length, dimension)
     field[index] = energies[0][reached]
     return field
 

@@ -151,7 +151,8 @@ def smooth(file: str, model: str, fit: bool, guide: bool | None, **options: Any)
     ):
         click.echo(note, err=True)
 
-    key, details = jax.random.key(options["seed"]), {}
+    key = jax.random.key(options["seed"])
+    details = {}
     if fit:
         found = fit_family(
             jax.random.fold_in(key, _FIT),
@@ -174,10 +175,13 @@ def smooth(file: str, model: str, fit: bool, guide: bool | None, **options: Any)
     details |= {"model": model, "parameters": parameters}
     draws = shared.draw(key, built, options, guide=guide)
 
-    key, inputs, future = jax.random.fold_in(key, _FORECAST), {"y": series.values}, None
+    key = jax.random.fold_in(key, _FORECAST)
+    inputs = {"y": series.values}
+    future = None
     if options["predictive"]:
         inputs["predictive"] = forecasting.posterior_predictive(key, draws, built)
-    if steps := options["forecast"]:
+    steps = options["forecast"]
+    if steps:
         ahead = forecasting.forecast(key, draws, built, steps, **known_ahead)
         future = smoothed.Stretch(ahead, emission.ahead(steps, **known_ahead), ahead.observations)
         inputs |= {"forecast_paths": ahead.paths, "forecast_y": np.asarray(ahead.observations)}

@@ -61,11 +61,14 @@ def _future_labels(series: Series, future: Times) -> list[str]:
 
 def table(series: Series, past: Stretch, future: Stretch | None) -> str:
     """The columns `component` and `kind` appear where there is more than one of each."""
-    text, labels = io.StringIO(), series.labels or list(map(str, range(len(series.values))))
-    writer, sections = csv.writer(text, lineterminator="\n"), [("posterior", labels, past.parts())]
+    text = io.StringIO()
+    labels = series.labels or list(map(str, range(len(series.values))))
+    writer = csv.writer(text, lineterminator="\n")
+    sections = [("posterior", labels, past.parts())]
     if future is not None:
         sections.append(("forecast", _future_labels(series, future.drawn.times), future.parts()))
-    named, marked = len(sections[-1][2]) > 1, future is not None
+    named = len(sections[-1][2]) > 1
+    marked = future is not None
     statistics = ["mean", "sd", *(f"q{p:02d}" for p in _PERCENTILES)]
     writer.writerow(
         [_as_text(series.label_name), *["component"] * named, *statistics, *["kind"] * marked]
@@ -88,9 +91,11 @@ def plot(series: Series, past: Stretch, future: Stretch | None, model: str, path
     def scaled(stretch: Stretch) -> np.ndarray:
         return np.sqrt(stretch.mean()) if volatility else stretch.mean()
 
-    y, name = series.values, series.name
+    y = series.values
+    name = series.name
     if volatility:
-        y, name = np.abs(y), f"volatility, and |{name}|"
+        y = np.abs(y)
+        name = f"volatility, and |{name}|"
     shown = replace(past.drawn, paths=scaled(past))
     recent = 0 if future is None else max(3 * len(future.drawn.times), 20)
     starts = [0, len(y) - recent] if 0 < recent < len(y) / 3 else [0]

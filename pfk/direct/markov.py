@@ -74,7 +74,8 @@ class MarkovPlan(Plan):
         tables = list(chunks(self.by_time, times))
 
         def work(first: int) -> int:
-            labels, state = streams.host_labels(key, first, width), self.start(width)
+            labels = streams.host_labels(key, first, width)
+            state = self.start(width)
             for span, table in tables:
                 stop_if_cancelled()
                 state, shown = _compiled(self.step, self.fixed, table, span.start, state, labels)

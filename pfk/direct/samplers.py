@@ -18,7 +18,8 @@ from pfk.tracing.reading import read
 
 
 def _draws(key: jax.Array, method: Method[Any], model: Model, num_samples: int) -> Draws:
-    key, count = checks.as_key(key), checks.as_count("num_samples", num_samples)
+    key = checks.as_key(key)
+    count = checks.as_count("num_samples", num_samples)
     options = Options(progress=False, memory_limit=math.inf)
     with checks.float64():
         form = method.form(model if isinstance(model, FiniteModel) else read(model, math.inf))

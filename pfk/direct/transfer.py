@@ -44,8 +44,10 @@ class TransferPlan(MarkovPlan):
     def step(
         fixed: tuple[Array, ...], row: tuple[Array, ...], t: Array, state: Array, label: Label
     ) -> tuple[Array, Array]:
-        (future, values, *varying), (first, successors, steady) = row, fixed
-        options, u = successors[state], uniform(label.move_bits)
+        (future, values, *varying) = row
+        (first, successors, steady) = fixed
+        options = successors[state]
+        u = uniform(label.move_bits)
         log_weights = (varying[0] if varying else steady)[state] + future[options]
         cumulative = jnp.exp(log_weights - log_weights.max(axis=1, keepdims=True)).cumsum(axis=1)
         move = (cumulative < u[:, None] * cumulative[:, -1:]).sum(axis=1)
@@ -60,7 +62,8 @@ def _log_sum(terms: np.ndarray) -> np.ndarray:
 
 def _check_digits(model: FiniteModel, future: np.ndarray) -> None:
     """Refuse a close choice, on the likeliest path, between log weights that have lost digits."""
-    options, log_weights = np.arange(len(model.initial)), np.log(model.initial)
+    options = np.arange(len(model.initial))
+    log_weights = np.log(model.initial)
     for t in range(model.length):
         ahead = log_weights + future[t, options]
         best = ahead.argmax()
@@ -73,7 +76,8 @@ def _check_digits(model: FiniteModel, future: np.ndarray) -> None:
                 "and beta=inf for a polymer's ground states."
             )
         state = options[best]
-        options, log_weights = model.successors[state], np.log(model.moves(t + 1)[state])
+        options = model.successors[state]
+        log_weights = np.log(model.moves(t + 1)[state])
 
 
 def _form(model: Read) -> FiniteModel:

@@ -103,12 +103,14 @@ class EnvelopePlan(Plan):
 
     def proposer(self) -> Proposer:
         """The host's form of `propose`, for one thread."""
-        plan, lanes = jax.device_put(self.shared()), self._lanes()
+        plan = jax.device_put(self.shared())
+        lanes = self._lanes()
 
         def propose(
             labels: Label, report: Callable[[float], None]
         ) -> tuple[Verdict, Callable[..., None]]:
-            count, parts = len(labels.count_bits), []
+            count = len(labels.count_bits)
+            parts = []
             for first in range(0, count, lanes):
                 stop_if_cancelled()
                 own = Label(*(np.resize(half[first:], (lanes, 1)) for half in labels))
@@ -176,21 +178,30 @@ class _Run:
     """The threads take draws from one queue, and keep each until it is accepted."""
 
     def __init__(self, plan: EnvelopePlan, key: Array, count: int, options: Options) -> None:
-        self.plan, self.count, self.options = plan, count, options
+        self.plan = plan
+        self.count = count
+        self.options = options
         like = jax.ShapeDtypeStruct((plan.length, *plan.shape), np.float64)
         self.paths, self.memory = empty_paths(count, like, options)
-        self.labels, self.steps = streams.host_labels(key, 0, count), np.zeros(count, np.int64)
+        self.labels = streams.host_labels(key, 0, count)
+        self.steps = np.zeros(count, np.int64)
         self.chances = np.empty((count, math.ceil(_FEWEST_FOR_EVIDENCE / count)))
-        self.lock, self.taken, self.proposed, self.finished = threading.Lock(), 0, 0, 0
+        self.lock = threading.Lock()
+        self.taken = 0
+        self.proposed = 0
+        self.finished = 0
 
     def take(self, most: int) -> np.ndarray:
         with self.lock:
-            first, self.taken = self.taken, min(self.taken + max(most, 0), self.count)
+            first = self.taken
+            self.taken = min(self.taken + max(most, 0), self.count)
             return np.arange(first, self.taken)
 
     def work(self, batching: Batching, share: int, report: Callable[[float], None]) -> None:
-        propose, waiting = self.plan.proposer(), np.zeros(0, int)
-        tried, fewest = np.zeros(self.count, np.int64), self.chances.shape[1]
+        propose = self.plan.proposer()
+        waiting = np.zeros(0, int)
+        tried = np.zeros(self.count, np.int64)
+        fewest = self.chances.shape[1]
         acceptance = float(self.plan.acceptance)
         room = min(
             share,
@@ -215,10 +226,8 @@ class _Run:
             accepted = np.flatnonzero(_accepts(labels, verdict.log_ratio) & (self.steps[draw] == 0))
             done, firsts = np.unique(draw[accepted], return_index=True)
             write(accepted[firsts], self.paths, done)
-            self.steps[done], tried[waiting] = (
-                number[accepted[firsts]] + 1,
-                tried[waiting] + attempts,
-            )
+            self.steps[done] = number[accepted[firsts]] + 1
+            tried[waiting] = tried[waiting] + attempts
             report(len(done) - expected)
             waiting = waiting[(self.steps[waiting] == 0) | (tried[waiting] < fewest)]
             with self.lock:
@@ -233,7 +242,8 @@ class _Run:
                 raise _too_much_work("The draws are taking more")
 
     def draws(self) -> Draws:
-        plan, count = self.plan, self.count
+        plan = self.plan
+        count = self.count
         if plan.cost > self.options.work_limit:
             raise _too_much_work(f"A draw would take {plan.cost:.1e}, which is more")
         with (
@@ -251,7 +261,8 @@ class _Run:
 
             share = math.ceil(count / number)
             list(threads.finished(lambda _: self.work(batching, share, report), range(number)))
-        size, mean = self.chances.size, self.chances.mean()
+        size = self.chances.size
+        mean = self.chances.mean()
         # The first term allows for chances that are too rare to have been seen.
         error = math.sqrt(1 / size + self.chances.var()) / math.sqrt(size) / max(mean, 1e-300)
         details = {
@@ -265,9 +276,11 @@ class _Run:
 
 
 def _audit(verdict: Verdict) -> None:
-    if (undefined_at := verdict.nan_time[verdict.nan_time != NEVER]).size:
+    undefined_at = verdict.nan_time[verdict.nan_time != NEVER]
+    if undefined_at.size:
         raise undefined(int(undefined_at.min()))
-    if not (worst := verdict.log_ratio.max()) <= _ROUNDING:
+    worst = verdict.log_ratio.max()
+    if not worst <= _ROUNDING:
         raise wrong_bound(f"a path's log density is {worst:.3g} above that of its envelope")
 
 

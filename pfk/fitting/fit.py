@@ -77,14 +77,16 @@ class _Likelihood:
         """On each boundary itself, if the model exists there."""
         u = top.last.copy()
         for i in np.flatnonzero(np.isinf(top.u)):
-            if self(moved := np.where(np.arange(len(u)) == i, top.u, u)).value > -math.inf:
+            moved = np.where(np.arange(len(u)) == i, top.u, u)
+            if self(moved).value > -math.inf:
                 u = moved
         return u, self.estimate(u)
 
 
 def _findings(task: Problem, top: Maximum, found: Value) -> Iterator[str]:
     for status, finding in _FINDINGS.items():
-        if names := [n for n, own in zip(task.start, top.status, strict=True) if own == status]:
+        names = [n for n, own in zip(task.start, top.status, strict=True) if own == status]
+        if names:
             yield finding.format(" and ".join(names))
     if not top.converged and RUNAWAY not in top.status:
         yield (
@@ -166,7 +168,8 @@ def fit(
     """
     import pandas as pd
 
-    key, task = checks.as_key(key), problem(family, y, fixed, start, bounds)
+    key = checks.as_key(key)
+    task = problem(family, y, fixed, start, bounds)
     count = checks.as_count("num_samples", _SAMPLES if num_samples is None else num_samples, 20)
     max_rounds = checks.as_count("max_rounds", max_rounds)
     tolerance = checks.as_positive("tolerance", tolerance)
@@ -260,7 +263,8 @@ def log_likelihood(
     >>> found.log_z.round(4)
     array([-1.2655, -1.7237])
     """
-    key, count = checks.as_key(key), checks.as_count("num_samples", num_samples, 20)
+    key = checks.as_key(key)
+    count = checks.as_count("num_samples", num_samples, 20)
     function, held = unwrapped(family, fixed)
     if not isinstance(values, Mapping) or not values:
         raise InputError("values must map names to arrays, as in {'sigma': [0.1, 0.2]}.")

@@ -54,5 +54,6 @@ class Evaluator(NamedTuple):
         draws = sample(
             self.key, model, self.num_samples, progress=False, memory_limit=self.memory_limit
         )
-        error, method = draws.log_z_se, draws.details["method"]
+        error = draws.log_z_se
+        method = draws.details["method"]
         return Value(draws.log_z, error, method, lambda other: self(other).log_z, jitter=error)

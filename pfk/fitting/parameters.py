@@ -43,7 +43,8 @@ def unwrapped(family: object, fixed: Mapping[str, Any] | None) -> tuple[Any, Par
     """The keywords of a `functools.partial` count as fixed."""
     fixed = checks.as_named("fixed", fixed, "values, as in {'a': 1}")
     if isinstance(family, functools.partial) and not family.args:
-        fixed, family = family.keywords | fixed, family.func
+        fixed = family.keywords | fixed
+        family = family.func
     if not callable(family) or family in (models.confined_walk, models.bernoulli_environment):
         raise InputError(
             "family must be a function from (y, **parameters) to a model, such as "
@@ -112,7 +113,8 @@ def _inside(name: str, axis: Axis, given: object, guess: float | None) -> float:
     if axis.lower < value < axis.upper:
         return value
     side = 1 if value <= axis.lower else -1
-    end, width = axis[side < 0], axis.upper - axis.lower
+    end = axis[side < 0]
+    width = axis.upper - axis.lower
     return end + side * _WAY_IN * (width if width < math.inf else abs(end) or abs(guess or 1))
 
 

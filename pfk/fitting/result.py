@@ -48,12 +48,15 @@ class Fit:
         """Intervals of level 1 - alpha. Each is symmetric on its bounds' log or logit scale."""
         if not 0 < as_number("alpha", alpha) < 1:
             raise InputError(f"alpha must lie between 0 and 1, such as 0.05; got {alpha!r}.")
-        z, found = NormalDist().inv_cdf(1 - alpha / 2), {}
+        z = NormalDist().inv_cdf(1 - alpha / 2)
+        found = {}
         for name, error in self.standard_errors.items():
-            axis, value = Axis(*self.bounds[name]), self.parameters[name]
+            axis = Axis(*self.bounds[name])
+            value = self.parameters[name]
             found[name] = (math.nan, math.nan)
             if math.isfinite(error):
-                u, reach = axis.coordinate(value), z * error / axis.rate(value)
+                u = axis.coordinate(value)
+                reach = z * error / axis.rate(value)
                 found[name] = (axis.value(u - reach), axis.value(u + reach))
         return found | {n: (mean - z * sd, mean + z * sd) for n, (mean, sd) in self.effects.items()}
 
@@ -91,7 +94,8 @@ class Fit:
             f"{name:<{first}}{''.join(f' {cell:>10}' for cell in cells)}  {status}".rstrip()
             for name, *cells, status in table
         ]
-        width, count = max(map(len, lines)), len(self.standard_errors)
+        width = max(map(len, lines))
+        count = len(self.standard_errors)
         top = [
             f"Times: {self.model.length}    Log likelihood: {self.log_z:.3f}    "
             f"AIC: {2 * count - 2 * self.log_z:.2f}",

@@ -12,7 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-INTERIOR, BOUNDARY, UNDETERMINED, RUNAWAY = "interior", "boundary", "not determined", "runs away"
+INTERIOR = "interior"
+BOUNDARY = "boundary"
+UNDETERMINED = "not determined"
+RUNAWAY = "runs away"
 _RADIUS = 1.5  # of a step, along a stretched axis
 _FLAT = 0.01  # a fall in log likelihood that is too small to mean anything
 
@@ -68,8 +71,12 @@ class Search:
     def __init__(
         self, at: Callable[[np.ndarray], Point], axes: list[Axis], start: Point, tolerance: float
     ) -> None:
-        self.at, self.axes, self.start, self.here = at, axes, start.u, start
-        self.stretched, self.tolerance = np.array([a.stretched for a in axes]), tolerance
+        self.at = at
+        self.axes = axes
+        self.start = start.u
+        self.here = start
+        self.stretched = np.array([a.stretched for a in axes])
+        self.tolerance = tolerance
         self.widths = np.where(self.stretched, 0.02, 0.01 * np.abs(start.u) + 1e-3)
         self.open: dict[int, list[int]] = {}  # the sides on which an axis is flat
         self.walls = 0  # far-flung steps in a row whose aim lay where the model fails
@@ -90,37 +97,45 @@ class Search:
 
     def differentiate(self) -> None:
         """Set the slope and the curvature, in `units`."""
-        size, widths = len(self.axes), self.widths
-        slope, curvature = np.zeros(size), np.zeros((size, size))
+        size = len(self.axes)
+        widths = self.widths
+        slope = np.zeros(size)
+        curvature = np.zeros((size, size))
         for i in range(size):
             widest = math.sqrt(self.bend) if self.stretched[i] else math.inf
             for tries_left in range(5, -1, -1):
                 first, second = self._pair(widths * np.eye(size)[i])
                 if not math.isfinite(second):  # the model ends close by
-                    first, second, widest = 0.0, 0.0, widths[i] / 8
+                    first = 0.0
+                    second = 0.0
+                    widest = widths[i] / 8
                 factor = np.clip(math.sqrt(self.bend / (abs(second) + 1e-300)), 0.01, 30)
                 factor = min(factor, widest / widths[i])
                 if 0.3 < factor < 3 or not tries_left:
                     break
                 widths[i] *= factor
-            slope[i], curvature[i, i] = first, -second
+            slope[i] = first
+            curvature[i, i] = -second
         for i, j in itertools.combinations(range(size), 2):
             both = -self._pair(widths * np.eye(size)[[i, j]].sum(axis=0))[1]
             cross = (both - curvature[i, i] - curvature[j, j]) / 2
             curvature[i, j] = curvature[j, i] = cross if math.isfinite(cross) else 0
         ratio = self.units / widths
-        self.slope, self.curvature = slope * ratio, curvature * np.outer(ratio, ratio)
+        self.slope = slope * ratio
+        self.curvature = curvature * np.outer(ratio, ratio)
 
     def _newton(self, radius: float) -> tuple[np.ndarray, float]:
         """A step in `units`, uphill even where the curvature is wrong, and what it should gain."""
         values, vectors = np.linalg.eigh(self.curvature)
-        values, slope = np.abs(values) + 1e-12, self.slope @ vectors
+        values = np.abs(values) + 1e-12
+        slope = self.slope @ vectors
         step = np.clip(slope / values, -radius, radius)
         return vectors @ step, float(step @ (slope - values * step / 2))
 
     def climb(self) -> bool:
         """Take one step, if any gains."""
-        here, radius = self.here, _RADIUS
+        here = self.here
+        radius = _RADIUS
         for _ in range(6):
             step, expected = self._newton(radius)
             trial = self.at(here.u + step * self.units)
@@ -137,8 +152,10 @@ class Search:
             trial.value - here.value > 1.15 * expected
             and np.abs(step[self.stretched]).max(initial=0) < _RADIUS
         ):
-            step, expected = 2 * step, trial.value - here.value
-            if not (further := self.at(here.u + step * self.units)).value > trial.value:
+            step = 2 * step
+            expected = trial.value - here.value
+            further = self.at(here.u + step * self.units)
+            if not further.value > trial.value:
                 break
             trial = further
         self.here = trial
@@ -146,7 +163,9 @@ class Search:
 
     def look_around(self) -> bool:
         """Walk out along each axis that barely curves. Move, and say so, if it leads higher."""
-        here, flat, self.open = self.here, _FLAT + 4 * self.here.jitter, {}
+        here = self.here
+        flat = _FLAT + 4 * self.here.jitter
+        self.open = {}
         for i in np.flatnonzero(np.diag(self.curvature) < 0.5).tolist():
             for side in (-1, 1):
                 for reach in (2, 4, 8, 16):
@@ -183,7 +202,8 @@ class Search:
         for rounds in range(1, max_rounds + 1):
             self.differentiate()
             tick()
-            noise, left = 4 * self.here.jitter, self._newton(_RADIUS)[1]
+            noise = 4 * self.here.jitter
+            left = self._newton(_RADIUS)[1]
             centre = self.here
             more = rounds < max_rounds and self.walls < 2
             if left > self.tolerance / 100 + noise and more and self.climb():
@@ -197,7 +217,8 @@ class Search:
         return self._verdict(centre.u, converged, rounds)
 
     def _verdict(self, last: np.ndarray, converged: bool, rounds: int) -> Maximum:
-        u, status = last.copy(), [INTERIOR] * len(last)
+        u = last.copy()
+        status = [INTERIOR] * len(last)
         for i, sides in self.open.items():
             bounded = math.isfinite(self.axes[i][sides[0] > 0])
             status[i] = UNDETERMINED if len(sides) > 1 else BOUNDARY if bounded else RUNAWAY

@@ -52,7 +52,8 @@ def _points(
     system: System, packed: Array, by_time: Array, spined: Array, history: History, capacity: int
 ) -> tuple[Array, Array, History]:
     """For K steps. `by_time` (P, most_spines(K), ...) holds spines, which count if `spined`."""
-    (dynamics, law, _), steps = system, _steps(packed)
+    (dynamics, law, _) = system
+    steps = _steps(packed)
     spines = kernel.spines_of(dynamics, law, rows(steps, slice(by_time.shape[1])), by_time)
     leaves, usage, runs, history = kernel.point_forests(
         dynamics, law, steps, history, capacity, spines=spines, spined=spined
@@ -68,7 +69,8 @@ def picked(
 
     It does not depend on the model, so all models of one shape share it.
     """
-    steps, (usage, leaves) = _steps(packed), jnp.split(report, [len(Usage._fields)])
+    steps = _steps(packed)
+    (usage, leaves) = jnp.split(report, [len(Usage._fields)])
     proposed, bystanders = leaves.reshape(-1, 2).T
     record = Record(history, runs, stops, Layout(capacity, 0).tile, kernel.most_spines(len(packed)))
     paths = kernel.picked_paths(steps, proposed.astype(jnp.int32), record)

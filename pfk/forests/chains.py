@@ -51,7 +51,9 @@ def _firsts(chain: np.ndarray, age: np.ndarray, among: np.ndarray) -> np.ndarray
 
 class _Coupler:
     def __init__(self, pool: Pool, labels: Label, member: np.ndarray, tuning: Tuning) -> None:
-        self.pool, self.labels, self.member = pool, labels, member
+        self.pool = pool
+        self.labels = labels
+        self.member = member
         self.tuning: Tuning = rows(jax.tree.map(np.atleast_1d, tuning), member)
         self.explored = np.zeros(len(member), np.int64)
         self.coalesced = np.full(len(member), _NOT_YET)
@@ -72,7 +74,8 @@ class _Coupler:
 
         That number balances the fixed cost of a call against the steps that prove needless.
         """
-        usual, load = self.tuning.mean_steps[chains], self.tuning.num_roots[chains].sum()
+        usual = self.tuning.mean_steps[chains]
+        load = self.tuning.num_roots[chains].sum()
         balance = np.sqrt(ROUND_COST * backend.tile_size() * (usual - 1) / load)
         ahead = np.maximum(np.maximum(balance + 0.5, usual / 8), 1 + self.explored[chains] // 8)
         ahead = np.minimum(ahead, 1 + 16 * self.pool.width // len(chains)).astype(int)
@@ -102,7 +105,8 @@ class _Coupler:
             if searching.any() and load < backend.pool_size() / 2:
                 self.extend(np.flatnonzero(searching))
                 continue
-            steps, sizes = self.steps_of(rows(self.moves, candidates)), self.tuning.bound_size
+            steps = self.steps_of(rows(self.moves, candidates))
+            sizes = self.tuning.bound_size
             bound[candidates] = self.pool.bounds(steps, sizes[chain[candidates]])
             passed = candidates[bound[candidates] <= slack[candidates]]
             self.coalesced[chain[passed]] = age[passed]
@@ -127,7 +131,8 @@ class _Coupler:
         moves = rows(moves, np.lexsort((-moves.age, moves.chain)))
         ends = np.bincount(moves.chain).cumsum()
         held = np.append(0, ends[:-1])  # the move whose proposal each chain holds
-        due, audits = held + 1, held[::_AUDIT_EVERY]
+        due = held + 1
+        audits = held[::_AUDIT_EVERY]
         while len(chains := np.flatnonzero(due < ends)) or len(audits):
             load = 1 + (1 + self.tuning.mean_side[chains]).sum()
             window = int(np.clip(np.sqrt(ROUND_COST * backend.tile_size() / load), 1, 6))
@@ -136,14 +141,16 @@ class _Coupler:
             move = due[chains, None] + ahead
             origin = np.where(source > 0, due[chains, None] + source - 1, held[chains, None])
             tried = move < ends[chains, None]
-            now, before = np.append(move[tried], audits), np.append(origin[tried], audits)
+            now = np.append(move[tried], audits)
+            before = np.append(origin[tried], audits)
             side = self.sides(rows(moves, now), paths[moves.path[before]])
             accepts = np.zeros_like(tried)
             accepts[tried] = (side <= moves.slack[now])[: tried.sum()]
             for i in range(window):
                 moved = (accepts & (ahead == i) & (origin == held[chains, None])).any(axis=1)
                 held[chains[moved]] = due[chains[moved]] + i
-            due, audits = due + window, audits[:0]
+            due = due + window
+            audits = audits[:0]
         return paths[moves.path[held]]
 
     def totals(self) -> tuple[np.ndarray, np.ndarray]:

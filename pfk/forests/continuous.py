@@ -11,7 +11,8 @@ from jax.tree_util import register_dataclass
 from pfk.forests.scales import Schedule
 from pfk.randomness import streams
 from pfk.randomness.streams import Label
-from pfk.runtime.arrays import Table, stretched
+from pfk.runtime.arrays import Table
+from pfk.runtime.padding import stretched
 from pfk.tracing.reading import Traced
 
 

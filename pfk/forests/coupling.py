@@ -47,7 +47,8 @@ def steps_of(plan: Tuned, labels: Label, active: Array) -> Steps:
 
 def read_path(plan: Tuned, path: ArrayLike) -> tuple[Array, Array]:
     """The states of a user's path, and whether the model allows it."""
-    dynamics, path = plan.system.dynamics, jnp.asarray(path)
+    dynamics = plan.system.dynamics
+    path = jnp.asarray(path)
     like = kernel.state_like(dynamics)
     expected = jax.eval_shape(dynamics.show, like).shape
     if path.shape != expected:
@@ -66,7 +67,8 @@ class _Pool:
     """The three kinds of forest, for the steps that n chains want."""
 
     def __init__(self, plan: Tuned, chains: int) -> None:
-        self.plan, self.like = plan, kernel.state_like(plan.system.dynamics)
+        self.plan = plan
+        self.like = kernel.state_like(plan.system.dynamics)
         self.capacity = backend.shared_capacity(plan.capacity, chains)
         self.load = min(self.capacity / 2.5, backend.pool_size())  # particles in a usual round
         self.width = kernel.usual_width(plan.length)
@@ -75,10 +77,8 @@ class _Pool:
         return kernel.full_history(self.plan.system.dynamics, self.capacity)
 
     def no_forests(self, count: int) -> tuple[Array, kernel.Free]:
-        none, paths = (
-            jnp.zeros(count, jnp.int32),
-            jnp.zeros((count, *self.like.shape), self.like.dtype),
-        )
+        none = jnp.zeros(count, jnp.int32)
+        paths = jnp.zeros((count, *self.like.shape), self.like.dtype)
         return none, kernel.Free(none, none, paths)
 
     def free(
@@ -90,7 +90,8 @@ class _Pool:
             steps = steps_of(self.plan, take(labels, items), active)
             return kernel.free_forests(dynamics, law, steps, history, self.capacity, lazy=lazy)
 
-        width, most = min(self.width, len(wanted)), self.load / 1.5 / self.plan.num_roots
+        width = min(self.width, len(wanted))
+        most = self.load / 1.5 / self.plan.num_roots
         return in_rounds(work, wanted, known, width=width, most=most, scratch=history)
 
     def _counts(self, work: Any, wanted: Array, width: int, most: Array) -> tuple[Array, Array]:
@@ -102,10 +103,8 @@ class _Pool:
         dynamics, law, _ = self.plan.system
 
         def work(items: Array, active: Array, _: None) -> tuple:
-            steps, spines = (
-                steps_of(self.plan, take(labels, items), active),
-                take(paths, rows[items]),
-            )
+            steps = steps_of(self.plan, take(labels, items), active)
+            spines = take(paths, rows[items])
             return *kernel.sides(dynamics, law, steps, spines, self.capacity), None
 
         return self._counts(
@@ -129,7 +128,8 @@ class _Pool:
 
 @pooled
 def _metropolis(plan: Tuned, labels: Label, states: Array, valid: Array) -> tuple[Array, StepInfo]:
-    pool, rows = _Pool(plan, len(valid)), jnp.arange(len(valid))
+    pool = _Pool(plan, len(valid))
+    rows = jnp.arange(len(valid))
     (first, free), _ = pool.free(labels, valid, pool.no_forests(len(valid)), pool.history(), False)
     second, side = pool.sides(labels, valid, states, rows)
     status = jnp.where(valid, jnp.maximum(first, second), int(Status.INVALID_PATH))
@@ -164,15 +164,22 @@ class _Chains(NamedTuple):
 
 class _Coupler:
     def __init__(self, plan: Tuned, labels: Label, max_steps: Array) -> None:
-        self.plan, self.labels, self.max_steps = plan, labels, max_steps
-        self.pool, self.rows = _Pool(plan, len(max_steps)), jnp.arange(len(max_steps))
+        self.plan = plan
+        self.labels = labels
+        self.max_steps = max_steps
+        self.pool = _Pool(plan, len(max_steps))
+        self.rows = jnp.arange(len(max_steps))
         room = _REMEMBERED_VALUES * backend.widening() / self.pool.like.size / len(self.rows)
         self.memory = 2 ** int(np.clip(math.log2(room), 2, 6))
 
     def start(self) -> _Chains:
-        count, size, like = len(self.rows), len(self.rows) * self.memory, self.pool.like
-        zero, states = jnp.zeros(count, int), jnp.zeros((count, *like.shape), like.dtype)
-        ages, known = jnp.full((count, self.memory), -1), self.pool.no_forests(size)
+        count = len(self.rows)
+        size = len(self.rows) * self.memory
+        like = self.pool.like
+        zero = jnp.zeros(count, int)
+        states = jnp.zeros((count, *like.shape), like.dtype)
+        ages = jnp.full((count, self.memory), -1)
+        known = self.pool.no_forests(size)
         slack = jnp.zeros(size)
         return _Chains(
             zero, zero, jnp.int32(zero), states, ages, known, slack, slack, self.pool.history()
@@ -190,7 +197,8 @@ class _Coupler:
 
     def skip(self, c: _Chains) -> _Chains:
         """Pass over the steps that need no more work. A failed one counts only if it is reached."""
-        searching, going = c.depth == 0, self.going(c)
+        searching = c.depth == 0
+        going = self.going(c)
         ages = c.age + jnp.where(searching, 1, -1) * jnp.arange(self.memory + 1)[:, None]
         failure, slack = take((c.known[0], c.slack), self.place(ages))
         idle = self.remembers(c, ages) & (ages >= 0) & (ages < self.max_steps) & (failure == 0)
@@ -202,7 +210,8 @@ class _Coupler:
 
     def explore(self, c: _Chains) -> _Chains:
         """Grow free forests. Few chains take several steps each, since a round has a fixed cost."""
-        blocked, tuning = self.going(c) & ~self.remembers(c, c.age), self.plan.tuning
+        blocked = self.going(c) & ~self.remembers(c, c.age)
+        tuning = self.plan.tuning
         load = jnp.maximum(blocked.sum(), 1) * tuning.num_roots
         ahead = 0.5 + jnp.sqrt(
             kernel.ROUND_COST * backend.tile_size() * (tuning.mean_steps - 1) / load
@@ -213,7 +222,8 @@ class _Coupler:
         ages = c.age[:, None] + way * distance
         wanted = blocked[:, None] & (distance + 1 <= ahead[:, None]) & (ages >= 0)
         wanted &= (ages < self.max_steps[:, None]) & (ages != c.ages)
-        ages, wanted = jnp.where(wanted, ages, c.ages), wanted.ravel()
+        ages = jnp.where(wanted, ages, c.ages)
+        wanted = wanted.ravel()
         labels = jax.tree.map(jnp.ravel, step_label(self.labels.take(np.s_[:, None]), ages))
         known, history = self.pool.free(labels, wanted, c.known, c.history, True)
         slack = steps_of(self.plan, labels, wanted).slack(known[1].proposed, known[1].bystanders)
@@ -222,7 +232,8 @@ class _Coupler:
 
     def prove(self, c: _Chains) -> _Chains:
         """Bounds, once enough candidates wait. A step whose bound overflows is passed over."""
-        searching, here = self.going(c) & (c.depth == 0), self.place(c.age)
+        searching = self.going(c) & (c.depth == 0)
+        here = self.place(c.age)
         ready = searching & self.remembers(c, c.age)
         enough = ready.sum() * self.plan.tuning.bound_size >= self.pool.load / 2
         wanted = ready & (enough | (ready == searching).all())
@@ -238,7 +249,8 @@ class _Coupler:
 
     def move(self, c: _Chains) -> _Chains:
         """Once all have coalesced, each tries its next step on its path."""
-        going, here = self.going(c), self.place(c.age)
+        going = self.going(c)
+        here = self.place(c.age)
         wanted = going & self.remembers(c, c.age) & ~(going & (c.depth == 0)).any()
         failure, side = self.pool.sides(step_label(self.labels, c.age), wanted, c.states, self.rows)
         failure = jnp.where(

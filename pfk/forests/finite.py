@@ -17,7 +17,8 @@ from jax.tree_util import register_dataclass
 from pfk.forests import offspring, scales
 from pfk.model import FiniteModel
 from pfk.randomness.streams import Label, uniform
-from pfk.runtime.arrays import Table, rows, shared_size, stretched, take
+from pfk.runtime.arrays import Table, rows, take
+from pfk.runtime.padding import shared_size, stretched
 
 # Scales need not be exact, so a state this far below the likeliest is held here, not lost.
 _LOG_FLOOR = -600.0
@@ -122,7 +123,8 @@ def scale(model: FiniteModel, whole_peaks: bool) -> Scaled:
     """Choose c_t from the predictive mean of G_t. On finite states that needs no particles."""
     alive = model.visited()
     log_potentials = np.where(alive, model.log_potentials, -np.inf)
-    log_scale, filtered = np.empty(model.length), np.empty(alive.shape)
+    log_scale = np.empty(model.length)
+    filtered = np.empty(alive.shape)
     shares = model.initial
     for t in range(model.length):
         log_weights = np.log(np.maximum(shares, np.exp(_LOG_FLOOR))) + log_potentials[t]

@@ -85,7 +85,8 @@ def _forest(key: jax.Array, plan: Plan, path: ArrayLike | None) -> Forest:
             if grown.usage.overflow_time == NEVER:
                 break
             plan = plan.with_capacity(4 * plan.capacity)
-    history, runs = grown.record.history, Run(*grown.record.runs.T)
+    history = grown.record.history
+    runs = Run(*grown.record.runs.T)
     generations = np.split(history.state, runs.offset + runs.size)[:-2]
     parents = np.split(history.parent, runs.offset + runs.size)[1:-1]
     if spine is not None:

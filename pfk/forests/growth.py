@@ -102,20 +102,25 @@ class _Grower:
     """The stages of growth."""
 
     def __init__(self, species: Species, law: Law, layout: Layout) -> None:
-        self.species, self.law, self.layout = species, law, layout
-        self.stops, self.most = stops_of(species), jnp.asarray(species.schedule.most_children)
+        self.species = species
+        self.law = law
+        self.layout = layout
+        self.stops = stops_of(species)
+        self.most = jnp.asarray(species.schedule.most_children)
         self.crowded = lanes_max(self.most > 2)
         self.spacings = streams.spacing(np.arange(len(self.stops)))  # a hash less to compile
 
     def empty(self, like: Particles, history: History | None) -> _Population:
         size = self.layout.first_slot(2)
         particles = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), like)
-        links, tally = jnp.zeros(self.layout.first_link(2), int), jnp.zeros(self.layout.tile, int)
+        links = jnp.zeros(self.layout.first_link(2), int)
+        tally = jnp.zeros(self.layout.tile, int)
         return _Population(particles, links, jnp.int64(0), tally, history)
 
     def plant(self, population: _Population, roots: Roots) -> _Population:
         """Make each root the only child of a copy of itself, in half 0."""
-        layout, ends = self.layout, backend.running_sum(roots.number)
+        layout = self.layout
+        ends = backend.running_sum(roots.number)
 
         def body(start: Array, population: _Population) -> _Population:
             slots = layout.slots(start)
@@ -152,7 +157,8 @@ class _Grower:
 
         def generation(t: Array, carry: tuple[ArrayTree, Array, History | None]) -> tuple:
             state, outcome, history = carry
-            opens, label = t == run.first, streams.at(line, t)
+            opens = t == run.first
+            label = streams.at(line, t)
             before = jax.tree.map(lambda a, b: jnp.where(opens, a, b), parent_line, line)
             of_spine = opens & (parent < layout.reserved)
             threshold = self.law.threshold(t - 1, streams.at(before, t - 1), rank * opens, of_spine)
@@ -172,7 +178,8 @@ class _Grower:
         outcome = jnp.where(layout.slots(start) < size, 1 + tag.astype(jnp.int64), 0)
         carry = (state, outcome, run.with_parents(population.history, parent, start))
         state, outcome, history = lax.fori_loop(run.first, run.last + 1, generation, carry)
-        first, children = layout.reserved + start, Particles(state, line, tag)
+        first = layout.reserved + start
+        children = Particles(state, line, tag)
         particles = write(population.particles, children, layout.first_slot(1 - half) + first)
         population = _Population(
             particles,
@@ -200,11 +207,14 @@ class _Grower:
         record: Array | bool,
     ) -> tuple[_Population, _Progress]:
         """One run, and the layout of its children."""
-        layout, half = self.layout, now.half
+        layout = self.layout
+        half = now.half
         last = take(self.stops, now.first)
         run, now = self.open(now, last, record, last)
-        size, crowded = layout.fitting(now.born), take(self.crowded, run.last)
-        reach, base = jnp.maximum(now.reach, size + 2), layout.first_link(1 - half)
+        size = layout.fitting(now.born)
+        crowded = take(self.crowded, run.last)
+        reach = jnp.maximum(now.reach, size + 2)
+        base = layout.first_link(1 - half)
         population = population._replace(
             links=layout.clear(population.links, 1 - half, reach * crowded), end=base
         )
@@ -222,7 +232,8 @@ class _Grower:
         population = layout.tiles(
             size, lambda start, p: self.cross(p, run, half, size, start), population
         )
-        born, offset = population.end - base, run.offset + run.size * (run.last + 1 - run.first)
+        born = population.end - base
+        offset = run.offset + run.size * (run.last + 1 - run.first)
         links = layout.fill(population.links, 1 - half, layout.fitting(born) * crowded)
         now = _Progress(run.last + 1, 1 - half, offset, born, reach, now.runs)
         return population._replace(links=links), now
@@ -231,7 +242,8 @@ class _Grower:
         self, population: _Population, now: _Progress, run: Run, num_tags: int
     ) -> tuple[Array, History | None]:
         """Count the linked children, which are the leaves, by their tags. And the history."""
-        layout, size = self.layout, self.layout.fitting(now.born)
+        layout = self.layout
+        size = self.layout.fitting(now.born)
 
         def body(start: Array, carry: tuple[Array, History | None]) -> tuple:
             parent = layout.lineage(population.links, now.half, start)[1]
@@ -269,7 +281,8 @@ def grow(
         like = Particles(jax.eval_shape(roots.place, roots.line, tags), roots.line, tags)
     layout = Layout(capacity, 0 if spines is None else like.tag.shape[0])
     grower = _Grower(species, law, layout)
-    population, length = grower.empty(like, history), len(grower.stops)
+    population = grower.empty(like, history)
+    length = len(grower.stops)
     if roots is not None:
         population = grower.plant(population, roots)
     offset = zero if history is None else jnp.where(record, zero, len(history.parent) - layout.tile)

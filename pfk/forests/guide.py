@@ -28,9 +28,9 @@ from pfk.gaussian.posterior import Posterior, squares_about
 from pfk.intervals.refine import gradient
 from pfk.intervals.spans import Span
 from pfk.runtime import backend
-from pfk.runtime.arrays import Table, padded, rows
+from pfk.runtime.arrays import Table, rows
+from pfk.runtime.padding import padded, table_size
 from pfk.tracing.flatten import trace
-from pfk.tracing.program import round_up
 from pfk.tracing.quadratic import Squares
 from pfk.tracing.reading import Traced
 
@@ -77,7 +77,8 @@ def _rebuilt(
     model: Traced, first: Table, mean: OfState, spread: Table, potential: OfState
 ) -> Traced:
     """x_0 = first + spread_0 z, and x_t = mean(t, x) + spread_t z."""
-    shape, noise_shape = model.shape, spread.shape[2:] if spread.shape[2] > 1 else ()
+    shape = model.shape
+    noise_shape = spread.shape[2:] if spread.shape[2] > 1 else ()
     noise, state = (jax.ShapeDtypeStruct(s, np.float64) for s in (noise_shape, shape))
     time = jax.ShapeDtypeStruct((), np.int64)
     return dataclasses.replace(
@@ -110,7 +111,10 @@ class Guide:
     """The twists that suit one model. `make_guide` says whether there are any."""
 
     def __init__(self, model: Traced, centre: np.ndarray, chain: Chain, local: Squares) -> None:
-        self.model, self.centre, self.chain, self.slope = model, centre, chain, local.slope
+        self.model = model
+        self.centre = centre
+        self.chain = chain
+        self.slope = local.slope
         self.affine = is_affine(model)  # then a time left untwisted keeps the user's potential
         self.squares = None if self.affine else squares_about(model, centre)
 
@@ -121,14 +125,15 @@ class Guide:
         error decides whether the twisted potential is bounded.
         """
         ends = jax.device_get(
-            _slope_range(self.model.padded(), np.arange(round_up(len(self.slope))))
+            _slope_range(self.model.padded(), np.arange(table_size(len(self.slope))))
         )
         lo, hi = (end[: len(self.slope)].reshape(self.centre.shape) for end in ends)
         with np.errstate(invalid="ignore", divide="ignore"):
             units = np.linalg.norm(self.chain.spread, axis=2).max(axis=0)
             room = np.minimum(1e-6 / units, (hi - lo) / 2)
             slope = np.fmin(np.fmax(self.slope, lo + room), hi - room)
-        moved, self.slope = not np.array_equal(slope, self.slope, equal_nan=True), slope
+        moved = not np.array_equal(slope, self.slope, equal_nan=True)
+        self.slope = slope
         return moved
 
     def twisted(self, where: np.ndarray) -> Guided | None:
@@ -145,23 +150,27 @@ class Guide:
         elif self.affine:
             tilted = tilt(self.chain, linear_factors(slope))
             model = _affine(self.model, self.centre, tilted, flattened(slope))
-            guided, twist = Guided(model, tilted.log_mass, bool(slope.any())), tilted.twist
+            guided = Guided(model, tilted.log_mass, bool(slope.any()))
+            twist = tilted.twist
         else:
             slope = tilt(self.chain, linear_factors(slope)).psi_slope
             guided, twist = self._one_step(linear_factors(slope), flattened(slope))
         noise = probe_noise(self.model.length, self.chain.spread.shape[2])
-        followed = _follow(guided.model.padded(), padded(noise, round_up(len(noise))), len(noise))
+        followed = _follow(guided.model.padded(), padded(noise, table_size(len(noise))), len(noise))
         probes = Probes(noise, *rows(jax.device_get(followed), slice(len(noise))))
         error = identity_error(self.model, self.centre, twist, probes, guided.log_mass)
         return guided if error + abs(guided.log_mass) < np.inf else None
 
     def _one_step(self, psi: Squares, left: OfState | None) -> tuple[Guided, Twist]:
         """Twist each move by its own psi. `left` is log G_t - psi_t, and None if that is 0."""
-        model, centre, spread = self.model, self.centre, self.chain.spread
+        model = self.model
+        centre = self.centre
+        spread = self.chain.spread
         twist, mass = jax.device_get(twist_each(spread, psi, bool((psi.signs < 0).any())))
         ahead = Squares(*(np.concatenate([part[1:], 0 * part[:1]]) for part in mass))
         gain = np.eye(centre.shape[1]) + spread @ twist.gain
-        offset, first = centre + times(spread, twist.shift), self.chain.drift[0]
+        offset = centre + times(spread, twist.shift)
+        first = self.chain.drift[0]
 
         def deviation(t: Array, x: Array) -> Array:
             return mean_of_move(model, t, x).reshape(model.shape) - _row(centre, t)

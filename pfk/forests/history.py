@@ -62,7 +62,8 @@ def ancestral_paths(record: Record, leaf: Array, count: Array) -> Array:
     """
     history, runs, stops, tile, reserved = record
     assert history is not None
-    count, length = lanes_max(count), len(stops)
+    count = lanes_max(count)
+    length = len(stops)
     rows = min(len(leaf), backend.tile_size() // 16)
 
     def back(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

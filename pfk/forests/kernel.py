@@ -106,7 +106,8 @@ def point_forests(
     spines' siblings are grown instead, and give the first row. All three are compiled as one.
     """
     chex.assert_equal_shape(jax.tree.leaves(steps))
-    free, size = True if spined is None else ~spined, len(steps.active)
+    free = True if spined is None else ~spined
+    size = len(steps.active)
 
     def grow(turn: Array, carry: tuple) -> tuple:
         leaves, usage, runs, history = carry

@@ -36,7 +36,8 @@ class Layout:
     """A pool with room for `capacity` particles and `reserved` spines in each half."""
 
     def __init__(self, capacity: int, reserved: int) -> None:
-        self.capacity, self.reserved = capacity, reserved
+        self.capacity = capacity
+        self.reserved = reserved
         self.tile = min(backend.tile_size(capacity), capacity)
         self.padded = -(-capacity // self.tile) * self.tile
 
@@ -70,7 +71,8 @@ class Layout:
         """Link the children that `backend.place_children` leaves out, if `clear` came before."""
 
         def body(start: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            (links, latest), here = carry, self.first_link(half) + start
+            (links, latest) = carry
+            here = self.first_link(half) + start
             own = lax.dynamic_slice_in_dim(links, here, self.tile, allow_negative_indices=False)
             filled = backend.running_max(own, latest)
             return write(links, filled, here), filled[-1]

@@ -51,10 +51,12 @@ def _evidence(plan: Tuned, pool: Pool, key: jax.Array, totals: np.ndarray) -> tu
 
 
 def _sample(plan: Tuned, key: jax.Array, count: int, options: ForestOptions) -> Draws:
-    dynamics, like = plan.system.dynamics, kernel.state_like(plan.system.dynamics)
+    dynamics = plan.system.dynamics
+    like = kernel.state_like(plan.system.dynamics)
     path = dynamics.show(np.zeros(like.shape, like.dtype))
     paths, memory = empty_paths(count, jax.ShapeDtypeStruct(path.shape, path.dtype), options)
-    steps, totals = np.empty(count, np.int64), np.zeros(3)
+    steps = np.empty(count, np.int64)
+    totals = np.zeros(3)
 
     def work(batch: range) -> np.ndarray:
         """Fill the batch's rows of the output, and return its share of the totals."""
@@ -72,7 +74,8 @@ def _sample(plan: Tuned, key: jax.Array, count: int, options: ForestOptions) -> 
         progress_bar(count, options.progress, unit="draw") as bar,
         DeviceThreads(min(count, max(1, int(memory // need)))) as threads,
     ):
-        capacity, share = options.capacity or default_capacity(), memory / len(threads.devices)
+        capacity = options.capacity or default_capacity()
+        share = memory / len(threads.devices)
         pools = [
             Pool(plan.system, capacity=capacity, memory=share, device=d) for d in threads.devices
         ]

@@ -22,7 +22,8 @@ from pfk.forests.system import NoSiblings, System
 from pfk.forests.usage import NEVER, Usage
 from pfk.model import undefined, wrong_bound
 from pfk.runtime import backend
-from pfk.runtime.arrays import Number, padded
+from pfk.runtime.arrays import Number
+from pfk.runtime.padding import padded
 from pfk.runtime.workers import stop_if_cancelled
 
 
@@ -71,21 +72,26 @@ class Pool:
     def __init__(
         self, system: System, *, capacity: int, memory: float, device: jax.Device | None = None
     ) -> None:
-        self.length, system = system.dynamics.length, system.padded()
+        self.length = system.dynamics.length
+        system = system.padded()
         # Always a named device, or JAX would compile once for each way of placing the arrays.
         self.device = device or backend.workers()[0]
         self.system = jax.device_put(system, self.device)
-        self.points, self.calls = self.system._replace(bound=NoSiblings()), calls_for(system)
+        self.points = self.system._replace(bound=NoSiblings())
+        self.calls = calls_for(system)
         self.like = kernel.state_like(system.dynamics)
         self.cells = int(system.bound.num_cells())
-        self.memory, self.meter = memory, Meter()
+        self.memory = memory
+        self.meter = Meter()
         self.width = kernel.usual_width(self.like.shape[0])
         self.no_spines = jax.device_put(self._spines(), self.device)
         self.histories: dict[int, History] = {}  # by scale
-        self.capacity, self.max_capacity = capacity, MAX_CAPACITY
+        self.capacity = capacity
+        self.max_capacity = MAX_CAPACITY
         self.history_size = min((self.like.shape[0] + 2) * max(capacity // 2, 4), 1 << 24)
         while not self._fits(1, True) and self.capacity > 256:
-            self.capacity, self.history_size = self.capacity // 2, self.history_size // 2
+            self.capacity = self.capacity // 2
+            self.history_size = self.history_size // 2
         if not self._fits(1, True):
             raise self._no_room(1, True, 0)
 
@@ -151,7 +157,8 @@ class Pool:
 
         `call(which steps, those steps, scale)` gives a report. Returns a column for each step.
         """
-        packed, results = pack_steps(steps), []
+        packed = pack_steps(steps)
+        results = []
         pending = self._parts(np.broadcast_to(sizes, len(packed)), most or width, free)[::-1]
         while pending:
             part, scale = pending.pop()
@@ -172,7 +179,8 @@ class Pool:
 
     def _history(self, scale: int) -> History:
         """It is the caller's to use up, and to put back."""
-        if (history := self.histories.pop(scale, None)) is None:
+        history = self.histories.pop(scale, None)
+        if history is None:
             size = scale * self.history_size + backend.tile_size()
             with jax.default_device(self.device):
                 history = jax.device_put(new_history(self.like, size), self.device)
@@ -180,7 +188,8 @@ class Pool:
 
     def compile_paths(self) -> None:
         """The part of `proposals` that needs only the shapes."""
-        stops, packed = self.points.dynamics.schedule.stops, np.zeros((self.width, 5), np.int64)
+        stops = self.points.dynamics.schedule.stops
+        packed = np.zeros((self.width, 5), np.int64)
         nothing = (
             np.zeros(len(Usage._fields) + 2 * self.width),
             np.zeros((len(stops) + 1, len(Run._fields)), int),
@@ -193,7 +202,8 @@ class Pool:
         paths = np.empty((len(steps.active), self.length, *self.like.shape[1:]), self.like.dtype)
 
         def call(part: np.ndarray, packed: np.ndarray, scale: int) -> Array:
-            capacity, stops = scale * self.capacity, self.points.dynamics.schedule.stops
+            capacity = scale * self.capacity
+            stops = self.points.dynamics.schedule.stops
             report, runs, history = self.calls.points(
                 self.points, packed, self.no_spines, np.False_, self._history(scale), capacity
             )
@@ -227,6 +237,7 @@ class Pool:
         def call(part: np.ndarray, packed: np.ndarray, scale: int) -> Array:
             return self.calls.bounds(self.system, packed, scale * self.capacity)
 
-        most, width = self.system.bound.slots // self.cells, self.system.bound.width
+        most = self.system.bound.slots // self.cells
+        width = self.system.bound.width
         # A bound ends about twice as large as it is on average.
         return self._run(call, steps, 2 * sizes, width, most=min(width, most))[0]

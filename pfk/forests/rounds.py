@@ -35,7 +35,8 @@ def in_rounds(
     scratch: Any = None,
 ) -> tuple[tuple[Array, Results], Any]:
     """Fill in the status and the results of the wanted items, at `most` to a round."""
-    total, size = wanted.sum(), len(wanted)
+    total = wanted.sum()
+    size = len(wanted)
     place = jnp.where(wanted, jnp.cumsum(wanted) - 1, size + width)
     order = jnp.zeros(size + width, int).at[place].set(jnp.arange(size), mode="drop")
     most = jnp.clip(most, 1, width).astype(int)
@@ -44,7 +45,8 @@ def in_rounds(
         done, limit, results, scratch = carry
         left = total - done
         count = -(-left // jnp.maximum(-(-left // limit), 1))  # rounds of even sizes
-        items, active = lax.dynamic_slice_in_dim(order, done, width), jnp.arange(width) < count
+        items = lax.dynamic_slice_in_dim(order, done, width)
+        active = jnp.arange(width) < count
         values, usage, scratch = work(items, active, scratch)
         status = status_of(usage)
         settled = (status == Status.OK) | (count == 1)

@@ -25,7 +25,8 @@ def log_boosts(log_peaks: np.ndarray) -> np.ndarray:
     The boosts sum to 0, so a root still has one leaf on average. On the way the mean population
     stays within a factor of about sqrt(2) of level.
     """
-    boosts, surplus = np.zeros(len(log_peaks)), 0.0
+    boosts = np.zeros(len(log_peaks))
+    surplus = 0.0
     for t, log_peak in enumerate(log_peaks[:-1].tolist()):
         if log_peak - surplus < _LOG_LARGE:
             levelling = math.exp(log_peak - surplus)
@@ -50,11 +51,15 @@ def schedule(most_children: np.ndarray, boosts: np.ndarray) -> Schedule:
     and is done for that alone once they have wasted about what it costs: one generation.
     """
     stops = np.empty(len(boosts), np.int64)
-    first, log_share, wasted = 0, 0.0, 0.0
+    first = 0
+    log_share = 0.0
+    wasted = 0.0
     for t, (most, boost) in enumerate(zip(most_children.tolist(), boosts.tolist(), strict=True)):
         log_share = min(log_share + boost, 0.0)
         wasted -= math.expm1(log_share)
         if most > 1 or wasted > 1 or t == len(boosts) - 1:
             stops[first : t + 1] = t
-            first, log_share, wasted = t + 1, 0.0, 0.0
+            first = t + 1
+            log_share = 0.0
+            wasted = 0.0
     return Schedule(stops, most_children)

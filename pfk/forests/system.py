@@ -15,8 +15,9 @@ from pfk.forests.offspring import Law
 from pfk.forests.steps import Steps
 from pfk.forests.usage import UNUSED, Usage
 from pfk.plan import Plan
-from pfk.runtime.arrays import Number, stretched
+from pfk.runtime.arrays import Number
 from pfk.runtime.checks import as_count
+from pfk.runtime.padding import stretched
 
 
 @register_dataclass

@@ -55,7 +55,9 @@ def _least_and_sums(*columns: Array) -> tuple[Array, ...]:
 
 
 def summarise(record: Record, tally: Array, capacity: int) -> Usage:
-    runs, tile, length = Run(*record.runs.T), record.tile, len(record.stops)
+    runs = Run(*record.runs.T)
+    tile = record.tile
+    length = len(record.stops)
     sizes = jnp.where(runs.born > capacity, 0, runs.born)
     times = jnp.where(jnp.arange(length + 1) < length, runs.last + 1 - runs.first, 0)
     overflow, live, tiles = _least_and_sums(

@@ -20,7 +20,8 @@ from pfk.runtime.memory import FLOAT
 from pfk.tracing.quadratic import Squares
 
 _SMALL = 8  # up to this size of state, code that is shared is worth more than arithmetic saved
-_TABLES, _VECTORS = 14, 60  # held at once, of the shapes (P, d, d) and (P, d)
+_TABLES = 14  # arrays (P, d, d) that are held at once
+_VECTORS = 60  # and arrays (P, d)
 
 
 class Chain(NamedTuple):
@@ -110,7 +111,9 @@ def twist_move(spread: Array, psi: Squares, convex: bool) -> tuple[Twist, Square
     system = jnp.concatenate([own, jnp.eye(k + spare, k + d + 1) * (np.arange(k + d + 1) < k)])
     signs = jnp.append(psi.signs, jnp.ones(k + spare)) if convex else None
     first, order, second, new_signs, constant = _triangular(system, signs, k, d)
-    root, coupling, target = first[:, order], first[:, k:-1], first[:, -1]
+    root = first[:, order]
+    coupling = first[:, k:-1]
+    target = first[:, -1]
     inverse = 1 / root if k == 1 else jax.scipy.linalg.solve_triangular(root, jnp.eye(k))
     inverse = inverse[jnp.argsort(order)]
     pull = psi.slope @ spread @ inverse
@@ -120,6 +123,7 @@ def twist_move(spread: Array, psi: Squares, convex: bool) -> tuple[Twist, Square
 
 
 def _twisted(chain: Chain, twist: Twist) -> Chain:
+    """The move that results when the noise of `chain` is replaced by the twisted noise."""
     gain = jnp.eye(chain.drift.shape[-1]) + chain.spread @ twist.gain
     drift = times(gain, chain.drift) + times(chain.spread, twist.shift)
     return Chain(gain @ chain.matrix, drift, chain.spread @ twist.spread)
@@ -150,6 +154,8 @@ def _backward(
 
 @backend.host_jit()
 def _forward(matrix: Array, drift: Array, start: Array) -> Array:
+    """The means of a chain, from the mean `start` of the time before."""
+
     def step(mean: Array, move: tuple[Array, Array]) -> tuple[Array, Array]:
         mean = move[0] @ mean + move[1]
         return mean, mean
@@ -192,7 +198,8 @@ def tilt(chain: Chain, factors: Squares) -> Tilted:
     length, size, count = chain.spread.shape
     convex = bool((factors.signs < 0).any())
     factors = _without_idle_rows(factors, size)
-    every, noisy = np.arange(count), noisy_entries(chain)
+    every = np.arange(count)
+    noisy = noisy_entries(chain)
     # (first time, end, entries of the noise, times in a call), from the last stretch back.
     stretches = [(0, length, every, times_in_a_chunk(size))]
     if size > _SMALL and 2 * len(noisy) <= count and length > 1:

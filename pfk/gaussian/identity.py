@@ -18,6 +18,8 @@ from pfk.runtime import backend
 from pfk.runtime.chunks import in_chunks, times_in_a_chunk
 from pfk.tracing.reading import Traced
 
+_ROUNDING = 1e-12  # of a sum, as a share of its terms
+_MISS = 1e-6  # by which a move may miss a path, as a share of the spread of the paths
 # In deviations of the twisted noise: three paths like draws, and two far out.
 REACHES = np.array([1.0, 1.0, 1.0, 4.0, 30.0])
 _TOLERANCE = 2e-3  # in the log density at one time
@@ -32,6 +34,7 @@ class Probes(NamedTuple):
 
 
 def probe_noise(length: int, size: int) -> np.ndarray:
+    """(P, n, size): fixed normal noise, scaled by each probe's reach."""
     return np.random.default_rng(0).normal(size=(length, len(REACHES), size)) * REACHES[:, None]
 
 
@@ -79,10 +82,10 @@ def identity_error(
         log_det = np.linalg.slogdet(twist.spread)[1][:, None]
         twisted = probes.log_potentials - (probes.noise**2).sum(axis=2) / 2
         error = np.abs((own - energy + log_det - twisted).sum(axis=0) - log_mass)
-        rounding = 1e-12 * (np.abs(own) + energy + np.abs(twisted)).sum(axis=0)
+        rounding = _ROUNDING * (np.abs(own) + energy + np.abs(twisted)).sum(axis=0)
         agree = error <= _TOLERANCE * np.sqrt(model.length) * REACHES**2 + rounding * (REACHES > 1)
         spread = np.ptp(probes.paths[:, REACHES == 1], axis=1, keepdims=True)
-        room = 1e-6 * spread + 1e-12 * size.max(axis=1, keepdims=True)
+        room = _MISS * spread + _ROUNDING * size.max(axis=1, keepdims=True)
         agree &= (np.abs(miss) <= room).all(axis=(0, 2))
         # Where a potential is 0 or overflows, both densities must say so.
         finite = [np.isfinite(a).all(axis=0) for a in (own, probes.log_potentials)]

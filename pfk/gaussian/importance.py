@@ -13,8 +13,7 @@ from jax import Array
 from pfk.gaussian.algebra import Chain, tilt
 from pfk.gaussian.mode import find_mode
 from pfk.runtime import backend
-from pfk.runtime.arrays import padded
-from pfk.tracing.program import round_up
+from pfk.runtime.padding import padded, table_size
 from pfk.tracing.quadratic import Squares
 from pfk.tracing.reading import Traced
 
@@ -23,8 +22,11 @@ from pfk.tracing.reading import Traced
 def _log_weights(
     model: Traced, key: Array, tables: tuple[Array, Chain, Squares], length: Array, pairs: int
 ) -> Array:
+    """(2 pairs,): each path's own log potentials less the Laplace approximation's."""
+
     def step(carry: tuple[Array, ...], row: tuple[Array, Chain, Squares]) -> tuple[tuple, None]:
-        (t, u, total), (centre, move, factor) = carry, row
+        t, u, total = carry
+        centre, move, factor = row
         noise = jax.random.normal(jax.random.fold_in(key, t), (pairs, move.spread.shape[1]))
         u = u @ move.matrix.T + move.drift + jnp.concatenate([noise, -noise]) @ move.spread.T
         own = jax.vmap(model.log_potential, (None, 0))(t, (centre + u).reshape(-1, *model.shape))
@@ -38,7 +40,8 @@ def _log_weights(
 def importance_estimate(key: Array, model: Traced, count: int) -> tuple[float, float] | None:
     """log Z and its standard error, from antithetic pairs. None if there is no mode to be found."""
     with np.errstate(all="ignore"):
-        if (mode := find_mode(model)) is None or not np.isfinite(mode[2].constant).all():
+        mode = find_mode(model)
+        if mode is None or not np.isfinite(mode[2].constant).all():
             return None
         centre, prior, factors = mode
         laplace = tilt(prior, factors)
@@ -46,7 +49,7 @@ def importance_estimate(key: Array, model: Traced, count: int) -> tuple[float, f
         root = np.asarray(np.linalg.qr(laplace.twist.spread.mT, mode="r")).mT
         root = root * np.sign(np.diagonal(root, axis1=1, axis2=2))[:, None]
         tables = centre, laplace.chain._replace(spread=prior.spread @ root), factors
-        tables = jax.tree.map(lambda a: padded(a, round_up(model.length)), tables)
+        tables = jax.tree.map(lambda a: padded(a, table_size(model.length)), tables)
         logs = np.asarray(_log_weights(model.padded(), key, tables, model.length, count // 2))
         weights = np.exp(logs - logs.max()).reshape(2, -1).mean(axis=0)
         error = weights.std(ddof=1) / weights.mean() / math.sqrt(len(weights))

@@ -14,11 +14,14 @@ from jax import Array
 from pfk.gaussian.algebra import Chain, linear_factors, noisy_entries, tilt
 from pfk.runtime import backend
 from pfk.runtime.chunks import in_chunks, times_in_a_chunk
-from pfk.tracing.program import Program, round_up
+from pfk.runtime.padding import table_size
+from pfk.tracing.program import Program
 from pfk.tracing.quadratic import Squares, signed_root
 from pfk.tracing.reading import Traced
 from pfk.tracing.structure import degree
 
+_DAMPINGS = 0.25 ** np.arange(12)  # the shares of a Newton step that are tried in turn
+_SETTLED = 1e-7  # a gain in log density that ends the search
 _NEWTON_STEPS = 60
 
 
@@ -33,10 +36,12 @@ def adds_gaussian_noise(model: Traced) -> bool:
 
 
 def is_affine(model: Traced) -> bool:
+    """Whether the mean of each move is affine in the state, and its noise is Gaussian."""
     return adds_gaussian_noise(model) and degree(model.transition, state=2, noise=0).state <= 1
 
 
 def is_quadratic(model: Traced) -> bool:
+    """Whether the log potential is a polynomial of degree 2 or less in the state."""
     return degree(model.log_potential, state=1).state <= 2
 
 
@@ -48,6 +53,7 @@ def mean_of_move(model: Traced, t: Array, x: Array) -> Array:
 
 @backend.host_jit()
 def _linearise(model: Traced, times: Array, before: Array, path: Array) -> Chain:
+    """`linearise` at some times, given the path's states at those and at the times before."""
     first, later = (jnp.zeros(s or ()) for s in (model.initial_noise, model.transition_noise))
 
     def spread(jacobian: Array) -> Array:
@@ -55,7 +61,8 @@ def _linearise(model: Traced, times: Array, before: Array, path: Array) -> Chain
         return jnp.pad(matrix, ((0, 0), (0, max(first.size, later.size) - matrix.shape[1])))
 
     def at(t: Array, before: Array, x: Array) -> Chain:
-        matrix, mean = jax.jacfwd(mean_of_move, 2)(model, t, before), mean_of_move(model, t, before)
+        matrix = jax.jacfwd(mean_of_move, 2)(model, t, before)
+        mean = mean_of_move(model, t, before)
         moves = spread(jax.jacfwd(model.transition)(later, t, before.reshape(model.shape)))
         return Chain(
             jnp.where(t > 0, matrix, 0),
@@ -76,6 +83,8 @@ def linearise(model: Traced, path: np.ndarray) -> Chain:
 def _expand(
     potential: Program, shape: tuple[int, ...], times: Array, path: Array
 ) -> tuple[Array, ...]:
+    """The log potentials along a path, with their gradients and minus their Hessians."""
+
     def at(t: Array, x: Array) -> tuple[Array, ...]:
         def value(x: Array) -> Array:
             return potential(t, x.reshape(shape))
@@ -116,6 +125,7 @@ def _log_density(chain: Chain, factors: Squares) -> float:
 
 @backend.host_jit(static_argnums=1)
 def _without_noise(model: Traced, length: int) -> Array:
+    """The path (length, d) that the model takes when all of its noise is 0."""
     first = model.initial(jnp.zeros(model.initial_noise or ())).ravel()
     times = 1 + jnp.arange(length)
     return jax.lax.scan(lambda x, t: (mean_of_move(model, t, x), x), first, times)[1]
@@ -127,19 +137,24 @@ def find_mode(model: Traced) -> tuple[np.ndarray, Chain, Squares] | None:
     def about(path: np.ndarray) -> tuple[np.ndarray, Chain, Squares]:
         return path, linearise(model, path), _newton_factors(model, path)
 
-    now = about(np.asarray(_without_noise(model.padded(), round_up(model.length)))[: model.length])
+    now = about(
+        np.asarray(_without_noise(model.padded(), table_size(model.length)))[: model.length]
+    )
     if not all(np.isfinite(part).all() for part in now[1]):
         return None
     best = _log_density(*now[1:])
     for _ in range(_NEWTON_STEPS):
         step = tilt(*now[1:]).mean
-        for damping in 0.25 ** np.arange(12):
+        for damping in _DAMPINGS:
             trial = about(now[0] + damping * step)
-            if (value := _log_density(*trial[1:])) > best:
+            value = _log_density(*trial[1:])
+            if value > best:
                 break
         else:
             break
-        now, gain, best = trial, value - best, value
-        if gain < 1e-7:
+        now = trial
+        gain = value - best
+        best = value
+        if gain < _SETTLED:
             break
     return now

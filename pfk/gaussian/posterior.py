@@ -14,14 +14,19 @@ from pfk.tracing.quadratic import Squares, read_squares
 from pfk.tracing.reading import Reading, Traced
 from pfk.tracing.unroll import NotUnrolled, unroll
 
+_ROUNDING = 1e-12  # of log Z, for each time and as a share of its size
+
 
 class Posterior(NamedTuple):
+    """The law of the paths of a linear Gaussian model, given its data."""
+
     centre: np.ndarray  # (P, d) the chain is that of the deviations from this path
     tilted: Tilted
     error: float  # of log Z, from rounding
 
 
 def too_fine() -> LimitError:
+    """The error for a posterior that is narrower than the rounding of its states."""
     return LimitError(
         "float64 cannot hold this posterior: its paths do not reproduce the model's own "
         "density. Some direction is known to within the rounding of the state. Narrow a "
@@ -56,10 +61,12 @@ def linear_gaussian_posterior(reading: Reading) -> Posterior | None:
     if not (is_affine(model) and is_quadratic(model)):
         return None
     reading.require(algebra_bytes(model.length, reading.size), "The Kalman filter")
-    centre, tilted = np.zeros((model.length, math.prod(model.shape))), None
+    centre = np.zeros((model.length, math.prod(model.shape)))
+    tilted = None
     for _ in range(2):  # about the mean that the first round finds, every term is small
         centre = centre if tilted is None else centre + tilted.mean
-        chain, squares = linearise(model, centre), squares_about(model, centre)
+        chain = linearise(model, centre)
+        squares = squares_about(model, centre)
         if squares is None or not all(np.isfinite(part).all() for part in chain):
             return None
         tilted = tilt(chain, squares)
@@ -73,4 +80,4 @@ def linear_gaussian_posterior(reading: Reading) -> Posterior | None:
         error = identity_error(model, centre, tilted.twist, probes, tilted.log_mass)
     if error == math.inf:
         raise too_fine()
-    return Posterior(centre, tilted, error + 1e-12 * (model.length + abs(tilted.log_mass)))
+    return Posterior(centre, tilted, error + _ROUNDING * (model.length + abs(tilted.log_mass)))

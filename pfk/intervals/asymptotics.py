@@ -15,12 +15,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+_HUGE = 1e308  # an end that has overflowed is rounded outward from this
+_CANCELLING = 1e3  # constant terms cancel only below this size, where 13 digits leave little out
+UPWARD = 1 + 1e-9  # covers the rounding of a bound that takes a few operations
 Mask = np.ndarray | np.bool_
 Order = tuple[float, float, float]  # (q, p, r). They compare as the terms grow.
 ONE: Order = (0.0, 0.0, 0.0)
 LINEAR: Order = (0.0, 1.0, 0.0)
 LOGARITHM: Order = (0.0, 0.0, 1.0)
-MAYBE_NAN, SURELY_NAN = 1, 2
+MAYBE_NAN = 1
+SURELY_NAN = 2
 _ROUNDING = 1e-13
 _TINY = np.finfo(float).tiny
 _KEPT = 5  # terms on either side of the constant
@@ -41,13 +45,17 @@ def common(labels: np.ndarray) -> float:
 
 
 class Range(NamedTuple):
+    """An interval for each lane."""
+
     lo: np.ndarray
     hi: np.ndarray
 
     def plus(self, other: "Range", growing: bool = False) -> "Range":
-        lo, hi = self.lo + other.lo, self.hi + other.hi
+        """The sum. Constants that nearly cancel give 0, if they are small or `growing`."""
+        lo = self.lo + other.lo
+        hi = self.hi + other.hi
         size = np.minimum(np.abs(self.lo), np.abs(other.lo))
-        fixed = (self.lo == self.hi) & (other.lo == other.hi) & (growing | (size < 1e3))
+        fixed = (self.lo == self.hi) & (other.lo == other.hi) & (growing | (size < _CANCELLING))
         gone = fixed & (np.abs(lo) <= _ROUNDING * size) & np.isfinite(lo)
         below, above = (
             _ROUNDING * np.minimum(*np.abs([a, b])) for a, b in zip(self, other, strict=True)
@@ -60,6 +68,7 @@ class Range(NamedTuple):
         )
 
     def times(self, other: "Range") -> "Range":
+        """The product. Zero times anything is zero."""
         products = []
         for a, b in ((a, b) for a in self for b in other):
             product = np.where(a * b == 0, np.sign(a) * np.sign(b) * _TINY, a * b)
@@ -78,15 +87,18 @@ class Range(NamedTuple):
 
     def widened(self) -> "Range":
         """Rounded outward. Overflow and underflow are too, and NaN is unknown."""
-        lo, hi = np.minimum(self.lo, 1e308), np.maximum(self.hi, -1e308)
+        lo = np.minimum(self.lo, _HUGE)
+        hi = np.maximum(self.hi, -_HUGE)
         lo = np.where(lo == _TINY, 0, lo - _ROUNDING * np.abs(lo))
         hi = np.where(hi == -_TINY, 0, hi + _ROUNDING * np.abs(hi))
         return Range(np.where(np.isnan(lo), -np.inf, lo), np.where(np.isnan(hi), np.inf, hi))
 
     def unless(self, where: Mask, other: "Range") -> "Range":
+        """`other` in the lanes where the mask holds, and this range elsewhere."""
         return Range(np.where(where, other.lo, self.lo), np.where(where, other.hi, self.hi))
 
     def hull(self, other: "Range") -> "Range":
+        """The least range that holds both."""
         return Range(np.minimum(self.lo, other.lo), np.maximum(self.hi, other.hi))
 
 
@@ -103,7 +115,8 @@ class Expansion:
     """A value on a half-line, for each lane."""
 
     def __init__(self, terms: dict[Order, Range], unit: np.ndarray, nan: np.ndarray | int = 0):
-        self.unit, self.nan = unit, np.broadcast_to(nan, unit.shape)
+        self.unit = unit
+        self.nan = np.broadcast_to(nan, unit.shape)
         self.terms = {o: terms[o] for o in sorted(terms, reverse=True) if np.any(terms[o])}
         for side in ([o for o in self.terms if o > ONE], [o for o in self.terms if o < ONE]):
             for order in side[_KEPT:]:  # the smallest terms join a larger one
@@ -112,6 +125,7 @@ class Expansion:
                 self.terms[last] = self.terms[last].plus(extra)
 
     def like(self, terms: dict[Order, Range], *others: "Expansion") -> "Expansion":
+        """These terms on the same half-line, NaN wherever this or any of `others` is."""
         return Expansion(terms, self.unit, np.max([each.nan for each in (self, *others)], axis=0))
 
     def between(self, lo: np.ndarray | float, hi: np.ndarray | float) -> "Expansion":
@@ -120,16 +134,20 @@ class Expansion:
         return self.like({ONE: Range(lo * ones, hi * ones)})
 
     def lift(self, value: "Operand") -> "Expansion":
+        """A number, or one for each lane, as an expansion on the same half-line."""
         if isinstance(value, Expansion):
             return value
-        nan = np.isnan(value := value * np.ones(len(self.unit)))
+        value = value * np.ones(len(self.unit))
+        nan = np.isnan(value)
         value = np.where(nan, 0.0, value)
         return Expansion({ONE: Range(value, value)}, self.unit, SURELY_NAN * nan)
 
     def coefficient(self, order: Order) -> Range:
+        """That of the term of this order; 0 if there is none."""
         return self.terms.get(order, Range(0 * self.unit, 0 * self.unit))
 
     def part(self, wanted: Callable[[Order], bool]) -> "Expansion":
+        """The sum of the terms whose orders are wanted."""
         return self.like({order: c for order, c in self.terms.items() if wanted(order)})
 
     def span_of(self, order: Order) -> Range:
@@ -148,12 +166,14 @@ class Expansion:
         return self.like({_combined(o, order, factor): c for o, c in self.terms.items()})
 
     def lead(self) -> Order:
+        """The order of the term that grows fastest. All lanes must have that term."""
         for order, coefficient in self.terms.items():
             common(np.any(coefficient, axis=0))
             return order
         return ONE
 
     def range(self) -> Range:
+        """All the values that it can take on the half-line."""
         total = self.coefficient(ONE)
         for side in (self.part(lambda o: o > ONE), self.part(lambda o: o < ONE)):
             if side.terms:
@@ -164,7 +184,8 @@ class Expansion:
                     relative = relative.plus(side.terms[order].times(share))
                 lo, hi = relative.times(self.span_of(lead))
                 if lead > ONE and len(side.terms) > 1:
-                    lo, hi = np.fmax(lo, -(-side).summit()), np.fmin(hi, side.summit())
+                    lo = np.fmax(lo, -(-side).summit())
+                    hi = np.fmin(hi, side.summit())
                 total = total.plus(Range(lo, hi))
         return total
 
@@ -174,30 +195,34 @@ class Expansion:
         Each other term is at most b M^share, where M is the first. b M^share - c M has a top.
         """
         (lead, first), *others = self.terms.items()
-        c, total = -first.hi / len(others), 0 * self.unit
+        c = -first.hi / len(others)
+        total = 0 * self.unit
         for order, coefficient in others:
             share = next(1 - 0.75 * (1 - b / a) for a, b in zip(lead, order, strict=True) if a)
             if share >= 1:
                 return total + np.inf
             b = np.maximum(coefficient.hi, 0) * self.span_of(_combined(order, lead, -share)).hi
             total += (1 - share) * b * (share * b / c) ** (share / (1 - share))
-        return np.where(c > 0, total * (1 + 1e-9), np.inf)
+        return np.where(c > 0, total * UPWARD, np.inf)
 
     def relative(self) -> Range:
         """The value over its leading term. It has the value's sign, even in the limit."""
         return self.shifted(self.lead(), -1).range()
 
     def __add__(self, other: "Operand") -> "Expansion":
-        other, terms = self.lift(other), dict(self.terms)
+        other = self.lift(other)
+        terms = dict(self.terms)
         for order, c in other.terms.items():
             terms[order] = terms[order].plus(c, order != ONE) if order in terms else c
         total = self.like(terms, other)
         for each in (self, other):  # an infinite constant swallows every real term
-            if (infinite := each.is_infinite()).any():
+            infinite = each.is_infinite()
+            if infinite.any():
                 total = total.unless(infinite, total.part(lambda o: o == ONE))
         return total
 
     def is_infinite(self) -> np.ndarray:
+        """The lanes in which it is the constant +inf or -inf."""
         lo, hi = self.coefficient(ONE)
         return (lo == np.inf) | (hi == -np.inf)
 
@@ -212,11 +237,13 @@ class Expansion:
         terms: dict[Order, Range] = {}
         for a, first in self.terms.items():
             for b, second in other.terms.items():
-                order, c = _combined(a, b), first.times(second)
+                order = _combined(a, b)
+                c = first.times(second)
                 terms[order] = terms[order].plus(c, order != ONE) if order in terms else c
         return self.like(terms, other)
 
     def unless(self, where: Mask, other: "Expansion") -> "Expansion":
+        """`other` in the lanes where the mask holds, and this value elsewhere."""
         orders = self.terms | other.terms
         terms = {o: self.coefficient(o).unless(where, other.coefficient(o)) for o in orders}
         return Expansion(terms, self.unit, np.where(where, other.nan, self.nan))
@@ -225,7 +252,8 @@ class Expansion:
         """Either value, at each point."""
         terms = {}
         for order in self.terms | other.terms:
-            a, b = self.coefficient(order), other.coefficient(order)
+            a = self.coefficient(order)
+            b = other.coefficient(order)
             terms[order] = a.hull(b)
             if order != ONE:
                 terms[order] = (
@@ -234,19 +262,24 @@ class Expansion:
         return Expansion(terms, self.unit, np.where(self.nan == other.nan, self.nan, MAYBE_NAN))
 
     def doubted(self, where: Mask) -> "Expansion":
+        """The same value, which may be NaN in the lanes where the mask holds."""
         return Expansion(self.terms, self.unit, np.maximum(self.nan, MAYBE_NAN * where))
 
     def smooth(
         self, value: Callable[[Range], Range], slope: Callable[[Range], Range]
     ) -> "Expansion":
         """f of a bounded value, by the mean value theorem about its constant term."""
-        constant, whole = self.coefficient(ONE), self.range()
+        constant = self.coefficient(ONE)
+        whole = self.range()
         rate = slope(whole.hull(constant))
-        usable = np.isfinite(rate).all(axis=0) & np.isfinite(start := value(constant)).all(axis=0)
+        start = value(constant)
+        usable = np.isfinite(rate).all(axis=0) & np.isfinite(start).all(axis=0)
         result = self.between(*start) + self.part(lambda o: o < ONE) * self.between(*rate)
         return result.unless(~usable, self.between(*value(whole)))
 
     def log(self) -> "Expansion":
+        """The log of the leading term, plus the log of the bounded rest."""
+
         def value(x: Range) -> Range:
             return x.map(lambda end: np.log(np.maximum(end, 0)))
 
@@ -254,7 +287,8 @@ class Expansion:
             return x.map(lambda end: 1 / np.maximum(end, 0))
 
         q, p, r = lead = self.lead()
-        rest, rate = self.shifted(lead, -1), q * self.unit
+        rest = self.shifted(lead, -1)
+        rate = q * self.unit
         # q v = q unit (w - 1), and log(1 + log w) lies between 0 and the root of 1 + log w.
         result = rest.smooth(value, slope) + self.between(rate, rate).shifted(LINEAR) - rate
         result += self.between(p, p).shifted(LOGARITHM) - p
@@ -262,7 +296,9 @@ class Expansion:
         return result.doubted(rest.range().lo < 0)
 
     def power(self, exponent: float) -> "Expansion":
-        whole, lead = float(exponent).is_integer(), self.lead()
+        """To a constant power. Small whole powers are multiplied out, which keeps more."""
+        whole = float(exponent).is_integer()
+        lead = self.lead()
         if whole and 0 <= exponent <= 4:
             result = self.lift(1.0)
             for _ in range(int(exponent)):
@@ -289,6 +325,8 @@ class Expansion:
         return result.shifted(lead, exponent).doubted((sign.lo < 0) & (not whole))
 
     def exp(self) -> "Expansion":
+        """Exact if the growing terms are linear or logarithmic, and else only bounded."""
+
         def value(x: Range) -> Range:
             ends = x.map(np.exp)
             return Range(ends.lo, np.where(x.hi > -np.inf, np.maximum(ends.hi, _TINY), 0))

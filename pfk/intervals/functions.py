@@ -27,6 +27,10 @@ from pfk.intervals.rules import (
 from pfk.intervals.spans import EVERYTHING, Span, point
 from pfk.runtime.backend import staged
 
+_NEAR_ZEROS = 1e-12  # the absolute error of lgamma, digamma and the Bessel functions
+_LOG_NDTR_ERROR = 1e-8  # absolute
+_LEAST_GAMMA_AT = 1.4616321449683623  # where lgamma has its minimum
+
 
 def _bell(function: Callable[[Array], Array]) -> Callable[[Span, Span], Span]:
     """A derivative that is even and falls away from zero."""
@@ -34,12 +38,15 @@ def _bell(function: Callable[[Array], Array]) -> Callable[[Span, Span], Span]:
 
 
 def _logistic(a: Enclosure) -> Enclosure:
+    """The sigmoid, with the slope of its log, so that log(sigmoid x) stays tight."""
     sigmoid = rising(lax.logistic, 0, 1)
     result = smooth(sigmoid, _bell(lambda x: lax.logistic(x) * lax.logistic(-x)))(a)
     return result._replace(rate=scale_slope(a.slope, sigmoid(spans.negate(a.range))))
 
 
 def _logaddexp(a: Enclosure, b: Enclosure) -> Enclosure:
+    """log(exp a + exp b), which rises in each operand."""
+
     def end(x: Array, y: Array, side: int) -> Array:
         # The two terms may cancel, so each is widened before they are added.
         gap = jnp.where(x == y, 0, jnp.abs(x - y))
@@ -47,7 +54,8 @@ def _logaddexp(a: Enclosure, b: Enclosure) -> Enclosure:
         return jnp.maximum(x, y) + excess
 
     value = spans.outward(end(a.range.lo, b.range.lo, 0), end(a.range.hi, b.range.hi, 1))
-    gap, sigmoid = spans.add(a.range, spans.negate(b.range)), rising(lax.logistic, 0, 1)
+    gap = spans.add(a.range, spans.negate(b.range))
+    sigmoid = rising(lax.logistic, 0, 1)
     slope = add_slopes(
         scale_slope(a.slope, sigmoid(gap)), scale_slope(b.slope, sigmoid(spans.negate(gap)))
     )
@@ -58,7 +66,7 @@ def _logaddexp(a: Enclosure, b: Enclosure) -> Enclosure:
 
 def _loosely(a: Span) -> Span:
     """For functions whose error near their zeros is absolute, not relative."""
-    return spans.add(a, Span(-1e-12, 1e-12))
+    return spans.add(a, Span(-_NEAR_ZEROS, _NEAR_ZEROS))
 
 
 def _once(function: Callable[[Array], Array], x: Array) -> Array:
@@ -67,11 +75,13 @@ def _once(function: Callable[[Array], Array], x: Array) -> Array:
 
 
 def _lgamma(a: Enclosure) -> Enclosure:
+    """The log of the gamma function, which is known only for arguments of at least 0."""
+
     def value(x: Span) -> Span:
         def at(end: Array) -> Array:
             return jnp.where(jnp.isinf(end), jnp.inf, _once(lax.lgamma, end))
 
-        lowest = at(jnp.clip(1.4616321449683623, x.lo, x.hi))
+        lowest = at(jnp.clip(_LEAST_GAMMA_AT, x.lo, x.hi))
         return _loosely(spans.outward(lowest, jnp.maximum(at(x.lo), at(x.hi)), spans.LIBRARY_ULPS))
 
     rule = smooth(
@@ -82,6 +92,8 @@ def _lgamma(a: Enclosure) -> Enclosure:
 
 
 def _digamma(a: Enclosure) -> Enclosure:
+    """The digamma function, which rises for positive arguments."""
+
     def value(x: Span) -> Span:
         return _loosely(
             spans.rising(lambda end: jnp.where(end > 0, _once(lax.digamma, end), -jnp.inf), x)
@@ -128,6 +140,7 @@ def _incomplete_gamma(
 
 
 def _periodic(rule: Callable[[Enclosure], Enclosure]) -> Callable[[Enclosure], Enclosure]:
+    """The rule for sin or cos, which are NaN at an infinity."""
     return lambda a: rule(a)._replace(doubt=either(a.doubt, clash(a, a.doubt)))
 
 
@@ -143,18 +156,23 @@ def _hazard(x: Span, y: Span) -> Span:
 
 
 def _cosh(x: Span) -> Span:
+    """The range of cosh."""
     return spans.rising(jnp.cosh, spans.magnitude(x))
 
 
 def _cos(x: Span) -> Span:
+    """The range of cos."""
     return spans.wave(jnp.cos, 0.0, x)
 
 
 def _sin(x: Span) -> Span:
+    """The range of sin."""
     return spans.wave(jnp.sin, jnp.pi / 2, x)
 
 
 def _gaussian(scale: float, width: float) -> Callable[[Span, Span], Span]:
+    """A derivative of the form scale exp(-x^2 / width)."""
+
     def derivative(x: Span, y: Span) -> Span:
         exponent = spans.multiply(point(-1 / width), spans.integer_power(x, 2))
         return spans.multiply(point(scale), spans.rising(jnp.exp, exponent))
@@ -165,6 +183,11 @@ def _gaussian(scale: float, width: float) -> Callable[[Span, Span], Span]:
 def _tail(function: Callable[[Array], Array], sign: int = 1) -> Callable[[Span], Span]:
     """A rising normal tail function, whose relative error grows with its argument."""
     return lambda x: spans.rising(function, x if sign > 0 else spans.negate(x), 1 << 16)
+
+
+def _log_ndtr(x: Span) -> Span:
+    """The range of log Phi."""
+    return spans.add(_tail(special.log_ndtr)(x), Span(-_LOG_NDTR_ERROR, _LOG_NDTR_ERROR))
 
 
 _ERF_SLOPE = 2 / math.sqrt(math.pi)
@@ -203,6 +226,6 @@ ELEMENTWISE: dict[str, Callable[..., Enclosure]] = {
     "erf": smooth(rising(lax.erf, -1, 1), _gaussian(_ERF_SLOPE, 1.0)),
     "erfc": smooth(_tail(lambda x: lax.erfc(-x), -1), _gaussian(-_ERF_SLOPE, 1.0)),
     "ndtr": smooth(_tail(special.ndtr), _gaussian(1 / math.sqrt(2 * math.pi), 2.0)),
-    "log_ndtr": smooth(lambda x: spans.add(_tail(special.log_ndtr)(x), Span(-1e-8, 1e-8)), _hazard),
+    "log_ndtr": smooth(_log_ndtr, _hazard),
     "lgamma": _lgamma,
 }

@@ -19,6 +19,8 @@ from pfk.tracing.flatten import MOST_UNROLLED
 from pfk.tracing.primitives import COMPARISONS, STEPWISE, data_operands, linear_operands
 from pfk.tracing.program import Op, Program, Value
 
+_SURE = 2.0**40  # counts a term that is surely NaN: more than any number of doubtful ones
+_EXACT = 2.0**50  # below this size, floats hold integers and their rounding exactly
 _REMEDIES = {
     "while": "Give the loop a fixed number of steps, as lax.fori_loop(0, 8, ...) has",
     "scan": f"Take fewer steps, so that the loop has at most {MOST_UNROLLED} operations in all",
@@ -32,6 +34,7 @@ class _Unbounded:
 
 
 def _refuse(name: str, remedy: str = "") -> BoundError:
+    """The error for an operation that cannot be bounded, with the user's line and a remedy."""
     return BoundError(
         f"pfk cannot bound the operation '{name}' on a value that depends on the state, at "
         f"{source_info_util.summarize(source_info_util.current())}. "
@@ -41,6 +44,7 @@ def _refuse(name: str, remedy: str = "") -> BoundError:
 
 
 def _zeros(a: Enclosure) -> Span:
+    """Zeros in the shape of the value."""
     return spans.point(jnp.zeros(jnp.shape(a.range.lo)))
 
 
@@ -52,7 +56,8 @@ def _rearrange(move: Callable[..., list[Array]], data: Sequence[Enclosure]) -> l
 
     ranges = moved([a.range for a in data])
     slopes: Sequence[Value] = [None] * len(ranges)
-    rates, doubts = slopes, slopes
+    rates = slopes
+    doubts = slopes
     if any(a.slope for a in data):
         slopes = moved([a.slope or _zeros(a) for a in data])
     if all(a.rate for a in data):
@@ -65,10 +70,11 @@ def _rearrange(move: Callable[..., list[Array]], data: Sequence[Enclosure]) -> l
 
 
 def _sum(a: Enclosure, function: Callable[[Array], Array]) -> Enclosure:
+    """A sum of entries, which `function` takes over some axes or in some groups."""
     doubt = None
     if a.doubt is not None:  # two infinite terms may cancel
-        count = function(jnp.where(a.doubt == rules.SURELY_NAN, 2.0**40, a.doubt))
-        doubt = jnp.where(count < 2**40, jnp.minimum(count, 2), 3).astype(jnp.int8)
+        count = function(jnp.where(a.doubt == rules.SURELY_NAN, _SURE, a.doubt))
+        doubt = jnp.where(count < _SURE, jnp.minimum(count, 2), 3).astype(jnp.int8)
     slope = a.slope and spans.total(a.slope, function)
     if a.slope and slope:
         varies = function((a.slope.lo != a.slope.hi).astype(float)) > 0
@@ -77,6 +83,7 @@ def _sum(a: Enclosure, function: Callable[[Array], Array]) -> Enclosure:
 
 
 def _convert(a: Enclosure, dtype: np.dtype) -> Enclosure:
+    """The value in another type."""
     if dtype == np.bool_:
         return ELEMENTWISE["ne"](a, lift(jnp.zeros((), a.range.lo.dtype)))
     if dtype.kind not in "iuf":
@@ -89,8 +96,9 @@ def _convert(a: Enclosure, dtype: np.dtype) -> Enclosure:
 def _as_integers(value: Span, dtype: np.dtype, *inputs: Enclosure) -> Enclosure:
     """The integers in a range of floats; all of them, if they may have wrapped around."""
     limits = np.iinfo(dtype)
-    safe = (value.lo >= max(limits.min, -(2.0**50))) & (value.hi <= min(limits.max, 2.0**50))
-    if (doubt := rules.either(*(a.doubt for a in inputs))) is not None:
+    safe = (value.lo >= max(limits.min, -_EXACT)) & (value.hi <= min(limits.max, _EXACT))
+    doubt = rules.either(*(a.doubt for a in inputs))
+    if doubt is not None:
         safe &= doubt < rules.MAYBE_NAN
     inside = Span(jnp.ceil(value.lo).astype(dtype), jnp.floor(value.hi).astype(dtype))
     everything = Span(*np.array([limits.min, limits.max], dtype))
@@ -98,6 +106,7 @@ def _as_integers(value: Span, dtype: np.dtype, *inputs: Enclosure) -> Enclosure:
 
 
 def _on_integers(op: Op, inputs: Sequence[Enclosure]) -> Enclosure:
+    """Arithmetic on integers, done in floats and then checked for wrapping around."""
     reals = [Enclosure(a.range.map(lambda end: end.astype(float)), None) for a in inputs]
     if op.name in ("div", "rem"):  # a quotient that is whole must stay so, which rounding would not
         corners = jnp.trunc(jnp.stack([a / b for a in reals[0].range for b in reals[1].range]))
@@ -114,6 +123,7 @@ def _on_integers(op: Op, inputs: Sequence[Enclosure]) -> Enclosure:
 
 
 def _on_reals(op: Op, inputs: Sequence[Enclosure]) -> Enclosure:
+    """An operation on floats or booleans, by its rule."""
     if op.name == "integer_pow":
         return rules.integer_power(inputs[0], y=dict(op.params)["y"])
     if op.name in ("reduce_sum", "cumsum"):
@@ -126,12 +136,14 @@ def _on_reals(op: Op, inputs: Sequence[Enclosure]) -> Enclosure:
 
 
 def _as_type(a: Enclosure, dtype: np.dtype) -> Enclosure:
+    """`_convert`, but a constant stays one."""
     if a.range.lo.dtype == dtype:
         return a
     return lift(a.range.lo.astype(dtype)) if a.constant else _convert(a, dtype)
 
 
 def _hand_written(op: Op, values: Sequence[Value], sloped: bool) -> Value:
+    """The markers of `with_bounds`: the ends of the box go in, and the user's bounds out."""
     if op.name == "hand_bound":
         value, least, greatest = values
         if isinstance(least, Enclosure) or isinstance(greatest, Enclosure):
@@ -203,7 +215,8 @@ def evaluate(
     slope = None if direction is None else spans.point(direction)
     # The ends must be two objects even if equal: a point is taken for a constant.
     state = Enclosure(Span(box.lo, lax.add(box.hi, jnp.zeros_like(box.hi))), slope)
-    if isinstance(result := program.run([*arguments, state], apply), _Unbounded):
+    result = program.run([*arguments, state], apply)
+    if isinstance(result, _Unbounded):
         raise _refuse("with_bounds", "Do not differentiate a function with bounds")
     result = lift(result)._replace(constant=False)
     if direction is None:

@@ -17,8 +17,12 @@ from pfk.tracing.known import moved
 from pfk.tracing.primitives import LAYOUTS
 from pfk.tracing.program import Op, Value
 
+_NEARLY_ONE = 1 - 1e-12  # the least that a rounded sum of weights can be, if one of them is 1
+
 
 class _Fact(NamedTuple):
+    """What is known of a value that came from the maximum or the sum of an array."""
+
     value: Enclosure  # held, so that its id is not used again
     kind: str
     source: Enclosure  # the array that was reduced
@@ -36,15 +40,17 @@ class Normalisers:
         """The result of `op`, with what is known of it."""
         if not isinstance(result, Enclosure):
             return result
-        last, fact = values[-1], self.facts.get(id(values[-1]))
+        last = values[-1]
+        fact = self.facts.get(id(values[-1]))
         if result is last:
             return result
         if op.name in ("reduce_max", "reduce_sum"):
-            shape, axes = jnp.shape(last.range.lo), dict(op.params)["axes"]
+            shape = jnp.shape(last.range.lo)
+            axes = dict(op.params)["axes"]
             groups = np.arange(jnp.size(result.range.lo)).reshape(jnp.shape(result.range.lo))
             members = np.broadcast_to(np.expand_dims(groups, axes), shape)
             if fact and fact.kind == "weights" and np.array_equal(fact.members, members):
-                result = _within(result, fact, 1 - 1e-12, jnp.inf)
+                result = _within(result, fact, _NEARLY_ONE, jnp.inf)
             fact = _Fact(result, op.name, last, members, groups)
         elif fact is None:
             return result
@@ -65,7 +71,8 @@ class Normalisers:
         ):
             return result
         elif (op.name, fact.kind) == ("sub", "reduce_max"):
-            result, fact = _within(result, fact, -jnp.inf, 0.0), fact._replace(kind="shifted")
+            result = _within(result, fact, -jnp.inf, 0.0)
+            fact = fact._replace(kind="shifted")
         elif (op.name, fact.kind) == ("div", "reduce_sum"):
             return _within(
                 result, fact, -jnp.inf, jnp.where((fact.source.range.lo >= 0).all(), 1, jnp.inf)
@@ -77,5 +84,6 @@ class Normalisers:
 
 
 def _within(a: Enclosure, fact: _Fact, lo: Value, hi: Value) -> Enclosure:
+    """Narrow a range to these limits, unless the array behind the fact may hold NaN."""
     real = True if fact.source.doubt is None else (fact.source.doubt == 0).all()
     return a._replace(range=spans.choose(real, spans.meet(a.range, Span(lo, hi)), a.range))

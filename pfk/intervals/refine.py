@@ -24,6 +24,8 @@ from pfk.tracing.flatten import flatten, to_jaxpr
 from pfk.tracing.program import Op, Program, Value
 from pfk.tracing.structure import degree, dependents, uses_state_once
 
+_UPWARD = 1 + 1e-12  # covers the rounding of a gap above or below a chord
+_MOST_COMPILING = 3  # in the units below
 # What second derivatives of these cost to compile.
 _COMPILING = dict.fromkeys(
     ["exp", "expm1", "log", "log1p", "pow", "logistic", "logaddexp", "tanh", "atan", "erf"], 1
@@ -41,21 +43,25 @@ def gradient(program: Program, arguments: Sequence[Value], box: Span) -> Span:
 
 
 def _limits(a: Span) -> Span:
+    """With no limit where an end is NaN."""
     return Span(
         jnp.where(jnp.isnan(a.lo), -jnp.inf, a.lo), jnp.where(jnp.isnan(a.hi), jnp.inf, a.hi)
     )
 
 
 def _plain(program: Program, arguments: Sequence[Value], box: Span) -> Span:
+    """The range by interval arithmetic alone."""
     return _limits(evaluate(program, arguments, box).range)
 
 
 def _inner_point(box: Span, anchor: ArrayLike) -> Array:
+    """The middle of the box or, along an unlimited axis, its point nearest to `anchor`."""
     middle = box.lo / 2 + box.hi / 2
     return jnp.clip(jnp.where(jnp.isfinite(middle), middle, anchor), box.lo, box.hi)
 
 
 def _mean_value(program: Program, arguments: Sequence[Value], box: Span, slopes: Span) -> Span:
+    """The range as the value at the middle, plus the slopes times the distances from it."""
     centre = _inner_point(box, 0.0)
     offsets = spans.add(Span(*box), spans.point(-centre))
     trailing = (1,) * len(program.code.shape)
@@ -155,16 +161,18 @@ def _is_short(program: Program) -> bool:
     """Whether second derivatives compile in a few seconds. They halve the slopes' gap."""
     varying = dependents(program, program.code.num_arguments - 1)
     names = [op.name for op in program.code.ops if varying.intersection(op.inputs)]
-    return sum(_COMPILING.get(name, 0) for name in names) <= 3
+    return sum(_COMPILING.get(name, 0) for name in names) <= _MOST_COMPILING
 
 
 def profile(program: Program, arguments: Sequence[Value], points: Array) -> Profile:
     """The points (n + 1,) rise, and the outer ones may be infinite."""
-    cells, finite = Span(points[:-1], points[1:]), jnp.isfinite(points)
+    cells = Span(points[:-1], points[1:])
+    finite = jnp.isfinite(points)
     at = jax.vmap(lambda x: evaluate(program, arguments, Span(x, x)))(jnp.where(finite, points, 0))
     value = staged(spans.choose(finite, _limits(at.range), spans.EVERYTHING))
     over = jax.vmap(lambda box: evaluate(program, arguments, box, jnp.ones(())))(cells)
-    slope, width = staged(_limits(over.slope or spans.ZERO)), cells.hi - cells.lo
+    slope = staged(_limits(over.slope or spans.ZERO))
+    width = cells.hi - cells.lo
     above = below = jnp.where(slope.lo == slope.hi, 0, width * (slope.hi - slope.lo) / 4)
     if degree(program, state=len(arguments)).state > 1 and _is_short(program):
         bend = _limits(jax.vmap(lambda box: curvature(program, arguments, box))(cells))
@@ -172,8 +180,9 @@ def profile(program: Program, arguments: Sequence[Value], points: Array) -> Prof
             jnp.fmin(above, width**2 / 8 * jnp.maximum(k, 0)) for k in (-bend.lo, bend.hi)
         )
     smooth = jnp.isfinite(slope.lo) & jnp.isfinite(slope.hi) & jnp.isfinite(width)
-    above, below = staged([jnp.where(smooth, gap * (1 + 1e-12), jnp.inf) for gap in (above, below)])
-    left, right = value.map(lambda a: a[:-1]), value.map(lambda a: a[1:])
+    above, below = staged([jnp.where(smooth, gap * _UPWARD, jnp.inf) for gap in (above, below)])
+    left = value.map(lambda a: a[:-1])
+    right = value.map(lambda a: a[1:])
     by_chord = _limits(spans.add(spans.hull(left, right), Span(-below, above)))
     rising = spans.choose(slope.lo >= 0, Span(left.lo, right.hi), by_chord)
     whole = spans.meet(

@@ -38,15 +38,18 @@ class Enclosure(NamedTuple):
 
 
 def lift(value: Enclosure | ArrayLike) -> Enclosure:
+    """A constant as an enclosure. An enclosure stays as it is."""
     if isinstance(value, Enclosure):
         return value
-    value, doubt = jnp.asarray(value), None
+    value = jnp.asarray(value)
+    doubt = None
     if jnp.issubdtype(value.dtype, jnp.floating):
         doubt = jnp.where(jnp.isnan(value), SURELY_NAN, jnp.isinf(value) * MAYBE_INFINITE)
     return Enclosure(point(value), None, doubt=doubt, constant=True)
 
 
 def either(*doubts: Array | None) -> Array | None:
+    """The greatest of some doubts. None stands for no doubt."""
     present = [doubt for doubt in doubts if doubt is not None]
     return functools.reduce(jnp.maximum, present) if present else None
 
@@ -57,6 +60,7 @@ def clash(a: Enclosure, where: Array | None) -> Array | None:
 
 
 def _may_vanish(a: Enclosure) -> Array:
+    """Where the range holds 0."""
     return (a.range.lo <= 0) & (a.range.hi >= 0)
 
 
@@ -66,31 +70,38 @@ def pole(a: Enclosure) -> Array | None:
 
 
 def add_slopes(a: Span | None, b: Span | None) -> Span | None:
+    """The sum of two slopes, where None stands for 0."""
     return (a or b) if a is None or b is None else _plus(a, b)
 
 
 def scale_slope(slope: Span | None, factor: Span) -> Span | None:
+    """A slope times a range, as the chain rule needs it."""
     return slope and _times(slope, factor)
 
 
 def _with_rate(value: Span, rate: Span | None, doubt: Array | None) -> Enclosure:
+    """The enclosure of a value whose log has the slope `rate`."""
     return Enclosure(value, scale_slope(rate, value), rate, doubt)
 
 
 def _may_jump(slope: Span | None, where: Array) -> Span | None:
+    """The slope, with no limits where the value may jump."""
     return slope and choose(where, EVERYTHING, slope)
 
 
 def add(a: Enclosure, b: Enclosure) -> Enclosure:
+    """a + b."""
     doubt = either(a.doubt, b.doubt, clash(a, b.doubt))
     return Enclosure(spans.add(a.range, b.range), add_slopes(a.slope, b.slope), doubt=doubt)
 
 
 def negate(a: Enclosure) -> Enclosure:
+    """-a."""
     return a._replace(range=spans.negate(a.range), slope=a.slope and spans.negate(a.slope))
 
 
 def multiply(a: Enclosure, b: Enclosure) -> Enclosure:
+    """a b. A value times itself is a square, which is never negative."""
     if a is b:
         return integer_power(a, y=2)
     value = spans.multiply(a.range, b.range)
@@ -103,11 +114,13 @@ def multiply(a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def integer_power(a: Enclosure, *, y: int) -> Enclosure:
+    """a to the constant whole power y."""
     if a.constant:
         return lift(lax.integer_pow(a.range.lo, y))
     if not y:
         return lift(jnp.ones_like(a.range.lo))
-    value, doubt = spans.integer_power(a.range, y), either(a.doubt, pole(a) if y < 0 else None)
+    value = spans.integer_power(a.range, y)
+    doubt = either(a.doubt, pole(a) if y < 0 else None)
     if a.rate:
         return _with_rate(value, scale_slope(a.rate, point(float(y))), doubt)
     slope = scale_slope(
@@ -131,7 +144,8 @@ def smooth(
             return Enclosure(y, scale_slope(a.slope, derivative(a.range, y)), doubt=a.doubt)
         low, high = (*domain, math.inf)[:2]
         x = a.range.map(lambda end: jnp.clip(end, low, high))
-        y, outside = value(x), (a.range.lo < low) | (a.range.hi > high)
+        y = value(x)
+        outside = (a.range.lo < low) | (a.range.hi > high)
         edge = (jnp.isinf(y.lo) & (x.lo == low)) | (
             jnp.isinf(y.hi) & (x.hi == high) & (high < math.inf)
         )
@@ -144,23 +158,28 @@ def smooth(
 def rising(
     function: Callable[[Array], Array], lo: float = -math.inf, hi: float = math.inf
 ) -> Callable[[Span], Span]:
+    """The range of a function that never falls, and whose values lie in [lo, hi]."""
     return lambda x: spans.meet(spans.rising(function, x), Span(lo, hi))
 
 
 def positive_reciprocal(x: Span) -> Span:
+    """1 / x, for x of at least 0."""
     return spans.falling(lambda end: 1 / jnp.abs(end), x)
 
 
 def exp(a: Enclosure) -> Enclosure:
+    """exp(a), which remembers that its log has the slope of a."""
     return _with_rate(spans.rising(jnp.exp, a.range), a.slope, a.doubt)
 
 
 def log(a: Enclosure) -> Enclosure:
+    """log(a). The log of an exponential gets its exact slope."""
     result = smooth(rising(jnp.log), lambda x, y: positive_reciprocal(x), 0.0)(a)
     return result._replace(slope=_may_jump(a.rate, a.range.lo < 0)) if a.rate else result
 
 
 def power(a: Enclosure, b: Enclosure) -> Enclosure:
+    """a to the power b, with NaN treated as floats treat it."""
     result = _power(a, b)
     doubt = either(result.doubt, b.doubt, pole(a))
     # NaN to the power 0 is 1, and so is 1 to any power.
@@ -172,6 +191,7 @@ def power(a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def _power(a: Enclosure, b: Enclosure) -> Enclosure:
+    """a to the power b, for real values."""
     if not b.constant:
         logarithm = lift(jnp.log(a.range.lo)) if a.constant else log(a)
         result = exp(multiply(b, logarithm))
@@ -200,11 +220,13 @@ def _power(a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def unknown_where(a: Enclosure, where: Array) -> Enclosure:
+    """Give up where the mask holds: the value may be anything, or NaN."""
     value = choose(where, EVERYTHING, a.range)
     return Enclosure(value, _may_jump(a.slope, where), doubt=either(a.doubt, where * MAYBE_NAN))
 
 
 def absolute(a: Enclosure) -> Enclosure:
+    """|a|."""
     sign = Span(jnp.where(a.range.lo >= 0, 1.0, -1.0), jnp.where(a.range.hi > 0, 1.0, -1.0))
     slope = scale_slope(a.slope, Span(sign.lo, jnp.maximum(*sign)))
     return Enclosure(spans.magnitude(a.range), slope, a.rate, a.doubt)
@@ -222,16 +244,20 @@ def _remainder(a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def maximum(a: Enclosure, b: Enclosure) -> Enclosure:
-    x, y = a.range, b.range
+    """The greater of a and b. Where either may win, so may either slope."""
+    x = a.range
+    y = b.range
     slope = None
     if a.slope or b.slope:
-        p, q = a.slope or ZERO, b.slope or ZERO
+        p = a.slope or ZERO
+        q = b.slope or ZERO
         slope = choose(x.lo >= y.hi, p, choose(y.lo >= x.hi, q, spans.hull(p, q)))
     value = Span(jnp.maximum(x.lo, y.lo), jnp.maximum(x.hi, y.hi))
     return Enclosure(value, slope, doubt=either(a.doubt, b.doubt))
 
 
 def minimum(a: Enclosure, b: Enclosure) -> Enclosure:
+    """The smaller of a and b."""
     return negate(maximum(negate(a), negate(b)))
 
 
@@ -244,21 +270,27 @@ def stepwise(value: Span, *inputs: Enclosure) -> Enclosure:
 
 def _truth(certainly: Array, possibly: Array, a: Enclosure, b: Enclosure) -> Enclosure:
     """A comparison, which is false for NaN."""
-    if (doubt := either(a.doubt, b.doubt)) is not None:
-        certainly, possibly = certainly & (doubt < MAYBE_NAN), possibly & (doubt < SURELY_NAN)
+    doubt = either(a.doubt, b.doubt)
+    if doubt is not None:
+        certainly = certainly & (doubt < MAYBE_NAN)
+        possibly = possibly & (doubt < SURELY_NAN)
     return stepwise(Span(certainly, possibly), a, b)._replace(doubt=None)
 
 
 def less(a: Enclosure, b: Enclosure) -> Enclosure:
+    """a < b."""
     return _truth(a.range.hi < b.range.lo, a.range.lo < b.range.hi, a, b)
 
 
 def at_most(a: Enclosure, b: Enclosure) -> Enclosure:
+    """a <= b."""
     return _truth(a.range.hi <= b.range.lo, a.range.lo <= b.range.hi, a, b)
 
 
 def equal(a: Enclosure, b: Enclosure) -> Enclosure:
-    x, y = a.range, b.range
+    """a == b."""
+    x = a.range
+    y = b.range
     if a is b:
         always = jnp.ones(jnp.shape(x.lo), bool)
         return _truth(always, always, a, b)
@@ -266,10 +298,12 @@ def equal(a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def _not(a: Enclosure) -> Enclosure:
+    """The negation of a boolean."""
     return stepwise(Span(~a.range.hi, ~a.range.lo), a)
 
 
 def _is_finite(a: Enclosure) -> Enclosure:
+    """Whether the value is neither infinite nor NaN."""
     finite = jnp.isfinite(a.range.lo) & jnp.isfinite(a.range.hi)
     if a.doubt is not None:
         finite |= a.doubt == 0
@@ -284,21 +318,27 @@ def _without_nan(a: Enclosure) -> Enclosure:
 
 
 def select(which: Enclosure, *cases: Enclosure) -> Enclosure:
+    """The case that `which` picks or, where that is open, the hull of those that it may pick."""
     lo, hi = which.range.map(lambda end: end.astype(jnp.int32))
     cases = tuple(map(_without_nan, cases)) if not which.constant else cases
-    value, slope = cases[0].range, cases[0].slope or ZERO
+    value = cases[0].range
+    slope = cases[0].slope or ZERO
     doubts = (c.doubt * ((lo <= i) & (i <= hi)) for i, c in enumerate(cases) if c.doubt is not None)
-    if (doubt := either(*doubts)) is not None:
+    doubt = either(*doubts)
+    if doubt is not None:
         doubt = jnp.where(lo == hi, doubt, jnp.minimum(doubt, MAYBE_NAN))
     for i, case in enumerate(cases[1:], 1):
         kept = value if which.constant else choose(i <= hi, spans.hull(value, case.range), value)
-        value, slope = choose(i <= lo, case.range, kept), choose(i <= lo, case.slope or ZERO, slope)
+        value = choose(i <= lo, case.range, kept)
+        slope = choose(i <= lo, case.slope or ZERO, slope)
     if not any(a.slope for a in (which, *cases)):
         return Enclosure(value, None, doubt=doubt)
     return Enclosure(value, slope if which.constant else _may_jump(slope, lo != hi), doubt=doubt)
 
 
 def _half_power(exponent: float) -> Callable[[Enclosure], Enclosure]:
+    """The rule for the square root, or for its reciprocal if the exponent is negative."""
+
     def rule(a: Enclosure) -> Enclosure:
         root = smooth(rising(jnp.sqrt), lambda x, y: positive_reciprocal(spans.add(y, y)), 0.0)
         result = root(a)._replace(rate=_may_jump(scale_slope(a.rate, point(0.5)), a.range.lo < 0))

@@ -21,6 +21,7 @@ ARITHMETIC_ULPS = 2
 LIBRARY_ULPS = 512
 # Bounds hold for the real function. A log potential computed in floats may differ.
 MARGIN = 1e-9
+_RELATIVE_MARGIN = MARGIN / 1e3
 
 
 # An end is an array, or a plain number that stands for one of any shape.
@@ -28,6 +29,8 @@ End = Any
 
 
 class Span(NamedTuple):
+    """The real numbers from `lo` to `hi`, for each entry of an array."""
+
     lo: End
     hi: End
 
@@ -37,14 +40,17 @@ class Span(NamedTuple):
         return self.lo is self.hi
 
     def map(self, function: Callable[[End], End]) -> "Span":
+        """Apply a function to both ends. A point stays a point."""
         return point(function(self.lo)) if self.is_point else Span(*map(function, self))
 
 
 def point(value: End) -> Span:
+    """The span of a single value."""
     return Span(value, value)
 
 
 def choose(condition: Array | bool, a: Span, b: Span) -> Span:
+    """`a` where the condition holds, and `b` elsewhere."""
     return Span(jnp.where(condition, a.lo, b.lo), jnp.where(condition, a.hi, b.hi))
 
 
@@ -58,7 +64,8 @@ def outward(lo: Array, hi: Array, ulps: int = ARITHMETIC_ULPS) -> Span:
     """Widen; an end that is NaN becomes infinite."""
     if not jnp.issubdtype(lo.dtype, jnp.floating):
         return Span(lo, hi)
-    step, huge = ulps * float(jnp.finfo(lo.dtype).eps), float(jnp.finfo(lo.dtype).max)
+    step = ulps * float(jnp.finfo(lo.dtype).eps)
+    huge = float(jnp.finfo(lo.dtype).max)
     return Span(
         jnp.where(
             lo > 0, jnp.where(lo < huge, lo, huge) * (1 - step), _or(lo * (1 + step), -jnp.inf)
@@ -70,6 +77,7 @@ def outward(lo: Array, hi: Array, ulps: int = ARITHMETIC_ULPS) -> Span:
 
 
 def _or(value: Array, default: float) -> Array:
+    """The value, with `default` in place of NaN."""
     return jnp.where(lax.ne(value, value), default, value)
 
 
@@ -81,18 +89,22 @@ def without_underflow(a: Span, positive: Array | bool, negative: Array | bool = 
 
 
 def hull(a: Span, b: Span) -> Span:
+    """The least span that holds both."""
     return Span(jnp.minimum(a.lo, b.lo), jnp.maximum(a.hi, b.hi))
 
 
 def meet(a: Span, b: Span) -> Span:
+    """The numbers that lie in both."""
     return Span(jnp.maximum(a.lo, b.lo), jnp.minimum(a.hi, b.hi))
 
 
 def negate(a: Span) -> Span:
+    """-a, which needs no rounding."""
     return point(-a.lo) if a.is_point else Span(-a.hi, -a.lo)
 
 
 def _rounded(lo: Array, hi: Array, a: Span, b: Span, keep_constants: bool) -> Span:
+    """The ends of a result of `a` and `b`, rounded outward unless it is a kept constant."""
     result = outward(lo, hi)
     if not keep_constants:
         return result
@@ -102,6 +114,7 @@ def _rounded(lo: Array, hi: Array, a: Span, b: Span, keep_constants: bool) -> Sp
 
 
 def add(a: Span, b: Span, *, keep_constants: bool = False) -> Span:
+    """a + b. With `keep_constants`, a sum of two single values is not widened."""
     if a.is_point and b.is_point:
         return point(jnp.add(a.lo, b.lo))
     return _sum(a, b, keep_constants)
@@ -109,14 +122,17 @@ def add(a: Span, b: Span, *, keep_constants: bool = False) -> Span:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _sum(a: Span, b: Span, keep_constants: bool) -> Span:
+    """`add`, where some operand is not a point."""
     return _rounded(jnp.add(a.lo, b.lo), jnp.add(a.hi, b.hi), a, b, keep_constants)
 
 
 def _times(a: End, b: End) -> Array:
+    """The product of two ends, in which zero beats infinity."""
     return jnp.where((a == 0) | (b == 0), 0, jnp.multiply(a, b))
 
 
 def multiply(a: Span, b: Span, *, keep_constants: bool = False) -> Span:
+    """a b. With `keep_constants`, a product of two single values is not widened."""
     if a.is_point and b.is_point:
         return point(_times(a.lo, b.lo))
     return _product(*((b, a) if b.is_point else (a, b)), a.is_point or b.is_point, keep_constants)
@@ -124,8 +140,11 @@ def multiply(a: Span, b: Span, *, keep_constants: bool = False) -> Span:
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _product(a: Span, b: Span, by_point: bool, keep_constants: bool) -> Span:
+    """`multiply`. If `by_point`, then `a` is a point, and two products will do."""
     if by_point:
-        a, p, q = point(a.lo), _times(a.lo, b.lo), _times(a.lo, b.hi)
+        a = point(a.lo)
+        p = _times(a.lo, b.lo)
+        q = _times(a.lo, b.hi)
         product = choose(a.lo >= 0, Span(p, q), Span(q, p))
     else:
         p, q, r, s = (_times(x, y) for x in a for y in b)
@@ -142,17 +161,21 @@ def has_pole(a: Span) -> Array:
 
 
 def reciprocal(a: Span) -> Span:
+    """1 / a, with no limits where `a` spans 0."""
     if a.is_point:
         return point(jnp.divide(1, a.lo))
-    lo, hi = jnp.where(a.hi == 0, -jnp.inf, 1 / a.hi), jnp.where(a.lo == 0, jnp.inf, 1 / a.lo)
+    lo = jnp.where(a.hi == 0, -jnp.inf, 1 / a.hi)
+    hi = jnp.where(a.lo == 0, jnp.inf, 1 / a.lo)
     return choose(has_pole(a), EVERYTHING, without_underflow(outward(lo, hi), a.hi > 0, a.lo < 0))
 
 
 def magnitude(a: Span) -> Span:
+    """|a|."""
     return Span(jnp.maximum(jnp.maximum(a.lo, -a.hi), 0), jnp.maximum(-a.lo, a.hi))
 
 
 def rising(function: Callable[[Array], Array], a: Span, ulps: int = LIBRARY_ULPS) -> Span:
+    """The range of a function that never falls."""
     return without_underflow(outward(function(a.lo), function(a.hi), ulps), a.hi != 0)
 
 
@@ -162,6 +185,7 @@ def falling(function: Callable[[Array], Array], a: Span) -> Span:
 
 
 def integer_power(a: Span, power: int) -> Span:
+    """a to a constant whole power."""
     if power < 0:
         return reciprocal(integer_power(a, -power))
     if power <= 1:
@@ -179,7 +203,8 @@ def total(a: Span, function: Callable[[Array], Array]) -> Span:
 
 def wave(function: Callable[[Array], Array], crest: float, a: Span) -> Span:
     """sin or cos, which has the value 1 at `crest`."""
-    at_lo, at_hi = function(a.lo), function(a.hi)
+    at_lo = function(a.lo)
+    at_hi = function(a.hi)
     ends = outward(jnp.minimum(at_lo, at_hi), jnp.maximum(at_lo, at_hi), LIBRARY_ULPS)
     doubt = LIBRARY_ULPS * jnp.finfo(at_lo.dtype).eps * (1 + magnitude(a).hi)
 
@@ -194,4 +219,5 @@ def wave(function: Callable[[Array], Array], crest: float, a: Span) -> Span:
 
 
 def with_margin(log_potential: SomeTable) -> SomeTable:
-    return log_potential * (1 + MARGIN / 1e3 * (2 * (log_potential > 0) - 1)) + MARGIN
+    """A bound on a real log potential, raised so that it holds in floats too."""
+    return log_potential * (1 + _RELATIVE_MARGIN * (2 * (log_potential > 0) - 1)) + MARGIN

@@ -14,6 +14,7 @@ from pfk.intervals.asymptotics import (
     LINEAR,
     ONE,
     SURELY_NAN,
+    UPWARD,
     Expansion,
     Mask,
     Range,
@@ -24,9 +25,10 @@ from pfk.intervals.interpreter import enclose
 from pfk.intervals.rules import Enclosure
 from pfk.intervals.spans import Span
 from pfk.runtime import backend
-from pfk.runtime.arrays import padded
+from pfk.runtime.chunks import in_chunks
 from pfk.tracing.program import Op, Program, Value
 
+_OVERFLOWED = 1e300  # a limit beyond this is infinite, and was only rounded inward
 _HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 _LANES = 1024
 _MOST_RUNS = 6000
@@ -34,6 +36,7 @@ _MOST_RUNS = 6000
 
 @backend.host_jit(static_argnums=0)
 def _by_intervals(op: Op, *boxes: Span) -> tuple[Span, Span, Array]:
+    """The range, the slope and the doubt of one operation, for a chunk of lanes."""
     one = spans.point(jnp.ones(_LANES))
     [result] = enclose(op, [Enclosure(box, one) for box in boxes])
     doubt = jnp.zeros(_LANES) + (0 if result.doubt is None else result.doubt)
@@ -42,11 +45,9 @@ def _by_intervals(op: Op, *boxes: Span) -> tuple[Span, Span, Array]:
 
 def _enclosed(op: Op, *ranges: Range) -> tuple[Range, Range, np.ndarray]:
     """The range, the slope and where it may be NaN, by the rules for intervals."""
-    op, count, parts = op._replace(inputs=(), outputs=()), len(ranges[0].lo), []
-    for first in range(0, count, _LANES):
-        boxes = (Span(*(padded(end[first:][:_LANES], _LANES) for end in r)) for r in ranges)
-        parts.append(jax.device_get(_by_intervals(op, *boxes)))
-    value, slope, doubt = jax.tree.map(lambda *a: np.concatenate(a)[:count], *parts)
+    op = op._replace(inputs=(), outputs=())
+    boxes = tuple(Span(*ends) for ends in ranges)
+    value, slope, doubt = in_chunks(functools.partial(_by_intervals, op), boxes, _LANES)
     return Range(*value), Range(*slope), doubt > 1
 
 
@@ -55,7 +56,7 @@ def _plain(op: Op, *values: Expansion) -> Expansion:
     a = values[0]
     value, _, nan = _enclosed(op, *(each.range() for each in values))
     if len(values) == 1 and common(a.is_infinite()):  # rounding outward would make a limit finite
-        value = Range(*np.where(np.abs(value) > 1e300, np.sign(value) * np.inf, value))
+        value = Range(*np.where(np.abs(value) > _OVERFLOWED, np.sign(value) * np.inf, value))
     elif len(values) == 1 and a.lead() <= ONE:
         return a.smooth(lambda x: _enclosed(op, x)[0], lambda x: _enclosed(op, x)[1]).doubted(nan)
     return a.like({ONE: value}, *values).doubted(nan)
@@ -68,23 +69,28 @@ def _truth(a: Expansion, certainly: Mask, possibly: Mask) -> Expansion:
 
 
 def _positive(a: Expansion, strictly: bool) -> Expansion:
+    """Whether a > 0 or, unless `strictly`, a >= 0."""
     lo, hi = a.relative()
     return _truth(a, lo > 0, hi > 0) if strictly else _truth(a, lo >= 0, hi >= 0)
 
 
 def _equal(a: Expansion, b: Expansion) -> Expansion:
+    """Whether a == b."""
     lo, hi = (0 * a.unit,) * 2 if a is b else (a - b).relative()
     return _truth(a.like({}, b), (lo == 0) & (hi == 0), (lo <= 0) & (hi >= 0))
 
 
 def _select(which: Expansion, *cases: Expansion) -> Expansion:
-    (lo, hi), result = which.range(), cases[0]
+    """The case that `which` picks, or the hull of those that it may pick."""
+    lo, hi = which.range()
+    result = cases[0]
     for i, case in enumerate(cases[1:], 1):
         result = result.unless(i <= hi, result.hull(case)).unless(i <= lo, case)
     return result
 
 
 def _maximum(a: Expansion, b: Expansion) -> Expansion:
+    """The greater of the two, which is one of them if their difference keeps its sign."""
     lo, hi = (a - b).relative()
     open_ = a.like(a.hull(b).terms, b)
     if a.lead() <= ONE and b.lead() <= ONE:
@@ -93,16 +99,19 @@ def _maximum(a: Expansion, b: Expansion) -> Expansion:
 
 
 def _logaddexp(a: Expansion, b: Expansion) -> Expansion:
+    """The operand that wins far out, plus a correction that dies away."""
     if common((a - b).coefficient((a - b).lead()).hi < 0):
         a, b = b, a
     return a + ((b - a).exp() + 1).log()
 
 
 def _logistic(a: Expansion) -> Expansion:
+    """1 / (1 + exp(-a))."""
     return ((-a).exp() + 1).power(-1)
 
 
 def _power(a: Expansion, b: Expansion) -> Expansion:
+    """a to the power b. Unless b is constant, a must be positive."""
     lo, hi = b.range()
     if (lo == hi).all() and not b.nan.any():
         return a.power(common(lo))
@@ -112,7 +121,9 @@ def _power(a: Expansion, b: Expansion) -> Expansion:
 
 def _special(op: Op, a: Expansion) -> Expansion | None:
     """Functions with a known form for large or small arguments."""
-    (lo, hi), lead, name = a.range(), a.lead(), op.name
+    lo, hi = a.range()
+    lead = a.lead()
+    name = op.name
     if name == "lgamma" and lead > ONE and common(lo > 0):
         return (a - 0.5) * a.log() - a + _HALF_LOG_TWO_PI + a.power(-1) * a.between(0, 1 / 11.9)
     if name == "lgamma" and lead < ONE and common(a.relative().lo > 0):
@@ -168,13 +179,15 @@ _EXACT_ON_INTEGERS = {"select_n", "max", "min"}
 
 
 def _apply(x: Expansion, op: Op, *values: Value) -> list[Value]:
+    """One operation of an unrolled program, whose state is the half-line `x`."""
     if op.name == "component":
         return [x]
     if op.name == "row":
         return op.apply(*values)
     lifted = {id(value): x.lift(value) for value in values}
     inputs = [lifted[id(value)] for value in values]
-    a, kind = inputs[0], np.dtype(op.dtype)
+    a = inputs[0]
+    kind = np.dtype(op.dtype)
     if op.name == "convert_element_type" and kind in (np.float64, np.bool_):
         return [a if kind == np.float64 else -_equal(a, x.lift(0.0)) + 1]
     if kind.kind in "iu" and op.name not in _EXACT_ON_INTEGERS:
@@ -206,13 +219,15 @@ def bound_tails(
     `reach` is about the signed distance from the bulk to the edge, and says which side is meant.
     The growth is 0 if the function is proved bounded. The top is infinite if nothing is proved.
     """
-    top, growth = np.full(len(edge), np.inf), np.zeros(len(edge))
+    top = np.full(len(edge), np.inf)
+    growth = np.zeros(len(edge))
     units = 2.0 ** np.round(np.log2(np.abs(reach)))  # so that dividing by one is exact
     pending = [np.flatnonzero(reach < 0), np.flatnonzero(reach > 0)]
     for _ in range(_MOST_RUNS):
         if not pending:
             break
-        if not len(lanes := pending.pop()):
+        lanes = pending.pop()
+        if not len(lanes):
             continue
         unit = units[lanes]
         step = np.sign(reach[lanes]) * unit
@@ -230,11 +245,12 @@ def bound_tails(
                 rate = 0 * unit
                 if value.lead() == LINEAR:
                     rate = value.part(lambda o: o > ONE).relative().hi
-                    rate = np.where(np.isfinite(rate) & (rate > 0), rate * (1 + 1e-9), 0)
+                    rate = np.where(np.isfinite(rate) & (rate > 0), rate * UPWARD, 0)
                 rest = (value - x.lift(rate).shifted(LINEAR) + rate).range().hi
         except Split as split:
             pending += [lanes[split.labels == label] for label in np.unique(split.labels)]
         else:
             known = (value.nan < SURELY_NAN) & ~np.isnan(rest)
-            top[lanes], growth[lanes] = np.where(known, rest, np.inf), rate / unit
+            top[lanes] = np.where(known, rest, np.inf)
+            growth[lanes] = rate / unit
     return top, growth

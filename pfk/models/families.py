@@ -92,7 +92,8 @@ class Family:
                 raise InputError(
                     f"This family {verb} {name}. It takes {' and '.join(self.takes) or 'only y'}."
                 )
-        self.y, self.missing = y, np.isnan(y)
+        self.y = y
+        self.missing = np.isnan(y)
         self.size = np.ones(len(y))  # the exposure or the trials
         if exposure is not None:
             self.size = for_each_time("exposure", exposure, y)
@@ -114,7 +115,8 @@ class Family:
     def simulate(self, generator: np.random.Generator, signal: np.ndarray) -> np.ndarray:
         """NaN where the exposure, the trials or a regressor is unknown."""
         known = ~np.isnan(signal + self.size)
-        size, values = np.broadcast_to(self.size, known.shape)[known], np.full(known.shape, np.nan)
+        size = np.broadcast_to(self.size, known.shape)[known]
+        values = np.full(known.shape, np.nan)
         with np.errstate(over="ignore"):
             values[known] = self.draw(generator, signal[known], size)
         return values

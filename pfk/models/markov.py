@@ -61,13 +61,16 @@ def hidden_markov(
     >>> hidden_markov([0.5, 0.5], [[0.9, 0.1], [0.1, 0.9]], [[0.0, -2.0], [-2.0, 0.0]])
     FiniteModel(length=2, states=2)
     """
-    start, matrix = as_array("initial", initial), as_array("transition", transition)
-    log_potentials, times = as_array("log_likelihoods", log_likelihoods), index_of(log_likelihoods)
+    start = as_array("initial", initial)
+    matrix = as_array("transition", transition)
+    log_potentials = as_array("log_likelihoods", log_likelihoods)
+    times = index_of(log_likelihoods)
     if times is not None and (matrix.ndim == 3 or _uses_time(observe)):
         warn_if_disordered(times)
     elif times is not None:
         series = arranged(log_potentials, times, "log_likelihoods")
-        log_potentials, times = series.values, series.times
+        log_potentials = series.values
+        times = series.times
     size = start.size
     shapes = (start.shape, matrix.shape, log_potentials.shape)
     length = len(log_potentials) if log_potentials.ndim else 0
@@ -85,9 +88,11 @@ def hidden_markov(
     if matrix.ndim == 3 and len(matrix) == length:
         matrix[0] = np.eye(size)
     log_potentials[np.isnan(log_potentials).all(axis=1)] = 0
-    if (wrong := ~(log_potentials < np.inf)).any():
+    wrong = ~(log_potentials < np.inf)
+    if wrong.any():
         raise undefined(int(np.argwhere(wrong)[0, 0]))
-    start, matrix = _normalised("initial", start), _normalised("transition", matrix)
+    start = _normalised("initial", start)
+    matrix = _normalised("transition", matrix)
     if matrix.ndim == 3:
         matrix = np.concatenate([np.eye(size)[None], matrix])[-length:]
     possible = (matrix > 0).reshape(-1, size, size).any(axis=0)

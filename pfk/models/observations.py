@@ -78,7 +78,8 @@ class Observed:
         """
         if column is None or not np.iterable(column):
             return column
-        values, own = as_values(column, name, scalar=scalar), index_of(column)
+        values = as_values(column, name, scalar=scalar)
+        own = index_of(column)
         rows = None if own is None else self._rows_by_label(name, own)
         if rows is not None:
             return Timeline(rows).moved(values)

@@ -33,7 +33,8 @@ def lattice_moves(dimension: int) -> np.ndarray:
 
 def positions(ups: np.ndarray, t: np.ndarray) -> np.ndarray:
     """Lattice positions (..., D) from the counts of upward steps (..., D) at times t (...)."""
-    if (dimension := ups.shape[-1]) == 1:
+    dimension = ups.shape[-1]
+    if dimension == 1:
         return 2 * ups - t[..., None]
     return ups @ np.array(_AXES[dimension]) - t[..., None] * (np.arange(dimension) == 0)
 
@@ -51,7 +52,8 @@ def pinned_end(length: int, dimension: int) -> tuple[int, ...]:
 
 def lattice_model(log_weights: np.ndarray, pinned: bool = False) -> FiniteModel:
     """The polymer with `log_weights[t, *ups]`, of shape (P,) * (1 + D)."""
-    length, dimension = len(log_weights), log_weights.ndim - 1
+    length = len(log_weights)
+    dimension = log_weights.ndim - 1
     shape = (length,) * dimension
     ups = np.indices(shape).reshape(dimension, -1).T
     moves = lattice_moves(dimension)
@@ -75,15 +77,18 @@ def lattice_model(log_weights: np.ndarray, pinned: bool = False) -> FiniteModel:
 
 def _ground_states(model: FiniteModel) -> FiniteModel:
     """The chain that is uniform on the paths of the greatest gain, which becomes its log Z."""
-    gains, successors = model.log_potentials, model.successors
-    best, log_count = gains[-1], np.zeros(len(successors))
+    gains = model.log_potentials
+    successors = model.successors
+    best = gains[-1]
+    log_count = np.zeros(len(successors))
     probabilities = np.full((model.length, *successors.shape), 1 / successors.shape[1])
     for t in range(model.length - 1, 0, -1):
         top = best[successors].max(axis=1, keepdims=True)
         tied = best[successors] >= top - TIE * np.abs(top)
         log_counts = np.where(tied, log_count[successors], -np.inf)
         log_count = np.logaddexp.reduce(log_counts, axis=1)
-        probabilities[t], best = np.exp(log_counts - log_count[:, None]), gains[t - 1] + top[:, 0]
+        probabilities[t] = np.exp(log_counts - log_count[:, None])
+        best = gains[t - 1] + top[:, 0]
     log_potentials = np.where(gains > -np.inf, 0.0, -np.inf)
     if best[0] > -np.inf:
         log_potentials[0, 0] = best[0]
@@ -116,7 +121,8 @@ def directed_polymer(environment: ArrayLike, beta: float) -> FiniteModel:
     >>> directed_polymer(bernoulli_environment(jax.random.key(0), 10, 0.5), beta=1.0).length
     10
     """
-    field, beta = checks.as_array("environment", environment), as_beta(beta)
+    field = checks.as_array("environment", environment)
+    beta = as_beta(beta)
     if not 2 <= field.ndim <= 4 or set(field.shape[1:]) != {2 * len(field) - 1}:
         raise InputError(
             "environment must have the shape (P, 2P-1), with x = 0 in column P-1, or up to two "
@@ -127,7 +133,8 @@ def directed_polymer(environment: ArrayLike, beta: float) -> FiniteModel:
     log_weights = np.full(reached.shape, -np.inf)
     with np.errstate(invalid="ignore", over="ignore"):
         log_weights[reached] = -(np.sign(beta) if math.isinf(beta) else beta) * field[index]
-    if (wrong := ~(log_weights < np.inf)).any():
+    wrong = ~(log_weights < np.inf)
+    if wrong.any():
         raise undefined(int(np.argwhere(wrong)[0, 0]))
     model = lattice_model(log_weights)
     return _ground_states(model) if math.isinf(beta) else model
@@ -139,7 +146,8 @@ def bernoulli_environment(key: jax.Array, length: int, p: float) -> np.ndarray:
     >>> bernoulli_environment(jax.random.key(0), 3, 0.5).shape
     (3, 5)
     """
-    length, p = checks.as_count("length", length), checks.as_probability("p", p)
+    length = checks.as_count("length", length)
+    p = checks.as_probability("p", p)
     memory.require(_DRAWN_BYTES * 2 * length**2, f"An environment of length {length:,}", _SHORTER)
     with checks.float64():
         sites = jax.random.bernoulli(checks.as_key(key), p, (length, 2 * length - 1))

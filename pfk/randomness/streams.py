@@ -28,6 +28,7 @@ from jax import Array
 from pfk.randomness.normal import normal_from_bits
 from pfk.runtime import backend
 from pfk.runtime.arrays import Number, Table, rows
+from pfk.runtime.chunks import in_chunks
 
 _LOW = np.uint64(0xFFFFFFFF)
 _HALF = np.uint64(32)
@@ -43,6 +44,7 @@ class Label(NamedTuple):
     move_bits: Table  # (...) uint64
 
     def take(self, index: object) -> "Label":
+        """The labels at an index."""
         return rows(self, index)
 
 
@@ -66,6 +68,7 @@ class Stream(enum.IntEnum):
 
 
 def _word(value: Table | int) -> Any:
+    """As unsigned 64-bit integers."""
     return np.uint64(value) if isinstance(value, int) else value.astype(np.uint64)
 
 
@@ -88,13 +91,18 @@ def child(label: Label, rank: Table | int, time: Table | int) -> Label:
 
 @_traced_once
 def _philox4(label: Label, rank: Table, time: Table) -> Label:
-    a, b = label.count_bits >> _HALF, label.count_bits
-    c, d = label.move_bits >> _HALF, label.move_bits
+    """Philox4x32-10 of the label, keyed by the rank and the time."""
+    a = label.count_bits >> _HALF
+    b = label.count_bits
+    c = label.move_bits >> _HALF
+    d = label.move_bits
     for i in range(10):
-        p, q = a * np.uint64(0xD2511F53), c * np.uint64(0xCD9E8D57)
+        p = a * np.uint64(0xD2511F53)
+        q = c * np.uint64(0xCD9E8D57)
         a = ((q >> _HALF) ^ b ^ (rank + np.uint64(i * 0x9E3779B9))) & _LOW
         c = ((p >> _HALF) ^ d ^ (time + np.uint64(i * 0xBB67AE85))) & _LOW
-        b, d = q, p
+        b = q
+        d = p
     return Label((a << _HALF) | (b & _LOW), (c << _HALF) | (d & _LOW))
 
 
@@ -105,10 +113,13 @@ def branch(label: Label, stream: Stream, index: Table | int = 0) -> Label:
 
 @_traced_once
 def _philox(counter: Table, key: Number) -> Table:
-    a, b = counter >> _HALF, counter
+    """Philox2x32-10 of a 64-bit counter."""
+    a = counter >> _HALF
+    b = counter
     for i in range(10):
         product = a * np.uint64(0xD256D193)
-        a, b = ((product >> _HALF) ^ b ^ (key + np.uint64(i * 0x9E3779B9))) & _LOW, product
+        a = ((product >> _HALF) ^ b ^ (key + np.uint64(i * 0x9E3779B9))) & _LOW
+        b = product
     return (a << _HALF) | (b & _LOW)
 
 
@@ -134,15 +145,15 @@ def from_key(key: Array) -> Label:
 
 
 @backend.host_jit()
-def _folded(key: Array, start: Array) -> Label:
-    indices = start + jnp.arange(_BLOCK, dtype=jnp.uint32)
+def _folded(key: Array, indices: Array) -> Label:
+    """The labels of `fold_in(key, i)` for these values of i."""
     return jax.vmap(lambda i: from_key(jax.random.fold_in(key, i)).take(0))(indices)
 
 
 def host_labels(key: Array, start: int = 0, count: int = 1) -> Label:
     """In NumPy, the labels of `fold_in(key, i)` for `count` values of i from `start`."""
-    blocks = [_folded(key, np.uint32(i)) for i in range(start, start + count, _BLOCK)]
-    return Label(*(np.concatenate(words)[:count] for words in zip(*blocks, strict=True)))
+    indices = np.arange(start, start + count, dtype=np.uint32)
+    return in_chunks(functools.partial(_folded, key), (indices,), _BLOCK)
 
 
 def uniform(bits: Table) -> Table:

@@ -38,24 +38,3 @@ def take(values: Tree, index: object) -> Tree:
         ),
         values,
     )
-
-
-def padded(values: Table, size: int) -> np.ndarray:
-    """With rows of zeros up to `size`."""
-    result = np.zeros((size, *values.shape[1:]), values.dtype)
-    result[: len(values)] = values
-    return result
-
-
-def shared_size(size: int) -> int:
-    """The size, at most an eighth larger or 32, that nearby ones share their compiled code with."""
-    return max(32, size + -size % 2 ** max(size.bit_length() - 4, 3))
-
-
-def stretched(values: Tree) -> Tree:
-    """Each array with its last row repeated, up to the shared size."""
-
-    def one(rows: Table) -> np.ndarray:
-        return np.asarray(rows)[np.minimum(np.arange(shared_size(len(rows))), len(rows) - 1)]
-
-    return jax.tree.map(one, values)

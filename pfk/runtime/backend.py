@@ -42,6 +42,7 @@ Carry = TypeVar("Carry")
 
 
 def on_cpu() -> bool:
+    """Whether JAX computes on the CPU by default."""
     return jax.default_backend() == "cpu"
 
 
@@ -141,7 +142,8 @@ def scan_some(
     reverse: bool = False,
 ) -> tuple[Carry, ArrayTree]:
     """`lax.scan` over the first `count` rows, so that one compilation serves many lengths."""
-    size, step = len(jax.tree.leaves(inputs)[0]), jax.jit(step, inline=True)  # to trace it once
+    size = len(jax.tree.leaves(inputs)[0])
+    step = jax.jit(step, inline=True)  # to trace it once
     like = jax.eval_shape(step, carry, rows(inputs, 0))[1]
 
     def body(i: Array, state: tuple[Carry, ArrayTree]) -> tuple[Carry, ArrayTree]:
@@ -174,18 +176,22 @@ def _loop_on_cpu(loop: Callable[..., Any], parallel: Callable[..., Any]) -> Call
 
 
 def _running_max_loop(values: Array, start: Array) -> Array:
+    """`running_max`, one value at a time."""
     return lax.scan(lambda top, v: (lax.max(top, v),) * 2, start, values, unroll=_UNROLL)[1]
 
 
 def _running_max_parallel(values: Array, start: Array) -> Array:
+    """`running_max`, as a prefix scan."""
     return jnp.maximum(lax.associative_scan(jnp.maximum, values), start)
 
 
 def _running_sum_loop(values: Array) -> Array:
+    """The cumulative sum, one value at a time."""
     return lax.scan(lambda total, v: (total + v,) * 2, jnp.zeros_like(values[0]), values)[1]
 
 
 def _place_loop(links: Array, counts: Array, first: Array, end: Array) -> tuple[Array, Array]:
+    """`place_children`, a few parents at a time."""
     groups = jnp.pad(counts, (0, -len(counts) % _UNROLL)).reshape(-1, _UNROLL)
 
     def step(row: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -203,6 +209,7 @@ def _place_loop(links: Array, counts: Array, first: Array, end: Array) -> tuple[
 
 
 def _place_parallel(links: Array, counts: Array, first: Array, end: Array) -> tuple[Array, Array]:
+    """`place_children`, by a prefix sum and two scatters."""
     ends = end + lax.associative_scan(jnp.add, counts)
     starts = ends - counts
     new = (starts << 32) | (first + jnp.arange(len(counts)))

@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from pfk.runtime.arrays import Tree, padded, rows
+from pfk.runtime.arrays import Tree, rows
+from pfk.runtime.padding import padded
 from pfk.runtime.workers import stop_if_cancelled
 
 _CHUNK_BITS = 18  # a table of matrices has about 2 ** this many numbers in one call

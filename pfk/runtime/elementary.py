@@ -15,6 +15,7 @@ _ROUNDER = 1.5 * 2.0**52  # adding it puts a whole number in the low bits
 
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """By Horner's rule, with the highest power first."""
     value = coefficients[0] * x + coefficients[1]
     for coefficient in coefficients[2:]:
         value = value * x + coefficient
@@ -34,7 +35,8 @@ def positive_log(x: Array) -> Array:
 def small_exp(x: Array) -> Array:
     """exp of a number below 700. It is 0 below -700, and for NaN."""
     power = jnp.floor(x * (1 / math.log(2)) + 0.5)
-    bits, rest = lax.bitcast_convert_type(power + _ROUNDER, jnp.int64), x - power * math.log(2)
+    bits = lax.bitcast_convert_type(power + _ROUNDER, jnp.int64)
+    rest = x - power * math.log(2)
     series = polynomial([1 / math.factorial(k) for k in range(11, -1, -1)], rest)
     scaled = lax.bitcast_convert_type(series, jnp.int64) + (bits << 52)
     return jnp.where(x > -700, lax.bitcast_convert_type(scaled, jnp.float64), 0)

@@ -14,10 +14,12 @@ TEMPORARY_SUFFIX = ".pfk-tmp"
 
 
 def _temporary(path: Path) -> Path:
+    """A new name in the same folder, since only there is a rename atomic."""
     return path.with_name(f".{uuid.uuid4().hex}{TEMPORARY_SUFFIX}")
 
 
 def _unwritable(path: PathLike, reason: object) -> InputError:
+    """The error for a file that cannot be written."""
     return InputError(
         f"Cannot write {path}: {reason}. Choose a file in a folder that you can write to."
     )

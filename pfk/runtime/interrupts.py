@@ -47,6 +47,7 @@ def _is_the_command() -> bool:
 
 
 def _end_at_once(number: int, frame: object) -> None:
+    """The handler of Ctrl-C during imports, when there is nothing to tidy."""
     os.write(2, b"\nAborted!\n")
     os._exit(INTERRUPTED)
 

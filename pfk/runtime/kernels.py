@@ -22,7 +22,8 @@ Kernel = Callable[..., Any]
 MOST_KEPT = 256  # a kind of model takes 5 to 30
 # Shares of the system's limit on memory maps. Beyond the first, old kernels go whatever their
 # number. Beyond the second, one more compilation could end the process.
-_CROWDED, _FULL = 0.5, 0.95
+_CROWDED = 0.5
+_FULL = 0.95
 _FEWEST_KEPT = 32  # so that the model in hand is not compiled over and over
 _FREED_TOGETHER = 32  # since each collection of garbage takes a while
 
@@ -40,16 +41,20 @@ def share_of_maps() -> float:
 
 
 def _free_oldest() -> None:
+    """Let go of the kernels that have gone unused the longest."""
     for _ in range(min(_FREED_TOGETHER, len(_KEPT) - _FEWEST_KEPT)):
         _KEPT.popitem(last=False)
     gc.collect()  # a jitted function refers to itself
 
 
 def _make_room() -> None:
+    """Free old kernels until one more can be compiled, or refuse."""
     if len(_KEPT) >= MOST_KEPT:
         _free_oldest()
-    while (share := share_of_maps()) > _CROWDED and len(_KEPT) > _FEWEST_KEPT:
+    share = share_of_maps()
+    while share > _CROWDED and len(_KEPT) > _FEWEST_KEPT:
         _free_oldest()
+        share = share_of_maps()
     if share > _FULL:
         raise LimitError(
             "This process has nearly used up its memory maps, and compiling more would crash it. "

@@ -42,6 +42,7 @@ def pooled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _varying(value: Any) -> set[Any]:
+    """The mesh axes of `shard_map` along which a value varies."""
     kind = jax.typeof(value)
     return set(kind.mat.varying if hasattr(kind, "mat") else getattr(kind, "vma", ()))
 
@@ -59,6 +60,7 @@ def per_shard(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _nothing(function: Callable[..., Any], plan: Any, rows: Any) -> Any:
+    """The results of `function` for no rows at all."""
     one = jax.tree.map(lambda a: jax.ShapeDtypeStruct((1, *a.shape[1:]), a.dtype), rows)
     return jax.tree.map(
         lambda a: jnp.zeros((0, *a.shape[1:]), a.dtype), jax.eval_shape(function, plan, *one)
@@ -77,4 +79,5 @@ def lanes_max(value: Array) -> Array:
 
 @lanes_max.def_vmap
 def _lanes_max_rule(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    """Reduce over the lanes of this `vmap`, and then over those of any around it."""
     return lanes_max(value.max(axis=0)), False

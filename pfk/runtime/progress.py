@@ -12,6 +12,7 @@ def is_shown(shown: bool | None) -> bool:
 
 
 def progress_bar(total: float, shown: bool | None, **options: object) -> tqdm:
+    """A bar that clears itself when it is done. `options` go to tqdm."""
     return tqdm(total=total, disable=not is_shown(shown) or not total, leave=False, **options)
 
 

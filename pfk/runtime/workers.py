@@ -38,17 +38,21 @@ class DeviceThreads(futures.ThreadPoolExecutor):
     """One thread for each core or device, at most. Leaving its block cancels what still runs."""
 
     def __init__(self, most: int | None = None) -> None:
-        self.devices, self._stop = backend.workers()[:most], threading.Event()
+        self.devices = backend.workers()[:most]
+        self._stop = threading.Event()
         numbers = itertools.count()
 
         def start() -> None:
-            _LOCAL.number, _LOCAL.stop = next(numbers), self._stop
+            _LOCAL.number = next(numbers)
+            _LOCAL.stop = self._stop
 
         super().__init__(len(self.devices), "pfk", initializer=start)
 
     def submit(
         self, function: Callable[..., Result], /, *args: Any, **kwargs: Any
     ) -> futures.Future[Result]:
+        """Run a function in float64, on the device of the thread that takes it."""
+
         def on_device() -> Result:
             device = self.devices[thread_number()]
             # Naming the usual device would only make JAX trace everything again.

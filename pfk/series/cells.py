@@ -18,7 +18,8 @@ _SPACES = " '\u2019\u00a0\u202f\u2009"
 def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
     whole = rf"(?:\d+|[1-9]\d{{0,2}}([{group}{_SPACES}])\d{{3}}(?:\1\d{{3}})*)"
     number = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
-    sign, unit = "[-+\u2212]?", f"[{_UNITS}]"
+    sign = "[-+\u2212]?"
+    unit = f"[{_UNITS}]"
     return re.compile(
         rf"(?:{sign}(?:{unit} ?)?|{unit} ?{sign}){number}(?:[{_SPACES}]?{unit})?{_FLAG}"
     )
@@ -89,7 +90,8 @@ def decimal_mark(
     column: Sequence[Cell], lines: Sequence[int], others: Sequence[Cell], delimiter: str | None
 ) -> str:
     """The decimal mark of a column, from its own cells first and then from the `others`."""
-    if marks := _decisive(column):
+    marks = _decisive(column)
+    if marks:
         # With both, the commoner is taken, and a cell that needs the other is refused by line.
         return max(sorted(marks), key=lambda m: sum(read(c, m) is not None for c in column))
     doubtful = [
@@ -97,7 +99,8 @@ def decimal_mark(
     ]
     if not doubtful:
         return "."
-    if len(marks := _decisive(others)) == 1:
+    marks = _decisive(others)
+    if len(marks) == 1:
         return marks.pop()
     line, example = doubtful[0]
     separator = "," if "," in example else "."

@@ -15,7 +15,8 @@ from pfk.errors import InputError
 from pfk.series.cells import Cell, is_date, is_number
 
 Row = tuple[int, list[Cell]]  # the line on which it starts, and its cells
-SPACE, SINGLE = " ", ""
+SPACE = " "
+SINGLE = ""
 NAMES = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|", "space": SPACE, "none": SINGLE}
 _SAMPLE_LINES = 2000
 # A word, a quoted phrase, or a date with its time of day.
@@ -107,7 +108,8 @@ def split(text: str, delimiter: str) -> list[Row]:
             rows.append((number, [*(_words(line) if delimiter == SPACE else whole)]))
         return rows
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows, start = [], 1
+    rows = []
+    start = 1
     try:
         for cells in reader:
             for cell in cells:

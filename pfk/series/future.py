@@ -123,7 +123,8 @@ def future_rows(
             found[name] = values.iloc[readings[0].argsort(kind="stable")]
             continue
         if not settled:
-            ahead, settled = _own_times(name, readings[0], past, steps).rename(ahead.name), True
+            ahead = _own_times(name, readings[0], past, steps).rename(ahead.name)
+            settled = True
         rows = rows_at(name, index, ahead)
         if (rows == ABSENT).any():
             raise lacks_row(name, ahead[(rows == ABSENT).argmax()])

@@ -88,7 +88,8 @@ def in_time_order(
 ) -> Series:
     """Sorted, and with its gaps treated as `timeline.arrange` does for this `fill`."""
     assert series.labels is not None
-    labels, lines = series.labels, series.lines
+    labels = series.labels
+    lines = series.lines
     try:
         timeline = arrange(_readings(labels, lines, mark), fill, lambda i: f"line {lines[i]}")
     except RepeatedTime as error:

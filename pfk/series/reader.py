@@ -107,7 +107,8 @@ def _unit(table: Table, column: int) -> str:
 
 
 def _labels(table: Table, rows: list[Row], columns: list[int]) -> list[str]:
-    parts, units = [_texts(rows, i) for i in columns], [_unit(table, i) for i in columns]
+    parts = [_texts(rows, i) for i in columns]
+    units = [_unit(table, i) for i in columns]
     return (
         parts[0]
         if len(parts) == 1
@@ -312,7 +313,8 @@ def read_series(
 
 def log_returns(series: Series) -> Series:
     """100 diff(log). A return takes the label of its later time, and spans any missing prices."""
-    if (wrong := series.values <= 0).any():
+    wrong = series.values <= 0
+    if wrong.any():
         i = int(wrong.argmax())
         raise InputError(
             f"Line {series.lines[i]}: log-returns need values above 0, and this is "
@@ -320,7 +322,8 @@ def log_returns(series: Series) -> Series:
         )
     if len(series.values) < 2:
         raise InputError("log-returns need at least two values. Give a longer series.")
-    known, returns = np.flatnonzero(~np.isnan(series.values)), np.full(len(series.values), np.nan)
+    known = np.flatnonzero(~np.isnan(series.values))
+    returns = np.full(len(series.values), np.nan)
     returns[known[1:]] = 100 * np.diff(np.log(series.values[known]))
     named = replace(series, values=returns, name=f"log-return of {series.name}, %")
     return named.at(np.arange(1, len(returns)))

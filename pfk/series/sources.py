@@ -108,8 +108,10 @@ def _check_size(text: str) -> None:
 
 
 def _from_text(text: str, delimiter: str | None) -> Grid:
-    if hint := re.match(r'"?sep=(.)"?\n', text):  # Excel's way to name the delimiter
-        text, delimiter = text[hint.end() - 1 :], hint[1] if delimiter is None else delimiter
+    hint = re.match(r'"?sep=(.)"?\n', text)
+    if hint:  # Excel's way to name the delimiter
+        text = text[hint.end() - 1 :]
+        delimiter = hint[1] if delimiter is None else delimiter
     delimiter = delimiters.detect(text) if delimiter is None else delimiter
     return Grid(delimiters.split(text, delimiter), delimiter)
 

@@ -12,7 +12,10 @@ from pfk.series.cells import Cell
 from pfk.series.delimiters import SPACE, Row, counts_evenly
 from pfk.series.sources import MAX_COLUMNS, MAX_LENGTH, Grid, too_long, too_wide
 
-NUMBER, DATE, TEXT, EMPTY = "number", "date", "text", "empty"
+NUMBER = "number"
+DATE = "date"
+TEXT = "text"
+EMPTY = "empty"
 _SAMPLE_ROWS = 2000
 _SUMMARY = re.compile(
     r"(?i)(grand |sub)?(totals?|sum|mean|average|median|min(imum)?|max(imum)?|std|count|source|"
@@ -59,7 +62,8 @@ def _upright(rows: list[Row]) -> list[Row]:
     if not wide or len(wide) > 3:
         return rows
     filled = [row for row in rows if not is_blank(row[1])]
-    first, width = filled.index(wide[0]), len(wide[-1][1])
+    first = filled.index(wide[0])
+    width = len(wide[-1][1])
     top = filled[first - 1][1] if first else []
     if sum(map(cells.is_date, top)) >= 2:
         wide.insert(0, filled[first - 1])

@@ -116,7 +116,8 @@ def arrange(readings: list[pd.Index], fill: bool | None, place: Callable[[int], 
     """
     order, readings = _ordered(readings, place)
     ordered = readings[0] if len(readings) == 1 else None
-    faults, falls = [], np.diff(order) < 0
+    faults = []
+    falls = np.diff(order) < 0
     if falls.any():
         faults.append(f"The rows are {'newest first' if falls.all() else 'out of order'}")
     if len(order) < 3:

@@ -77,8 +77,10 @@ def month_number(name: str) -> int:
 def period(label: str, week_start: str = _WEEK_STARTS[0]) -> tuple[str, str]:
     """The frequency of a label that names a period, and its first day. Else ("daily", label)."""
     for frequency, pattern in cells.PERIODS:
-        if found := pattern.fullmatch(label):
-            year, part = found["year"], found.groupdict().get("part", "1")
+        found = pattern.fullmatch(label)
+        if found:
+            year = found["year"]
+            part = found.groupdict().get("part", "1")
             number = int(part) if part.isdecimal() else month_number(part)
             if frequency == "weekly":
                 first = np.busday_offset(f"{year}-01-04", number - 1, "backward", week_start)
@@ -105,7 +107,8 @@ def _layouts(first: str) -> list[str]:
     """Those that a date may have. Of several that are not numbers alone, the first to fit holds."""
     from pandas.tseries.api import guess_datetime_format
 
-    if short := _SHORT_DATE.fullmatch(first):
+    short = _SHORT_DATE.fullmatch(first)
+    if short:
         clock = " %I:%M" if short[4] else " %H:%M"
         clock += ":%S" * bool(short[3]) + re.sub("[apmAPM]+", "%p", short[4] or "")
         orders = ("%m %d %y", "%d %m %y", "%y %m %d")
@@ -191,7 +194,8 @@ def spelt_like(times: pd.Index, label: str) -> list[str]:
 def joined(parts: Sequence[str], units: Sequence[str]) -> str:
     """One label for a time that is spread over several columns."""
     if len(parts[0]) == 8 and COMPACT.fullmatch(parts[0]) and parts[1].isdecimal():
-        day, time = parts[0], parts[1].zfill(6)  # as 20200131 and 093000
+        day = parts[0]
+        time = parts[1].zfill(6)  # as 20200131 and 093000
         return f"{day[:4]}-{day[4:6]}-{day[6:]} {time[:2]}:{time[2:4]}:{time[4:]}"
     if not cells.is_number(parts[0]):  # a date and a time of day
         return " ".join(parts)

@@ -12,7 +12,8 @@ _WEIGHT = {"bernoulli": 0.0, "gaussian": 8.0, "log-gamma": 60.0}
 
 
 def seconds(settings: Settings, shard: Shard) -> float:
-    length, dimension = shard.length, settings.dimension
+    length = shard.length
+    dimension = settings.dimension
     plain = dimension == 1 and abs(settings.beta) < 10
     site = _WEIGHT.get(settings.disorder, 5.0) + (0.8 if plain else 4.0 + 3 * dimension)
     # The paths' windows, and the sites that a sweep's boxes hold beyond the cone.

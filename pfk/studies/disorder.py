@@ -96,7 +96,8 @@ def _log_gamma(site: Label, shape: Any) -> Array:
 
 def site_energies(disorder: Disorder, label: Label, numbers: Array, t: Array) -> Array:
     """For any disorder but Bernoulli's."""
-    site, shape = child(label, numbers, t), disorder.shape
+    site = child(label, numbers, t)
+    shape = disorder.shape
     if disorder.name == "log-gamma" and shape is not None:
         if disorder.theta is None:
             return _log_gamma(site, shape)
@@ -132,7 +133,8 @@ def patch_energies(
 @backend.host_jit(static_argnums=(0, 1, 2))
 def whole_environments(disorder: Disorder, length: int, dimension: int, labels: Label) -> Array:
     """Energies (E, P, P, ...) by time and `ups`."""
-    corner, times = jnp.zeros(dimension, int), jnp.arange(length)
+    corner = jnp.zeros(dimension, int)
+    times = jnp.arange(length)
 
     def whole(label: Label) -> Array:
         energy_at = patch_energies(disorder, label, times, corner, (length,) * dimension)

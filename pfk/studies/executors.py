@@ -17,7 +17,8 @@ from pfk.version import __version__
 
 Task = tuple[Settings, Shard]
 _IN_FLIGHT = 1024
-_BETWEEN_CHECKS, _ANSWER = 2.0, 10.0  # seconds
+_BETWEEN_CHECKS = 2.0
+_ANSWER = 10.0  # seconds
 _RESUME = "Finished shards are kept, and the same command resumes."
 
 
@@ -31,7 +32,9 @@ class _Cluster:
     """Dask itself waits for ever where there is no worker, or no answer."""
 
     def __init__(self, client: Any, wait: float) -> None:
-        self.client, self.wait, self.staffed = client, wait, time.monotonic()
+        self.client = client
+        self.wait = wait
+        self.staffed = time.monotonic()
         self.known: set[str] = set()
 
     def threads(self) -> dict[str, int]:
@@ -53,7 +56,8 @@ class _Cluster:
                 f"The Dask scheduler has had no workers for {self.wait:g} s. Start some with "
                 f"`dask worker`, or raise wait. {_RESUME}"
             )
-        if new := list(workers.keys() - self.known):
+        new = list(workers.keys() - self.known)
+        if new:
             with contextlib.suppress(OSError):  # a worker that is slow to answer is asked again
                 self._compare(new)
 
@@ -77,7 +81,8 @@ def opened(executor: Any, wait: float) -> Iterator[Workers]:
         with DeviceThreads() as threads:
             yield Workers(threads, len(threads.devices))
     elif hasattr(executor, "get_executor"):
-        (cluster := _Cluster(executor, wait)).check()
+        cluster = _Cluster(executor, wait)
+        cluster.check()
         count = sum(cluster.threads().values()) or None
         yield Workers(executor.get_executor(pure=False), count, cluster.check)
     elif isinstance(executor, futures.Executor):
@@ -92,7 +97,8 @@ def results(
     workers: Workers, todo: Iterable[Task], *rest: Any
 ) -> Generator[tuple[Task, Values], None, None]:
     """Shards as they finish, with a bounded number in flight."""
-    todo, checked = iter(todo), time.monotonic()
+    todo = iter(todo)
+    checked = time.monotonic()
     most = (
         8 * len(workers.executor.devices)
         if isinstance(workers.executor, DeviceThreads)

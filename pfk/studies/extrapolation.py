@@ -11,7 +11,10 @@ import numpy as np
 # 2/3 is what scaling expects in one dimension: a constant beside a variance of n^(2/3).
 OMEGAS = {"1/3": 1 / 3, "2/3": 2 / 3, "1": 1.0}
 FORM = "log y = a + exponent log n + b n^-omega, averaged over omega = 1/3, 2/3, 1"
-_FEWEST_LENGTHS, _LEAST_SPAN, _FEWEST_ENVIRONMENTS, _LEAST_P = 4, 8, 50, 1e-3
+_FEWEST_LENGTHS = 4
+_LEAST_SPAN = 8
+_FEWEST_ENVIRONMENTS = 50
+_LEAST_P = 1e-3
 
 
 class _Fit(NamedTuple):
@@ -24,8 +27,10 @@ class _Fit(NamedTuple):
 
 def _fit(n: np.ndarray, y: np.ndarray, error: np.ndarray, omega: str, cut: int) -> _Fit:
     design = np.column_stack([n**0, np.log(n), n ** -OMEGAS[omega]])[cut:] / error[cut:, None]
-    inverse, target = np.linalg.pinv(design), y[cut:] / error[cut:]
-    residuals = target - design @ (best := inverse @ target)
+    inverse = np.linalg.pinv(design)
+    target = y[cut:] / error[cut:]
+    best = inverse @ target
+    residuals = target - design @ best
     return _Fit(best[1], inverse[1] @ inverse[1], residuals @ residuals, omega, cut)
 
 
@@ -38,7 +43,9 @@ def extrapolate(
     kept = (counts >= _FEWEST_ENVIRONMENTS) & np.isfinite(y + error)
     if len(y) and not np.isfinite(y).any():
         return {"refusal": "it does not vary"}
-    lengths, y, error = lengths[kept], y[kept], np.maximum(error[kept], 1e-9)
+    lengths = lengths[kept]
+    y = y[kept]
+    error = np.maximum(error[kept], 1e-9)
     if len(lengths) < _FEWEST_LENGTHS or lengths[-1] < _LEAST_SPAN * lengths[0]:
         return {
             "refusal": f"it takes {_FEWEST_LENGTHS} lengths that span a factor of {_LEAST_SPAN}, "
@@ -48,12 +55,15 @@ def extrapolate(
     fits = [_fit(lengths - 1.0, y, error, omega, cut) for omega in OMEGAS for cut in cuts]
     scores = np.array([fit.chi_square / 2 + fit.cut for fit in fits])
     weights = np.exp(scores.min() - scores) / np.exp(scores.min() - scores).sum()
-    best, exponents = fits[scores.argmin()], np.array([fit.exponent for fit in fits])
+    best = fits[scores.argmin()]
+    exponents = np.array([fit.exponent for fit in fits])
     freedom = len(lengths) - best.cut - 3
-    if (p_value := float(chdtrc(freedom, best.chi_square))) < _LEAST_P:
+    p_value = float(chdtrc(freedom, best.chi_square))
+    if p_value < _LEAST_P:
         return {"refusal": f"no form fits these lengths (p = {p_value:.1g}), so add longer ones"}
     value = weights @ exponents
-    noise, choice = weights @ [fit.variance for fit in fits], weights @ (exponents - value) ** 2
+    noise = weights @ [fit.variance for fit in fits]
+    choice = weights @ (exponents - value) ** 2
     return {
         "value": float(value),
         "se": float(np.sqrt(noise + choice)),

@@ -22,13 +22,15 @@ def _estimates(settings: Settings, length: int, values: Values) -> dict[str, np.
     # With no disorder the free energy varies only by rounding.
     centred = (energy - energy.mean()) * (np.ptp(energy) > 1e-9 * (1 + abs(energy.mean())))
     starts = np.arange(0, len(energy), -(-len(energy) // _GROUPS))
-    rng, groups = np.random.default_rng([settings.seed, length]), len(starts)
+    rng = np.random.default_rng([settings.seed, length])
+    groups = len(starts)
     picks = [np.arange(groups), *rng.integers(groups, size=(_RESAMPLES, groups))]
     times = np.array([np.bincount(pick, minlength=groups) for pick in picks], float)
     times[1:] *= 1 if groups > 1 else np.nan
     terms = np.array([*np.vander(centred, 5, increasing=True).T, *columns.values()])
     totals = np.einsum("rg,tg->tr", times, np.add.reduceat(terms, starts, axis=1))
-    count, (a, b, c, d, *means) = totals[0], totals[1:] / totals[0]
+    count = totals[0]
+    (a, b, c, d, *means) = totals[1:] / totals[0]
     spread = np.maximum(b - a * a, 0)
     return {f"mean_{name}": mean for name, mean in zip(columns, means, strict=True)} | {
         "free_energy_mean": energy.mean() + a,
@@ -49,7 +51,8 @@ def _limits(settings: Settings, summary: dict[str, Any]) -> dict[str, Any]:
     found: dict[str, Any] = {"extrapolation": {}}
     for name, (source, power) in sources.items():
         y, error = (np.array(summary.get(key, []), float) for key in (source, f"{source}_se"))
-        lengths, counts = np.array(summary["lengths"]), np.array(summary["environments"])
+        lengths = np.array(summary["lengths"])
+        counts = np.array(summary["environments"])
         limit = extrapolate(lengths, power * np.log(y), power * error / y, counts)
         found[f"extrapolated_{name}"] = limit.pop("value", None)
         found[f"extrapolated_{name}_se"] = limit.pop("se", None)
@@ -85,7 +88,8 @@ def summarise(settings: Settings, by_length: dict[int, Values]) -> dict[str, Any
             if not lengths:
                 summary |= {source: [], f"{source}_se": [], name: None, f"{name}_se": None}
                 continue
-            y, centred = power * np.log(tables[source]), x - x.mean()
+            y = power * np.log(tables[source])
+            centred = x - x.mean()
             tables[name] = centred @ y / (centred @ centred)
             tables[f"local_{name}"] = np.diff(y, axis=0) / np.diff(x)[:, None]
         for name, table in tables.items():

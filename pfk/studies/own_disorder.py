@@ -13,7 +13,8 @@ from jax import Array
 from pfk.errors import InputError
 from pfk.runtime import checks
 
-_GROUPS, _POINTS = 16, 1 << 20
+_GROUPS = 16
+_POINTS = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,8 @@ def own_disorder(function: Callable[[Any], Any]) -> OwnDisorder:
             "disorder must be a JAX function from one uniform to one energy, such as "
             f"lambda u: jnp.log(u). This one failed: {str(error).partition(chr(10))[0]}"
         ) from error
-    if (wrong := ~np.isfinite(values)).any():
+    wrong = ~np.isfinite(values)
+    if wrong.any():
         raise InputError(
             f"The disorder gives {values[wrong][0]} at u = {u[wrong][0]:.17g}. It must be finite "
             "for 0 < u < 1: give a forbidden site a large energy."

@@ -67,18 +67,22 @@ class Report:
 
 def report(folder: PathLike) -> Report:
     """Summarise the study in `folder`, finished or not. It changes nothing there."""
-    if parts_of := members(Path(folder)):
+    parts_of = members(Path(folder))
+    if parts_of:
         found = {float(one.summary["settings"]["beta"]): one for one in map(report, parts_of)}
         by_beta = dict(sorted(found.items()))
         studies = [one.summary for one in by_beta.values()]
         whole = {"complete": all(one["complete"] for one in studies), "studies": studies}
         return Report(Path(folder), {"format_version": FORMAT_VERSION} | whole, {}, by_beta)
     store = open_store(folder)
-    by_length, damaged = {}, 0
+    by_length = {}
+    damaged = 0
     for length, count in sorted(store.environments.items()):
-        size, parts = store.settings.shard_size(length), []
+        size = store.settings.shard_size(length)
+        parts = []
         for shard in store.shards(length, count):
-            if (values := store.read(shard)) is None:
+            values = store.read(shard)
+            if values is None:
                 damaged += store.path(shard).exists()
                 continue
             numbers = np.arange(shard.number * size, min((shard.number + 1) * size, count))
@@ -87,10 +91,8 @@ def report(folder: PathLike) -> Report:
             )
         if parts:
             by_length[length] = {n: np.concatenate([part[n] for part in parts]) for n in parts[0]}
-    estimates, requested = (
-        fits.summarise(store.settings, by_length),
-        sum(store.environments.values()),
-    )
+    estimates = fits.summarise(store.settings, by_length)
+    requested = sum(store.environments.values())
     summary = {
         "format_version": store.settings.format_version,
         "settings": store.settings.as_json(),

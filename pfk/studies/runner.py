@@ -98,16 +98,16 @@ def study(
     if not all(map(callable, observables.values())):
         raise InputError("observables must map each name to a function of one path.")
     betas: list[Any]
-    if not (betas := list(beta) if np.iterable(beta) and not isinstance(beta, str) else [beta]):
+    betas = list(beta) if np.iterable(beta) and not isinstance(beta, str) else [beta]
+    if not betas:
         raise InputError("beta must be a number, or a list of numbers.")
     law = disorder, p, shape, theta, end, dimension, method, work_limit, paths, seed
     first = checked(Settings(betas[0], *law, tuple(observables)))
     each = dict.fromkeys(dataclasses.replace(first, beta=checked_beta(b, method)) for b in betas)
-    sizes, folder = checked_sizes(first, lengths, environments), Path(out)
-    memory_limit, wait = (
-        checks.as_limit("memory_limit", memory_limit),
-        checks.as_limit("wait", wait),
-    )
+    sizes = checked_sizes(first, lengths, environments)
+    folder = Path(out)
+    memory_limit = checks.as_limit("memory_limit", memory_limit)
+    wait = checks.as_limit("wait", wait)
     total = sum(sizes.values()) * len(each)
     remedy = "Ask for fewer, or split them among folders with different seeds."
     memory.require(_REPORT_BYTES * total, f"The report on {total:,} environments", remedy)

@@ -77,7 +77,8 @@ class Settings:
         return hashlib.sha256(json.dumps(self.as_json(), sort_keys=True).encode()).hexdigest()[:16]
 
     def differences(self, other: "Settings") -> list[str]:
-        old, new = self.as_json(), other.as_json()
+        old = self.as_json()
+        new = other.as_json()
         if self.function and other.function and self.function != other.function:
             return ["its disorder was another function"]
         return [f"{n} is {old[n]}, not {new[n]}" for n in new if old.get(n, new[n]) != new[n]]
@@ -94,7 +95,8 @@ class Settings:
 
 
 def checked_beta(given: object, method: str) -> float:
-    if 1e6 < abs(beta := as_beta(given)) < math.inf:
+    beta = as_beta(given)
+    if 1e6 < abs(beta) < math.inf:
         raise InputError("beta must lie within 1e6 of 0. For ground states, use inf.")
     if method == "cftp" and math.isinf(beta):
         raise InputError("Ground states come from the transfer matrix. Use the method transfer.")
@@ -138,10 +140,12 @@ def checked(raw: Settings) -> Settings:
                 f"An observable cannot be named {name!r}. Use an identifier other than "
                 f"{', '.join(RESERVED)}."
             )
-    beta, seed = checked_beta(raw.beta, method), checks.as_count("seed", raw.seed, 0)
+    beta = checked_beta(raw.beta, method)
+    seed = checks.as_count("seed", raw.seed, 0)
     if seed >= 2**63:
         raise InputError("seed must be below 2**63.")
-    end, paths = checks.as_choice("end", raw.end, ENDS), checks.as_count("paths", raw.paths, 2)
+    end = checks.as_choice("end", raw.end, ENDS)
+    paths = checks.as_count("paths", raw.paths, 2)
     names = tuple(sorted(raw.observables))
     plain = beta, disorder, p, shape, theta, end, dimension, method, work_limit, paths, seed, names
     return Settings(*plain, own.digest if own else None, own)

@@ -53,7 +53,9 @@ def by_forests(
     energies = np.asarray(
         whole_environments(Disorder.of(settings), length, settings.dimension, labels)
     )
-    law, scaled, outlooks = Rounding(), [], []
+    law = Rounding()
+    scaled = []
+    outlooks = []
     for energy in energies:
         model = lattice_model(-settings.beta * energy, pinned=settings.end == "pinned")
         scaled.append(finite.scale(model, whole_peaks=True))
@@ -126,7 +128,8 @@ def compute(
         paths, log_z, end_square = sweep.draw(settings, shard.length, labels, memory_limit)
         if settings.method == "cftp":
             reachable, drawn = by_forests(settings, shard.length, labels, memory_limit)
-            paths[reachable], fallback = drawn, ~reachable
+            paths[reachable] = drawn
+            fallback = ~reachable
         values = {"exact_end_square": end_square, "end_point": paths[:, 0, -1, 0].astype(float)}
         return (
             values | statistics(paths, observables) | {"free_energy": log_z, "fallback": fallback}

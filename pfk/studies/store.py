@@ -120,7 +120,8 @@ def open_store(folder: PathLike) -> Store:
     path = Path(folder) / MANIFEST
     try:
         stored = json.loads(path.read_bytes())
-        if (version := stored["format_version"]) <= FORMAT_VERSION:
+        version = stored["format_version"]
+        if version <= FORMAT_VERSION:
             settings = Settings.from_json(stored["settings"])
             if settings.fingerprint() != stored["fingerprint"]:
                 raise ValueError("its settings do not match their fingerprint")
@@ -144,7 +145,8 @@ def _probe(settings: Settings, observables: Observables, length: int) -> dict[st
 
 def _adopt(folder: Path, settings: Settings, probe: dict[str, Any]) -> Store:
     """A store for a folder with no usable manifest, keeping any shards of these settings."""
-    store, ours = Store(folder, settings, {}, probe), False
+    store = Store(folder, settings, {}, probe)
+    ours = False
     for path in folder.glob("shards/*/*.npz"):
         identity = None
         with contextlib.suppress(*_DAMAGE), _open_shard(path) as file:
@@ -155,7 +157,8 @@ def _adopt(folder: Path, settings: Settings, probe: dict[str, Any]) -> Store:
             raise InputError(
                 f"{folder} holds shards made with other settings. Choose a new folder."
             )
-        length, ours = int(identity[1]), True
+        length = int(identity[1])
+        ours = True
         store.environments[length] = max(
             store.environments.get(length, 0), int(identity[2]) * settings.shard_size(length) + 1
         )

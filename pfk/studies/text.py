@@ -8,7 +8,8 @@ Summary = dict[str, Any]
 
 
 def _with_error(s: Summary, name: str, index: int | None = None) -> str:
-    value, error = s[name], s[f"{name}_se"]
+    value = s[name]
+    error = s[f"{name}_se"]
     if index is not None:
         value, error = (value[index], error[index]) if index >= 0 else (None, None)
     if value is None:
@@ -22,10 +23,8 @@ def _table(*rows: list[str]) -> list[str]:
 
 
 def _state(studies: list[Summary]) -> list[str]:
-    done, complete = (
-        sum(sum(s["environments"]) for s in studies),
-        all(s["complete"] for s in studies),
-    )
+    done = sum(sum(s["environments"]) for s in studies)
+    complete = all(s["complete"] for s in studies)
     wanted, damaged = (sum(s[name] for s in studies) for name in ("requested", "damaged_shards"))
     return [
         f"{'Finished' if complete else 'PARTIAL'} study: {done:,} of {wanted:,} environments.",
@@ -54,7 +53,8 @@ def _limits(s: Summary) -> list[str]:
 def _moments(s: Summary) -> list[str]:
     if not s["lengths"] or s["free_energy_skewness"][-1] is None:
         return []
-    last, (law, applies) = len(s["lengths"]) - 1, expected_law(s["settings"])
+    last = len(s["lengths"]) - 1
+    (law, applies) = expected_law(s["settings"])
     own = [_with_error(s, f"free_energy_{name}", last) for name in ("skewness", "excess_kurtosis")]
     rows = [[f"Length {s['lengths'][-1]}", *own]]
     rows += [[f"Tracy-Widom {law}", *(f"{value:.4f}" for value in MOMENTS[law])]] * applies

@@ -16,13 +16,17 @@ _LOG_TWO = math.log(2)
 
 
 def _polynomial(x: Array, *coefficients: Array, **params: object) -> Array:
+    """A polynomial in x, with the lowest power first."""
     x, *terms = jnp.broadcast_arrays(x, *coefficients)
     return functools.reduce(lambda total, c: total * x + c, reversed(terms))
 
 
 def _running(combine: Callable[[Array, Array], Array]) -> Callable[..., Array]:
+    """A cumulative operation along an axis, one term at a time."""
+
     def function(x: Array, *, axis: int, reverse: bool) -> Array:
-        order, totals = slice(None, None, -1 if reverse else 1), []  # type: slice, list[Array]
+        order = slice(None, None, -1 if reverse else 1)
+        totals: list[Array] = []
         for term in list(jnp.moveaxis(x, axis, 0))[order]:
             totals.append(combine(totals[-1], term) if totals else term)
         return jnp.stack(totals[order], axis)
@@ -31,6 +35,8 @@ def _running(combine: Callable[[Array, Array], Array]) -> Callable[..., Array]:
 
 
 def _reduction(combine: Callable[[Array, Array], Array]) -> Callable[..., Array]:
+    """A reduction over some axes, one term at a time."""
+
     def function(x: Array, *, axes: Sequence[int], **params: object) -> Array:
         x = jnp.moveaxis(x, axes, range(len(axes)))
         return functools.reduce(combine, list(x.reshape(-1, *x.shape[len(axes) :])))
@@ -39,18 +45,22 @@ def _reduction(combine: Callable[[Array, Array], Array]) -> Callable[..., Array]
 
 
 def _best(better: Callable[[Array, Array], Array]) -> Callable[..., Array]:
+    """argmax or argmin, in which the first NaN wins as it does in JAX."""
+
     def function(x: Array, *, axes: Sequence[int], index_dtype: Any) -> Array:
         best, *others = jnp.moveaxis(x.astype(float), axes[0], 0)
         index = jnp.zeros(best.shape, index_dtype)
         for i, term in enumerate(others, 1):
             wins = better(term, best) | (jnp.isnan(term) & ~jnp.isnan(best))
-            best, index = jnp.where(wins, term, best), jnp.where(wins, i, index)
+            best = jnp.where(wins, term, best)
+            index = jnp.where(wins, i, index)
         return index
 
     return function
 
 
 def _dot(a: Array, b: Array, **params: Any) -> Array:
+    """`dot_general`, as products and a sum."""
     contracted, batched = params["dimension_numbers"]
     dtype = params["preferred_element_type"] or a.dtype
     free = [
@@ -88,10 +98,12 @@ def _atan2(y: Array, x: Array) -> Array:
 
 
 def _gamma_sign(x: Array) -> Array:
+    """The sign of the gamma function."""
     return jnp.where(x >= 0, 1.0, jnp.sign(jnp.sin(jnp.pi * x)))
 
 
 def _only_values(function: Callable[..., Array]) -> Callable[..., Array]:
+    """The function, made to ignore the parameters of a primitive."""
     return lambda *values, **params: function(*values)
 
 
@@ -142,6 +154,8 @@ DEFINITIONS |= {name: _only_values(function) for name, function in _ELEMENTWISE.
 
 @functools.lru_cache(maxsize=512)
 def _traced(op: Op, *like: jax.ShapeDtypeStruct) -> Program:
+    """The definition of an operation as a program, for operands like these."""
+
     def function(*values: Array) -> Array:
         # An operand that is given twice stays one, so that x @ x is seen to be a sum of squares.
         return DEFINITIONS[op.name](*(values[i] for i in op.inputs), **dict(op.params))

@@ -104,17 +104,20 @@ Expression = Sum | Term | Column
 
 
 def _merged(first: dict[Any, Column], second: dict[Any, Column]) -> dict[Any, Column]:
+    """The sum of two sparse rows of coefficients."""
     shared = {name: first[name] + second[name] for name in second if name in first}
     return first | second | shared
 
 
 def _terms_of(value: Expression) -> Iterable[Term]:
+    """The terms at the top of an expression."""
     if isinstance(value, Sum):
         return value.weights
     return [value] if isinstance(value, Term) else []
 
 
 def _unreliable(value: Expression) -> Column:
+    """The times at which an infinity has spoilt the algebra of an expression."""
     return value.unreliable if isinstance(value, Term) else as_sum(value).unreliable()
 
 

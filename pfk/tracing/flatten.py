@@ -20,19 +20,24 @@ _JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
 
 
 def _pick(values: Array, *, entries: tuple[int, ...], shape: tuple[int, ...]) -> Array:
+    """Some entries of an array, by their flat positions, in a shape."""
     return jnp.ravel(values)[np.array(entries)].reshape(shape)
 
 
 def _stack(*values: Array) -> Array:
+    """`jnp.stack` with its arrays as operands."""
     return jnp.stack(values)
 
 
 def _size(body: Body) -> int:
+    """The number of operations in a jaxpr, with those of the calls inside it."""
     jaxpr = known.jaxpr_of(body)
     return sum(1 + sum(map(_size, core.jaxprs_in_params(e.params))) for e in jaxpr.eqns)
 
 
 class _Flattener(Builder):
+    """Builds a program from a jaxpr. With `by_name`, functions that pfk knows stay whole."""
+
     def __init__(self, body: Body, by_name: bool) -> None:
         super().__init__(len(body.jaxpr.invars))
         self.by_name = by_name
@@ -41,6 +46,7 @@ class _Flattener(Builder):
         self.sources: dict[int, Any] = {}
 
     def constant(self, value: Any, aval: Any) -> int:
+        """The register of a constant. Data are kept apart from the code."""
         if _is_key(aval) or aval.shape:
             if id(value) not in self.seen_tables:
                 table = self.table(value if _is_key(aval) else np.array(value, aval.dtype))
@@ -57,6 +63,7 @@ class _Flattener(Builder):
         return register
 
     def inline(self, body: Body, inputs: Sequence[int], outermost: bool = False) -> list[int]:
+        """Add the operations of a jaxpr, and give the registers of its results."""
         jaxpr = known.jaxpr_of(body)
         registers = dict(zip(jaxpr.invars, inputs, strict=True))
         for var, value in zip(jaxpr.constvars, getattr(body, "consts", ()), strict=True):
@@ -80,7 +87,9 @@ class _Flattener(Builder):
         return [read(atom) for atom in jaxpr.outvars]
 
     def equation(self, equation: core.JaxprEqn, inputs: list[int]) -> list[int]:
-        name, params = equation.primitive.name, equation.params
+        """Add one equation, and give the registers of its results."""
+        name = equation.primitive.name
+        params = equation.params
         avals: list[Any] = [var.aval for var in (*equation.invars, *equation.outvars)]
         dtype = getattr(avals[len(inputs)], "dtype", None)
         if name in known.CALLS:
@@ -99,7 +108,8 @@ class _Flattener(Builder):
             ]
         if name == "scan" and 0 < params["length"] * _size(params["jaxpr"]) <= MOST_UNROLLED:
             return self.unroll(equation, inputs)
-        if name == "pow" and float(power := self.values.get(inputs[1], 0.5)).is_integer():
+        power = self.values.get(inputs[1]) if name == "pow" else None
+        if power is not None and float(power).is_integer():
             return [self.emit("integer_pow", lax.integer_pow, inputs[0], dtype=dtype, y=int(power))]
         op = Op(name, equation.primitive.bind, tuple(params.items()), tuple(inputs), (), dtype)
         return self.add(op, len(equation.outvars))
@@ -109,23 +119,23 @@ class _Flattener(Builder):
         name = known.jaxpr_of(body).debug_info.func_name.strip("_")
         if len(avals) != len(inputs) + 1:
             return []
-        if name in known.LAWS and (shape := known.draw_shape(name, body)) is not None:
+        shape = known.draw_shape(name, body) if name in known.LAWS else None
+        if shape is not None:
             if name != "uniform":
                 return [self.emit("draw", known.draw, *inputs, law=name, shape=shape)]
             if avals[1].dtype == avals[2].dtype == np.float64:
                 unit = self.emit("draw", known.draw, inputs[0], law=name, shape=shape)
                 width = self.emit("sub", jnp.subtract, inputs[2], inputs[1])
-                return [
-                    self.emit(
-                        "add", jnp.add, self.emit("mul", jnp.multiply, unit, width), inputs[1]
-                    )
-                ]
-        if name in known.ELEMENTWISE and (layouts := known.operand_layouts(name, body)):
+                scaled = self.emit("mul", jnp.multiply, unit, width)
+                return [self.emit("add", jnp.add, scaled, inputs[1])]
+        layouts = known.operand_layouts(name, body) if name in known.ELEMENTWISE else None
+        if layouts:
             operands = map(self.laid_out, inputs, avals, layouts)
             return [self.emit(name, known.ELEMENTWISE[name], *operands)]
         return []
 
     def laid_out(self, register: int, aval: Any, entries: np.ndarray) -> int:
+        """The register of an operand, with its entries arranged as a call reads them."""
         if entries.shape == aval.shape and (entries.ravel() == np.arange(aval.size)).all():
             return register
         if not aval.shape:
@@ -135,33 +145,37 @@ class _Flattener(Builder):
 
     def unroll(self, equation: core.JaxprEqn, inputs: list[int]) -> list[int]:
         """A scan. Its sliced inputs and stacked outputs are those with an axis more."""
-        body, length = equation.params["jaxpr"], equation.params["length"]
+        body = equation.params["jaxpr"]
+        length = equation.params["length"]
         inner: Any = known.jaxpr_of(body)
 
         def unsliced(outer: Sequence[Any], each: Sequence[Any]) -> int:
             return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, each, strict=True))
 
-        end, carried = (
-            unsliced(equation.invars, inner.invars),
-            unsliced(equation.outvars, inner.outvars),
-        )
-        fixed, carry, trips = inputs[: end - carried], inputs[end - carried : end], {}
+        end = unsliced(equation.invars, inner.invars)
+        carried = unsliced(equation.outvars, inner.outvars)
+        fixed = inputs[: end - carried]
+        carry = inputs[end - carried : end]
+        trips = {}
         for i in range(length)[:: -1 if equation.params["reverse"] else 1]:
             slices = [
                 self.emit("index", lax.index_in_dim, r, dtype=v.aval.dtype, index=i, keepdims=False)
                 for r, v in zip(inputs[end:], inner.invars[end:], strict=True)
             ]
             outputs = self.inline(body, [*fixed, *carry, *slices])
-            carry, trips[i] = outputs[:carried], outputs[carried:]
+            carry = outputs[:carried]
+            trips[i] = outputs[carried:]
         stacked = zip(inner.outvars[carried:], *(trips[i] for i in range(length)), strict=True)
         return carry + [self.emit("stack", _stack, *r, dtype=v.aval.dtype) for v, *r in stacked]
 
 
 def _is_key(aval: Any) -> bool:
+    """Whether a value of this type is a random key."""
     return jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key)
 
 
 def to_jaxpr(function: Callable[..., Any], *arguments: Any) -> Body:
+    """Trace a function afresh."""
     # A fresh wrapper defeats JAX's trace cache, which would miss a change in captured data.
     return jax.make_jaxpr(lambda *values: function(*values))(*arguments)
 

@@ -65,6 +65,7 @@ def _has_own_filler(read: Op) -> bool:
 
 
 def _timed_reads(program: Program) -> list[Op]:
+    """The reads whose index depends on the time, and whose overrun would be silent."""
     timed = dependents(program, program.code.num_arguments - 2)
     reads = (op for op in program.code.ops if op.name in ("dynamic_slice", "gather"))
     return [op for op in reads if timed.intersection(op.inputs[1:]) and not _has_own_filler(op)]
@@ -105,7 +106,8 @@ def _passed_on(op: Op, steady: list[bool], values: list[Value], marks: list[Arra
 @backend.host_jit()
 def _marks(program: Program, times: Array, states: Array, *noise: Array) -> Array:
     """For each time, the largest mark of the result at any of the states."""
-    reads, is_time = _timed_reads(program), _time_itself(program)
+    reads = _timed_reads(program)
+    is_time = _time_itself(program)
     time = program.code.num_arguments - 2
     timed = dependents(program, time)
     varying = dependents(program, time + 1) | (dependents(program, 0) if noise else set())

@@ -43,10 +43,12 @@ Body = Any
 
 
 def body_of(equation: core.JaxprEqn) -> Body:
+    """The jaxpr that a call runs."""
     return equation.params[CALLS[equation.primitive.name]]
 
 
 def jaxpr_of(body: Body) -> Body:
+    """The jaxpr without its constants."""
     return getattr(body, "jaxpr", body)
 
 
@@ -68,6 +70,7 @@ class _Mismatch(Exception):
 
 
 def _formulas(body: Body, inputs: Sequence[_Formula], numbers: dict[Any, int]) -> list[_Formula]:
+    """Those of a jaxpr's results. `numbers` gives each distinct expression its number."""
     jaxpr = jaxpr_of(body)
     if jaxpr.constvars:
         raise _Mismatch
@@ -79,7 +82,8 @@ def _formulas(body: Body, inputs: Sequence[_Formula], numbers: dict[Any, int]) -
         return known[atom]
 
     for equation in jaxpr.eqns:
-        name, operands = equation.primitive.name, [read(atom) for atom in equation.invars]
+        name = equation.primitive.name
+        operands = [read(atom) for atom in equation.invars]
         result = equation.outvars[0].aval
         if name in CALLS:
             outputs = _formulas(body_of(equation), operands, numbers)
@@ -105,6 +109,7 @@ def _formulas(body: Body, inputs: Sequence[_Formula], numbers: dict[Any, int]) -
 
 @functools.cache
 def _on_scalars(name: str, count: int) -> Body:
+    """What the installed JAX traces for a known function of so many scalars."""
     return jax.make_jaxpr(ELEMENTWISE[name])(*[np.float64(1)] * count)
 
 
@@ -142,7 +147,8 @@ def draw(keys: Array, *parameters: Array, law: str, shape: tuple[int, ...]) -> A
 def draw_shape(law: str, body: Body) -> tuple[int, ...] | None:
     """If `body` is `draw` for this law, in float64: the shape that each key gives."""
     jaxpr = jaxpr_of(body)
-    avals, result = [var.aval for var in jaxpr.invars], jaxpr.outvars[0].aval
+    avals = [var.aval for var in jaxpr.invars]
+    result = jaxpr.outvars[0].aval
     if not avals or not jax.dtypes.issubdtype(avals[0].dtype, jax.dtypes.prng_key):
         return None
     shape = result.shape[avals[0].ndim :]

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 
 def _marker(name: str) -> core.Primitive:
+    """A primitive that returns its first operand, and that survives `vmap` and `jvp`."""
     primitive = core.Primitive(name)
     primitive.def_impl(lambda value, *ends: jnp.asarray(value))
     primitive.def_abstract_eval(lambda value, *ends: value)
@@ -57,7 +58,8 @@ def with_bounds(
 
     def bounded(*arguments: Any) -> Array:
         position = range(len(arguments))[argnum]
-        before, after = arguments[:position], arguments[position + 1 :]
+        before = arguments[:position]
+        after = arguments[position + 1 :]
         x = jnp.asarray(arguments[position], float)
         value = jnp.asarray(function(*before, _POINT.bind(x), *after), float)
         ends = bounds(*before, _LOWER.bind(x), _UPPER.bind(x), *after)

@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array
 
 from pfk.runtime import backend
+from pfk.runtime.padding import table_size
 from pfk.tracing.primitives import data_operands
-from pfk.tracing.program import Op, Program, Value, round_up
+from pfk.tracing.program import Op, Program, Value
 from pfk.tracing.structure import dependents
 
 # These make keys from keys, as does any operation that only moves data.
@@ -42,6 +43,7 @@ class Noise(NamedTuple):
 
 
 def _entries(noise: Array, *, entries: tuple[int, ...], shape: tuple[int, ...]) -> Array:
+    """Some entries of the noise, by their flat positions, in a shape."""
     if entries == tuple(range(jnp.size(noise))):
         return jnp.reshape(noise, shape)
     return jnp.ravel(noise)[np.array(entries)].reshape(shape)
@@ -49,6 +51,7 @@ def _entries(noise: Array, *, entries: tuple[int, ...], shape: tuple[int, ...]) 
 
 @backend.host_jit()
 def _key_words(programs: Sequence[Program], times: Array) -> list[Array]:
+    """The bits of the key that each program derives from one root, at each time."""
     root = jax.random.key(0, impl="threefry2x32")
 
     def words(program: Program, t: Array) -> Array:
@@ -63,7 +66,7 @@ def _key_numbers(program: Program, draws: Sequence[Op], length: int) -> list[np.
     if all(op.inputs[0] == 0 for op in draws):
         return [np.zeros((), int) for _ in draws]
     programs = [program.with_ops(program.code.ops, op.inputs[0]).padded() for op in draws]
-    words = jax.device_get(_key_words(programs, 1 + np.arange(round_up(length))))
+    words = jax.device_get(_key_words(programs, 1 + np.arange(table_size(length))))
     used = [np.ascontiguousarray(w[: max(length - 1, 1)]).view(np.uint64)[..., 0] for w in words]
     keys = np.concatenate([each.reshape(len(each), -1) for each in used], axis=1)
     _, firsts, numbers = np.unique(keys[0], return_index=True, return_inverse=True)
@@ -76,7 +79,8 @@ def _key_numbers(program: Program, draws: Sequence[Op], length: int) -> list[np.
 
 def _uses_only_draws(program: Program, draws: Sequence[Op]) -> bool:
     """Whether the key is only split, folded with constants and rearranged, and then drawn from."""
-    keys, noisy = {0}, dependents(program, 0)
+    keys = {0}
+    noisy = dependents(program, 0)
     if program.code.num_arguments > 1:
         noisy |= dependents(program, program.code.num_arguments - 1)
     for op in program.code.ops:
@@ -97,24 +101,31 @@ def read_noise(program: Program, length: int) -> Noise | None:
     laws = {dict(op.params)["law"] for op in draws}
     if len(laws) != 1 or not _uses_only_draws(program, draws):
         return None
-    [law], df = laws, math.nan
+    [law] = laws
+    df = math.nan
     if law == "t":
         source = draws[0].inputs[1]
         if len(draws) > 1 or (program.code.num_arguments > 1 and source in dependents(program, 1)):
             return None
         value = program.with_ops(program.code.ops, source)(*[None] * program.code.num_arguments)
-        if value.size > 1 or not 0 < (df := float(value.ravel()[0])) < math.inf:
+        df = float(value.ravel()[0])
+        if value.size > 1 or not 0 < df < math.inf:
             return None
-    if (keys := _key_numbers(program, draws, length)) is None:
+    keys = _key_numbers(program, draws, length)
+    if keys is None:
         return None
 
     blocks: dict[int, tuple[tuple[int, ...], range]] = {}  # what each key gives
-    replaced, everything, size = {}, [], 0
+    replaced = {}
+    everything = []
+    size = 0
     for op, numbers in zip(draws, keys, strict=True):
-        shape, entries = dict(op.params)["shape"], []  # type: tuple[int, ...], list[int]
+        shape = dict(op.params)["shape"]
+        entries: list[int] = []
         for number in numbers.ravel().tolist():
             if number not in blocks:
-                blocks[number] = shape, range(size, size := size + math.prod(shape))
+                blocks[number] = shape, range(size, size + math.prod(shape))
+                size += math.prod(shape)
             if blocks[number][0] != shape:  # arrays of two shapes from one key overlap in part
                 return None
             entries += blocks[number][1]

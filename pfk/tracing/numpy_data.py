@@ -19,6 +19,8 @@ _DEEPEST = 12
 
 
 class _Indexable(np.ndarray):
+    """A view of a NumPy array that lets JAX do the indexing when the index is JAX's."""
+
     def __getitem__(self, index: Any) -> Any:
         if any(isinstance(i, jax.Array) for i in (index if isinstance(index, tuple) else [index])):
             return jnp.asarray(np.asarray(self))[index]
@@ -26,11 +28,13 @@ class _Indexable(np.ndarray):
 
 
 def _is_library(module: str | None) -> bool:
+    """Whether a module is one that holds none of the user's data."""
     top = (module or "").partition(".")[0]
     return top in {"jax", "jaxlib", "numpy", "scipy", "pandas", *sys.stdlib_module_names}
 
 
 def _names(code: types.CodeType) -> set[str]:
+    """The global names that some code may use, in its inner functions too."""
     inner = (_names(c) for c in code.co_consts if isinstance(c, types.CodeType))
     return set(code.co_names).union(*inner)
 
@@ -45,6 +49,7 @@ def indexable(value: Any, depth: int = 0, seen: dict[int, Any] | None = None) ->
 
 
 def _copy(value: Any, convert: Any) -> Any:
+    """A shallow copy of a container, a function or an object, with each part converted."""
     kind = type(value)
     if kind is np.ndarray:
         return value.view(_Indexable)

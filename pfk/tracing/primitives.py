@@ -28,7 +28,7 @@ _LINEAR: dict[str, tuple[int, ...] | None] = {
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 # These never fall in any operand, and are constant between jumps.
 STEPWISE = ("floor", "ceil", "round", "sign", "and", "or")
-# These work entry by entry. A test holds `intervals` to having a rule for each.
+# These work entry by entry. `intervals` needs a rule for each, and a test sees to that.
 ELEMENTWISE = frozenset(
     {*COMPARISONS, *STEPWISE, "not", "is_finite", "select_n", "convert_element_type"}
     | {"add", "sub", "neg", "mul", "div", "rem", "abs", "max", "min"}
@@ -41,6 +41,7 @@ ELEMENTWISE = frozenset(
 
 
 def _listed(table: dict[str, tuple[int, ...] | None], op: Op) -> tuple[int, ...] | None:
+    """The operands that a table names for this operation; None if it is not listed."""
     if op.name not in table:
         return None
     return table[op.name] or tuple(range(len(op.inputs)))

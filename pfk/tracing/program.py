@@ -20,6 +20,7 @@ from jax.extend import source_info_util
 from jax.tree_util import register_dataclass
 
 from pfk.runtime.arrays import Table
+from pfk.runtime.padding import repeated, table_size
 
 # What a register holds depends on who runs the program: arrays, enclosures, polynomials.
 Value = Any
@@ -37,6 +38,7 @@ class Op(NamedTuple):
     dtype: Any = None  # of the first output
 
     def apply(self, *values: Value) -> list[Value]:
+        """The results of the operation on arrays."""
         assert self.function is not None
         result = self.function(*values, **dict(self.params))
         return list(result) if isinstance(result, list | tuple) else [result]
@@ -60,7 +62,8 @@ class Code:
 @functools.lru_cache(maxsize=1024)
 def make_code(ops: tuple[Op, ...], num_arguments: int, output: int, shape: tuple[int, ...]) -> Code:
     """The operations that the output needs."""
-    needed, kept = {output}, []
+    needed = {output}
+    kept = []
     for op in reversed(ops):
         if needed.intersection(op.outputs):
             needed.update(op.inputs)
@@ -104,6 +107,7 @@ class Program:
         return next((line for line in lines if _PACKAGE not in line), "a line of a ready model")
 
     def with_ops(self, ops: Iterable[Op], output: int | None = None) -> "Program":
+        """The same data with other operations, or with another register as the result."""
         old = self.code
         output = old.output if output is None else output
         code = make_code(tuple(ops), old.num_arguments, output, old.shape)
@@ -120,20 +124,15 @@ class Program:
         for register, number in index.items():
             readers = [op for op in self.code.ops if register in op.inputs]
             if readers and all(_reads_one_row(op) for op in readers):
-                table = np.asarray(tables[number])
-                tables[number] = table[np.minimum(np.arange(round_up(len(table))), len(table) - 1)]
+                tables[number] = repeated(tables[number], table_size(len(tables[number])))
         return dataclasses.replace(self, tables=tuple(tables))
 
 
 def _reads_one_row(op: Op) -> bool:
+    """Whether the operation takes a single row from a table."""
     return op.name == "row" or (
         op.name == "dynamic_slice" and dict(op.params)["slice_sizes"][0] == 1
     )
-
-
-def round_up(length: int) -> int:
-    """The padded length that nearby lengths share."""
-    return 1024 * 4 ** max(0, ((length - 1).bit_length() - 9) // 2)
 
 
 class Builder:
@@ -150,15 +149,18 @@ class Builder:
         op = op._replace(outputs=())
         if op not in self.ops:
             outputs = range(self.next_register, self.next_register + count)
-            self.ops[op], self.next_register = op._replace(outputs=tuple(outputs)), outputs.stop
+            self.ops[op] = op._replace(outputs=tuple(outputs))
+            self.next_register = outputs.stop
         return list(self.ops[op].outputs)
 
     def emit(
         self, name: str, function: Any, *inputs: int, dtype: Any = np.float64, **params: Any
     ) -> int:
+        """Add an operation with one result, and give that result's register."""
         return self.add(Op(name, function, tuple(params.items()), inputs, (), dtype))[0]
 
     def table(self, value: Table) -> int:
+        """The register of an array of data."""
         self.tables.append(value)
         return self.emit("table", None, dtype=value.dtype, index=len(self.tables) - 1)
 
@@ -167,9 +169,11 @@ class Builder:
         return self.emit("row", _row, table, 0, dtype=dtype, index=index)
 
     def program(self, output: int, shape: tuple[int, ...] = ()) -> Program:
+        """The program whose result, of this shape, is in the register `output`."""
         code = make_code(tuple(self.ops.values()), self.num_arguments, output, shape)
         return Program(np.array(self.scalars, np.float64), tuple(self.tables), code)
 
 
 def _row(table: Table, t: Table, *, index: tuple[int, ...]) -> Table:
+    """An entry of row t of a table. NumPy's times stay with NumPy."""
     return (jnp.asarray(table) if isinstance(t, jax.Array) else table)[(t, *index)]

@@ -6,7 +6,9 @@ import numpy as np
 
 from pfk.tracing.expressions import Column, Expression, Sum, Term, as_sum, terms_within
 
-CONVEX, CONCAVE, UNKNOWN = 1, -1, 0
+CONVEX = 1
+CONCAVE = -1
+UNKNOWN = 0
 
 
 class _Function(NamedTuple):
@@ -97,7 +99,8 @@ def sign(value: Sum) -> Column | None:
         own = (_function(term) or _Function()).sign
         signs.append(own * np.sign(weight))
         unknown.append((own == UNKNOWN) & (weight != 0))
-    least, greatest = np.min(signs, axis=0), np.max(signs, axis=0)
+    least = np.min(signs, axis=0)
+    greatest = np.max(signs, axis=0)
     unknown.append(least * greatest < 0)
     if (np.any(unknown, axis=0) & ~value.undefined()).any():
         return None

@@ -15,6 +15,7 @@ from pfk.tracing.program import Program
 from pfk.tracing.simplification import read_expression
 
 _EPS = np.finfo(float).eps
+_SOLVED = 1e3 * _EPS  # the relative error that a pseudo-inverse may leave
 
 
 class Squares(NamedTuple):
@@ -36,6 +37,7 @@ class _Product(NamedTuple):
 
 
 def _affine(value: Sum, size: int) -> np.ndarray:
+    """(P, 1 + size): the constant and then the slopes."""
     return np.column_stack([value.constant, value.gradient(size)])
 
 
@@ -72,7 +74,7 @@ def _completed(squares: Squares, curvature: np.ndarray, size: np.ndarray) -> Squ
     along = (inverse @ (squares.slope / units)[..., None])[..., 0]
     parts = along[..., None] * rows
     left = squares.slope - parts.sum(axis=1)
-    left[np.abs(left) <= 1e3 * _EPS * np.abs(parts).sum(axis=1)] = 0
+    left[np.abs(left) <= _SOLVED * np.abs(parts).sum(axis=1)] = 0
     return Squares(
         squares.constant + (signs * along**2).sum(axis=1) / 2,
         left,
@@ -86,13 +88,16 @@ def read_squares(potential: Program, centre: np.ndarray) -> Squares | None:
     """An unrolled potential in u = x - centre (P, d). None unless it is finite and quadratic."""
     length, entries = centre.shape
     whole = read_expression(potential, centre)
-    affine, products = _affine(whole, entries), _products(whole, entries)
+    affine = _affine(whole, entries)
+    products = _products(whole, entries)
     if products is None or not all(np.isfinite(a).all() for a in (affine, *chain(*products))):
         return None
-    constant, slope = affine[:, 0], affine[:, 1:]
+    constant = affine[:, 0]
+    slope = affine[:, 1:]
     curvature = np.zeros((length, entries, entries))  # of the products that are no squares
     size = np.zeros((length, entries))  # of the terms on its diagonal
-    roots, signs = [], []
+    roots = []
+    signs = []
     for weight, a, b in products or [_Product(np.zeros(length), 0 * affine, 0 * affine)]:
         pivot = np.arange(length), np.abs(a[:, 1:]).argmax(axis=1) + 1
         ratio = np.nan_to_num(b[pivot] / a[pivot], posinf=0, neginf=0)

@@ -29,10 +29,14 @@ from pfk.tracing.program import Program, Value
 _STATIC = {"static": True}
 _TRACER_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 _KEYS = np.random.default_rng(0).integers(2**32, size=(4, 2), dtype=np.uint32)
-_AGREEMENT = 1e-6
+_AGREEMENT = 1e-6  # of a log potential with its reading, both relative and absolute
+_STATE_AGREEMENT = 1e-9  # of a state, relative to itself
+_MOVE_ROUNDING = 1e-13  # and relative to the state before
 # For each time and each entry of the state, no set-up holds less than the Gaussian algebra's
 # vectors and matrices, or else the forests' level sets.
-_LEAST_BYTES, _MATRIX_BYTES, _FORESTS_BYTES = 400, 100, 10_000
+_LEAST_BYTES = 400
+_MATRIX_BYTES = 100
+_FORESTS_BYTES = 10_000
 
 
 @register_dataclass
@@ -49,6 +53,7 @@ class Traced:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Of a state: () or (d,)."""
         return self.initial.code.shape
 
     def padded(self) -> "Traced":
@@ -63,7 +68,9 @@ class _Function:
     """One of the user's functions, and its trace."""
 
     def __init__(self, name: str, function: Callable[..., Value], *like: Value) -> None:
-        self.name, self.own, self.traceable = name, function, function
+        self.name = name
+        self.own = function
+        self.traceable = function
         try:
             try:
                 self.body = to_jaxpr(self._as_floats, *like)
@@ -76,9 +83,11 @@ class _Function:
                 "(jnp.asarray), and use jnp.where and jax.numpy functions in place of `if`, math "
                 f"and NumPy. JAX said: {str(error).splitlines()[0]}"
             ) from error
-        self.shape, self.compiles = self.body.out_avals[0].shape, compiles_when_called(self.body)
+        self.shape = self.body.out_avals[0].shape
+        self.compiles = compiles_when_called(self.body)
 
     def _as_floats(self, *values: Value) -> Array:
+        """The user's function, with its result checked and made an array of floats."""
         result = self.traceable(*values)
         if result is None or isinstance(result, dict):
             raise InputError(f"{self.name} must return a number or an array; got {result!r}.")
@@ -100,6 +109,7 @@ class _Part(NamedTuple):
     noise: Noise | None
 
     def agrees(self, points: list[tuple[Value, ...]]) -> bool:
+        """Whether the reading gives what the user's function does, at all these arguments."""
         drawn = []
         for point in points:
             arguments = point
@@ -111,24 +121,29 @@ class _Part(NamedTuple):
             if self.noise is not None and self.gaussian_noise() is None:
                 programs.append((self.program, point))
             if self.function.name == "log_potential":
-                relative, absolute = _AGREEMENT, _AGREEMENT
+                relative = _AGREEMENT
+                absolute = _AGREEMENT
             else:  # the noise may be small beside the state, and the state small beside the last
-                relative, absolute = 1e-9, 1e-13 * np.abs(np.asarray(point[2:])).max(initial=0)
+                relative = _STATE_AGREEMENT
+                absolute = _MOVE_ROUNDING * np.abs(np.asarray(point[2:])).max(initial=0)
             if not all(np.allclose(f(*a), own, relative, absolute, True) for f, a in programs):
                 return False
         # Entries that are independent never coincide.
         return all(len(np.unique(np.abs(noise))) == noise.size for noise in drawn)
 
     def gaussian_noise(self) -> tuple[int, ...] | None:
+        """The shape of the noise, if it is standard normal or there is none."""
         return self.noise.shape if self.noise and self.noise.law in ("normal", "fixed") else None
 
     def for_particles(self) -> Program:
+        """The program that takes normal noise if there is one, and else a key."""
         return (
             self.noise.program if self.noise and self.gaussian_noise() is not None else self.program
         )
 
 
 def _misread(name: str) -> PfkError:
+    """The error for a function that no reading agrees with."""
     return InputError(
         f"{name} gives other values when it is traced than when it is called, so no draw could be "
         "trusted. Make it a pure function of its arguments, with all its randomness from the key, "
@@ -141,21 +156,25 @@ def _read(function: _Function, length: int | None, points: list[tuple[Value, ...
     for by_name, with_noise in ((True, True), (True, False), (False, False)):
         program = flatten(function.body, by_name)
         noise = read_noise(program, length) if with_noise and length else None
-        if (part := _Part(function, program, noise)).agrees(points):
+        part = _Part(function, program, noise)
+        if part.agrees(points):
             return part
     raise _misread(function.name)
 
 
 def _key(number: int) -> Array:
+    """One of a few fixed keys, for checks that must not depend on the user's."""
     return jax.random.wrap_key_data(_KEYS[number % len(_KEYS)], impl="threefry2x32")
 
 
 def _points(times: np.ndarray, states: np.ndarray, keyed: bool) -> list[tuple[Value, ...]]:
+    """Arguments for a function of (t, x) or, if `keyed`, of (key, t, x)."""
     points = [jax.device_put((np.int64(t), x)) for t, x in zip(times, states, strict=True)]
     return [(_key(i), *point) for i, point in enumerate(points)] if keyed else points
 
 
 def _require(need: float, what: str, length: int, size: int, limit: float) -> None:
+    """Refuse some work on a model of this length and size, unless its bytes fit."""
     states = f" and {size:,} states" if size > 1 else ""
     remedy = "Use a shorter series" + (", or fewer states." if size > 1 else ".")
     memory.require(need, f"{what}, for {length:,} times{states},", remedy, limit)
@@ -186,7 +205,9 @@ class Reading:
 
     @property
     def traced(self) -> Traced:
-        first, move = self.initial, self.transition
+        """The programs alone, as a pytree that compiled code can take."""
+        first = self.initial
+        move = self.transition
         programs = first.for_particles(), move.for_particles(), self.potential.program
         return Traced(*programs, first.gaussian_noise(), move.gaussian_noise(), self.length)
 
@@ -204,6 +225,7 @@ class Reading:
 
 
 def _check_indices(reading: Reading, states: np.ndarray) -> None:
+    """Refuse data that end before the model does, and warn of other reads beyond an end."""
     times = np.arange(reading.length)
     for name, found in (
         ("log_potential", indexing.overrun(reading.potential.program, times, states)),
@@ -229,9 +251,11 @@ def read(
     model: FeynmanKac, memory_limit: float = MEMORY_LIMIT, check_indices: bool = True
 ) -> Reading:
     """Needs float64. A model that is too large for every method is refused before it is read."""
-    key, time = _key(0), jax.ShapeDtypeStruct((), np.int64)
+    key = _key(0)
+    time = jax.ShapeDtypeStruct((), np.int64)
     initial = _Function("initial", model.initial, key)
-    if len(shape := initial.shape) > 1 or shape == (0,):
+    shape = initial.shape
+    if len(shape) > 1 or shape == (0,):
         raise InputError(f"initial must return a scalar or a vector; it has the shape {shape}.")
     if model.names is not None and (len(model.names),) != shape:
         raise InputError(
@@ -280,7 +304,8 @@ def read_simulator(
     program = _read(
         own, None, _points(np.resize(times[[0, -1]], len(states)), states, True)
     ).program
-    if (found := indexing.overrun(program, times, states, _key(0))) is not None:
+    found = indexing.overrun(program, times, states, _key(0))
+    if found is not None:
         raise InputError(
             f"At time {found.time}, {name} reads beyond an array of length {found.size}. Extend "
             f"that array to time {times[-1]}, or forecast fewer steps."

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import lax
 
+from pfk.runtime.padding import repeated, table_size
 from pfk.tracing.expressions import Column, Expression, Sum, Term, terms_within
-from pfk.tracing.program import Builder, Program, round_up
+from pfk.tracing.program import Builder, Program
 from pfk.tracing.properties import is_concave
 from pfk.tracing.simplification import read_expression
 
@@ -70,6 +71,7 @@ class _Group(NamedTuple):
 
 
 def _grouped(whole: Sum, directions: dict[Term, np.ndarray]) -> list[_Group]:
+    """The terms, gathered by the signal that each depends on."""
     groups: list[_Group] = []
     for term, weight in whole.weights.items():
         own = directions[term] * (weight != 0)[:, None]
@@ -93,13 +95,16 @@ class _Writer(Builder):
         self.sums: dict[Sum, int] = {}  # so that an operand that is given twice stays one
 
     def column(self, values: Column) -> int:
-        rows = np.minimum(np.arange(round_up(len(values) + 1)), len(values) - 1)
-        return self.row(self.table(values[rows]), values.dtype)
+        """The register that holds a column's value at the time t."""
+        table = repeated(values, table_size(len(values) + 1))
+        return self.row(self.table(table), values.dtype)
 
     def times(self, factor: Column, register: int) -> int:
+        """The register of a column times a register."""
         return self.emit("mul", lax.mul, self.column(factor), register)
 
     def plus(self, first: int, second: int) -> int:
+        """The register of a sum of two."""
         return self.emit("add", lax.add, first, second)
 
     def weighted(self, weight: Column, term: Term) -> int:
@@ -115,6 +120,7 @@ class _Writer(Builder):
         return self.times(weight, self.terms[term]) if weight.all() else self.weighted(weight, term)
 
     def operand(self, value: Expression) -> int:
+        """The register of an expression whose terms have been written already."""
         if not isinstance(value, Sum):
             return self.terms[value] if isinstance(value, Term) else self.column(value)
         if value not in self.sums:

@@ -45,6 +45,8 @@ def _centre_and_spread(program: Program, noise: Array, *others: Array) -> tuple[
 def _behaviour(
     potential: Program, moves: tuple[Program, Array] | None, states: Array, times: Array
 ) -> tuple[Array, Any]:
+    """At each time and state: the log potential, and the centre and spread of the move."""
+
     def at(t: Array, x: Array) -> tuple[Array, Any]:
         return potential(t, x), moves and _centre_and_spread(*moves, jnp.maximum(t, 1), x)
 
@@ -62,9 +64,11 @@ def _centred(noise: Noise | None) -> tuple[Program, np.ndarray] | None:
 
 
 def _of_reading(reading: Reading, states: np.ndarray | None) -> Signature:
+    """The signature of a model with real states, at `states` or at two of its own."""
     checks = {}
     first, second = reading.first_states()
-    if start := _centred(reading.initial.noise):
+    start = _centred(reading.initial.noise)
+    if start:
         centre, spread = jax.device_get(_start(*start))
         checks["first state"] = _check(np.stack([centre, spread]))
         first = centre
@@ -83,6 +87,7 @@ def _of_reading(reading: Reading, states: np.ndarray | None) -> Signature:
 
 
 def _of_chain(model: FiniteModel) -> Signature:
+    """The signature of a model with finite states."""
     if model.observe is None and (model.lattice or model.probabilities.ndim == 3):
         return {}  # nothing can be predicted from it
     values = model.log_potentials

@@ -15,11 +15,11 @@ import numpy as np
 from jax import lax
 from jax.scipy import special
 
-from pfk.runtime.arrays import padded
+from pfk.runtime.padding import padded, table_size
 from pfk.tracing import properties
 from pfk.tracing.expressions import Column, Expression, Sum, Term, as_sum, total
 from pfk.tracing.primitives import COMPARISONS
-from pfk.tracing.program import Op, Program, round_up
+from pfk.tracing.program import Op, Program
 from pfk.tracing.properties import is_softplus, lone_term
 
 _ROUNDING = 1e-13  # coefficients that agree to this share are taken to be equal
@@ -38,6 +38,7 @@ def _result(op: Op, *operands: Expression) -> Sum | Term:
 
 
 def _call(name: str, function: Callable[..., Any], *operands: Expression) -> Sum:
+    """A function of floats that the simplification brings in, as an expression."""
     return as_sum(_result(Op(name, function, (), (), (), np.dtype(np.float64)), *operands))
 
 
@@ -48,10 +49,12 @@ def _exp(exponent: Sum) -> Sum:
 
 
 def _softplus(value: Sum) -> Sum:
+    """log(1 + exp value)."""
     return _call("logaddexp", jnp.logaddexp, value, np.zeros(len(value.constant)))
 
 
 def _log_ndtr(value: Sum) -> Sum:
+    """The log of the normal distribution function."""
     return _call("log_ndtr", special.log_ndtr, value)
 
 
@@ -62,18 +65,23 @@ class _Exponential(NamedTuple):
     exponent: Sum
 
     def value(self) -> Sum:
+        """As an expression."""
         return _exp(self.exponent).scaled(self.factor)
 
     def log(self) -> Sum:
+        """Its log, which is NaN where the factor is negative."""
         return self.exponent + Sum(np.log(self.factor))
 
     def times(self, other: "_Exponential") -> "_Exponential":
+        """The product of two."""
         return _Exponential(self.factor * other.factor, self.exponent + other.exponent)
 
     def over(self, other: "_Exponential") -> "_Exponential":
+        """The quotient of two."""
         return _Exponential(self.factor / other.factor, self.exponent - other.exponent)
 
     def power(self, exponent: Column | float) -> "_Exponential":
+        """To a power that does not depend on the state."""
         return _Exponential(self.factor**exponent, self.exponent.scaled(exponent))
 
 
@@ -153,10 +161,12 @@ def _of_exponentials(op: Op, *values: Expression) -> Sum | None:
     """A log, a product or a power whose operands are all multiples of exponentials."""
     name = op.name
     if name == "log1p":
-        name, values = "log", (as_sum(values[0]) + Sum(np.ones_like(as_sum(values[0]).constant)),)
+        name = "log"
+        values = (as_sum(values[0]) + Sum(np.ones_like(as_sum(values[0]).constant)),)
     if name not in ("log", "mul", "div", "abs", "sqrt", "rsqrt", "integer_pow", "pow"):
         return None
-    a, b = _exponential(values[0]), _exponential(values[-1])
+    a = _exponential(values[0])
+    b = _exponential(values[-1])
     if a is None or b is None:
         return None
     if name == "log":
@@ -172,7 +182,8 @@ def _of_exponentials(op: Op, *values: Expression) -> Sum | None:
 
 def _as_exponential(op: Op, *values: Expression) -> Sum | None:
     """One form for each way to write an exponential, or the log of a sum of two."""
-    first, last = values[0], values[-1]
+    first = values[0]
+    last = values[-1]
     if op.name == "exp":
         return _exp(as_sum(first))
     if op.name == "pow" and isinstance(first, np.ndarray) and isinstance(last, Sum):
@@ -186,7 +197,8 @@ def _as_exponential(op: Op, *values: Expression) -> Sum | None:
 
 def _linear(op: Op, *values: Expression) -> Sum | None:
     """None unless the operation is linear in whatever depends on the state."""
-    first, last = values[0], values[-1]
+    first = values[0]
+    last = values[-1]
     if op.name == "add":
         return as_sum(first) + as_sum(last)
     if op.name == "sub":
@@ -211,7 +223,8 @@ def _decided(op: Op, *values: Expression) -> Column | None:
         isinstance(value, Term) for value in values
     ):
         return None
-    first, last = as_sum(values[0]), as_sum(values[-1])
+    first = as_sum(values[0])
+    last = as_sum(values[-1])
     if not (properties.is_real(first) and properties.is_real(last)):
         return None
     if op.name == "is_finite":
@@ -226,7 +239,7 @@ def _decided(op: Op, *values: Expression) -> Column | None:
 def _on_columns(op: Op, *columns: Column) -> Column:
     """In shapes that nearby lengths share, since JAX compiles each operation."""
     length = len(columns[0])
-    [result] = op.apply(*(padded(column, round_up(length)) for column in columns))
+    [result] = op.apply(*(padded(column, table_size(length)) for column in columns))
     return np.asarray(result)[:length]
 
 
@@ -243,7 +256,8 @@ def read_expression(program: Program, centre: np.ndarray) -> Sum:
             return [_on_columns(op, *values)]
         rules = (_linear, _as_exponential, _of_exponentials) if op.dtype == np.float64 else ()
         for rule in (*rules, _decided):
-            if (result := rule(op, *values)) is not None:
+            result = rule(op, *values)
+            if result is not None:
                 return [result]
         return [_result(op, *values)]
 

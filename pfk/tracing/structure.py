@@ -18,8 +18,10 @@ class Degree(NamedTuple):
 
 
 def _degree(op: Op, inputs: list[Degree]) -> Degree:
+    """That of an operation's result, from those of its operands."""
     params = dict(op.params)
-    state, noise = max(d.state for d in inputs), max(d.noise for d in inputs)
+    state = max(d.state for d in inputs)
+    noise = max(d.noise for d in inputs)
     mixed = any(d.mixed for d in inputs)
     linear = linear_operands(op)
     if all(d == Degree() for i, d in enumerate(inputs) if i not in linear):

@@ -15,10 +15,11 @@ from jax import Array, lax
 
 from pfk.runtime import backend
 from pfk.runtime.arrays import Table
+from pfk.runtime.padding import table_size
 from pfk.tracing.definitions import definition, is_defined
 from pfk.tracing.known import moved
 from pfk.tracing.primitives import data_operands, is_elementwise
-from pfk.tracing.program import Builder, Op, Program, Value, round_up
+from pfk.tracing.program import Builder, Op, Program, Value
 
 
 class NotUnrolled(Exception):
@@ -34,22 +35,29 @@ class _Entries:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Of the array."""
         return self.registers.shape
 
 
 def _component(x: Array, *, index: tuple[int, ...]) -> Array:
+    """One entry of the state."""
     return x[index]
 
 
 class _Unroller(Builder):
+    """Builds a program on scalars while it runs one on arrays."""
+
     def entries(self, value: Value) -> np.ndarray:
+        """A register for each entry of a value. Data become a table with a row for each time."""
         if isinstance(value, _Entries):
             return value.registers
-        table = self.table(value := jnp.asarray(value))
+        value = jnp.asarray(value)
+        table = self.table(value)
         rows = [self.row(table, value.dtype, index) for index in np.ndindex(value.shape)]
         return np.array(rows, int).reshape(value.shape)
 
     def apply(self, op: Op, *values: Value) -> list[Value]:
+        """One operation, entry by entry."""
         varying = [i for i, value in enumerate(values) if isinstance(value, _Entries)]
         if not varying:
             return op.apply(*values)
@@ -75,17 +83,21 @@ class _Unroller(Builder):
         raise NotUnrolled(op.name)
 
     def plus(self, a: int, b: int, dtype: Any = np.float64) -> int:
+        """The register of a sum of two."""
         return self.emit("add", lax.add, a, b, dtype=dtype)
 
     def rearranged(self, op: Op, values: tuple[Value, ...], data: list[int]) -> list[np.ndarray]:
+        """The registers of the results of an operation that only moves data."""
         sources = [self.entries(values[i]) for i in data]
         if len(data) == len(values):
             return moved(op.apply, *sources)
         # The indices are data, so each entry is a choice among all the sources.
         cases = np.concatenate([source.ravel() for source in sources]).tolist()
-        operands, first = list(values), 0
+        operands = list(values)
+        first = 0
         for i, source in zip(data, sources, strict=True):
-            operands[i] = np.arange(first, first := first + source.size, 1.0).reshape(source.shape)
+            operands[i] = np.arange(first, first + source.size, 1.0).reshape(source.shape)
+            first += source.size
         [which] = op.apply(*operands)
         cases.append(int(self.entries(np.nan if op.dtype == float else np.zeros((), op.dtype))))
         which = self.entries(jnp.nan_to_num(which, nan=first).astype(jnp.int32))
@@ -93,6 +105,7 @@ class _Unroller(Builder):
         return [np.vectorize(lambda r: choose(int(r), *cases), [int])(which)]
 
     def linear(self, op: Op, values: tuple[Value, ...], varying: list[int]) -> np.ndarray:
+        """The registers of the result of a linear operation, written out by its matrix."""
         zeros = [jnp.zeros(v.shape) if i in varying else v for i, v in enumerate(values)]
         [offset] = op.apply(*zeros)
         totals = self.entries(offset).copy()
@@ -100,7 +113,8 @@ class _Unroller(Builder):
             along = functools.partial(lambda i, v: op.apply(*zeros[:i], v, *zeros[i + 1 :])[0], i)
             matrix = self.entries(jax.jacfwd(along)(zeros[i]))
             for index in np.ndindex(matrix.shape):
-                row, column = index[: offset.ndim], index[offset.ndim :]
+                row = index[: offset.ndim]
+                column = index[offset.ndim :]
                 factors = int(matrix[index]), int(values[i].registers[column])
                 totals[row] = self.plus(int(totals[row]), self.emit("mul", lax.mul, *factors))
         return totals
@@ -108,6 +122,7 @@ class _Unroller(Builder):
 
 @backend.host_jit(static_argnums=1)
 def _unroll(program: Program, shape: tuple[int, ...], times: Array) -> Program:
+    """`unroll`, with tables for these times."""
     built = []
 
     def tables(t: Array) -> tuple[Table, ...]:
@@ -123,4 +138,4 @@ def _unroll(program: Program, shape: tuple[int, ...], times: Array) -> Program:
 
 def unroll(program: Program, shape: tuple[int, ...], length: int) -> Program:
     """A scalar function of (t, x), for states of this shape and times below `length`."""
-    return jax.device_get(_unroll(program.padded(), shape, np.arange(round_up(length + 1))))
+    return jax.device_get(_unroll(program.padded(), shape, np.arange(table_size(length + 1))))

@@ -29,7 +29,8 @@ _ROUNDS = 16
 _DRAWS = 4000  # the knots are balanced for so many
 _COARSEST = 0.25  # the loss of a cell that a path may linger in
 # In particle steps of plain scalar code: one pair of slots in one pass, and one step of a proposal.
-PAIR_COST, STEP_COST = 0.08, 1.8
+PAIR_COST = 0.08
+STEP_COST = 1.8
 _MOST_PAIRS = 1e11
 _SLOT_BYTES = 115  # held at once in a round, as measured
 
@@ -53,7 +54,8 @@ def effort(
     pairs: float | np.ndarray, length: int, loss: float | np.ndarray, draws: int
 ) -> np.ndarray:
     """For the set-up and so many draws, in particle steps."""
-    proposals, lanes = draws * np.exp(np.minimum(loss, 300)), min(16384, 7e7 / length)
+    proposals = draws * np.exp(np.minimum(loss, 300))
+    lanes = min(16384, 7e7 / length)
     return PAIR_COST * pairs * (5 + proposals / lanes) + STEP_COST * length * proposals
 
 
@@ -79,7 +81,8 @@ def _too_costly(loss: np.ndarray, reason: str) -> LimitError:
 def first_knots(form: Form, found: Survey, require: Callable[[float], None]) -> tuple[Knots, float]:
     """The knots that a survey asks for, and the loss that they aim at."""
     knots, cells, log_chance, live = found
-    length, chance = len(knots.size), np.exp(log_chance)
+    length = len(knots.size)
+    chance = np.exp(log_chance)
     square_r = (chance * np.nan_to_num(cells.r**2, posinf=0))[:, 1:-1].sum(axis=1)
     move_loss = cells.move_loss * (np.arange(length) < length - 1)[:, None]
     loss = move_loss + _entry_loss(form, knots, square_r).reshape(live.shape)
@@ -107,7 +110,8 @@ def first_knots(form: Form, found: Survey, require: Callable[[float], None]) -> 
     )
 
     totals = worth.sum(axis=1, keepdims=True) + 1e-100
-    squares, aims = (totals**1.5).sum(), np.geomspace(0.1, 12, 40)
+    squares = (totals**1.5).sum()
+    aims = np.geomspace(0.1, 12, 40)
     aim = aims[effort(squares**2 / aims, length, aims, _DRAWS).argmin()]
     weights = np.maximum(worth * totals**-0.25 * math.sqrt(squares / aim), fewest)
     for t in np.flatnonzero(~(weights.sum(axis=1) > 0))[:1]:
@@ -127,17 +131,14 @@ def first_knots(form: Form, found: Survey, require: Callable[[float], None]) -> 
 
 def bound(form: Form, expanded: Expanded, knots: Knots, threads: DeviceThreads) -> Bounded:
     """The envelope on these knots."""
-    grid, size, length = (
-        empty_grid(knots, np.asarray(form.first), form.varying),
-        len(knots.x),
-        len(knots.size),
-    )
-    slots, times = _own(grid.slots, size), grid.times
-    loss, rough, excess = (
-        np.empty(size, np.float32),
-        np.empty(size, bool),
-        np.empty(size + 1, np.float32),
-    )
+    grid = empty_grid(knots, np.asarray(form.first), form.varying)
+    size = len(knots.x)
+    length = len(knots.size)
+    slots = _own(grid.slots, size)
+    times = grid.times
+    loss = np.empty(size, np.float32)
+    rough = np.empty(size, bool)
+    excess = np.empty(size + 1, np.float32)
     tile_times = np.repeat(np.arange(length), knots.size // TILE)
     r = np.ones((length, 2))
     for part, cells in prove_cells(form, knots.x, tile_times, threads):
@@ -147,9 +148,12 @@ def bound(form: Form, expanded: Expanded, knots: Knots, threads: DeviceThreads) 
         t = tile_times[part.start // TILE : part.stop // TILE]
         r[t] = cells.spread.low[1::TILE, None]
         loss[part] = np.minimum(cells.move_loss, 1e30) * np.repeat(t < length - 1, TILE)
-        rough[part], excess[part] = cells.rough, cells.potential_loss[:, 0]
-    halves, last = knots.halves, slice(knots.first[-1], None)
-    excess[halves], excess[-1] = 0, 0
+        rough[part] = cells.rough
+        excess[part] = cells.potential_loss[:, 0]
+    halves = knots.halves
+    last = slice(knots.first[-1], None)
+    excess[halves] = 0
+    excess[-1] = 0
     loss += np.float32(math.log(2)) - np.logaddexp(-excess[:-1], -excess[1:])
     for column in jax.tree.leaves((slots.mean_lo, slots.mean_hi, slots.turn, slots.spread)):
         column[last] = 1  # no move leaves the last time
@@ -179,7 +183,8 @@ def bound(form: Form, expanded: Expanded, knots: Knots, threads: DeviceThreads) 
     slots.mean_lo[halves], slots.mean_hi[halves] = np.clip(
         [proved.mean_lo, proved.mean_hi], -1e150, 1e150
     )
-    times.growth[1 : length + 1], times.crossing[1 : length + 1] = proved.growth, proved.crossing
+    times.growth[1 : length + 1] = proved.growth
+    times.crossing[1 : length + 1] = proved.crossing
     area = knots.widths()
     area[1:] += area[:-1]
     slots.node[:] += np.log(area / 2)
@@ -187,7 +192,8 @@ def bound(form: Form, expanded: Expanded, knots: Knots, threads: DeviceThreads) 
     slots.node[halves] = np.where(proved.log_top < -1e150, -np.inf, proved.log_top)
     unproved = ~(slots.node < np.inf)
     if slots.spread:
-        slots.spread.low[halves], slots.spread.log_high[halves] = proved.r_low, proved.log_r
+        slots.spread.low[halves] = proved.r_low
+        slots.spread.log_high[halves] = proved.log_r
         slots.spread.log_high[slots.node == -np.inf] = 0
         unproved |= ~(slots.spread.log_high < np.inf)
     else:
@@ -204,7 +210,8 @@ def _losses(
     form: Form, knots: Knots, bounded: Bounded, chance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The chance of each cell, and its loss."""
-    slots, length = bounded.grid.slots, len(knots.size)
+    slots = bounded.grid.slots
+    length = len(knots.size)
     square_r = bounded.grid.times.spread.low[1 : length + 1] ** 2
     if slots.spread:
         square_r = knots.total(chance * _own(slots.spread.low, len(chance)) ** 2)
@@ -245,7 +252,8 @@ def _parts(mass: np.ndarray, loss: np.ndarray, rough: np.ndarray, aim: float) ->
         32,
         np.maximum(3, np.sqrt(loss[costly])),
     )
-    worth, parts = np.cbrt(cost), np.ones(len(mass))
+    worth = np.cbrt(cost)
+    parts = np.ones(len(mass))
     for factor in np.geomspace(1, 100, 25) / worth.max(initial=1e-100):
         parts[costly] = np.clip(
             np.rint(factor * worth * np.where(most == 32, 4, 1)), 1, np.minimum(np.ceil(most), 32)
@@ -267,14 +275,16 @@ def build(
     ):
         expanded = threads.submit(expand, form, length)
         knots, aim = first_knots(form, survey(form, length, threads), require)
-        reach, failures = np.full((length, 2), 0.25), 0
+        reach = np.full((length, 2), 0.25)
+        failures = 0
         for number in range(_ROUNDS):
             require(_SLOT_BYTES * len(knots.x))
             bar.reset()
             bar.set_description(f"Envelope, round {number + 1}")
             bounded = bound(form, expanded.result(), knots, threads)
             if bounded.unproved.any():
-                if (failures := failures + 1) > 5:
+                failures = failures + 1
+                if failures > 5:
                     break
                 spills = bounded.unproved[knots.halves]
                 parts = 1 + 7.0 * (
@@ -282,7 +292,8 @@ def build(
                     & np.roll(bounded.unproved, -1)
                     & (knots.running(bounded.unproved * 1.0) < 16)
                 )
-                knots, reach = _refined(knots, parts, parts, spills, reach), reach * (1 + spills)
+                knots = _refined(knots, parts, parts, spills, reach)
+                reach = reach * (1 + spills)
                 continue
             chance = np.exp(
                 _own(
@@ -308,10 +319,8 @@ def build(
             parts = _parts(
                 mass * (loss > _COARSEST / 2 * (outside.sum() > 1)), loss, bounded.rough, aim
             )
-            knots, reach = (
-                _refined(knots, parts, np.cbrt(mass * loss), spills, reach),
-                reach * (1 + 0.5 * spills),
-            )
+            knots = _refined(knots, parts, np.cbrt(mass * loss), spills, reach)
+            reach = reach * (1 + 0.5 * spills)
             if knots.size.max() > MOST_SLOTS or _pairs(knots.size) > _MOST_PAIRS:
                 break
     if best is None:

@@ -14,8 +14,9 @@ from pfk.intervals import spans
 from pfk.intervals.refine import Profile, profile
 from pfk.intervals.spans import Span, with_margin
 from pfk.runtime import backend
-from pfk.runtime.arrays import Table, padded, rows
+from pfk.runtime.arrays import Table, rows
 from pfk.runtime.backend import staged
+from pfk.runtime.padding import padded
 from pfk.runtime.workers import DeviceThreads
 from pfk.tracing.program import Program
 
@@ -53,7 +54,8 @@ def _reciprocal(sd: Profile) -> Profile:
         spans.reciprocal(spans.meet(s, Span(0.0, jnp.inf))) for s in (sd.value, sd.range)
     )
     bulge = (sd.range.hi - sd.range.lo) ** 2 * whole.hi**3 / 4
-    above, below = sd.below * whole.hi**2, sd.above * whole.hi**2 + bulge
+    above = sd.below * whole.hi**2
+    below = sd.above * whole.hi**2 + bulge
     return Profile(
         value, 1 / sd.computed, sd.undefined, Span(jnp.maximum(whole.lo, 0), whole.hi), above, below
     )
@@ -65,19 +67,19 @@ def _change(value: Span) -> Array:
 
 def _steady(sd: Array, size: int) -> Profile:
     """The profile of 1 / sd, where it does not depend on the state."""
-    r, zeros = jnp.full(size, 1 / sd), jnp.zeros(size - 1)
+    r = jnp.full(size, 1 / sd)
+    zeros = jnp.zeros(size - 1)
     return Profile(spans.point(r), r, jnp.zeros(size, bool), spans.point(r[1:]), zeros, zeros)
 
 
 def _tile(law: Array, x: Array, g: Profile, mean: Profile, sd: Profile | Array) -> Cells:
     """`x` holds the tile's slots, and one more on either side."""
     r = staged(_reciprocal(sd)) if isinstance(sd, Profile) else _steady(sd, len(x))
-    own, width = x[1:-1], x[1:] - x[:-1]
+    own = x[1:-1]
+    width = x[1:] - x[:-1]
     # A knot has the finite cells beside it, and a half-line has itself.
-    has_left, has_right = (
-        jnp.isfinite(width[:-1]) | (own == jnp.inf),
-        jnp.isfinite(width[1:]) | (own == -jnp.inf),
-    )
+    has_left = jnp.isfinite(width[:-1]) | (own == jnp.inf)
+    has_right = jnp.isfinite(width[1:]) | (own == -jnp.inf)
 
     def largest(at_left_end: Array, at_right_end: Array | None = None) -> Array:
         left = (at_left_end if at_right_end is None else at_right_end)[:-1]
@@ -95,8 +97,11 @@ def _tile(law: Array, x: Array, g: Profile, mean: Profile, sd: Profile | Array) 
     log_top = with_margin(by_chord(chord, g.value.hi, g.above, g.range.hi))
 
     # The residual (x' - mean) r differs from its bilinear form by a share of itself, and a shift.
-    (widest, curvature), high = law, r.range.hi
-    rise, shear, turn = _change(mean.value), _change(r.value), _change(mean.value) * high
+    (widest, curvature) = law
+    high = r.range.hi
+    rise = _change(mean.value)
+    shear = _change(r.value)
+    turn = _change(mean.value) * high
     share = jnp.maximum(r.above, r.below) / r.range.lo
     shift = (
         rise * shear / 4 + jnp.maximum(mean.above, mean.below) * high / (1 - share)
@@ -157,10 +162,8 @@ _combined = backend.host_jit("staged quick")(jax.vmap(_tile, (None, 0, 0, 0, 0))
 
 def _tiles(form: Form, times: np.ndarray, x: np.ndarray) -> Cells:
     g, mean = (_profiles(program, times, x) for program in (form.potential, form.mean))
-    sd, law = (
-        _profiles(form.sd, times, x) if form.varying else _at_zero(form.sd, times),
-        form.noises.law(True),
-    )
+    sd = _profiles(form.sd, times, x) if form.varying else _at_zero(form.sd, times)
+    law = form.noises.law(True)
     return _combined(np.array([law.widest, law.typical_curvature()]), x, g, mean, sd)
 
 

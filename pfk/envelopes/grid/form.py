@@ -78,23 +78,24 @@ def _scale(function: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
 def read_form(reading: Reading) -> Form:
     if reading.traced.shape:
         raise Unsuited("The grid envelope needs a scalar state.")
-    initial, move, laws = (
-        reading.initial.noise,
-        reading.transition.noise,
-        ("normal", "t", "cauchy", "laplace", "logistic"),
-    )
-    (first_law, first_df), (law, df) = (
-        _name(initial, (*laws, "uniform", "fixed")),
-        _name(move, laws),
-    )
+    initial = reading.initial.noise
+    move = reading.transition.noise
+    laws = ("normal", "t", "cauchy", "laplace", "logistic")
+    (first_law, first_df) = _name(initial, (*laws, "uniform", "fixed"))
+    (law, df) = _name(move, laws)
     assert initial is not None and move is not None
     location = float(initial.program(np.zeros(initial.shape)))
     scale = float(_scale(initial.program, initial.shape))
     if first_law == "uniform":
-        location, scale = float(initial.program(np.float64(0.5))), scale / 2
-    start, fixed = np.float64(np.nan), scale == 0
+        location = float(initial.program(np.float64(0.5)))
+        scale = scale / 2
+    start = np.float64(np.nan)
+    fixed = scale == 0
     if fixed:
-        start, first_law, location, scale = np.float64(location), "normal", 0.0, 1.0
+        start = np.float64(location)
+        first_law = "normal"
+        location = 0.0
+        scale = 1.0
 
     def of_state(function: Callable[[Array, Array], Array]) -> Program:
         like = jax.ShapeDtypeStruct((), np.int64), jax.ShapeDtypeStruct((), np.float64)

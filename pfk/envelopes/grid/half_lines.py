@@ -60,7 +60,8 @@ def expand(form: Form, length: int) -> Expanded:
 
 class _Prover:
     def __init__(self, expanded: Expanded, edges: np.ndarray) -> None:
-        self.expanded, self.edges = expanded, edges
+        self.expanded = expanded
+        self.edges = edges
         self.reach = np.diff(edges) / 2 * SIDES
 
     def beyond(
@@ -71,7 +72,8 @@ class _Prover:
         by_sd: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """`bound_tails` for log G, plus pull (P,) times the mean or less log sd, where asked."""
-        (potential, mean, sd), times = self.expanded, np.nonzero(where)[0]
+        (potential, mean, sd) = self.expanded
+        times = np.nonzero(where)[0]
         if potential is None or (pull is not None and mean is None) or (by_sd and sd is None):
             return np.full(len(times), np.inf), np.zeros(len(times))
 
@@ -81,10 +83,8 @@ class _Prover:
                 return at(mean, t) * pull[t] + at(potential, t)
             return at(potential, t) - (at(sd, t).log() if by_sd else 0.0)
 
-        edges, reach = (
-            (self.edges + 2 * rung * self.reach)[where],
-            ((1 + 2 * rung) * self.reach)[where],
-        )
+        edges = (self.edges + 2 * rung * self.reach)[where]
+        reach = ((1 + 2 * rung) * self.reach)[where]
         top, growth = bound_tails(formula, edges, reach)
         return with_margin(top), growth
 
@@ -93,7 +93,8 @@ def _on_ladder(
     form: Form, prover: _Prover, times: np.ndarray, threads: DeviceThreads
 ) -> list[np.ndarray]:
     """The first five fields of `HalfLines`, each (len(times), 2)."""
-    edges, width = prover.edges[times], np.diff(prover.edges[times])
+    edges = prover.edges[times]
+    width = np.diff(prover.edges[times])
     ends = np.full((len(times), 1), np.inf)
     x = np.hstack(
         [-ends, edges[:, :1] - width * _LADDER[::-1], edges[:, 1:] + width * _LADDER, ends]
@@ -129,9 +130,11 @@ def prove_half_lines(
 
     A bound on log G far above its values `at_edges` (P, 2) may be the fault of the intervals.
     """
-    prover, (top, lo, hi, low, log_r, growth, crossing) = _Prover(expanded, edges), plain
+    prover = _Prover(expanded, edges)
+    (top, lo, hi, low, log_r, growth, crossing) = plain
     weighted = top + log_r
-    if len(times := np.flatnonzero(loose)):
+    times = np.flatnonzero(loose)
+    if len(times):
         better = _on_ladder(form, prover, times, threads)
         for own, new, pick in zip(
             (top, lo, hi, low, weighted),
@@ -140,10 +143,12 @@ def prove_half_lines(
             strict=True,
         ):
             own[times] = pick(own[times], new)
-    if (open_ := (top > at_edges + 3) | (top == np.inf)).any():
+    open_ = (top > at_edges + 3) | (top == np.inf)
+    if open_.any():
         new, rate = prover.beyond(open_, 0)
         taken = (top[open_] == np.inf) | ((rate == 0) & (new < top[open_]))
-        top[open_], growth[open_] = np.where(taken, new, top[open_]), rate * taken
+        top[open_] = np.where(taken, new, top[open_])
+        growth[open_] = rate * taken
     if form.varying:
         log_r = np.where(
             top > -np.inf, np.where(growth > 0, log_r, np.fmin(log_r, weighted - top)), 0
@@ -159,10 +164,8 @@ def prove_half_lines(
                 t = np.nonzero(where)[0]
                 weight, more = prover.beyond(where, 0, sign * rate)
                 weight += (rate[t] / low[where]) ** 2 / 2 - sign * rate[t] * edges[t + 1, side]
-                crossing[..., side][where], growth[where] = (
-                    weight - top[where],
-                    np.maximum(growth[where], more),
-                )
+                crossing[..., side][where] = weight - top[where]
+                growth[where] = np.maximum(growth[where], more)
         changed = growth > before
     tilted = [form.noises.names[t > 0] == "normal" for t in range(len(top))]
     unproved = (

@@ -75,21 +75,24 @@ def widened(
     """With one more cell at each edge, of the widths and weights (P, 2)."""
     places = (old.halves + np.array([1, 0])).ravel()
     x = np.insert(old.x, places, (old.edges + extra * np.array([-1, 1])).ravel())
-    new, weights = Knots(x, old.size + 2), np.insert(weights, places, 0)
+    new = Knots(x, old.size + 2)
+    weights = np.insert(weights, places, 0)
     weights[new.halves + np.array([1, -2])] = extra_weights
     return new, weights
 
 
 def empty_grid(knots: Knots, first: np.ndarray, varying: bool) -> Grid:
     """With the time before the first filled in, from the first state's location and scale."""
-    size, length = TILE + len(knots.x) + CHUNK_SLOTS, len(knots.size) + 1 + CHUNK_TIMES
+    size = TILE + len(knots.x) + CHUNK_SLOTS
+    length = len(knots.size) + 1 + CHUNK_TIMES
 
     def column(start: float) -> np.ndarray:
         values = np.zeros(size)
         values[:TILE] = start
         return values
 
-    location, r = first[0], 1 / first[1]
+    location = first[0]
+    r = 1 / first[1]
     spread = Spread(column(r), column(r), column(np.log(r)), column(0)) if varying else None
     slots = Slots(
         column(0),

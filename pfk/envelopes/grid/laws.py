@@ -25,7 +25,8 @@ class Law:
     widest: ClassVar[float] = 3.0
 
     def __init__(self, df: Number, log_constant: Number) -> None:
-        self.df, self.log_constant = df, log_constant
+        self.df = df
+        self.log_constant = log_constant
 
     @staticmethod
     def log_constant_for(df: float) -> float:

@@ -17,7 +17,8 @@ from pfk.envelopes.grid.tables import CHUNK_TIMES, MOST_SLOTS, TILE, Grid
 from pfk.envelopes.rejection import Batching, EnvelopePlan, Proposer, Verdict
 from pfk.randomness.streams import Label
 from pfk.runtime import backend
-from pfk.runtime.arrays import Number, padded
+from pfk.runtime.arrays import Number
+from pfk.runtime.padding import padded
 from pfk.runtime.workers import stop_if_cancelled
 
 
@@ -69,8 +70,10 @@ class GridPlan(EnvelopePlan):
         """A table of each move saves arithmetic, but takes too many small steps for a GPU."""
         if not backend.on_cpu():
             return super().proposer()
-        form, chunks = jax.device_put(self.form), list(self.grid.chunks(self.length))
-        table, lanes = sweep.new_chances(self._tiles()), 2 * backend.pool_size()
+        form = jax.device_put(self.form)
+        chunks = list(self.grid.chunks(self.length))
+        table = sweep.new_chances(self._tiles())
+        lanes = 2 * backend.pool_size()
 
         recent = jax.device_put(weighing.Landing(*np.zeros((2, CHUNK_TIMES, lanes))))
         points = np.zeros((self.length, 0))
@@ -79,7 +82,8 @@ class GridPlan(EnvelopePlan):
             labels: Label, report: Callable[[float], None]
         ) -> tuple[Verdict, Callable[..., None]]:
             nonlocal table, recent, points
-            if points.shape[1] < (count := len(labels.count_bits)):
+            count = len(labels.count_bits)
+            if points.shape[1] < count:
                 points = np.empty((self.length, count))
             walkers, many = jax.device_put((sweep.walkers(lanes), weighing.unweighed(lanes)))
             # Lanes beyond the batch repeat it, so that they hold nothing unusual.

@@ -20,7 +20,7 @@ from pfk.envelopes.grid.survey import Survey, survey
 from pfk.envelopes.grid.tables import MOST_SLOTS, TILE
 from pfk.errors import Unsuited
 from pfk.runtime import backend
-from pfk.runtime.arrays import padded
+from pfk.runtime.padding import padded
 from pfk.runtime.workers import DeviceThreads
 
 _CORE_DEPTH = 9.0  # slots with a log chance above minus this get nearly even knots
@@ -47,12 +47,14 @@ def _rule(found: Survey, size: int) -> Rule:
 
     core = found.log_chance >= found.log_chance[:, 1:-1].max(axis=1, keepdims=True) - _CORE_DEPTH
     lower, upper = extent(core | np.roll(core, 1, axis=1) | np.roll(core, -1, axis=1))
-    centre, scale = (lower + upper) / 2, (upper - lower) / 2
+    centre = (lower + upper) / 2
+    scale = (upper - lower) / 2
     first, last = np.arcsinh((extent(found.live | np.roll(found.live, 1, axis=1)) - centre) / scale)
     step = (last - first) / (size - 2)
     u = first + step * (np.arange(size) - 0.5)
     rule = Rule(centre + scale * np.sinh(u), np.log(step * scale * np.cosh(u)))
-    rule.x[:, [0, -1]], rule.log_weight[:, [0, -1]] = (-np.inf, np.inf), -np.inf
+    rule.x[:, [0, -1]] = (-np.inf, np.inf)
+    rule.log_weight[:, [0, -1]] = -np.inf
     return rule
 
 
@@ -71,14 +73,16 @@ def integrate(form: Form, rule: Rule) -> float:
     length, size = rule.x.shape
     knots = Knots(rule.x.ravel(), np.full(length, size))
     grid = empty_grid(knots, np.asarray(form.first), form.varying)
-    times, x = np.repeat(np.arange(length), size // TILE), rule.x.reshape(-1, TILE)
+    times = np.repeat(np.arange(length), size // TILE)
+    x = rule.x.reshape(-1, TILE)
     parts = [
         _at_knots(form, *(padded(a[i : i + _TILES], _TILES) for a in (times, x)))
         for i in range(0, len(x), _TILES)
     ]
     values = np.concatenate(parts, axis=1)[:, : len(x)].reshape(3, -1)
     with DeviceThreads() as threads, np.errstate(all="ignore"):
-        slots, own = grid.slots, slice(TILE, TILE + rule.x.size)
+        slots = grid.slots
+        own = slice(TILE, TILE + rule.x.size)
         node = values[0] + rule.log_weight.ravel()
         slots.node[own] = np.where(node > -1e150, node, -np.inf)
         slots.mean_lo[own] = slots.mean_hi[own] = np.clip(np.nan_to_num(values[1]), -1e150, 1e150)
@@ -88,7 +92,9 @@ def integrate(form: Form, rule: Rule) -> float:
             else (grid.times.spread, slice(1, length + 1), values[2, 1::size])
         )
         r = np.where((r > 0) & (r < np.inf), r, 1)
-        spread.low[part], spread.log_high[part], spread.high[:] = r, np.log(r), 0
+        spread.low[part] = r
+        spread.log_high[part] = np.log(r)
+        spread.high[:] = 0
         recursion.smooth(form.noises, grid, length, threads, lambda _: None)
     return float(slots.rest[0])
 
@@ -97,13 +103,17 @@ def quadrature(form: Form, length: int) -> tuple[Rule, float, float]:
     """A rule, its log Z, and by how much twice as many knots change that."""
     with DeviceThreads() as threads, np.errstate(all="ignore"):
         found = survey(form, length, threads)
-    size, rule = TILE, _rule(found, TILE)
+    size = TILE
+    rule = _rule(found, TILE)
     value = integrate(form, rule)
     while True:
         finer = _rule(found, 2 * size)
-        error = abs((better := integrate(form, finer)) - value)
+        better = integrate(form, finer)
+        error = abs(better - value)
         if error <= _TOLERANCE:
             return rule, value, error + 1e-9 * length
-        size, rule, value = 2 * size, finer, better
+        size = 2 * size
+        rule = finer
+        value = better
         if 2 * size > MOST_SLOTS or 4 * size**2 * length > _MOST_PAIRS:
             return rule, value, error if math.isfinite(error) else math.inf

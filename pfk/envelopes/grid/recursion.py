@@ -109,7 +109,8 @@ def smooth(
 ) -> np.ndarray:
     """Fill in `rest`, and return the log chance of each slot. `rest[0]` is then the log mass."""
     before = np.zeros(len(grid.slots.x))
-    first, rest = np.asarray(grid.times.first), np.asarray(grid.slots.rest)
+    first = np.asarray(grid.times.first)
+    rest = np.asarray(grid.slots.rest)
 
     def run(backward: bool) -> None:
         out = rest if backward else before

@@ -18,8 +18,8 @@ from pfk.envelopes.grid.tables import TILE
 from pfk.errors import Unsuited
 from pfk.model import impossible, undefined
 from pfk.runtime import backend
+from pfk.runtime.padding import table_size
 from pfk.runtime.workers import DeviceThreads
-from pfk.tracing.program import round_up
 
 _ROUNDS = 40
 _EVEN = np.concatenate([[-np.inf], np.linspace(-1, 1, TILE - 2), [np.inf]])
@@ -51,9 +51,11 @@ def _blurred(
     form: Form, knots: Knots, cells: Cells, threads: DeviceThreads
 ) -> tuple[np.ndarray, np.ndarray]:
     """The log chances of the slots, and by how much the moves from each were widened."""
-    x, length = knots.x.reshape(-1, TILE), len(knots.size)
+    x = knots.x.reshape(-1, TILE)
+    length = len(knots.size)
     spacing = np.median(np.diff(x[:, 1:-1]), axis=1, keepdims=True)
-    value, top = cells.log_potential.copy(), cells.cell_top
+    value = cells.log_potential.copy()
+    top = cells.cell_top
     value[:, [0, -1]] = np.where(
         (value[:, [1, -2]] < -1e150) & (top[:, [0, -2]] < np.inf),
         top[:, [0, -2]],
@@ -82,7 +84,8 @@ def _blurred(
             else Unsuited(f"The grid envelope found no bound on the potential at time {t}.")
         )
     inner = np.clip(np.arange(TILE), 1, TILE - 2)  # a half-line moves as its edge does
-    mean, r = np.nan_to_num(cells.mean[:, inner], posinf=1e150, neginf=-1e150), cells.r[:, inner]
+    mean = np.nan_to_num(cells.mean[:, inner], posinf=1e150, neginf=-1e150)
+    r = cells.r[:, inner]
     # A knot stands for its two half cells. Where their means are far apart, so is its move's top.
     rise = np.abs(np.diff(mean[:, 1:-1]))
     rise = np.minimum(*(rise[:, np.clip(np.arange(TILE) - k, 0, TILE - 4)] for k in (1, 2)))
@@ -92,7 +95,8 @@ def _blurred(
     grid = empty_grid(
         knots, np.array([form.first[0], np.hypot(form.first[1], spacing[0, 0] / 2)]), form.varying
     )
-    slots, own = grid.slots, slice(TILE, TILE + x.size)
+    slots = grid.slots
+    own = slice(TILE, TILE + x.size)
     slots.node[own], slots.mean_lo[own], slots.mean_hi[own] = np.reshape(
         [value, mean - flat, mean + flat], (3, -1)
     )
@@ -101,7 +105,9 @@ def _blurred(
         if slots.spread
         else (grid.times.spread, slice(1, length + 1), sd[:, 0])
     )
-    spread.low[part], spread.log_high[part], spread.high[:] = 1 / sds, -np.log(sds), 0
+    spread.low[part] = 1 / sds
+    spread.log_high[part] = -np.log(sds)
+    spread.high[:] = 0
     log_chance = recursion.smooth(form.noises, grid, length, threads, lambda _: None)[own]
     if not np.isfinite(slots.rest[0]):
         raise Unsuited("The grid envelope found no path that explains the data.")
@@ -109,10 +115,11 @@ def _blurred(
 
 
 def survey(form: Form, length: int, threads: DeviceThreads) -> Survey:
-    centre, spread = np.asarray(_prior_windows(form, length, round_up(length)))[:length].T
+    centre, spread = np.asarray(_prior_windows(form, length, table_size(length)))[:length].T
     reach = np.maximum(8 * spread, 1e-9 * np.abs(centre) + 1e-100)
     knots = Knots((centre[:, None] + reach[:, None] * _EVEN).ravel(), np.full(length, TILE))
-    depth, before = np.log(length) + 13, np.full(length, np.inf)
+    depth = np.log(length) + 13
+    before = np.full(length, np.inf)
     for number in range(_ROUNDS):
         x = knots.x.reshape(length, TILE)
         cells = all_cells(form, x, np.arange(length), threads)
@@ -132,10 +139,8 @@ def survey(form: Form, length: int, threads: DeviceThreads) -> Survey:
         usual = np.median(widths[:, 1:-2], axis=1, keepdims=True)
         weights = np.where(live, widths, np.minimum(widths, 2 * usual)) * kept
         extra = spills * (span[:, None] * np.where(log_chance[:, [0, -1]] > -3, 3, 0.5))
-        knots, before = (
-            spread_out(*widened(knots, weights.ravel(), extra, extra), knots.size),
-            np.where(spills.any(axis=1), np.inf, span),
-        )
+        knots = spread_out(*widened(knots, weights.ravel(), extra, extra), knots.size)
+        before = np.where(spills.any(axis=1), np.inf, span)
     beside = np.maximum(np.roll(log_chance, 1, axis=1), np.roll(log_chance, -1, axis=1))
     for t in np.flatnonzero((cells.undefined & (beside > -depth)).any(axis=1))[:1].tolist():
         raise undefined(t)

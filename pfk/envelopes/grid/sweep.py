@@ -72,15 +72,16 @@ def _arrive(
     chances_of_halves: Callable[[Array], Array],
 ) -> tuple[Walkers, Landing]:
     """Put each walker at a point of its new slot."""
-    index, x = step.target.first + slot, step.slots.x
+    index = step.target.first + slot
+    x = step.slots.x
     below, knot, above = staged([take(x, index + k) for k in (-1, 0, 1)])
-    left, right = width(below, knot), width(knot, above)
+    left = width(below, knot)
+    right = width(knot, above)
     along = staged(uniform(label.move_bits) * (left + right) - left)
-    sign, cell = (
-        staged(jnp.where(along < 0, -1, 1).astype(slot.dtype)),
-        jnp.where(along < 0, left, right),
-    )
-    height, other = staged(jnp.sqrt(jnp.abs(along) / cell)), slot + sign
+    sign = staged(jnp.where(along < 0, -1, 1).astype(slot.dtype))
+    cell = jnp.where(along < 0, left, right)
+    height = staged(jnp.sqrt(jnp.abs(along) / cell))
+    other = slot + sign
 
     def mixed(first: Array, second: Array) -> Array:
         return (1 - before.share) * first + before.share * second
@@ -90,7 +91,8 @@ def _arrive(
 
     further = sign * width(jnp.where(along < 0, below, above), staged(take(x, index + 2 * sign)))
     beside = staged(reached(other) * (1 - height) / (cell + further))
-    half, outside = staged(beside + reached(slot) * height / (left + right)), jnp.isinf(knot)
+    half = staged(beside + reached(slot) * height / (left + right))
+    outside = jnp.isinf(knot)
 
     def with_half_lines() -> Array:
         lower, upper = chances_of_halves(jnp.append(before.slot, before.other)).reshape(2, 2, -1)
@@ -109,7 +111,8 @@ def propose_one(
 
     def move(carry: tuple[Walkers, Weighed], t: Array) -> tuple[tuple[Walkers, Weighed], Array]:
         before, weighed = carry
-        step, own = Step(grid, t), streams.at(label, t)
+        step = Step(grid, t)
+        own = streams.at(label, t)
 
         def chance(start: Array, end: Array) -> Array:
             return form.noises.into(
@@ -186,7 +189,8 @@ def _tabulate(noises: Noises, step: Step, t: Array, table: Chances) -> Chances:
 def _by_table(
     noises: Noises, step: Step, t: Array, table: Chances, before: Walkers, label: Label
 ) -> tuple[Walkers, Landing]:
-    tiles, running = (step.target.size // TILE).astype(jnp.int32), table.running.ravel()
+    tiles = (step.target.size // TILE).astype(jnp.int32)
+    running = table.running.ravel()
 
     def summed(rank: Array | int, start: Array) -> Array:
         return take(running, rank * table.running.shape[1] + start)
@@ -201,12 +205,15 @@ def _by_table(
         # Not the difference of two running sums, which would lose a small chance.
         return noises.into(t, lambda law: _chances_of_halves(law, step, start, step.sources(start)))
 
-    own, start = staged(streams.at(label, t)), before.slot
+    own = staged(streams.at(label, t))
+    start = before.slot
     u = uniform(own.count_bits) * summed(tiles + 1, start)
     rank = lax.fori_loop(
         0, tiles + 1, lambda i, rank: rank + (summed(i, start) <= u), jnp.zeros_like(start)
     )
-    u, tile, node = u - summed(rank - 1, start), jnp.maximum(rank - 2, 0), jnp.zeros_like(start)
+    u = u - summed(rank - 1, start)
+    tile = jnp.maximum(rank - 2, 0)
+    node = jnp.zeros_like(start)
     base = place(start, tile)
     for level in reversed(range(_LEVELS)):
         lower = staged(

@@ -20,7 +20,8 @@ from pfk.runtime.arrays import Table, Tree, rows, take
 TILE = 64
 MOST_SLOTS = 4096  # at one time
 # One compiled call takes so many times and slots at most, whatever the length.
-CHUNK_TIMES, CHUNK_SLOTS = 32, 4 * MOST_SLOTS
+CHUNK_TIMES = 32
+CHUNK_SLOTS = 4 * MOST_SLOTS
 SIDES = np.array([-1.0, 1.0])
 
 
@@ -63,7 +64,8 @@ class Grid(NamedTuple):
 
     def chunks(self, length: int) -> Iterator[tuple[int, int, "Grid"]]:
         """(t, count, part): row 0 of the part is time t - 1, and `count` times follow it."""
-        first, t = np.asarray(self.times.first), 0
+        first = np.asarray(self.times.first)
+        t = 0
         ends = first + self.times.size
         while t < length:
             fitting = int(
@@ -135,12 +137,11 @@ class Step:
         return Sources(*own, spread or self.source.spread)  # type: ignore[call-arg]
 
     def targets(self, index: Array | Tile) -> Targets:
-        first, slots = self.target.first, self.slots
+        first = self.target.first
+        slots = self.slots
         left, x, right = (_read(slots.x, first + k, index) for k in (-1, 0, 1))
-        ahead, knot = (
-            _read(slots.node, first, index) + _read(slots.rest, first, index),
-            jnp.isfinite(x),
-        )
+        ahead = _read(slots.node, first, index) + _read(slots.rest, first, index)
+        knot = jnp.isfinite(x)
         wider = jnp.maximum(width(left, x), width(x, right))
         return Targets(jnp.where(knot, x, 0), wider, jnp.where(knot, ahead, -jnp.inf))
 
@@ -149,7 +150,8 @@ class Step:
 
     def to_halves(self, law: Law, index: Array, source: Sources) -> Array:
         """(2, n): the log of the largest weight of a move into each half-line."""
-        low, growth = source.spread.low, self.target.growth[:, None]
+        low = source.spread.low
+        growth = self.target.growth[:, None]
         # The means over both cells, at their nearest to each half-line.
         reach = jnp.where(source.turn > 0, source.turn / low, 0)
         side = SIDES[:, None]
@@ -170,10 +172,12 @@ class Step:
 def log_move(law: Law, source: Sources, target: Targets) -> Array:
     """The log weight of the move between two slots, less the law's constant and log r."""
     low, high, _, shear = source.spread
-    below, above = source.mean_lo - target.x, target.x - source.mean_hi
+    below = source.mean_lo - target.x
+    above = target.x - source.mean_hi
     into = target.width * high
     spare = jnp.where(into > law.widest, target.width, 0)
-    distance, out = jnp.where(below > above, below, above), source.turn
+    distance = jnp.where(below > above, below, above)
+    out = source.turn
     if shear is not None:
         out += shear * (distance + source.mean_hi - source.mean_lo + spare)
     residual = positive(distance - spare) * low

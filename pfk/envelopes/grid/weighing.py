@@ -43,14 +43,16 @@ def unweighed(count: int) -> Weighed:
 
 def block(arrays: Tree, *place: Array) -> Tree:
     """The lanes of one block. Its number comes last in `place`, after that of any row."""
-    start, size = (*place[:-1], place[-1] * LANES), (*(1 for _ in place[1:]), LANES)
+    start = (*place[:-1], place[-1] * LANES)
+    size = (*(1 for _ in place[1:]), LANES)
     return jax.tree.map(
         lambda a: lax.dynamic_slice(a, start, size, allow_negative_indices=False).ravel(), arrays
     )
 
 
 def with_block(arrays: Tree, values: Tree, *place: Array) -> Tree:
-    start, size = (*place[:-1], place[-1] * LANES), (*(1 for _ in place[1:]), LANES)
+    start = (*place[:-1], place[-1] * LANES)
+    size = (*(1 for _ in place[1:]), LANES)
     return jax.tree.map(
         lambda a, b: lax.dynamic_update_slice(
             a, b.reshape(size), start, allow_negative_indices=False
@@ -67,10 +69,8 @@ def _in_half_line(
     side, edge, growth = (
         jnp.where(upper, pair[1], pair[0]) for pair in (SIDES, step.edges, step.target.growth)
     )
-    noise, residual = (
-        staged(law.sample(staged(streams.branch(label, Stream.NOISE)))),
-        side * (edge - mean) / sd - growth * sd,
-    )
+    noise = staged(law.sample(staged(streams.branch(label, Stream.NOISE))))
+    residual = side * (edge - mean) / sd - growth * sd
     log_tail, stretch = law.tail(residual)
     tail = (residual > 0) & (log_tail < 0)
     beyond = jnp.where(tail, stretch * jnp.abs(noise), noise - residual)
@@ -91,7 +91,8 @@ def weigh(
         jnp.where(t > 0, jax.vmap(program, (None, 0))(jnp.maximum(t - 1, 0), before.x), first)
         for program, first in zip((form.mean, form.sd), form.first, strict=True)
     )
-    (x, density), outside = landing, jnp.isinf(landing.x)
+    (x, density) = landing
+    outside = jnp.isinf(landing.x)
     inside = jnp.where(density > 0, positive_log(density * sd), jnp.inf)
 
     def with_half_lines() -> tuple[Array, Array]:

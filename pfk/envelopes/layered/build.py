@@ -24,6 +24,7 @@ from pfk.model import undefined
 from pfk.runtime import backend
 from pfk.runtime.memory import FLOAT
 from pfk.runtime.options import Options
+from pfk.runtime.padding import shared_size
 from pfk.runtime.progress import stage_bar
 from pfk.runtime.workers import DeviceThreads
 from pfk.tracing.quadratic import Squares
@@ -62,7 +63,8 @@ class _Bounds(NamedTuple):
     def factors(self, layer: int) -> Squares:
         """The Gaussian factors of one layer, without its height."""
         roots = np.sqrt(self.curvature[layer])
-        rows, targets = roots[..., None] * self.directions, roots * self.origin
+        rows = roots[..., None] * self.directions
+        targets = roots * self.origin
         return Squares(np.zeros(len(roots)), self.slope, rows, targets, np.ones_like(targets))
 
 
@@ -128,14 +130,9 @@ def _bounds(signals: Signals, frame: _Frame, origin: np.ndarray, radii: np.ndarr
     return _Bounds(height, slope, found.curvature, signals.directions, origin)
 
 
-def _padded_length(length: int) -> int:
-    """32, or a multiple of a quarter of a power of 2, which nearby lengths share."""
-    return length + -length % max(32, 2 ** (length.bit_length() - 3))
-
-
 def _padded(table: np.ndarray, axis: int = 0, fill: float = 0.0) -> np.ndarray:
     """Along time."""
-    room = _padded_length(table.shape[axis]) - table.shape[axis]
+    room = shared_size(table.shape[axis]) - table.shape[axis]
     return np.pad(table, [(0, room * (i == axis)) for i in range(table.ndim)], constant_values=fill)
 
 
@@ -151,7 +148,7 @@ def _weigh(frame: _Frame, bounds: _Bounds, progress: bool | None) -> _Weighed:
     """Only what the proposals need is kept of each layer, since its whole chain is large."""
     count = len(bounds.height)
     length, size, first_noise = frame.chain.spread.shape
-    tables = count, _padded_length(length), len(frame.noisy)
+    tables = count, shared_size(length), len(frame.noisy)
     twist = Twist(np.zeros((*tables, size)), np.zeros(tables), np.zeros((*tables, tables[-1])))
     steering = Steering(np.empty((count, size)), np.empty((count, size, first_noise)), twist)
     weighed = _Weighed(steering, np.empty(count), np.empty(bounds.curvature.shape))
@@ -175,8 +172,9 @@ def _weigh(frame: _Frame, bounds: _Bounds, progress: bool | None) -> _Weighed:
 def _layer_bytes(frame: _Frame, count: int) -> float:
     """The tables of all layers, with a copy for each thread that draws; and the algebra's."""
     length, size = frame.centre.shape
-    noise, signals = len(frame.noisy), frame.unit.shape[1]
-    tables = FLOAT * count * _padded_length(length) * (noise * (size + noise + 1) + 5 * signals)
+    noise = len(frame.noisy)
+    signals = frame.unit.shape[1]
+    tables = FLOAT * count * shared_size(length) * (noise * (size + noise + 1) + 5 * signals)
     return (1 + len(backend.workers())) * tables + algebra_bytes(length, size)
 
 
@@ -221,7 +219,8 @@ def layered_plan(
     """Tests choose the `close` radii, and `nudge` the tangents off the mode, in deviations."""
     from scipy.special import log_ndtr, logsumexp
 
-    model, signals = reading.traced, _signals(reading)
+    model = reading.traced
+    signals = _signals(reading)
     with np.errstate(all="ignore"):
         frame = _frame(reading, signals.directions)
         radii = _radii(close, frame, signals.directions)

@@ -120,12 +120,14 @@ class LayeredPlan(EnvelopePlan):
         return lax.scan(forward, start_mean[layer] + times(start_root[layer], first), ticks)[1]
 
     def propose(self, label: Label) -> tuple[Verdict, Array]:
-        layers, u = self.layers, uniform(streams.branch(label, Stream.PROPOSAL).count_bits[0])
+        layers = self.layers
+        u = uniform(streams.branch(label, Stream.PROPOSAL).count_bits[0])
         layer, *chosen = jnp.unravel_index(
             jnp.searchsorted(layers.cumulative, u), layers.log_tail.shape
         )
         states = self._deviations(label, layer, tuple(chosen))
-        path, ticks = (self.centre + states).reshape(-1, *self.shape), jnp.arange(len(states))
+        path = (self.centre + states).reshape(-1, *self.shape)
+        ticks = jnp.arange(len(states))
         log_potentials = jax.vmap(self.potential)(ticks, path)
         chex.assert_equal_shape([log_potentials, ticks])
         log_potentials = jnp.where(ticks < self.used, log_potentials, 0)
@@ -137,7 +139,8 @@ class LayeredPlan(EnvelopePlan):
         log_ratio = (
             log_potentials.sum() - bound - jnp.log(jnp.where(layers.inner[layer] > 0, beyond, 1))
         )
-        inside, faults = distance.max() <= layers.outer[layer], ~(log_potentials < jnp.inf)
+        inside = distance.max() <= layers.outer[layer]
+        faults = ~(log_potentials < jnp.inf)
         nan_time = jnp.where(inside & faults.any(), faults.argmax(), NEVER)
         verdict = Verdict(jnp.where(inside, log_ratio, -jnp.inf)[None], nan_time[None])
         return verdict, path[: self.length]

@@ -28,7 +28,8 @@ from pfk.intervals.spans import Span, with_margin
 from pfk.randomness import streams
 from pfk.randomness.streams import Label
 from pfk.runtime import backend
-from pfk.runtime.arrays import Table, stretched, take
+from pfk.runtime.arrays import Table, take
+from pfk.runtime.padding import stretched
 
 MAX_CELLS = 1 << 14
 
@@ -56,12 +57,14 @@ class Boxes:
         return jnp.exp(with_margin(self.level_sets.log_peak[t]) + self.points.log_scale[t])
 
     def _log_supremum(self, t: Array, box: Span) -> Array:
-        potential, summit = self.points.model.log_potential, self.level_sets.summit
+        potential = self.points.model.log_potential
+        summit = self.level_sets.summit
         if summit is None:
             anchor = self.level_sets.centre[t]
             return jax.vmap(lambda box: refine.supremum(potential, (t,), box, anchor))(box)
         # A potential with one summit is highest at the end of the box that is nearer to it.
-        below, above = box.hi < summit.lo[t], box.lo > summit.hi[t]
+        below = box.hi < summit.lo[t]
+        above = box.lo > summit.hi[t]
         nearest = jax.vmap(lambda x: potential(t, x))(jnp.where(below, box.hi, box.lo))
         return jnp.where(below | above, nearest, jnp.inf)
 
@@ -125,15 +128,11 @@ class CellBound:
         self, dynamics: ContinuousDynamics, law: Law, steps: Steps, capacity: int
     ) -> tuple[Array, Usage]:
         """Bounds for K steps. The active ones must come first, and their cells fit the slots."""
-        boxes, entries, num_steps = (
-            Boxes(dynamics, self.level_sets),
-            jnp.arange(self.slots),
-            len(steps.active),
-        )
-        step, strides = (
-            lax.div(entries, self.num_cells()),
-            lax.div(jnp.cumprod(self.counts), self.counts),
-        )
+        boxes = Boxes(dynamics, self.level_sets)
+        entries = jnp.arange(self.slots)
+        num_steps = len(steps.active)
+        step = lax.div(entries, self.num_cells())
+        strides = lax.div(jnp.cumprod(self.counts), self.counts)
         index = lax.rem(lax.div(entries[:, None], strides[None]), self.counts[None])
         used = (step < num_steps) & steps.active.at[step].get(mode="clip")
         step = jnp.minimum(step, num_steps - 1)
@@ -164,14 +163,17 @@ def make_cells(
 ) -> CellBound:
     """Cover the level sets where siblings are born, with cells of one width or number."""
     length = len(scale)
-    centre, scale = np.reshape(level_sets.centre, (length, -1)), scale.reshape(length, -1)
+    centre = np.reshape(level_sets.centre, (length, -1))
+    scale = scale.reshape(length, -1)
     lo, hi = (end[np.arange(length), birth_level].reshape(length, -1) for end in level_sets.levels)
     lo, hi = (np.clip(end, centre - 8 * scale, centre + 8 * scale) for end in (lo, hi))
     extent = np.maximum(hi - lo, 0)
     if width is None:
-        counts, widths = np.full(lo.shape[1], float(per_axis)), extent / per_axis
+        counts = np.full(lo.shape[1], float(per_axis))
+        widths = extent / per_axis
     else:
-        counts, widths = np.maximum(np.ceil(extent.max(axis=0) / width), 1), np.full_like(lo, width)
+        counts = np.maximum(np.ceil(extent.max(axis=0) / width), 1)
+        widths = np.full_like(lo, width)
     if counts.prod() > MAX_CELLS:
         raise InputError(
             f"cell_width={width} would need {counts.prod():.3g} cells at one time, and the most "

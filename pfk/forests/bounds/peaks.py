@@ -26,9 +26,11 @@ from pfk.tracing.structure import uses_state_once
 from pfk.tracing.unroll import NotUnrolled, unroll
 
 # In one pass. The search for peaks has two for each time, and a vector's take long to bound.
-_BOXES, _VECTOR_BOXES = 2048, 256
+_BOXES = 2048
+_VECTOR_BOXES = 256
 _REACH = 32.0
-_SHAVING_ROUNDS, _THINNEST = 40, 1e-4
+_SHAVING_ROUNDS = 40
+_THINNEST = 1e-4
 _LEVELS_APART = 8  # of those whose search starts from the whole space
 _SPLITS = {1: 64, 2: 192}
 _SPLITS_BEYOND = 512
@@ -67,11 +69,10 @@ class Search:
         self, potential: Program, centre: np.ndarray, scale: np.ndarray, tails: Tails, each: int = 1
     ) -> None:
         """Each of the P times comes `each` times in a row."""
-        self.potential, self.times = (
-            jax.device_put(potential.padded()),
-            np.arange(len(centre)).repeat(each),
-        )
-        self.shape, self.size = centre.shape[1:], centre[0].size
+        self.potential = jax.device_put(potential.padded())
+        self.times = np.arange(len(centre)).repeat(each)
+        self.shape = centre.shape[1:]
+        self.size = centre[0].size
         self.centre, self.scale = (a.reshape(len(a), -1)[self.times] for a in (centre, scale))
         self.tails = rows(tails, self.times) if tails and (tails[1] < np.inf).any() else None
 
@@ -84,7 +85,9 @@ class Search:
         """For these rows: suprema, and slopes unless the state is a scalar that is used once."""
         # The overlap keeps two evaluations of one boundary from leaving a gap between boxes.
         box = Span(self.position(lo - 1e-12, which), self.position(hi + 1e-12, which))
-        count, times, centre = len(lo), self.times[which], self.centre[which]
+        count = len(lo)
+        times = self.times[which]
+        centre = self.centre[which]
         states = jax.tree.map(lambda a: a.reshape(count, *self.shape), (box, centre))
         top, slopes = suprema(self.potential, times, *states)
         if self.tails is not None:
@@ -98,9 +101,12 @@ class Search:
 
         It is cut across its widest axis, among those along which the potential may turn.
         """
-        rounds, row = _SPLITS.get(self.size, _SPLITS_BEYOND), np.arange(len(self.times) // 2)
+        rounds = _SPLITS.get(self.size, _SPLITS_BEYOND)
+        row = np.arange(len(self.times) // 2)
         hi = np.full((len(row), rounds + 1, self.size), _REACH)
-        lo, weights, tops = -hi, np.ones_like(hi), np.full(hi.shape[:2], -np.inf)
+        lo = -hi
+        weights = np.ones_like(hi)
+        tops = np.full(hi.shape[:2], -np.inf)
         tops[:, 0] = np.inf
         for i in range(rounds):
             best = tops.argmax(axis=1)
@@ -115,7 +121,8 @@ class Search:
             places = row[:, None], np.stack([best, np.full(len(row), i + 1)], axis=1)
             tops[places] = np.minimum(top.reshape(-1, 2), tops[row, best, None])
             weights[places] = np.where((slope.lo < 0) & (slope.hi > 0), 1, 1e-6).reshape(los.shape)
-            lo[places], hi[places] = los, his
+            lo[places] = los
+            hi[places] = his
         return tops.max(axis=1)
 
     def level_sets(self, levels: np.ndarray) -> Span:
@@ -124,7 +131,8 @@ class Search:
         def low(top: np.ndarray, slope: Span, which: np.ndarray, upper: bool) -> np.ndarray:
             return top <= levels.ravel()[which]
 
-        column, row = np.arange(levels.size) % levels.shape[1], np.arange(levels.size)
+        column = np.arange(levels.size) % levels.shape[1]
+        row = np.arange(levels.size)
         first = (column % _LEVELS_APART == 0) | (column >= levels.shape[1] - 2)
         faces = self.shave(low, _REACH, (_REACH - 2) * first)
         higher, lower = (
@@ -149,17 +157,22 @@ class Search:
         thinnest: Table = _THINNEST,
     ) -> np.ndarray:
         """Take slabs off each face in turn. Faces (2 d, n): minus the lower corner; the upper."""
-        size, streak = self.size, np.zeros((2 * self.size, len(self.times)), bool)
+        size = self.size
+        streak = np.zeros((2 * self.size, len(self.times)), bool)
         faces, steps, thinnest = (np.full(streak.shape, a) for a in (faces, steps, thinnest))
         for i in list(range(2 * size)) * _SHAVING_ROUNDS:
             opposite = (i + size) % (2 * size)
-            if not len(which := np.flatnonzero(steps[i] > thinnest[i])):
+            which = np.flatnonzero(steps[i] > thinnest[i])
+            if not len(which):
                 continue
-            slab, own = faces[:, which], (i, which)
-            slab[opposite] = -(inner := np.maximum(slab[i] - steps[own], -slab[opposite]))
+            slab = faces[:, which]
+            own = (i, which)
+            inner = np.maximum(slab[i] - steps[own], -slab[opposite])
+            slab[opposite] = -inner
             low = removable(*self.bounds(-slab[:size].T, slab[size:].T, which), which, i >= size)
             steps[own] *= np.where(low, np.where(streak[own], 1.5, 1.0), 0.4)
-            faces[own], streak[own] = np.where(low, inner, faces[own]), low
+            faces[own] = np.where(low, inner, faces[own])
+            streak[own] = low
         return faces
 
     def box(self, faces: np.ndarray) -> Span:
@@ -183,7 +196,8 @@ def _tails(
     unrolled: Program | None, centre: np.ndarray, scale: np.ndarray, wanted: np.ndarray
 ) -> Tails:
     reach = scale[:, None] * _LADDER
-    edges, tops = centre[:, None] + reach, np.full(reach.shape, np.inf)
+    edges = centre[:, None] + reach
+    tops = np.full(reach.shape, np.inf)
     if unrolled is not None:
         times = np.repeat(np.flatnonzero(wanted), len(_LADDER))
         top, growth = bound_tails(
@@ -197,13 +211,15 @@ def _by_signals(
     unrolled: Program, centre: np.ndarray, scale: np.ndarray, wanted: np.ndarray
 ) -> np.ndarray:
     """For a vector state, the sum of the peaks along each signal."""
-    if (signals := read_signals(unrolled, *centre.shape)) is None:
+    signals = read_signals(unrolled, *centre.shape)
+    if signals is None:
         return np.full(len(centre), np.inf)
     total = np.where(signals.slope.any(axis=1), np.inf, signals.constant)
     for function, direction in zip(
         signals.functions, signals.directions.swapaxes(0, 1), strict=True
     ):
-        middle, spread = (direction * centre).sum(axis=1), np.linalg.norm(direction * scale, axis=1)
+        middle = (direction * centre).sum(axis=1)
+        spread = np.linalg.norm(direction * scale, axis=1)
         spread[spread == 0] = 1
         total += _find_peaks(function, middle, spread, _tails(function, middle, spread, wanted))
     return np.asarray(with_margin(np.where(np.isnan(total), np.inf, total)))
@@ -216,7 +232,8 @@ def prove_peaks(
     tails = _tails(None, centre, scale, log_mean) if centre.ndim == 1 else None
     log_peak = np.asarray(_find_peaks(potential, centre, scale, tails))
     try:
-        if (loose := log_peak > log_mean + _LOOSE).any():
+        loose = log_peak > log_mean + _LOOSE
+        if loose.any():
             unrolled = unroll(potential, centre.shape[1:], len(centre))
             if centre.ndim > 1:
                 return np.minimum(log_peak, _by_signals(unrolled, centre, scale, loose)), None

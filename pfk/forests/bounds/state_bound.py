@@ -42,7 +42,8 @@ class StateBound:
         self, dynamics: FiniteDynamics, law: Law, steps: Steps, capacity: int
     ) -> tuple[Array, Usage]:
         """Bounds for K steps."""
-        length, size = dynamics.length, self.num_states
+        length = dynamics.length
+        size = self.num_states
         states = (steps.member[:, None] * size + jnp.arange(size)).astype(jnp.int32)
 
         # For all times at once, or XLA would hash them again for each state.

@@ -123,7 +123,8 @@ def _guided_or_plain(model: Traced, seed: Label, options: ForestOptions) -> _Sca
 
 
 def _check_scaled(scaled: _Scaled) -> None:
-    log_mean, log_peak = scaled.filtered.log_mean, scaled.log_peak
+    log_mean = scaled.filtered.log_mean
+    log_peak = scaled.log_peak
     t = first_true(~np.isfinite(log_mean) | np.isneginf(log_peak))
     if t is not None:
         if np.isnan(log_mean[t]) or log_mean[t] == np.inf:
@@ -136,9 +137,11 @@ def _check_scaled(scaled: _Scaled) -> None:
                 f"{_FILTER_SIZES[-1]} particles of the pilot had potential 0. Check the "
                 "observation there, widen the potential, or mark it as missing."
             )
-    if (t := first_true(np.isposinf(log_peak))) is not None:
+    t = first_true(np.isposinf(log_peak))
+    if t is not None:
         raise reach.unbounded(scaled.guided.model, scaled.filtered, t)
-    if (t := first_true(log_mean > log_peak)) is not None:
+    t = first_true(log_mean > log_peak)
+    if t is not None:
         raise wrong_bound(f"the potential at time {t} exceeds its supremum")
 
 
@@ -151,8 +154,10 @@ def _best_cells(
 ) -> tuple[CellBound, Survey] | None:
     """Refine the cells for as long as that lowers the cost. None if no bound fits the pilot."""
     assert isinstance(system.dynamics, ContinuousDynamics)
-    size, length = math.prod(system.dynamics.model.shape), system.dynamics.length
-    best, lowest = None, np.inf
+    size = math.prod(system.dynamics.model.shape)
+    length = system.dynamics.length
+    best = None
+    lowest = np.inf
     for per_axis in _CELLS_PER_AXIS.get(size, _HALVED):
         bound = cells(per_axis=per_axis)
         # A vector's bound is slow to compile and often hopeless, so an estimate comes first.
@@ -167,7 +172,8 @@ def _best_cells(
         cost = tune(measured, side, length).cost + (_BOX_WEIGHT - 1) * measured.size * length
         if cost >= 0.9 * lowest:
             break
-        best, lowest = (bound, measured), cost
+        best = (bound, measured)
+        lowest = cost
         if measured.bounds.mean() < 3 * side:
             break  # finer cells cost more than they could save
     return best
@@ -175,7 +181,8 @@ def _best_cells(
 
 def _flat(model: Traced, options: ForestOptions) -> System:
     """Every mean is 1, so every particle has one child."""
-    zeros, ones = np.zeros(model.length), np.ones(model.length)
+    zeros = np.zeros(model.length)
+    ones = np.ones(model.length)
     dynamics = ContinuousDynamics(model, zeros, zeros, scales.schedule(ones, zeros))
     return System(dynamics, offspring.make_law(options.offspring, ones), NoSiblings())
 
@@ -188,8 +195,10 @@ def _flat_pilot(guided: Guided, options: ForestOptions) -> Outcome:
 
 def _points(scaled: _Scaled, options: ForestOptions) -> tuple[System, np.ndarray]:
     """The system without its bound, and the peak means (P,)."""
-    log_mean, length = scaled.filtered.log_mean, len(scaled.log_peak)
-    top, boosts = np.asarray(with_margin(scaled.log_peak)), np.zeros(length)  # as the boxes see it
+    log_mean = scaled.filtered.log_mean
+    length = len(scaled.log_peak)
+    top = np.asarray(with_margin(scaled.log_peak))
+    boosts = np.zeros(length)  # as the boxes see it
     if options.offspring == "rounding":
         boosts = scales.log_boosts(top - log_mean)
     log_scale = boosts - log_mean
@@ -237,7 +246,9 @@ def _bounded(
     seed: Label, scaled: _Scaled, system: System, peaks: np.ndarray, options: ForestOptions
 ) -> Outcome:
     guided, (log_mean, _, scale, pairs), *_ = scaled
-    dynamics, length, rounding = system.dynamics, len(peaks), options.offspring == "rounding"
+    dynamics = system.dynamics
+    length = len(peaks)
+    rounding = options.offspring == "rounding"
     assert isinstance(dynamics, ContinuousDynamics)
     births = offspring.mean_siblings(system.law, peaks)
     side = float(pairs.sum() if rounding else births.sum())

@@ -15,7 +15,7 @@ from pfk.intervals.spans import Span
 from pfk.randomness.streams import Label, child, uniform
 from pfk.runtime import backend
 from pfk.runtime.arrays import Table, rows
-from pfk.tracing.program import round_up
+from pfk.runtime.padding import table_size
 from pfk.tracing.reading import Traced
 
 
@@ -38,7 +38,7 @@ def _resample(weights: Array, offset: Array, size: int) -> Array:
 def point_filter(model: Traced, seed: Label, size: int) -> Filtered:
     """A bootstrap filter. It goes on unweighted after a time at which every weight is 0."""
     found = _point_filter(
-        model.padded(), seed, np.arange(round_up(model.length)), model.length, size
+        model.padded(), seed, np.arange(table_size(model.length)), model.length, size
     )
     return rows(jax.device_get(found), slice(model.length))
 
@@ -66,7 +66,8 @@ def audit_boxes(
     dynamics: ContinuousDynamics, level_sets: LevelSets, scale: Array, seed: Label
 ) -> Array:
     """(P,) whether boxes of many widths were seen to lose a point that they hold."""
-    boxes, ranks = Boxes(dynamics, level_sets), jnp.arange(256)
+    boxes = Boxes(dynamics, level_sets)
+    ranks = jnp.arange(256)
     shape = (len(ranks), *dynamics.model.shape)
 
     def at(t: Array) -> Array:
@@ -75,9 +76,11 @@ def audit_boxes(
         normals = jax.random.normal(key, (3, *shape))
         x = level_sets.centre[t] + 2 * scale[t] * normals[0]
         below, above = scale[t] * jnp.exp(3 * normals[1:] - 2)
-        box, mean = Span(x - below, x + above), dynamics.mean(t, x)
+        box = Span(x - below, x + above)
+        mean = dynamics.mean(t, x)
         later = jnp.minimum(t + 1, dynamics.length - 1)
-        moved, image = move(dynamics.model, later, label, x), boxes.advance(later, label, box, mean)
+        moved = move(dynamics.model, later, label, x)
+        image = boxes.advance(later, label, box, mean)
         doubt = 1e-9 * (scale[t] + jnp.abs(moved))
         lost = (moved < image.lo - doubt) | (moved > image.hi + doubt)
         lost = lost.reshape(len(ranks), -1).any(axis=1) & (mean > 0) & (later > t)

@@ -36,15 +36,20 @@ class Outlook(NamedTuple):
 def outlook(model: FiniteModel, scaled: finite.Scaled, law: offspring.Law) -> Outlook:
     means = scaled.means
     siblings = np.where(means > 0, offspring.mean_siblings(law, means), 0)
-    leaves, steps, best = np.ones(means.shape[1]), np.ones(means.shape[1]), np.zeros(means.shape[1])
-    side, work, worst = 0.0, 0.0, np.empty(model.length)
+    leaves = np.ones(means.shape[1])
+    steps = np.ones(means.shape[1])
+    best = np.zeros(means.shape[1])
+    side = 0.0
+    work = 0.0
+    worst = np.empty(model.length)
     for t in reversed(range(model.length)):
         # `leaves` and `steps` are means for one child of each state at time t.
         own = np.minimum(siblings[t] * leaves, 1e100)
         side += float(scaled.filtered[t] @ own)
         work += float(siblings[t] @ steps)
         ahead = np.where(model.moves(t + 1) > 0, best[model.successors], 0).max(axis=1)
-        best, worst[t] = np.where(means[t] > 0, own + ahead, 0), own.max()
+        best = np.where(means[t] > 0, own + ahead, 0)
+        worst[t] = own.max()
         leaves, steps = (
             np.minimum(model.moves(t + 1) * value[model.successors], 1e40).sum(axis=1)
             for value in (means[t] * leaves, 1 + means[t] * steps)

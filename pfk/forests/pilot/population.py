@@ -75,7 +75,8 @@ class Proved:
 
     def mean(self, t: int, boxes: Span) -> np.ndarray:
         """The mean number of children of each box."""
-        count, centre = len(boxes.lo), self.level_sets.centre[t]
+        count = len(boxes.lo)
+        centre = self.level_sets.centre[t]
         states = boxes.map(lambda ends: ends.reshape(count, *centre.shape))
         centres = np.broadcast_to(centre, states.lo.shape)
         top, _ = suprema(self.model.log_potential.padded(), np.full(count, t), states, centres)

@@ -34,7 +34,8 @@ def check_moves(model: Traced) -> None:
     try:
         jax.eval_shape(lambda *own: refine.image(program, own[:2], own[2]), noise, np.int64(1), box)
     except BoundError as error:
-        random, varying = dependents(program, 0), dependents(program, 2)
+        random = dependents(program, 0)
+        varying = dependents(program, 2)
         for op in program.code.ops:
             is_sampler = op.name in ("while", "random_gamma") and random.intersection(op.inputs)
             if is_sampler and varying.intersection(op.inputs):
@@ -108,7 +109,8 @@ def crowd_advice(
     cause = "the moves do not draw different states together as fast as the data tell them apart"
     if levels is not None:
         open_sides = np.isinf(levels.hi[:, 0] - levels.lo[:, 0]).reshape(model.length, -1)
-        if (loose := open_sides.mean(axis=0) > 0.5).any():
+        loose = open_sides.mean(axis=0) > 0.5
+        if loose.any():
             cause = f"pfk cannot prove that the observations confine {_entries(loose)} to a range"
     if hidden.any():
         cause = (

@@ -20,7 +20,8 @@ from pfk.runtime.workers import beside
 
 # The system, its tuning, the plan's log_unit, and whether it is guided.
 Outcome = tuple[System, Tuning, float, bool]
-PILOT_BOXES, _PILOT_POINTS = 1 << 17, 1 << 21  # the most slots that a pilot's pool grows to
+PILOT_BOXES = 1 << 17
+_PILOT_POINTS = 1 << 21  # the most slots that a pilot's pool grows to
 _SPARE_BYTES = 2**28  # for a pool that is made only to compile its code
 _COMPILED: deque[object] = deque(maxlen=16)  # the latest kinds of pool that were compiled ahead
 
@@ -68,7 +69,8 @@ def survey(
         ones = np.ones(len(ages), np.int64)
         return pool.bounds(Steps(step_label(seed, ages), ones > 0, member * ones, ones), size)
 
-    start, first = pool.meter.kept, 2
+    start = pool.meter.kept
+    first = 2
     bounds = measure(np.arange(first), size)
     work = (pool.meter.kept - start) / first
     count = int(min(most, 2e7 / (1 + work)))

@@ -12,7 +12,7 @@ from pfk.errors import InputError, LimitError
 from pfk.models.polymer import lattice_moves, pinned_end, positions
 from pfk.randomness.streams import Label, Stream, branch, uniform
 from pfk.runtime import backend
-from pfk.runtime.arrays import padded
+from pfk.runtime.padding import padded
 from pfk.studies.disorder import Disorder, patch_energies
 from pfk.studies.settings import Settings
 from pfk.studies.sweep import packed
@@ -32,7 +32,8 @@ class Swept(NamedTuple):
 
 def sweeps(settings: Settings, length: int, memory: float) -> list[Strips | Patches]:
     """Those that apply, the fastest first. They give the same draws, up to rounding."""
-    disorder, dimension = Disorder.of(settings), settings.dimension
+    disorder = Disorder.of(settings)
+    dimension = settings.dimension
     found: list[Strips | Patches] = [Patches(disorder, settings.beta, length, dimension)]
     if dimension == 1 and disorder.tie is None:
         fast = Strips(disorder, settings.beta, length)
@@ -52,7 +53,8 @@ def _origins(disorder: Disorder, beta: Array, labels: Label) -> packed.Site:
 
 def _ends(settings: Settings, last: packed.Site, own: Label) -> tuple[np.ndarray, ...]:
     """The `ups` (E, paths, D) of the ends, the free energy, and the exact mean of |end|^2."""
-    length, dimension = last[0].shape[1], settings.dimension
+    length = last[0].shape[1]
+    dimension = settings.dimension
     ups = np.indices((length,) * dimension, np.int32).reshape(dimension, -1).T
     if settings.end == "pinned":
         ups = np.array([pinned_end(length, dimension)])
@@ -68,7 +70,8 @@ def _ends(settings: Settings, last: packed.Site, own: Label) -> tuple[np.ndarray
 
 
 def _draw(settings: Settings, ways: list[Strips | Patches], labels: Label) -> list[Swept]:
-    sweep, count = ways[0], len(labels.count_bits)
+    sweep = ways[0]
+    count = len(labels.count_bits)
     wide = Label(*(padded(half, count + -count % 256) for half in labels))
     origins = jax.device_get(_origins(sweep.disorder, sweep.beta, wide))
     parts = []

@@ -40,10 +40,8 @@ def _sweep(
     Sites that need what lies before the patch come out wrong, and are never read.
     """
     shape = first[0].shape
-    energy_at, moves = (
-        patch_energies(disorder, label, times, corner, shape),
-        lattice_moves(len(shape)),
-    )
+    energy_at = patch_energies(disorder, label, times, corner, shape)
+    moves = lattice_moves(len(shape))
 
     def step(carry: tuple[Site, Array], i: Array) -> tuple[tuple[Site, Array], Site]:
         # The border and the energies are carried so that XLA vectorises the row's update.
@@ -80,7 +78,8 @@ def _retreat(
         def step(ups: Array, now: tuple[Array, Site, Array]) -> tuple[Array, Array]:
             t, row, u = now
             options = ups - lattice_moves(len(ups))
-            inside, index = (options >= 0).all(1), tuple((options - corner).T)
+            inside = (options >= 0).all(1)
+            index = tuple((options - corner).T)
             sources = list(zip(*(jnp.where(inside, p[index], NOTHING) for p in row), strict=True))
             ups = jnp.where(t > 0, options[packed.choose(sources, u, disorder.tie)], ups)
             return ups, ups
@@ -98,7 +97,8 @@ def _windows(window: Shape, reach: int, rows: Site, ups: Array) -> tuple[Site, A
     """The part of its checkpoint from which each path can have come, and that part's corner."""
 
     def one(row: Site, ups: Array) -> tuple[Site, Array]:
-        row, alignment = _widened(row, window), np.array((1,) * (len(window) - 1) + (WORD,))
+        row = _widened(row, window)
+        alignment = np.array((1,) * (len(window) - 1) + (WORD,))
         corner = (
             jnp.clip(ups - reach, 0, np.subtract(row[0].shape, window)) // alignment * alignment
         )
@@ -111,8 +111,11 @@ class Patches:
     """Block b takes the row at time b K to the row at time (b + 1) K."""
 
     def __init__(self, disorder: Disorder, beta: float, length: int, dimension: int) -> None:
-        self.disorder, self.beta, self.length = disorder, np.float64(beta), length
-        self.dimension, self.shape = dimension, _patch(length, dimension)
+        self.disorder = disorder
+        self.beta = np.float64(beta)
+        self.length = length
+        self.dimension = dimension
+        self.shape = _patch(length, dimension)
         # Small enough that windows cost little, and large enough that checkpoints fit.
         wanted = max(WORD, length // 128) if dimension == 1 else max(8, length // 16)
         self.rows = min(wanted, length - 1)
@@ -136,7 +139,8 @@ class Patches:
 
     def forward(self, labels: Label, origin: Site) -> tuple[Site, list[Site]]:
         """From the origins (E,): the last rows (E, P, ...), and the checkpoints."""
-        rows, checkpoints = tuple(o.reshape(-1, *(1,) * self.dimension) for o in origin), []
+        rows = tuple(o.reshape(-1, *(1,) * self.dimension) for o in origin)
+        checkpoints = []
         advance = backend.compiled(_advance, self.disorder.mode, 0)
         for block in range(self.blocks):
             stop_if_cancelled(rows)
@@ -144,14 +148,16 @@ class Patches:
             if room.any():
                 edges = [(0, extra) for extra in room]
                 rows = tuple(np.pad(part, edges, constant_values=NOTHING) for part in rows)
-            checkpoints.append(rows := jax.device_put(rows))
+            rows = jax.device_put(rows)
+            checkpoints.append(rows)
             rows = advance(self.disorder, self.beta, labels, rows, self._times(block))
         return tuple(np.asarray(part)[..., : self.length] for part in rows), checkpoints
 
     def backward(self, labels: Label, own: Label, checkpoints: list[Site], ends: Any) -> np.ndarray:
         """Paths (E, paths, P - 1, D) that lead to the ends (E, paths, D)."""
         wanted = (self.rows + 1,) * (self.dimension - 1) + (self.rows + -self.rows % WORD + WORD,)
-        window, pieces = tuple(map(min, wanted, self.shape)), []
+        window = tuple(map(min, wanted, self.shape))
+        pieces = []
         retreat = backend.compiled(_retreat, self.disorder.mode, 0)
         for block in reversed(range(self.blocks)):
             stop_if_cancelled(ends)

@@ -26,13 +26,15 @@ from jax import Array, lax
 
 from pfk.randomness.streams import Label, child, uniform
 from pfk.runtime import backend
-from pfk.runtime.arrays import padded, take
+from pfk.runtime.arrays import take
 from pfk.runtime.elementary import small_exp
+from pfk.runtime.padding import padded
 from pfk.runtime.workers import stop_if_cancelled
 from pfk.studies.disorder import WORD, Disorder, bernoulli_words, site_energies
 from pfk.studies.sweep.packed import NOTHING, Site, pack
 
-_MOST_ENVIRONMENTS, _LEGS = 256, 64
+_MOST_ENVIRONMENTS = 256
+_LEGS = 64
 _SITES = np.arange(WORD)[:, None]
 _BITS = np.uint64(1) << _SITES.astype(np.uint64)
 _SPARE = threading.local()  # each thread reuses its checkpoints' array, to save page faults
@@ -68,13 +70,15 @@ class _Lanes:
     def __init__(
         self, disorder: Disorder, job: _Job, block: Array, rows: Array, owner: Array, tile: Array
     ) -> None:
-        self.disorder, self.beta, self.tile = disorder, job.beta, tile
-        self.start, self.middle = WORD * block, WORD * (block // 2)
-        self.x, self.labels = WORD * tile + _SITES, backend.staged(take(job.labels, owner))
-        self.times, self.steps = (
-            self.start + 1 + _SITES,
-            jnp.minimum(job.length - 1 - self.start, WORD),
-        )
+        self.disorder = disorder
+        self.beta = job.beta
+        self.tile = tile
+        self.start = WORD * block
+        self.middle = WORD * (block // 2)
+        self.x = WORD * tile + _SITES
+        self.labels = backend.staged(take(job.labels, owner))
+        self.times = self.start + 1 + _SITES
+        self.steps = jnp.minimum(job.length - 1 - self.start, WORD)
         index = backend.staged(job.offset(block) + owner * (block + 1) + tile)
         known = backend.staged(backend.staged(take(rows, index)).T)
         known = jnp.where(self.x <= self.start, known, 0)
@@ -124,7 +128,8 @@ class _Lanes:
 
     def last(self) -> Array:
         """The packed row at the end of the block."""
-        steps, m = self.steps, lax.fori_loop(0, WORD, self.step, self.first, unroll=self.unroll)
+        steps = self.steps
+        m = lax.fori_loop(0, WORD, self.step, self.first, unroll=self.unroll)
         moved = lax.dynamic_slice_in_dim(self._doubled(self.exponent, 0), WORD - steps, WORD)
         scale = jnp.where(self.x <= self.middle, self.exponent, self.exponent[0])
         scale = jnp.where(self.x - steps >= self.middle, backend.staged(moved), scale)
@@ -174,7 +179,8 @@ def _retreat(
         ups = jnp.where(WORD * (leg.block + 1) >= job.length - 1, leg.end, carry[0])
         tile = (ups[:, None] // WORD + np.array([-1, 0])).ravel()
         places = backend.staged((jnp.repeat(leg.owner, 2), tile))
-        lanes, base = _Lanes(disorder, job, leg.block, rows, *places), 2 * np.arange(len(ups)) + 1
+        lanes = _Lanes(disorder, job, leg.block, rows, *places)
+        base = 2 * np.arange(len(ups)) + 1
         uniforms = backend.staged(uniform(child(leg.own, 0, lanes.times).count_bits))
 
         def ahead(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -186,7 +192,9 @@ def _retreat(
         base = backend.staged(base - ups // WORD)
 
         def back(x: Array, k: Array) -> tuple[Array, Array]:
-            (site, lane), behind = (x & 63, base + (x >> 6)), (k, x - 1 & 63, base + (x - 1 >> 6))
+            site = x & 63
+            lane = base + (x >> 6)
+            behind = (k, x - 1 & 63, base + (x - 1 >> 6))
             stay = take(lanes.stay, (site + WORD - k, lane)) * take(seen, (k, site, lane))
             move = jnp.where(x > 0, take(lanes.move, (site, lane)) * take(seen, behind), 0)
             x -= (stay < _row(uniforms, k) * (stay + move)) & (k < lanes.steps)
@@ -204,11 +212,15 @@ class Strips:
     """On a CPU, lengths up to 32,000 share their compiled code."""
 
     def __init__(self, disorder: Disorder, beta: float, length: int) -> None:
-        self.disorder, self.beta, self.length = disorder, np.float64(beta), length
+        self.disorder = disorder
+        self.beta = np.float64(beta)
+        self.length = length
         # Only the older code generator vectorises a shift of rows, and only the newer a polynomial.
         self.mode = disorder.mode if disorder.p is None else "staged quick"
-        self.lanes, self.blocks = backend.strip_lanes(), -(-(length - 1) // WORD)
-        self.widest, unit = 33 * self.lanes, min(2200 * self.lanes, 1 << 19)
+        self.lanes = backend.strip_lanes()
+        self.blocks = -(-(length - 1) // WORD)
+        self.widest = 33 * self.lanes
+        unit = min(2200 * self.lanes, 1 << 19)
         each = (self.blocks + 1) * (self.blocks + 2) // 2
         self.room = each + -each % unit + self.widest
         most = min(self.widest // (self.blocks + 1), (self.room - self.widest) // each)
@@ -227,8 +239,11 @@ class Strips:
     def forward(self, labels: Label, origin: Site) -> tuple[Site, Array]:
         """From the origins (E,): the last rows (E, P), and the checkpoints."""
         advance = backend.compiled(_advance, self.mode, (0, 1, 2), 5)
-        job, count, done = self._job(labels), len(origin[0]), 0
-        if (rows := vars(_SPARE).pop("rows", None)) is None or len(rows) != self.room:
+        job = self._job(labels)
+        count = len(origin[0])
+        done = 0
+        rows = vars(_SPARE).pop("rows", None)
+        if rows is None or len(rows) != self.room:
             rows = jnp.zeros((self.room, WORD))
         rows = _start(rows, padded(origin[0], _MOST_ENVIRONMENTS))
         while done < self.blocks:
@@ -243,9 +258,12 @@ class Strips:
 
     def backward(self, labels: Label, own: Label, rows: Array, ends: np.ndarray) -> np.ndarray:
         """Paths (E, paths, P - 1, 1) that lead to the ends (E, paths, 1)."""
-        retreat, job = backend.compiled(_retreat, self.mode, 0), self._job(labels)
-        group, pieces = min(self.lanes // 2, max(32, 1 << (ends.size - 1).bit_length())), []
-        total, ups = -(-ends.size // group) * self.blocks, jnp.zeros(group, int)
+        retreat = backend.compiled(_retreat, self.mode, 0)
+        job = self._job(labels)
+        group = min(self.lanes // 2, max(32, 1 << (ends.size - 1).bit_length()))
+        pieces = []
+        total = -(-ends.size // group) * self.blocks
+        ups = jnp.zeros(group, int)
         for first in range(0, total, _LEGS):
             stop_if_cancelled(ups)
             number, back = np.divmod(first + np.arange(_LEGS), self.blocks)

@@ -1,0 +1,44 @@
+"""Padding, by which arrays of nearby lengths get one shape and so share their compiled code.
+
+There is one rule: round the length up until only its first few binary digits are left.
+"""
+
+import jax
+import numpy as np
+
+from pfk.runtime.arrays import Table, Tree
+
+_STEPS_IN_LEAST = 4  # so that short lengths are not told apart too finely
+
+
+def _rounded_up(size: int, digits: int, least: int) -> int:
+    """The first size of at least `least` that has no more than these leading binary digits."""
+    step = max(2 ** max(size.bit_length() - digits, 0), least // _STEPS_IN_LEAST)
+    return max(least, size + -size % step)
+
+
+def shared_size(size: int) -> int:
+    """For arrays whose padding costs work or memory in every draw: at most an eighth more."""
+    return _rounded_up(size, digits=4, least=32)
+
+
+def table_size(size: int) -> int:
+    """For tables of data, whose padding costs next to nothing: a power of 2, from 1,024."""
+    return _rounded_up(size, digits=1, least=1024)
+
+
+def padded(values: Table, size: int) -> np.ndarray:
+    """With rows of zeros up to `size`."""
+    result = np.zeros((size, *values.shape[1:]), values.dtype)
+    result[: len(values)] = values
+    return result
+
+
+def repeated(values: Table, size: int) -> np.ndarray:
+    """With its last row repeated up to `size`, which is what JAX reads beyond an array's end."""
+    return np.asarray(values)[np.minimum(np.arange(size), len(values) - 1)]
+
+
+def stretched(values: Tree) -> Tree:
+    """Each array of a pytree with its last row repeated, up to the shared size."""
+    return jax.tree.map(lambda rows: repeated(rows, shared_size(len(rows))), values)
