@@ -55,7 +55,7 @@ def margins() -> None:
         for name in names.split():
             ours, theirs = (jnp, np) if hasattr(np, name) else (jax_special, special)
             program = trace(getattr(ours, name), jax.ShapeDtypeStruct((), np.float64))
-            (lo, hi) = _enclosed(program, x)
+            lo, hi = _enclosed(program, x)
             expected = getattr(theirs, name)(x)
             _require((lo <= expected) & (expected <= hi), f"{name} is outside its margin")
 
@@ -135,7 +135,7 @@ def direct_method() -> None:
 
 
 def forests_under_vmap() -> None:
-    (model, chain) = _finite_chain()
+    model, chain = _finite_chain()
     key = jax.random.key(0)
     plan = prepare(key, model, progress=False)
     draws = sample(key, plan, _DRAWS, progress=False)

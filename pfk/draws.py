@@ -62,7 +62,7 @@ class Draws:
     def to_xarray(self) -> Any:
         """An `xarray.Dataset`: `paths` (draw, time[, component]), `coupling_steps`, the parts."""
         xarray = optional_module("xarray", "xarray")
-        (count, length) = self.paths.shape[:2]
+        count, length = self.paths.shape[:2]
         names = self.details.get("names")
         times: Times = np.arange(length) if self.times is None else self.times
         if getattr(times, "nlevels", 1) > 1:

@@ -278,7 +278,7 @@ def exponent(report: Any, ax: Axes | None = None) -> Axes:
     if report.by_beta:
         return _by_beta(report, ax)
     lengths = np.array(summary["lengths"])
-    (mean, error) = _with_errors(summary, "mean_max_abs")
+    mean, error = _with_errors(summary, "mean_max_abs")
     label = "E max|X|"
     if summary["zeta_se"] is not None:
         label += f", slope {summary['zeta']:.3f} ± {summary['zeta_se']:.3f}"

@@ -5,8 +5,6 @@ import functools
 import os
 import pkgutil
 import sys
-import threading
-import time
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -20,6 +18,7 @@ from pfk.draws import Draws
 from pfk.errors import InputError
 from pfk.forests.options import OFFSPRING
 from pfk.model import Model
+from pfk.runtime import workers
 from pfk.runtime.files import check_writable
 from pfk.runtime.options import MEMORY_LIMIT, WORK_LIMIT
 from pfk.sampler import sample
@@ -105,13 +104,9 @@ def named_disorder(name: str) -> Any:
 def stop(status: int, message: str) -> NoReturn:
     """Python would wait for each thread, and a compiled call cannot be interrupted."""
     click.echo(f"\n{message}", err=True)
-    deadline = time.monotonic() + 1
-    for thread in threading.enumerate():
-        if thread.name.startswith("pfk"):
-            thread.join(max(deadline - time.monotonic(), 0))
-            if thread.is_alive():
-                sys.stdout.flush()
-                os._exit(status)
+    if not workers.ended_within(seconds=1):
+        sys.stdout.flush()
+        os._exit(status)
     sys.exit(status)
 
 

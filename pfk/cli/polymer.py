@@ -63,7 +63,7 @@ def _made(key: jax.Array, options: dict[str, Any]) -> np.ndarray:
     with checks.float64():
         energies = np.asarray(whole_environments(Disorder.of(settings), length, dimension, labels))
     field = np.zeros((length, *[2 * length - 1] * dimension))
-    (reached, index) = site_index(length, dimension)
+    reached, index = site_index(length, dimension)
     field[index] = energies[0][reached]
     return field
 

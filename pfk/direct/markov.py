@@ -29,6 +29,8 @@ NEEDS = (
 
 
 class MarkovPlan(Plan):
+    """A plan whose draws follow a known Markov chain from its first time to its last."""
+
     method: ClassVar[str] = "direct"
     algorithm: ClassVar[str]
     log_z_se: Number  # () rounding
@@ -37,6 +39,7 @@ class MarkovPlan(Plan):
 
     @property
     def length(self) -> int:
+        """P, the number of times."""
         return self.by_time[0].shape[np.ndim(self.log_unit)]
 
     def effort(self, draws: int) -> float:
@@ -44,6 +47,7 @@ class MarkovPlan(Plan):
         return 0.0
 
     def path_like(self) -> jax.ShapeDtypeStruct:
+        """The shape and the type of one path."""
         raise NotImplementedError
 
     def start(self, count: int) -> np.ndarray:
@@ -58,10 +62,12 @@ class MarkovPlan(Plan):
         raise NotImplementedError
 
     def draw(self, label: Label, max_steps: Array) -> tuple[Array, CouplingInfo]:
+        """As `Plan.draw`. It cannot fail, and takes no coupling steps."""
         path = _follow(self.step, self.fixed, self.by_time, 0, self.start(1), label)[1][0]
         return path, CouplingInfo(jnp.bool_(True), jnp.int32(0), jnp.int64(0))
 
     def sample(self, key: Array, count: int, options: Options) -> Draws:
+        """As `Plan.sample`: blocks of draws, each taken through a chunk of times at once."""
         if self.length > options.work_limit:
             raise LimitError(
                 f"A draw is out of reach: it takes {self.length} steps. Raise work_limit."
@@ -104,6 +110,8 @@ def _follow(
     state: Table,
     label: Label,
 ) -> tuple[Array, Array]:
+    """The last states and the paths, through the times from `first` on that the tables cover."""
+
     def body(state: Array, now: tuple[Array, tuple[Array, ...]]) -> tuple[Array, Array]:
         return step(fixed, now[1], now[0], state, streams.at(label, now[0]))
 

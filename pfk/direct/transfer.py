@@ -25,6 +25,8 @@ _NEGLIGIBLE = 40.0  # a choice this far below the best, in logs, is never made
 @register_dataclass
 @dataclass(frozen=True, repr=False)
 class TransferPlan(MarkovPlan):
+    """The posterior of a model with finite states, by the weights of all futures."""
+
     algorithm: ClassVar[str] = "transfer matrix"
     log_unit: Number
     log_z_se: Number
@@ -34,18 +36,21 @@ class TransferPlan(MarkovPlan):
     fixed: tuple[Table, ...]
 
     def path_like(self) -> jax.ShapeDtypeStruct:
+        """Paths are the model's integer values."""
         values = self.by_time[1]
         return jax.ShapeDtypeStruct((len(values), *values.shape[2:]), np.int64)
 
     def start(self, count: int) -> np.ndarray:
+        """Any state will do, since the first step ignores it."""
         return np.zeros(count, np.int64)
 
     @staticmethod
     def step(
         fixed: tuple[Array, ...], row: tuple[Array, ...], t: Array, state: Array, label: Label
     ) -> tuple[Array, Array]:
-        (future, values, *varying) = row
-        (first, successors, steady) = fixed
+        """Choose a successor in proportion to its move times its future."""
+        future, values, *varying = row
+        first, successors, steady = fixed
         options = successors[state]
         u = uniform(label.move_bits)
         log_weights = (varying[0] if varying else steady)[state] + future[options]
@@ -56,6 +61,7 @@ class TransferPlan(MarkovPlan):
 
 
 def _log_sum(terms: np.ndarray) -> np.ndarray:
+    """logsumexp over the last axis, which is -inf for a row of nothing else."""
     top = np.nan_to_num(terms.max(axis=-1), neginf=0)
     return top + np.log(np.exp(terms - top[..., None]).sum(axis=-1))
 
@@ -81,12 +87,14 @@ def _check_digits(model: FiniteModel, future: np.ndarray) -> None:
 
 
 def _form(model: Read) -> FiniteModel:
+    """The model, if its states are finite."""
     if not isinstance(model, FiniteModel):
         raise Unsuited(NEEDS)
     return model
 
 
 def _plan(key: Array, model: FiniteModel, options: Options) -> TransferPlan:
+    """Sum over the futures, from the last time back."""
     model.require(1, "The transfer matrix", options.memory_limit)
     model, level = model.levelled()
     future = model.log_potentials.copy()
@@ -111,6 +119,7 @@ def _plan(key: Array, model: FiniteModel, options: Options) -> TransferPlan:
 
 
 def _likelihood(key: Array, model: FiniteModel, count: int) -> Estimate:
+    """log Z, which the backward sum gives exactly."""
     plan = _plan(key, model, Options(memory_limit=math.inf))
     return Estimate(float(plan.log_unit), float(plan.log_z_se), plan.algorithm)
 

@@ -24,14 +24,18 @@ from pfk.randomness import streams
 from pfk.randomness.streams import Label, Stream
 from pfk.runtime import backend
 from pfk.runtime.arrays import Number, Table
+from pfk.runtime.chunks import chunks
 from pfk.runtime.options import Options
 from pfk.runtime.progress import progress_bar
-from pfk.runtime.workers import DeviceThreads, stop_if_cancelled
+from pfk.runtime.workers import DeviceThreads
 from pfk.tracing.reading import Reading
 
 NEVER = -1
 _ROUNDING = 1e-6  # a log ratio above this shows that the envelope is wrong
 _FEWEST_FOR_EVIDENCE = 2000
+_BATCH_BYTES = 2e8  # on a CPU
+_NEARLY_SURE = 0.999  # a cap on an acceptance, so that the log of its complement is finite
+_LEAST_MEAN = 1e-300  # a floor on one, for the same reason
 _HOPELESS = 1e5  # expected acceptances, of which none came
 
 
@@ -43,6 +47,8 @@ class Verdict(NamedTuple):
 
 
 class Batching(NamedTuple):
+    """How an envelope likes its proposals grouped."""
+
     most: int  # proposals in one batch
     overhead: float  # what a batch costs whatever its size, in proposals
     unit: int  # a batch costs as much as the next multiple of this
@@ -64,12 +70,15 @@ def real_states(model: Read) -> Reading:
 
 
 class EnvelopePlan(Plan):
+    """A plan that draws by rejection. A subclass supplies the proposals."""
+
     method: ClassVar[str] = "envelope"
     kind: ClassVar[str]
     acceptance: Number  # () estimated before drawing. `log_unit` is the log of the mass of E.
 
     @property
     def cost(self) -> Number:
+        """The steps of all the proposals that a draw takes on average."""
         return self.length / self.acceptance
 
     @property
@@ -78,6 +87,7 @@ class EnvelopePlan(Plan):
         return ()
 
     def summary(self) -> str:
+        """The kind of envelope and its acceptance."""
         return f"envelope={self.kind!r}, acceptance={float(self.acceptance):.2g}, "
 
     def propose(self, label: Label) -> tuple[Verdict, Array]:
@@ -93,12 +103,13 @@ class EnvelopePlan(Plan):
         return self
 
     def _lanes(self) -> int:
+        """The proposals in one compiled call."""
         size = backend.pool_size()
         return int(np.clip(64 * size // self.footprint(), 8, size // 8))
 
     def batching(self, memory: float) -> Batching:
         """For a thread that may use so many bytes."""
-        most = min(memory / 2, 2e8 * backend.widening()) // (8 * self.footprint())
+        most = min(memory / 2, _BATCH_BYTES * backend.widening()) // (8 * self.footprint())
         return Batching(int(min(most, 16 * self._lanes())), self._lanes() / 2, self._lanes())
 
     def proposer(self) -> Proposer:
@@ -111,11 +122,9 @@ class EnvelopePlan(Plan):
         ) -> tuple[Verdict, Callable[..., None]]:
             count = len(labels.count_bits)
             parts = []
-            for first in range(0, count, lanes):
-                stop_if_cancelled()
-                own = Label(*(np.resize(half[first:], (lanes, 1)) for half in labels))
+            for span, own in chunks(labels.take(np.s_[:, None]), lanes):
                 parts.append(jax.device_get(_propose_many(plan, own)))
-                report(min(lanes, count - first) / count)
+                report((span.stop - span.start) / count)
 
             def write(which: np.ndarray, out: np.ndarray, rows: np.ndarray) -> None:
                 for i, row in zip(which.tolist(), rows.tolist(), strict=True):
@@ -127,6 +136,8 @@ class EnvelopePlan(Plan):
         return propose
 
     def draw(self, label: Label, max_steps: Array) -> tuple[Array, CouplingInfo]:
+        """As `Plan.draw`: propose until one is accepted, or until `max_steps` have not been."""
+
         def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             own = streams.branch(label, Stream.STEP, carry[0])
             (log_ratio, nan_time), path = self.propose(own)
@@ -151,22 +162,25 @@ class EnvelopePlan(Plan):
         return jnp.where(status == 0, path, jnp.nan), CouplingInfo(status == 0, status, steps)
 
     def sample(self, key: Array, count: int, options: Options) -> Draws:
+        """As `Plan.sample`."""
         return _Run(self, key, count, options).draws()
 
 
 @backend.host_jit()
 def _propose_many(plan: EnvelopePlan, labels: Label) -> tuple[Verdict, Array]:
+    """One proposal for each row of labels (n, 1)."""
     return jax.vmap(plan.propose)(labels)
 
 
 def _accepts(label: Label, log_ratio: Table) -> Table:
+    """Whether each proposal is accepted, by a uniform from its own label."""
     u = streams.uniform(streams.branch(label, Stream.DECISION).count_bits)
     return (np.log(u) if isinstance(u, np.ndarray) else jnp.log(u)) <= log_ratio
 
 
 def _attempts(waiting: int, acceptance: float, batching: Batching) -> int:
     """For each draw that waits: enough to repay a batch's overhead, and seldom more than needed."""
-    enough = math.ceil(math.log(20 * waiting) / -math.log1p(-min(acceptance, 0.999)))
+    enough = math.ceil(math.log(20 * waiting) / -math.log1p(-min(acceptance, _NEARLY_SURE)))
     wanted = max(batching.overhead / waiting, 0.4 / acceptance)
     if enough * waiting > 2 * batching.overhead:
         enough = min(enough, round(wanted) or 1)
@@ -192,12 +206,14 @@ class _Run:
         self.finished = 0
 
     def take(self, most: int) -> np.ndarray:
+        """The numbers of up to `most` draws that no thread has yet."""
         with self.lock:
             first = self.taken
             self.taken = min(self.taken + max(most, 0), self.count)
             return np.arange(first, self.taken)
 
     def work(self, batching: Batching, share: int, report: Callable[[float], None]) -> None:
+        """One thread's loop: top up its draws, try a batch of proposals, keep what is accepted."""
         propose = self.plan.proposer()
         waiting = np.zeros(0, int)
         tried = np.zeros(self.count, np.int64)
@@ -208,7 +224,10 @@ class _Run:
             self.options.batch_size or share,
             max(1, int(batching.most * min(1, 2 * acceptance))),
         )
-        while len(waiting := np.append(waiting, self.take(room - len(waiting)))):
+        while True:
+            waiting = np.append(waiting, self.take(room - len(waiting)))
+            if not len(waiting):
+                return
             attempts = max(
                 _attempts(len(waiting), acceptance, batching), fewest - tried[waiting].min()
             )
@@ -217,7 +236,7 @@ class _Run:
             number = tried[draw] + np.tile(np.arange(attempts), len(waiting))
             labels = streams.branch(self.labels.take(draw), Stream.STEP, number)
             expected = (self.steps[waiting] == 0).sum() * -math.expm1(
-                attempts * math.log1p(-min(acceptance, 0.999))
+                attempts * math.log1p(-min(acceptance, _NEARLY_SURE))
             )
             verdict, write = propose(labels, lambda done, n=expected: report(done * n))  # type: ignore[misc]
             _audit(verdict)
@@ -242,6 +261,7 @@ class _Run:
                 raise _too_much_work("The draws are taking more")
 
     def draws(self) -> Draws:
+        """Run the threads to the end, and estimate log Z."""
         plan = self.plan
         count = self.count
         if plan.cost > self.options.work_limit:
@@ -264,18 +284,19 @@ class _Run:
         size = self.chances.size
         mean = self.chances.mean()
         # The first term allows for chances that are too rare to have been seen.
-        error = math.sqrt(1 / size + self.chances.var()) / math.sqrt(size) / max(mean, 1e-300)
+        error = math.sqrt(1 / size + self.chances.var()) / math.sqrt(size) / max(mean, _LEAST_MEAN)
         details = {
             "envelope": plan.kind,
             "acceptance": float(mean),
             "particle_steps": self.proposed * plan.length,
             "occupancy": int(self.steps.sum()) / self.proposed,
         }
-        log_z = float(plan.log_unit) + math.log(max(mean, 1e-300))
+        log_z = float(plan.log_unit) + math.log(max(mean, _LEAST_MEAN))
         return Draws(self.paths, self.steps, log_z, error, details=details)
 
 
 def _audit(verdict: Verdict) -> None:
+    """Raise if a proposal met NaN, or showed that the envelope is wrong."""
     undefined_at = verdict.nan_time[verdict.nan_time != NEVER]
     if undefined_at.size:
         raise undefined(int(undefined_at.min()))
@@ -285,6 +306,7 @@ def _audit(verdict: Verdict) -> None:
 
 
 def _too_much_work(finding: str) -> LimitError:
+    """The error for a run that passes `work_limit`."""
     return LimitError(
         f"{finding} particle steps than work_limit allows. No draws are returned, since the ones "
         "that finish early are no sample. Raise work_limit."

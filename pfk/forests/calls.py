@@ -29,12 +29,14 @@ def pack_steps(steps: Steps) -> np.ndarray:
 
 
 def _steps(packed: Array) -> Steps:
+    """The inverse of `pack_steps`, on the device."""
     *halves, active, member, num_roots = packed.T
     label = Label(*(lax.bitcast_convert_type(half, jnp.uint64) for half in halves))
     return Steps(label, active > 0, member, num_roots)
 
 
 def _report(usage: Usage | Array, *columns: Array) -> Array:
+    """One array of floats: the usage, and then a row of the columns for each step."""
     return jnp.concatenate([jnp.asarray(usage), jnp.stack(columns, axis=1, dtype=float).ravel()])
 
 
@@ -52,7 +54,7 @@ def _points(
     system: System, packed: Array, by_time: Array, spined: Array, history: History, capacity: int
 ) -> tuple[Array, Array, History]:
     """For K steps. `by_time` (P, most_spines(K), ...) holds spines, which count if `spined`."""
-    (dynamics, law, _) = system
+    dynamics, law, _ = system
     steps = _steps(packed)
     spines = kernel.spines_of(dynamics, law, rows(steps, slice(by_time.shape[1])), by_time)
     leaves, usage, runs, history = kernel.point_forests(
@@ -70,7 +72,7 @@ def picked(
     It does not depend on the model, so all models of one shape share it.
     """
     steps = _steps(packed)
-    (usage, leaves) = jnp.split(report, [len(Usage._fields)])
+    usage, leaves = jnp.split(report, [len(Usage._fields)])
     proposed, bystanders = leaves.reshape(-1, 2).T
     record = Record(history, runs, stops, Layout(capacity, 0).tile, kernel.most_spines(len(packed)))
     paths = kernel.picked_paths(steps, proposed.astype(jnp.int32), record)
@@ -78,6 +80,7 @@ def picked(
 
 
 def _bounds(system: System, packed: Array, capacity: int) -> Array:
+    """The report of the bounds of some steps."""
     bounds, usage = system.bound(system.dynamics, system.law, _steps(packed), capacity)  # type: ignore[arg-type]
     return _report(usage, bounds)
 
@@ -90,5 +93,6 @@ class Calls(NamedTuple):
 
 
 def calls_for(system: System) -> Calls:
+    """The calls, compiled in the fastest mode that is safe for the model's operations."""
     mode = backend.fastest_mode(system.dynamics.operations())
     return Calls(backend.compiled(_points, mode, 5, 4), backend.compiled(_bounds, mode, 2))

@@ -16,7 +16,7 @@ from pfk.forests.system import Tuning
 from pfk.model import wrong_bound
 from pfk.randomness.streams import Label
 from pfk.runtime import backend
-from pfk.runtime.arrays import rows
+from pfk.runtime.arrays import first_true, rows
 
 _NOT_YET = np.iinfo(np.int64).max
 # A chain that passes at once has no forward pass to check its bound, so some are given one.
@@ -24,6 +24,8 @@ _AUDIT_EVERY = 16
 
 
 class Batch(NamedTuple):
+    """The outcome of n chains."""
+
     states: np.ndarray  # (n, P, ...)
     coupling_steps: np.ndarray  # (n,)
     leaves: np.ndarray  # (n,) proposed, summed over the chain's steps
@@ -50,6 +52,8 @@ def _firsts(chain: np.ndarray, age: np.ndarray, among: np.ndarray) -> np.ndarray
 
 
 class _Coupler:
+    """The state of a batch of chains, first going back in time and then forward."""
+
     def __init__(self, pool: Pool, labels: Label, member: np.ndarray, tuning: Tuning) -> None:
         self.pool = pool
         self.labels = labels
@@ -63,10 +67,12 @@ class _Coupler:
         self.proposed: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
     def steps(self, chain: np.ndarray, label: Label) -> Steps:
+        """The steps with these labels, for these chains."""
         active = np.ones(len(chain), bool)
         return Steps(label, active, self.member[chain], self.tuning.num_roots[chain])
 
     def steps_of(self, moves: _Moves) -> Steps:
+        """The steps that make these moves."""
         return self.steps(moves.chain, Label(moves.count_bits, moves.move_bits))
 
     def extend(self, chains: np.ndarray) -> None:
@@ -95,7 +101,9 @@ class _Coupler:
         self.paths.append(paths[kept])
 
     def search(self) -> None:
-        while (searching := self.coalesced == _NOT_YET).any():
+        """Go back until each chain has a step whose slack covers its bound."""
+        while (self.coalesced == _NOT_YET).any():
+            searching = self.coalesced == _NOT_YET
             chain, age, slack, bound, *_ = self.moves
             untried = searching[chain] & np.isnan(bound) & (slack >= self.tuning.min_slack[chain])
             candidates = _firsts(chain, age, untried)
@@ -114,7 +122,8 @@ class _Coupler:
     def sides(self, moves: _Moves, paths: np.ndarray) -> np.ndarray:
         """side(z) for one path under each move, audited wherever the bound is known."""
         side = self.pool.sides(self.steps_of(moves), paths, self.tuning.mean_side[moves.chain])
-        for i in np.flatnonzero(side > moves.bound)[:1]:
+        i = first_true(side > moves.bound)
+        if i is not None:
             raise wrong_bound(
                 f"a path has {side[i]:.0f} side leaves; the bound is {moves.bound[i]:.0f}"
             )
@@ -133,7 +142,8 @@ class _Coupler:
         held = np.append(0, ends[:-1])  # the move whose proposal each chain holds
         due = held + 1
         audits = held[::_AUDIT_EVERY]
-        while len(chains := np.flatnonzero(due < ends)) or len(audits):
+        while (due < ends).any() or len(audits):
+            chains = np.flatnonzero(due < ends)
             load = 1 + (1 + self.tuning.mean_side[chains]).sum()
             window = int(np.clip(np.sqrt(ROUND_COST * backend.tile_size() / load), 1, 6))
             # Move `due + ahead` is tried on the path held now, and on those of the moves between.
@@ -154,6 +164,7 @@ class _Coupler:
         return paths[moves.path[held]]
 
     def totals(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each chain, the sums of the proposed leaves and of their squares."""
         chain, age, proposed = map(np.concatenate, zip(*self.proposed, strict=True))
         proposed = np.where(age <= self.coalesced[chain], proposed, 0)
         return np.bincount(chain, proposed), np.bincount(chain, proposed**2)

@@ -17,12 +17,14 @@ from pfk.tracing.reading import Traced
 
 
 def start(model: Traced, label: Label) -> Array:
+    """A first state for each label."""
     states = jax.vmap(model.initial)(streams.noise(label, model.initial_noise))
     chex.assert_shape(states, (*label.move_bits.shape, *model.shape))
     return states
 
 
 def move(model: Traced, t: Array, label: Label, x: Array) -> Array:
+    """The states at time t, from those before and a label for each."""
     noise = streams.noise(label, model.transition_noise)
     moved = jax.vmap(model.transition, in_axes=(0, None, 0))(noise, t, x)
     chex.assert_equal_shape([moved, x])
@@ -39,6 +41,8 @@ def weigh(model: Traced, t: Array, x: Array) -> Array:
 @register_dataclass
 @dataclass(frozen=True)
 class ContinuousDynamics:
+    """The species of points with real states. Their mean is c_t G_t."""
+
     model: Traced
     log_scale: Table  # (P,) log c_t
     log_peak: Table  # (P,) a proved bound on log G_t
@@ -46,6 +50,7 @@ class ContinuousDynamics:
 
     @property
     def length(self) -> int:
+        """P, the number of times."""
         return self.log_scale.shape[-1]
 
     def padded(self) -> "ContinuousDynamics":
@@ -59,17 +64,21 @@ class ContinuousDynamics:
         return {op.name for program in programs for op in program.code.ops}
 
     def root(self, label: Label, member: Array) -> Array:
+        """The state of each root. There is only one member."""
         return start(self.model, label)
 
     def mean(self, t: Array, state: Array) -> Array:
+        """As `Species.mean`."""
         log_potential = weigh(self.model, t, state)
         mean = jnp.exp(log_potential + self.log_scale[t])
         return jnp.where(log_potential > self.log_peak[t], -1.0, mean)
 
     def advance(self, t: Array, label: Label, parent: Array, threshold: Array) -> Array:
+        """As `Species.advance`. A point has no use for the threshold."""
         return move(self.model, t, label, parent)
 
     def show(self, states: Table, times: int | None = None) -> Table:
+        """Real states are the user's paths as they stand."""
         return states
 
     def read(self, path: Array) -> tuple[Array, Array]:

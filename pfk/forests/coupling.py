@@ -33,6 +33,8 @@ _REMEMBERED_VALUES = 1 << 22
 
 
 class StepInfo(NamedTuple):
+    """What a Metropolis step did."""
+
     ok: Array  # whether the step could be completed
     status: Array  # a Status
     accepted: Array
@@ -42,6 +44,7 @@ class StepInfo(NamedTuple):
 
 
 def steps_of(plan: Tuned, labels: Label, active: Array) -> Steps:
+    """The steps with these labels, for a plan of one model."""
     return Steps(labels, active, jnp.zeros(len(active), int), jnp.full(len(active), plan.num_roots))
 
 
@@ -74,9 +77,11 @@ class _Pool:
         self.width = kernel.usual_width(plan.length)
 
     def history(self) -> History:
+        """An empty history that no forest within the capacity can fill."""
         return kernel.full_history(self.plan.system.dynamics, self.capacity)
 
     def no_forests(self, count: int) -> tuple[Array, kernel.Free]:
+        """The status and the free forests of so many steps that have not been grown."""
         none = jnp.zeros(count, jnp.int32)
         paths = jnp.zeros((count, *self.like.shape), self.like.dtype)
         return none, kernel.Free(none, none, paths)
@@ -84,6 +89,7 @@ class _Pool:
     def free(
         self, labels: Label, wanted: Array, known: tuple, history: History, lazy: bool
     ) -> tuple[tuple[Array, kernel.Free], History]:
+        """What is `known`, with the free forests of the wanted steps filled in."""
         dynamics, law, _ = self.plan.system
 
         def work(items: Array, active: Array, history: History) -> tuple:
@@ -95,6 +101,7 @@ class _Pool:
         return in_rounds(work, wanted, known, width=width, most=most, scratch=history)
 
     def _counts(self, work: Any, wanted: Array, width: int, most: Array) -> tuple[Array, Array]:
+        """The status and one count for each wanted step."""
         none = jnp.zeros(len(wanted), jnp.int32)
         return in_rounds(work, wanted, (none, none), width=min(width, len(wanted)), most=most)[0]
 
@@ -115,6 +122,7 @@ class _Pool:
         )
 
     def bounds(self, labels: Label, wanted: Array) -> tuple[Array, Array]:
+        """The status and the bound of each wanted step."""
         dynamics, law, bound = self.plan.system
 
         def work(items: Array, active: Array, _: None) -> tuple:
@@ -128,6 +136,7 @@ class _Pool:
 
 @pooled
 def _metropolis(plan: Tuned, labels: Label, states: Array, valid: Array) -> tuple[Array, StepInfo]:
+    """One step from each of n paths of states."""
     pool = _Pool(plan, len(valid))
     rows = jnp.arange(len(valid))
     (first, free), _ = pool.free(labels, valid, pool.no_forests(len(valid)), pool.history(), False)
@@ -140,6 +149,7 @@ def _metropolis(plan: Tuned, labels: Label, states: Array, valid: Array) -> tupl
 
 @kept_jit
 def metropolis_step(key: Array, plan: Tuned, path: Array) -> tuple[Array, StepInfo]:
+    """The pure core of `pfk.metropolis_step`."""
     states, valid = read_path(plan, path)
     states, info = take(_metropolis(plan, streams.from_key(key), states[None], valid[None]), 0)
     return _shown(plan, states, info.ok), info
@@ -163,6 +173,8 @@ class _Chains(NamedTuple):
 
 
 class _Coupler:
+    """The stages of coupling from the past. Each takes the chains, and gives them back."""
+
     def __init__(self, plan: Tuned, labels: Label, max_steps: Array) -> None:
         self.plan = plan
         self.labels = labels
@@ -173,6 +185,7 @@ class _Coupler:
         self.memory = 2 ** int(np.clip(math.log2(room), 2, 6))
 
     def start(self) -> _Chains:
+        """Chains that know of no step yet."""
         count = len(self.rows)
         size = len(self.rows) * self.memory
         like = self.pool.like
@@ -190,9 +203,11 @@ class _Coupler:
         return self.rows * self.memory + (age & self.memory - 1)
 
     def remembers(self, c: _Chains, age: Array) -> Array:
+        """Whether each chain has the step of this age in its memory."""
         return take(c.ages.ravel(), self.place(age)) == age
 
     def going(self, c: _Chains) -> Array:
+        """Whether each chain has neither failed nor reached the present."""
         return (c.status == Status.OK) & (c.age >= 0)
 
     def skip(self, c: _Chains) -> _Chains:
@@ -264,11 +279,13 @@ class _Coupler:
         )
 
     def turn(self, c: _Chains) -> _Chains:
+        """Each stage once, passing over idle steps in between."""
         return self.skip(self.move(self.skip(self.prove(self.skip(self.explore(c))))))
 
 
 @pooled
 def _couple(plan: Tuned, labels: Label, max_steps: Array) -> tuple[Array, CouplingInfo]:
+    """The states of n exact draws, and how each was reached."""
     coupler = _Coupler(plan, labels, max_steps)
     c = lax.while_loop(lambda c: coupler.going(c).any(), coupler.turn, coupler.start())
     searched = jnp.minimum(c.age + 1, max_steps)
@@ -278,5 +295,6 @@ def _couple(plan: Tuned, labels: Label, max_steps: Array) -> tuple[Array, Coupli
 
 
 def cftp(plan: Tuned, chain: Label, max_steps: Array) -> tuple[Array, CouplingInfo]:
+    """One exact draw, as the user's path."""
     states, info = take(_couple(plan, chain, jnp.full(1, max_steps, int)), 0)
     return _shown(plan, states, info.ok), info

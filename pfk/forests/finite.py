@@ -22,6 +22,9 @@ from pfk.runtime.padding import shared_size, stretched
 
 # Scales need not be exact, so a state this far below the likeliest is held here, not lost.
 _LOG_FLOOR = -600.0
+# A visited state keeps a positive mean even if it underflows: the bound must cover it.
+# No bound that covers a mean of exp(200) can pass, so capping there changes no draw.
+_LOG_MEANS = (-690, 200)
 
 
 def _thresholds(probabilities: np.ndarray) -> np.ndarray:
@@ -44,6 +47,8 @@ def _invert(thresholds: Array, start: Table | int, width: int, u: Array) -> Arra
 @register_dataclass
 @dataclass(frozen=True)
 class FiniteDynamics:
+    """The species of points with finite states."""
+
     initial: Table  # (S,) thresholds
     thresholds: Table | None  # (E * S, K), with an axis of P first if they vary; None on a lattice
     successors: Table  # (E * S, K) int32; an impossible move repeats a possible one
@@ -53,10 +58,12 @@ class FiniteDynamics:
 
     @property
     def length(self) -> int:
+        """P, the number of times."""
         return self.means.shape[0]
 
     @property
     def num_states(self) -> int:
+        """S, for one member."""
         return self.initial.shape[0]
 
     def padded(self) -> "FiniteDynamics":
@@ -68,6 +75,7 @@ class FiniteDynamics:
         )
 
     def operations(self) -> set[str]:
+        """None, since no function of the user's is run."""
         return set()
 
     def into(self, t: Array) -> tuple[Table, Table]:
@@ -76,13 +84,16 @@ class FiniteDynamics:
         return tables if self.successors.ndim == 2 else rows(tables, t)
 
     def root(self, label: Label, member: Array) -> Array:
+        """The state of each root, in its own member."""
         state = _invert(self.initial, 0, self.num_states, uniform(label.move_bits))
         return (member * self.num_states + state).astype(jnp.int32)
 
     def mean(self, t: Array, state: Array) -> Array:
+        """As `Species.mean`."""
         return take(self.means.ravel(), t * self.means.shape[1] + state)
 
     def advance(self, t: Array, label: Label, parent: Array, threshold: Array) -> Array:
+        """As `Species.advance`. A point has no use for the threshold."""
         width = self.successors.shape[-1]
         if self.thresholds is None:  # all states move as state 0 does, so none is looked up
             move = (uniform(label.move_bits) * width).astype(jnp.int32)
@@ -137,9 +148,7 @@ def scale(model: FiniteModel, whole_peaks: bool) -> Scaled:
     if whole_peaks:
         boosts = scales.log_boosts(log_potentials.max(axis=1) + log_scale)
     log_scale += boosts
-    # A visited state keeps a positive mean even if it underflows: the bound must cover it.
-    # No bound that covers a mean of exp(200) can pass, so capping there changes no draw.
-    means = np.exp(np.clip(log_potentials + log_scale[:, None], -690, 200))
+    means = np.exp(np.clip(log_potentials + log_scale[:, None], *_LOG_MEANS))
     return Scaled(np.where(alive, means, 0), log_scale, boosts, filtered)
 
 

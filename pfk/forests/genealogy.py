@@ -50,6 +50,7 @@ class Forest:
 
 @backend.host_jit()
 def _grow(key: jax.Array, plan: Tuned, spine: Array | None) -> tuple[growth.Grown, jax.Array]:
+    """One forest with its whole history, and its spine or its proposed path."""
     dynamics, law, _ = plan.system
     # With a run for each time, the history has no gaps and lists every parent.
     dynamics = replace(dynamics, schedule=dynamics.schedule._replace(stops=jnp.arange(plan.length)))
@@ -69,6 +70,7 @@ def _grow(key: jax.Array, plan: Tuned, spine: Array | None) -> tuple[growth.Grow
 
 
 def _forest(key: jax.Array, plan: Plan, path: ArrayLike | None) -> Forest:
+    """The free forest, or the one around `path`. Its room grows until it fits."""
     if not isinstance(plan, Tuned) or np.ndim(plan.log_unit):
         raise InputError("Expected one plan from pfk.prepare(key, model), for the forests.")
     with checks.float64():

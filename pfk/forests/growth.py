@@ -34,7 +34,8 @@ class Species(Protocol):
     """How particles branch and move. States have a leading axis of particles."""
 
     @property
-    def schedule(self) -> Schedule: ...
+    def schedule(self) -> Schedule:
+        """Where runs end, and the most children at each time."""
 
     def mean(self, t: Array, state: ArrayTree) -> Array:
         """Mean offspring count; NaN if undefined, negative if it breaks its proved bound."""
@@ -44,6 +45,8 @@ class Species(Protocol):
 
 
 class Particles(NamedTuple):
+    """n particles."""
+
     state: ArrayTree  # (n, ...)
     line: Label  # (n,)
     tag: Array  # (n,) int32
@@ -62,12 +65,16 @@ Spines = Callable[[Array], tuple[Particles, Array]]
 
 
 class Grown(NamedTuple):
+    """What is left of the forests once they have reached the last time."""
+
     leaves: Array  # (num_tags,)
     usage: Usage
     record: Record
 
 
 class _Population(NamedTuple):
+    """The arrays that growth updates in place."""
+
     particles: Particles
     links: Array
     end: Array  # the first link that is not yet given out
@@ -81,6 +88,8 @@ class _Population(NamedTuple):
 
 
 class _Progress(NamedTuple):
+    """Where growth stands between two runs."""
+
     first: Array  # the first time of the next run
     half: Array  # the one that holds the parents
     offset: Array  # of the next run in the history
@@ -90,6 +99,7 @@ class _Progress(NamedTuple):
 
 
 def _whole(counts: Array) -> Array:
+    """Counts as integers. One that is too large for any pool stays too large."""
     return jnp.minimum(counts, MAX_CAPACITY + 1).astype(jnp.int64)
 
 
@@ -111,6 +121,7 @@ class _Grower:
         self.spacings = streams.spacing(np.arange(len(self.stops)))  # a hash less to compile
 
     def empty(self, like: Particles, history: History | None) -> _Population:
+        """A population with room for particles like these."""
         size = self.layout.first_slot(2)
         particles = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), like)
         links = jnp.zeros(self.layout.first_link(2), int)
@@ -136,6 +147,7 @@ class _Grower:
         return layout.tiles(layout.fitting(ends[-1]), body, population._replace(end=ends[-1]))
 
     def outcome(self, t: Array, run: Run, state: ArrayTree, label: Label) -> Array:
+        """The outcome of each slot after time t, as `usage` defines it."""
         mean = self.species.mean(t, state)
         count = self.law.children(t, mean, label)
         sound = (mean >= 0) & (count <= take(self.most, t))

@@ -34,10 +34,13 @@ from pfk.tracing.flatten import trace
 from pfk.tracing.quadratic import Squares
 from pfk.tracing.reading import Traced
 
+_INSIDE = 1e-6  # how far a tangent is moved inside its range, for each deviation of the noise
 OfState = Callable[[Array, Array], Array]
 
 
 class Guided(NamedTuple):
+    """A model with the user's path law."""
+
     model: Traced
     log_mass: float  # log Z of the user's model, less log Z of this one
     twisted: bool = True
@@ -45,6 +48,7 @@ class Guided(NamedTuple):
 
 @backend.host_jit()
 def _slope_range(model: Traced, times: Array) -> Span:
+    """The range of each log potential's gradient over all states."""
     everywhere = Span(jnp.full(model.shape, -jnp.inf), jnp.full(model.shape, jnp.inf))
     return jax.vmap(lambda t: gradient(model.log_potential, (t,), everywhere))(times)
 
@@ -94,6 +98,7 @@ def _rebuilt(
 
 
 def _affine(model: Traced, centre: np.ndarray, tilted: Tilted, potential: OfState) -> Traced:
+    """The model that moves as a tilted chain about `centre`, with this log potential."""
     matrix, drift, spread = tilted.chain
     offset = centre + drift - times(matrix, np.roll(centre, 1, axis=0))
     return _rebuilt(
@@ -130,7 +135,7 @@ class Guide:
         lo, hi = (end[: len(self.slope)].reshape(self.centre.shape) for end in ends)
         with np.errstate(invalid="ignore", divide="ignore"):
             units = np.linalg.norm(self.chain.spread, axis=2).max(axis=0)
-            room = np.minimum(1e-6 / units, (hi - lo) / 2)
+            room = np.minimum(_INSIDE / units, (hi - lo) / 2)
             slope = np.fmin(np.fmax(self.slope, lo + room), hi - room)
         moved = not np.array_equal(slope, self.slope, equal_nan=True)
         self.slope = slope

@@ -31,6 +31,8 @@ ROUND_COST = 5  # twice the fixed cost of growing a pool, in tiles of particles
 
 
 class Free(NamedTuple):
+    """The free forests of K steps: their leaves, and the path that each proposes."""
+
     proposed: Array  # (K,)
     bystanders: Array  # (K,)
     paths: Table  # (K, P, ...) meaningless for a proposal that died out
@@ -142,6 +144,7 @@ def point_forests(
 def free_forests(
     dynamics: Dynamics, law: Law, steps: Steps, history: History, capacity: int, lazy: bool
 ) -> tuple[Free, Usage, History]:
+    """Grow the proposals and the bystanders, and pick the proposed paths."""
     leaves, usage, runs, history = point_forests(dynamics, law, steps, history, capacity, lazy=lazy)
     record = Record(history, runs, growth.stops_of(dynamics), Layout(capacity, 0).tile, 0)
     return Free(leaves[0], leaves[1], picked_paths(steps, leaves[0], record)), usage, history

@@ -42,9 +42,11 @@ class Layout:
         self.padded = -(-capacity // self.tile) * self.tile
 
     def first_slot(self, half: Array | int) -> Any:
+        """Where a half starts among the particles."""
         return half * (self.reserved + self.padded)
 
     def first_link(self, half: Array | int) -> Any:
+        """Where a half starts among the links."""
         return half * (self.padded + 2 * self.tile)
 
     def fitting(self, born: Array) -> Array:
@@ -59,9 +61,12 @@ class Layout:
         )[1]
 
     def slots(self, start: Array) -> Array:
+        """Those of the tile from `start`."""
         return start + jnp.arange(self.tile)
 
     def clear(self, links: Array, half: Array, size: Array) -> Array:
+        """Zero the first `size` links of a half."""
+
         def body(start: Array, links: Array) -> Array:
             return write(links, jnp.zeros(self.tile, int), self.first_link(half) + start)
 
@@ -71,7 +76,7 @@ class Layout:
         """Link the children that `backend.place_children` leaves out, if `clear` came before."""
 
         def body(start: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            (links, latest) = carry
+            links, latest = carry
             here = self.first_link(half) + start
             own = lax.dynamic_slice_in_dim(links, here, self.tile, allow_negative_indices=False)
             filled = backend.running_max(own, latest)

@@ -36,6 +36,7 @@ def _capacity(system: System, tuning: Tuning) -> int:
 
 
 def _plan(key: jax.Array, model: Read, shared: Options) -> ForestPlan:
+    """Run the pilot. It raises if a draw is out of reach."""
     options = ForestOptions.of(shared)
     seed = streams.branch(streams.host_labels(key), Stream.PILOT)
     if isinstance(model, FiniteModel):

@@ -16,6 +16,8 @@ from jax.tree_util import register_dataclass
 from pfk.randomness.streams import Label, Stream, branch, uniform
 from pfk.runtime.arrays import Table
 
+_ROUNDING = 1e-9  # of a mean
+
 
 @register_dataclass
 @dataclass(frozen=True)
@@ -23,9 +25,11 @@ class Rounding:
     """floor(m + W): the least variance that a count with mean m can have."""
 
     def children(self, t: Array, mean: Array, label: Label) -> Array:
+        """The count of a free particle."""
         return jnp.floor(mean + uniform(label.count_bits))
 
     def siblings(self, t: Array, mean: Array, label: Label) -> Array:
+        """The spine's size-biased count, less the child that continues it."""
         # Siblings below rank floor(m) always exist and those above never do.
         whole = jnp.floor(mean)
         last = mean * (whole + 1 - uniform(label.count_bits)) > whole * (whole + 1)
@@ -46,17 +50,20 @@ class Uniform:
     largest: Table  # (P,) q_t
 
     def children(self, t: Array, mean: Array, label: Label) -> Array:
+        """The count of a free particle."""
         largest = self.largest[t]
         litter = 1 + jnp.floor(largest * uniform(branch(label, Stream.LITTER).count_bits))
         return jnp.where(2 * mean > uniform(label.count_bits) * (largest + 1), litter, 0)
 
     def siblings(self, t: Array, mean: Array, label: Label) -> Array:
+        """The spine's size-biased count, less the child that continues it."""
         # The count k has distribution function k (k + 1) / (q (q + 1)), whatever the mean.
         largest = self.largest[t]
         target = uniform(label.count_bits) * largest * (largest + 1)
         return jnp.minimum(jnp.floor((jnp.sqrt(1 + 4 * target) - 1) / 2), largest - 1)
 
     def threshold(self, t: Array, label: Label, rank: Array, of_spine: Array) -> Array:
+        """As `Rounding.threshold`. A litter exists whole or not at all."""
         return jnp.where(of_spine, 0.0, uniform(label.count_bits) * (self.largest[t] + 1) / 2)
 
 
@@ -72,7 +79,11 @@ def make_law(name: str, peak_means: np.ndarray) -> Law:
 
 def most_children(law: Law, peak_means: np.ndarray) -> np.ndarray:
     """The largest count at each time. A mean that is whole could round up in float64."""
-    return np.asarray(law.largest) if isinstance(law, Uniform) else np.floor(peak_means + 1e-9) + 1
+    return (
+        np.asarray(law.largest)
+        if isinstance(law, Uniform)
+        else np.floor(peak_means + _ROUNDING) + 1
+    )
 
 
 def mean_siblings(law: Law, peak_means: np.ndarray) -> np.ndarray:

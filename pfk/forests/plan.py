@@ -28,6 +28,7 @@ _FEWEST_EVIDENCE_STEPS = 32
 
 
 def _batches(plan: Tuned, count: int, batch_size: int | None, workers: int) -> list[range]:
+    """The draws in batches of even size, so that every worker has the same number."""
     if batch_size is None:
         moves = 1 + min(plan.tuning.mean_steps, plan.mean_bound / (1 + plan.tuning.mean_side))
         most = min(_BATCH_WORK / plan.cost, _BATCH_VALUES / plan.length / moves, 4096)
@@ -51,6 +52,7 @@ def _evidence(plan: Tuned, pool: Pool, key: jax.Array, totals: np.ndarray) -> tu
 
 
 def _sample(plan: Tuned, key: jax.Array, count: int, options: ForestOptions) -> Draws:
+    """Run batches of chains on every core, and estimate log Z from their proposals."""
     dynamics = plan.system.dynamics
     like = kernel.state_like(plan.system.dynamics)
     path = dynamics.show(np.zeros(like.shape, like.dtype))
@@ -98,8 +100,12 @@ def _sample(plan: Tuned, key: jax.Array, count: int, options: ForestOptions) -> 
 @register_dataclass
 @dataclass(frozen=True, repr=False)
 class ForestPlan(Tuned):
+    """A plan that draws by coupling from the past."""
+
     def draw(self, label: streams.Label, max_steps: jax.Array) -> tuple[jax.Array, CouplingInfo]:
+        """As `Plan.draw`."""
         return coupling.cftp(self, label, max_steps)
 
     def sample(self, key: jax.Array, count: int, options: Options) -> Draws:
+        """As `Plan.sample`."""
         return _sample(self, key, count, ForestOptions.of(options))

@@ -32,6 +32,7 @@ class NoRoom(LimitError):
 
 
 def check_faults(usage: Usage) -> None:
+    """Raise if a forest met NaN, or a potential above its proved bound."""
     if usage.nan_time != NEVER:
         raise undefined(int(usage.nan_time))
     if usage.breach_time != NEVER:
@@ -39,6 +40,7 @@ def check_faults(usage: Usage) -> None:
 
 
 def default_capacity() -> int:
+    """The particles that a pool has room for before it grows."""
     return 4 * backend.pool_size()
 
 
@@ -52,6 +54,7 @@ class Meter:
     limit: float = math.inf
 
     def add(self, usage: Usage) -> None:
+        """Count one call, and raise if the run has passed its limit or been cancelled."""
         self.live += int(usage.live)
         self.slots += int(usage.slots)
         stop_if_cancelled()
@@ -96,23 +99,27 @@ class Pool:
             raise self._no_room(1, True, 0)
 
     def _spines(self) -> np.ndarray:
+        """Zeros in the shape of one call's spines."""
         return np.zeros(
             (self.like.shape[0], kernel.most_spines(self.width), *self.like.shape[1:]),
             self.like.dtype,
         )
 
     def _bytes(self, scale: int, free: bool) -> int:
+        """What a call holds at this scale. Only `free` forests need a larger history."""
         state = self.like.dtype.itemsize * math.prod(self.like.shape[1:])
         tables = self.length * (3 * self.width * state + 12 * self.system.bound.slots)
         histories = self.history_size * (1 + scale if free and scale > 1 else 1)
         return scale * self.capacity * (4 * state + 56) + histories * (state + 4) + tables
 
     def _fits(self, scale: int, free: bool) -> bool:
+        """Whether a call at this scale is within the memory and the largest capacity."""
         return (
             self._bytes(scale, free) <= self.memory and scale * self.capacity <= self.max_capacity
         )
 
     def _no_room(self, scale: int, free: bool, time: int) -> NoRoom:
+        """The error for a forest that needs this scale at that time."""
         return NoRoom(
             f"At time {time} a forest needs {self._bytes(scale, free) / 2**20:,.1f} MiB or more, "
             f"and memory_limit leaves {self.memory / 2**20:,.1f} MiB for each pool. No draws are "
@@ -120,6 +127,7 @@ class Pool:
         )
 
     def _grow(self, scale: int, free: bool, usage: Usage) -> int:
+        """The next scale that fits. It raises if there is none."""
         for larger in (4 * scale, 2 * scale):
             if self._fits(larger, free):
                 return larger
@@ -218,6 +226,8 @@ class Pool:
         return proposed, slack, paths
 
     def sides(self, steps: Steps, paths: np.ndarray, sizes: Number | float) -> np.ndarray:
+        """side(z) for one path of states under each step. `sizes` are the expected ones."""
+
         def call(part: np.ndarray, packed: np.ndarray, scale: int) -> Array:
             spines = self._spines()
             spines[: self.length, : len(part)] = paths[part].swapaxes(0, 1)
@@ -234,6 +244,8 @@ class Pool:
         return self._run(call, steps, sizes, self.width, most=kernel.most_spines(self.width))[0]
 
     def bounds(self, steps: Steps, sizes: Number | float) -> np.ndarray:
+        """The bound of each step. `sizes` are their expected numbers of live particles."""
+
         def call(part: np.ndarray, packed: np.ndarray, scale: int) -> Array:
             return self.calls.bounds(self.system, packed, scale * self.capacity)
 

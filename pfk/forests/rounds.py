@@ -20,6 +20,7 @@ Work = Callable[[Array, Array, Any], tuple[Any, Usage, Any]]
 
 
 def status_of(usage: Usage) -> Array:
+    """The `Status` of a round."""
     times = jnp.stack([usage.overflow_time, usage.nan_time, usage.breach_time])
     codes = jnp.array([Status.OVERFLOW, Status.NAN, Status.WRONG_BOUND], jnp.int32)
     return jnp.where(times == NEVER, 0, codes).max()

@@ -29,6 +29,7 @@ class NoSiblings:
     width: ClassVar[int] = 64
 
     def num_cells(self) -> int:
+        """One, which nothing reads."""
         return 1
 
     def __call__(
@@ -78,31 +79,39 @@ class Tuned(Plan):
 
     @property
     def length(self) -> int:
+        """P, the number of times."""
         return self.system.dynamics.length
 
     @property
     def num_roots(self) -> Number:
+        """N_1, the number of roots of a free forest."""
         return self.tuning.num_roots
 
     @property
     def mean_bound(self) -> Number:
+        """The mean of a step's bound, as the pilot measured it."""
         return self.tuning.mean_bound
 
     @property
     def cost(self) -> Number:
+        """The particle steps that a draw takes on average."""
         return self.tuning.cost
 
     @property
     def capacity(self) -> int:
+        """The particles that `cftp` has room for."""
         return self.slots
 
     def with_capacity(self, capacity: int) -> Self:
+        """As `Plan.with_capacity`."""
         return replace(self, slots=as_count("capacity", capacity)).described(self.about)
 
     def aligned(self, plans: Sequence[Self]) -> Self:
+        """With the largest capacity of the plans."""
         return self.with_capacity(max(plan.capacity for plan in plans))
 
     def summary(self) -> str:
+        """The forests' own fields."""
         return (
             f"offspring={type(self.system.law).__name__.lower()!r}, guided={bool(self.guided)}, "
             f"num_roots={int(self.num_roots)}, mean_bound={self.mean_bound:.4g}, "

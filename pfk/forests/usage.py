@@ -17,6 +17,8 @@ _FAULT = -(1 << 62)
 
 
 class Usage(NamedTuple):
+    """The report of one growth."""
+
     overflow_time: Array  # NEVER, or when the particles outgrew the capacity
     history_full: Array  # 0 or 1
     nan_time: Array  # NEVER, or when a state or a potential was NaN
@@ -55,6 +57,7 @@ def _least_and_sums(*columns: Array) -> tuple[Array, ...]:
 
 
 def summarise(record: Record, tally: Array, capacity: int) -> Usage:
+    """The usage, from the table of runs and the tally of outcomes."""
     runs = Run(*record.runs.T)
     tile = record.tile
     length = len(record.stops)

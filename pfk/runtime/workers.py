@@ -1,8 +1,9 @@
-"""Host threads that keep every core and device busy."""
+"""Host threads that keep every core and device busy. No other module starts or ends one."""
 
 import contextlib
 import itertools
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
 from typing import Any, TypeVar
@@ -14,6 +15,7 @@ from pfk.runtime import backend, checks
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 _LOCAL = threading.local()
+_NAME = "pfk"  # starts the name of each thread
 
 
 class Cancelled(Exception):
@@ -46,7 +48,7 @@ class DeviceThreads(futures.ThreadPoolExecutor):
             _LOCAL.number = next(numbers)
             _LOCAL.stop = self._stop
 
-        super().__init__(len(self.devices), "pfk", initializer=start)
+        super().__init__(len(self.devices), _NAME, initializer=start)
 
     def submit(
         self, function: Callable[..., Result], /, *args: Any, **kwargs: Any
@@ -84,3 +86,12 @@ def beside(function: Callable[..., Result], *arguments: Any) -> Iterator[futures
     """Run a function on a spare thread while the block runs. It is mostly for compiling."""
     with DeviceThreads(1) as thread:
         yield thread.submit(function, *arguments)
+
+
+def ended_within(seconds: float) -> bool:
+    """Wait so long for the threads that Ctrl-C has left behind, and say whether all have ended."""
+    deadline = time.monotonic() + seconds
+    own = [thread for thread in threading.enumerate() if thread.name.startswith(_NAME)]
+    for thread in own:
+        thread.join(max(deadline - time.monotonic(), 0))
+    return not any(thread.is_alive() for thread in own)

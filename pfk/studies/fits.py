@@ -30,7 +30,7 @@ def _estimates(settings: Settings, length: int, values: Values) -> dict[str, np.
     terms = np.array([*np.vander(centred, 5, increasing=True).T, *columns.values()])
     totals = np.einsum("rg,tg->tr", times, np.add.reduceat(terms, starts, axis=1))
     count = totals[0]
-    (a, b, c, d, *means) = totals[1:] / totals[0]
+    a, b, c, d, *means = totals[1:] / totals[0]
     spread = np.maximum(b - a * a, 0)
     return {f"mean_{name}": mean for name, mean in zip(columns, means, strict=True)} | {
         "free_energy_mean": energy.mean() + a,

@@ -54,7 +54,7 @@ def _moments(s: Summary) -> list[str]:
     if not s["lengths"] or s["free_energy_skewness"][-1] is None:
         return []
     last = len(s["lengths"]) - 1
-    (law, applies) = expected_law(s["settings"])
+    law, applies = expected_law(s["settings"])
     own = [_with_error(s, f"free_energy_{name}", last) for name in ("skewness", "excess_kurtosis")]
     rows = [[f"Length {s['lengths'][-1]}", *own]]
     rows += [[f"Tracy-Widom {law}", *(f"{value:.4f}" for value in MOMENTS[law])]] * applies

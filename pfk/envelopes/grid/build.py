@@ -18,24 +18,37 @@ from pfk.envelopes.grid.cells import MOST_LOSS, prove_cells
 from pfk.envelopes.grid.form import Form
 from pfk.envelopes.grid.half_lines import Expanded, HalfLines, expand, prove_half_lines
 from pfk.envelopes.grid.knots import Knots, empty_grid, spread_out, whole_tiles, widened
+from pfk.envelopes.grid.magnitudes import HUGE, LARGE, SMALL, WORST_LOSS
 from pfk.envelopes.grid.survey import Survey, survey
 from pfk.envelopes.grid.tables import MOST_SLOTS, TILE, Grid
 from pfk.errors import BoundError, LimitError
-from pfk.runtime.arrays import Tree, rows
+from pfk.runtime.arrays import Tree, first_true, rows
 from pfk.runtime.progress import stage_bar
 from pfk.runtime.workers import DeviceThreads
 
 _ROUNDS = 16
+_MOST_FAILURES = 5  # rounds in which some bound is not proved
 _DRAWS = 4000  # the knots are balanced for so many
 _COARSEST = 0.25  # the loss of a cell that a path may linger in
-# In particle steps of plain scalar code: one pair of slots in one pass, and one step of a proposal.
+_HOPELESS_LOSS = 12.0  # of a whole path: one proposal in 160,000 would be accepted
+_STEEPEST = 1e3  # a cap on what one cell's potential counts for, in logs
+_FLOAT32_LOSS = 1e30  # a cap that lets a loss be stored in float32
+_SLIGHT = 1e-9  # keeps a share or a weight above 0
+# In particle steps of plain scalar code: one pair of slots in one pass, one step of a proposal,
+# and what a round costs whatever its size.
 PAIR_COST = 0.08
 STEP_COST = 1.8
+_ROUND_COST = 2e5
 _MOST_PAIRS = 1e11
 _SLOT_BYTES = 115  # held at once in a round, as measured
+# A batch of proposals shares one table of each move. It has at most so many, and so many points.
+_MOST_LANES = 16384
+BATCH_POINTS = 7e7
 
 
 class Built(NamedTuple):
+    """A finished envelope, and what it costs."""
+
     grid: Grid
     loss: np.ndarray  # (P,) about minus the log acceptance of each time
     pairs: float  # in one pass
@@ -55,11 +68,12 @@ def effort(
 ) -> np.ndarray:
     """For the set-up and so many draws, in particle steps."""
     proposals = draws * np.exp(np.minimum(loss, 300))
-    lanes = min(16384, 7e7 / length)
+    lanes = min(_MOST_LANES, BATCH_POINTS / length)
     return PAIR_COST * pairs * (5 + proposals / lanes) + STEP_COST * length * proposals
 
 
 def _pairs(size: np.ndarray) -> float:
+    """The pairs of slots at neighbouring times, which one pass of the recursion visits."""
     return float(size[1:] @ size[:-1])
 
 
@@ -71,6 +85,7 @@ def _entry_loss(form: Form, knots: Knots, mean_square_r: np.ndarray) -> np.ndarr
 
 
 def _too_costly(loss: np.ndarray, reason: str) -> LimitError:
+    """The error for an envelope that is out of reach, with the times of the largest `loss`."""
     worst = ", ".join(map(str, sorted(np.argsort(-loss, kind="stable")[:3].tolist())))
     return LimitError(
         f"The grid envelope {reason}. The times that cost most are {worst}. It needs fewer knots "
@@ -86,10 +101,10 @@ def first_knots(form: Form, found: Survey, require: Callable[[float], None]) -> 
     square_r = (chance * np.nan_to_num(cells.r**2, posinf=0))[:, 1:-1].sum(axis=1)
     move_loss = cells.move_loss * (np.arange(length) < length - 1)[:, None]
     loss = move_loss + _entry_loss(form, knots, square_r).reshape(live.shape)
-    bend = np.where(cells.rough, _COARSEST, np.minimum(cells.potential_loss[..., 1], 1e3))
+    bend = np.where(cells.rough, _COARSEST, np.minimum(cells.potential_loss[..., 1], _STEEPEST))
     log_mass = np.logaddexp(log_chance, np.roll(log_chance, -1, axis=1)) - math.log(2)
     depth = np.minimum(log_mass.max(axis=1, keepdims=True) - log_mass, 100)
-    worth = np.cbrt(np.exp(log_mass) * np.minimum(loss + bend, 1e12)) * live
+    worth = np.cbrt(np.exp(log_mass) * np.minimum(loss + bend, WORST_LOSS)) * live
 
     # Lingering D below the log marginal's top costs D (move's sd / marginal's sd)^2 / 4 a step,
     # and what G lacks there. A cell may gain a part of that.
@@ -98,23 +113,24 @@ def first_knots(form: Form, found: Survey, require: Callable[[float], None]) -> 
     allowed = np.full(live.shape, _COARSEST)
     if form.noises.names[1] != "t":
         allowed = np.minimum(allowed, 1 / length + depth / (8 * variance * square_r)[:, None])
-    usual = (chance * np.clip(cells.log_potential, -1e100, 1e100))[:, 1:-1].sum(
+    usual = (chance * np.clip(cells.log_potential, -LARGE, LARGE))[:, 1:-1].sum(
         axis=1, keepdims=True
     )
-    allowed += (depth > 6) * np.clip(usual - cells.cell_top, 0, 1e3) / 4
-    fewest = np.sqrt(np.minimum(loss / allowed + bend / (_COARSEST + depth / 4), 1e12)) * live
+    allowed += (depth > 6) * np.clip(usual - cells.cell_top, 0, _STEEPEST) / 4
+    fewest = np.sqrt(np.minimum(loss / allowed + bend / (_COARSEST + depth / 4), WORST_LOSS)) * live
     gaps = ~live & (live.cumsum(axis=1) > 0) & (live[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
     # Between two modes, a few knots keep the wide cell away from both.
     fewest = np.maximum(fewest, 0.2 * live) + gaps * (
         1e-3 + 3 * (np.roll(live, 1, 1) | np.roll(live, -1, 1))
     )
 
-    totals = worth.sum(axis=1, keepdims=True) + 1e-100
+    totals = worth.sum(axis=1, keepdims=True) + SMALL
     squares = (totals**1.5).sum()
     aims = np.geomspace(0.1, 12, 40)
     aim = aims[effort(squares**2 / aims, length, aims, _DRAWS).argmin()]
     weights = np.maximum(worth * totals**-0.25 * math.sqrt(squares / aim), fewest)
-    for t in np.flatnonzero(~(weights.sum(axis=1) > 0))[:1]:
+    t = first_true(~(weights.sum(axis=1) > 0))
+    if t is not None:
         raise LimitError(
             f"The grid envelope cannot place its knots at time {t}: the model's numbers overflow "
             "there. Check its parameters."
@@ -181,7 +197,7 @@ def bound(form: Form, expanded: Expanded, knots: Knots, threads: DeviceThreads) 
         form, expanded, knots.edges, bounds, loose, slots.node[inner], threads
     )
     slots.mean_lo[halves], slots.mean_hi[halves] = np.clip(
-        [proved.mean_lo, proved.mean_hi], -1e150, 1e150
+        [proved.mean_lo, proved.mean_hi], -HUGE, HUGE
     )
     times.growth[1 : length + 1] = proved.growth
     times.crossing[1 : length + 1] = proved.crossing
@@ -189,7 +205,7 @@ def bound(form: Form, expanded: Expanded, knots: Knots, threads: DeviceThreads) 
     area[1:] += area[:-1]
     slots.node[:] += np.log(area / 2)
     slots.node[area == 0] = -np.inf
-    slots.node[halves] = np.where(proved.log_top < -1e150, -np.inf, proved.log_top)
+    slots.node[halves] = np.where(proved.log_top < -HUGE, -np.inf, proved.log_top)
     unproved = ~(slots.node < np.inf)
     if slots.spread:
         slots.spread.low[halves] = proved.r_low
@@ -218,7 +234,7 @@ def _losses(
     widths = knots.widths()
     density = np.nan_to_num(chance / (widths + np.roll(widths, 1)), posinf=0, copy=False)
     widths *= density + np.roll(density, -1)
-    return widths, np.minimum(_entry_loss(form, knots, square_r) + bounded.loss, 1e12)
+    return widths, np.minimum(_entry_loss(form, knots, square_r) + bounded.loss, WORST_LOSS)
 
 
 def _refined(
@@ -231,11 +247,11 @@ def _refined(
     widths = knots.widths()
     extra = spills * reach * np.diff(knots.edges)
     more = spills * np.clip(
-        np.ceil(extra / (1.5 * widths[knots.halves + np.array([1, -2])] + 1e-300)), 4, TILE - 4
+        np.ceil(extra / (1.5 * widths[knots.halves + np.array([1, -2])] + SMALL)), 4, TILE - 4
     )
     wider, parts = widened(knots, parts * (widths > 0), extra, np.nan_to_num(more))
     size = whole_tiles(wider.total(parts))
-    worth = (widened(knots, worth, extra, 0 * extra)[1] + 1e-9) * (parts > 0)
+    worth = (widened(knots, worth, extra, 0 * extra)[1] + _SLIGHT) * (parts > 0)
     shares = wider.running(worth / wider.each(wider.total(worth)))
     given = np.floor(shares * wider.each(size - 3 - wider.total(parts)) + 0.5)
     parts[:-1] += np.maximum(np.diff(given), 0) * (parts[:-1] > 0)
@@ -254,7 +270,7 @@ def _parts(mass: np.ndarray, loss: np.ndarray, rough: np.ndarray, aim: float) ->
     )
     worth = np.cbrt(cost)
     parts = np.ones(len(mass))
-    for factor in np.geomspace(1, 100, 25) / worth.max(initial=1e-100):
+    for factor in np.geomspace(1, 100, 25) / worth.max(initial=SMALL):
         parts[costly] = np.clip(
             np.rint(factor * worth * np.where(most == 32, 4, 1)), 1, np.minimum(np.ceil(most), 32)
         )
@@ -263,11 +279,29 @@ def _parts(mass: np.ndarray, loss: np.ndarray, rough: np.ndarray, aim: float) ->
     return parts
 
 
+def _around_unproved(knots: Knots, unproved: np.ndarray, reach: np.ndarray) -> Knots:
+    """Cut the first few cells with no bound at each time, and widen the window at such an end."""
+    is_early = knots.running(unproved * 1.0) < 16
+    parts = 1 + 7.0 * (unproved & np.roll(unproved, -1) & is_early)
+    return _refined(knots, parts, parts, unproved[knots.halves], reach)
+
+
+def _no_bound(bounded: Bounded) -> BoundError:
+    """The error for an envelope that has slots with no bound."""
+    first_slots = np.asarray(bounded.grid.times.first)
+    row = int(np.searchsorted(first_slots, bounded.unproved.argmax() + TILE, "right")) - 1
+    return BoundError(
+        f"The grid envelope found no bound at time {row - 1}: the potential has a pole, or grows "
+        "faster than the noise allows, or the sd of the move comes near 0."
+    )
+
+
 def build(
     form: Form, length: int, progress: bool | None, require: Callable[[float], None]
 ) -> Built:
     """The best envelope of some rounds. `require` raises if a round's bytes are too many."""
-    best: tuple[float, Built] | None = None
+    best: Built | None = None
+    least_cost = math.inf
     with (
         DeviceThreads() as threads,
         stage_bar(length, progress, "Finding the posterior") as bar,
@@ -275,7 +309,7 @@ def build(
     ):
         expanded = threads.submit(expand, form, length)
         knots, aim = first_knots(form, survey(form, length, threads), require)
-        reach = np.full((length, 2), 0.25)
+        reach = np.full((length, 2), 0.25)  # the share by which each end of a window would widen
         failures = 0
         for number in range(_ROUNDS):
             require(_SLOT_BYTES * len(knots.x))
@@ -283,62 +317,40 @@ def build(
             bar.set_description(f"Envelope, round {number + 1}")
             bounded = bound(form, expanded.result(), knots, threads)
             if bounded.unproved.any():
-                failures = failures + 1
-                if failures > 5:
+                failures += 1
+                if failures > _MOST_FAILURES:
                     break
                 spills = bounded.unproved[knots.halves]
-                parts = 1 + 7.0 * (
-                    bounded.unproved
-                    & np.roll(bounded.unproved, -1)
-                    & (knots.running(bounded.unproved * 1.0) < 16)
-                )
-                knots = _refined(knots, parts, parts, spills, reach)
+                knots = _around_unproved(knots, bounded.unproved, reach)
                 reach = reach * (1 + spills)
                 continue
-            chance = np.exp(
-                _own(
-                    recursion.smooth(form.noises, bounded.grid, length, threads, bar.update),
-                    len(knots.x),
-                )
-            )
+
+            log_chance = recursion.smooth(form.noises, bounded.grid, length, threads, bar.update)
+            chance = _own(np.exp(log_chance, out=log_chance), len(knots.x))
             mass, loss = _losses(form, knots, bounded, chance)
-            outside = chance[knots.halves]
-            by_time = np.maximum(-np.log(knots.total(mass * np.exp(-loss)) + 1e-9), 0)
+            by_time = np.maximum(-np.log(knots.total(mass * np.exp(-loss)) + _SLIGHT), 0)
             built = Built(bounded.grid, by_time, _pairs(knots.size))
             cost = float(effort(built.pairs, length, by_time.sum(), _DRAWS))
-            if np.isfinite(bounded.grid.slots.rest[0]) and (best is None or cost < best[0]):
-                best = cost, built
+            if np.isfinite(bounded.grid.slots.rest[0]) and (best is None or cost < least_cost):
+                best = built
+                least_cost = cost
+
             # Another round must save more than it costs.
-            if (
-                cost < effort(1.5 * built.pairs, length, aim, _DRAWS) + 2e5
-                or by_time.sum() < 1.3 * aim
-            ):
+            after_another = effort(1.5 * built.pairs, length, aim, _DRAWS) + _ROUND_COST
+            if cost < after_another or by_time.sum() < 1.3 * aim:
                 break
-            spills = outside > max(0.02 * aim / length, 1e-3 * outside.max())
+            outside = chance[knots.halves]
+            spills = outside > max(0.02 * aim / length, outside.max() / 1000)
             # While the half-lines hold the mass, the marginals say little about the cells.
-            parts = _parts(
-                mass * (loss > _COARSEST / 2 * (outside.sum() > 1)), loss, bounded.rough, aim
-            )
+            worth_cutting = loss > _COARSEST / 2 * (outside.sum() > 1)
+            parts = _parts(mass * worth_cutting, loss, bounded.rough, aim)
             knots = _refined(knots, parts, np.cbrt(mass * loss), spills, reach)
             reach = reach * (1 + 0.5 * spills)
             if knots.size.max() > MOST_SLOTS or _pairs(knots.size) > _MOST_PAIRS:
                 break
     if best is None:
-        t = (
-            int(
-                np.searchsorted(
-                    np.asarray(bounded.grid.times.first), bounded.unproved.argmax() + TILE, "right"
-                )
-            )
-            - 2
-        )
-        raise BoundError(
-            f"The grid envelope found no bound at time {t}: the potential has a pole, or grows "
-            "faster than the noise allows, or the sd of the move comes near 0."
-        )
-    if not best[1].loss.sum() < 12:
-        raise _too_costly(
-            best[1].loss,
-            f"would accept about one path in 1e{best[1].loss.sum() / math.log(10):.0f}",
-        )
-    return best[1]
+        raise _no_bound(bounded)
+    if not best.loss.sum() < _HOPELESS_LOSS:
+        digits = best.loss.sum() / math.log(10)
+        raise _too_costly(best.loss, f"would accept about one path in 1e{digits:.0f}")
+    return best

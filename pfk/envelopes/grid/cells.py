@@ -1,5 +1,6 @@
 """What interval arithmetic proves about each cell, and what each slot takes from its two cells."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from pfk.envelopes.grid.form import Form
+from pfk.envelopes.grid.magnitudes import HUGE
 from pfk.envelopes.grid.tables import TILE, Spread
 from pfk.intervals import spans
 from pfk.intervals.refine import Profile, profile
@@ -16,13 +18,14 @@ from pfk.intervals.spans import Span, with_margin
 from pfk.runtime import backend
 from pfk.runtime.arrays import Table, rows
 from pfk.runtime.backend import staged
-from pfk.runtime.padding import padded
+from pfk.runtime.chunks import chunks
 from pfk.runtime.workers import DeviceThreads
 from pfk.tracing.program import Program
 
 _TILES = 128  # in one compiled call
-_HUGE = 1e150
-MOST_LOSS = 3.0
+_WAITING = 32  # the most calls whose results wait in memory
+MOST_LOSS = 3.0  # in log acceptance: what a cell is charged where nothing better is known
+_MOST_EXCESS = 1e6  # a cap on how far a bound is said to lie above its knot
 
 
 class Cells(NamedTuple):
@@ -62,6 +65,7 @@ def _reciprocal(sd: Profile) -> Profile:
 
 
 def _change(value: Span) -> Array:
+    """The most by which a value differs between the two ends of each cell."""
     return jnp.maximum(value.hi[1:] - value.lo[:-1], value.hi[:-1] - value.lo[1:])
 
 
@@ -97,7 +101,7 @@ def _tile(law: Array, x: Array, g: Profile, mean: Profile, sd: Profile | Array) 
     log_top = with_margin(by_chord(chord, g.value.hi, g.above, g.range.hi))
 
     # The residual (x' - mean) r differs from its bilinear form by a share of itself, and a shift.
-    (widest, curvature) = law
+    widest, curvature = law
     high = r.range.hi
     rise = _change(mean.value)
     shear = _change(r.value)
@@ -119,18 +123,18 @@ def _tile(law: Array, x: Array, g: Profile, mean: Profile, sd: Profile | Array) 
     log_gap = share + (shear / r.range.lo) ** 2 / 8
     log_high = by_chord(fine, jnp.log(r.value.hi), log_gap, jnp.log(high))
     spread = Spread(
-        low, jnp.minimum(largest(high), _HUGE), log_high, largest(jnp.where(fine, shear, 0))
+        low, jnp.minimum(largest(high), HUGE), log_high, largest(jnp.where(fine, shear, 0))
     )
 
     # Hand-written bounds may have no lower end, and floats may overflow.
     value = jnp.where(jnp.isfinite(g.value.lo), g.value.lo, jnp.fmin(g.computed, g.value.hi))[1:-1]
-    excess = jnp.where(log_top > -_HUGE, jnp.minimum(log_top - value, 1e6), 0)
+    excess = jnp.where(log_top > -HUGE, jnp.minimum(log_top - value, _MOST_EXCESS), 0)
     bent = curvature * (turn**2 + (shear / r.range.lo) ** 2) / 8 + shift * high + 2 * log_gap
     middle = jnp.where(jnp.isfinite(own), mean.computed[1:-1], jnp.nan)
     return Cells(
-        log_top=jnp.where(log_top < -_HUGE, -jnp.inf, log_top),
-        mean_lo=jnp.clip(mean_lo, -_HUGE, _HUGE),
-        mean_hi=jnp.clip(mean_hi, -_HUGE, _HUGE),
+        log_top=jnp.where(log_top < -HUGE, -jnp.inf, log_top),
+        mean_lo=jnp.clip(mean_lo, -HUGE, HUGE),
+        mean_hi=jnp.clip(mean_hi, -HUGE, HUGE),
         turn=largest(jnp.where(fine, turn, 0)),
         spread=spread,
         cell_top=with_margin(g.range.hi)[1:],
@@ -149,11 +153,13 @@ def _tile(law: Array, x: Array, g: Profile, mean: Profile, sd: Profile | Array) 
 # Each function is compiled by itself, so that models share what they have in common.
 @backend.host_jit("staged quick")
 def _profiles(program: Program, times: Array, x: Array) -> Profile:
+    """The profile of a program on each of some tiles."""
     return jax.vmap(lambda t, x: profile(program, (t,), x))(times, x)
 
 
 @backend.host_jit()
 def _at_zero(program: Program, times: Array) -> Array:
+    """The values of a program that does not depend on the state."""
     return jax.vmap(program, (0, None))(times, 0.0)
 
 
@@ -161,6 +167,7 @@ _combined = backend.host_jit("staged quick")(jax.vmap(_tile, (None, 0, 0, 0, 0))
 
 
 def _tiles(form: Form, times: np.ndarray, x: np.ndarray) -> Cells:
+    """The cells of some tiles, each given with a slot more on either side."""
     g, mean = (_profiles(program, times, x) for program in (form.potential, form.mean))
     sd = _profiles(form.sd, times, x) if form.varying else _at_zero(form.sd, times)
     law = form.noises.law(True)
@@ -174,18 +181,18 @@ def prove_cells(
     wide = np.concatenate([[np.inf], x, [-np.inf]])
     windows = np.lib.stride_tricks.sliding_window_view(wide, TILE + 2)[::TILE]
 
-    def work(first: int) -> Cells:
-        part = slice(first, first + _TILES)
-        cells = _tiles(form, padded(tile_times[part], _TILES), padded(windows[part], _TILES))
-        count = len(tile_times[part])
+    def work(chunk: tuple[slice, tuple[np.ndarray, np.ndarray]]) -> Cells:
+        span, (times, slots) = chunk
+        count = span.stop - span.start
         return jax.tree.map(
-            lambda a: np.asarray(a)[:count].reshape(count * TILE, *a.shape[2:]), cells
+            lambda a: np.asarray(a)[:count].reshape(count * TILE, *a.shape[2:]),
+            _tiles(form, times, slots),
         )
 
-    starts = range(0, len(tile_times), _TILES)
-    for group in range(0, len(starts), 32):  # so that few parts wait in memory
-        for first, cells in threads.finished(work, starts[group : group + 32]):
-            yield slice(first * TILE, first * TILE + len(cells.turn)), cells
+    pending = chunks((tile_times, windows), _TILES)
+    for group in iter(lambda: list(itertools.islice(pending, _WAITING)), []):
+        for (span, _), cells in threads.finished(work, group):
+            yield slice(span.start * TILE, span.stop * TILE), cells
 
 
 def all_cells(form: Form, x: np.ndarray, times: np.ndarray, threads: DeviceThreads) -> Cells:

@@ -32,6 +32,7 @@ class Noises:
     names: tuple[str, str] = field(metadata=_STATIC)
 
     def law(self, of_moves: bool) -> Law:
+        """That of the moves, or else that of the first state."""
         return LAWS[self.names[of_moves]](*self.numbers[int(of_moves)])
 
     def into(self, t: Array, function: Callable[[Law], Result]) -> Result:
@@ -59,6 +60,7 @@ class Form:
 
 
 def _name(noise: Noise | None, laws: tuple[str, ...]) -> tuple[str, float]:
+    """The name in `LAWS` and the degrees of freedom of some noise, if the grid can serve it."""
     if noise is None or noise.law not in laws or (noise.shape and noise.law != "normal"):
         raise Unsuited(
             "The grid envelope needs noise from one call of jax.random.normal, t, cauchy, laplace "
@@ -70,19 +72,21 @@ def _name(noise: Noise | None, laws: tuple[str, ...]) -> tuple[str, float]:
 
 
 def _scale(function: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
+    """The deviation of an affine function of standard noise of this shape."""
     if shape:
         return jnp.sqrt((jax.jacfwd(function)(jnp.zeros(shape)) ** 2).sum())
     return jnp.abs(jax.jvp(function, (np.float64(0),), (np.float64(1),))[1])
 
 
 def read_form(reading: Reading) -> Form:
+    """The model in this form. It raises `Unsuited`, with what is lacking, if it has none."""
     if reading.traced.shape:
         raise Unsuited("The grid envelope needs a scalar state.")
     initial = reading.initial.noise
     move = reading.transition.noise
     laws = ("normal", "t", "cauchy", "laplace", "logistic")
-    (first_law, first_df) = _name(initial, (*laws, "uniform", "fixed"))
-    (law, df) = _name(move, laws)
+    first_law, first_df = _name(initial, (*laws, "uniform", "fixed"))
+    law, df = _name(move, laws)
     assert initial is not None and move is not None
     location = float(initial.program(np.zeros(initial.shape)))
     scale = float(_scale(initial.program, initial.shape))

@@ -13,6 +13,7 @@ import numpy as np
 
 from pfk.envelopes.grid.cells import all_cells
 from pfk.envelopes.grid.form import Form
+from pfk.envelopes.grid.magnitudes import HUGE
 from pfk.envelopes.grid.tables import SIDES, TILE
 from pfk.intervals.asymptotics import Expansion
 from pfk.intervals.spans import with_margin
@@ -47,6 +48,8 @@ class Expanded(NamedTuple):
 
 
 def expand(form: Form, length: int) -> Expanded:
+    """Unroll the form's programs, as expansions at infinity need them."""
+
     def attempt(program: Program) -> Program | None:
         try:
             return unroll(program, (), length)
@@ -59,6 +62,8 @@ def expand(form: Form, length: int) -> Expanded:
 
 
 class _Prover:
+    """Bounds by expansion beyond the edges (P, 2) of the windows."""
+
     def __init__(self, expanded: Expanded, edges: np.ndarray) -> None:
         self.expanded = expanded
         self.edges = edges
@@ -72,7 +77,7 @@ class _Prover:
         by_sd: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """`bound_tails` for log G, plus pull (P,) times the mean or less log sd, where asked."""
-        (potential, mean, sd) = self.expanded
+        potential, mean, sd = self.expanded
         times = np.nonzero(where)[0]
         if potential is None or (pull is not None and mean is None) or (by_sd and sd is None):
             return np.full(len(times), np.inf), np.zeros(len(times))
@@ -106,7 +111,7 @@ def _on_ladder(
         return np.stack([values[:, _RUNGS - 1 :: -1], values[:, _RUNGS + 1 : -1]], axis=1)
 
     top = outward(cells.cell_top)
-    weighted = np.where(top < -1e150, -np.inf, top + np.log(outward(cells.cell_r.hi)))
+    weighted = np.where(top < -HUGE, -np.inf, top + np.log(outward(cells.cell_r.hi)))
     for values, by_sd in ((top, False), (weighted, True))[: 1 + form.varying]:
         open_ = values[..., -1] > values[..., :-1].max(axis=2) + 0.1
         where = np.zeros(prover.edges.shape, bool)
@@ -131,7 +136,7 @@ def prove_half_lines(
     A bound on log G far above its values `at_edges` (P, 2) may be the fault of the intervals.
     """
     prover = _Prover(expanded, edges)
-    (top, lo, hi, low, log_r, growth, crossing) = plain
+    top, lo, hi, low, log_r, growth, crossing = plain
     weighted = top + log_r
     times = np.flatnonzero(loose)
     if len(times):
@@ -158,7 +163,7 @@ def prove_half_lines(
         before = growth.copy()
         for side, sign in enumerate(SIDES):
             rate = np.append(growth[1:, side], 0)
-            unbounded = (hi if side else -lo) >= 1e150
+            unbounded = (hi if side else -lo) >= HUGE
             where = np.append(changed[1:, side], False)[:, None] & unbounded & (top > -np.inf)
             if where.any():
                 t = np.nonzero(where)[0]

@@ -6,13 +6,18 @@ import numpy as np
 
 from pfk.envelopes.grid.tables import CHUNK_SLOTS, CHUNK_TIMES, TILE, Grid, Slots, Spread, Times
 
+_NUDGE = 1e-7  # so that rounding does not put a knot that stays into the cell before it
+
 
 class Knots(NamedTuple):
+    """The positions of the slots, with the times laid end to end."""
+
     x: np.ndarray  # (N,) the slots of all times, each time's between -inf and inf
     size: np.ndarray  # (P,)
 
     @property
     def first(self) -> np.ndarray:
+        """(P,) the first slot of each time."""
         return self.size.cumsum() - self.size
 
     @property
@@ -22,6 +27,7 @@ class Knots(NamedTuple):
 
     @property
     def edges(self) -> np.ndarray:
+        """(P, 2) the lowest and the highest knot of each time."""
         return self.x[self.halves + np.array([1, -1])]
 
     def widths(self) -> np.ndarray:
@@ -61,7 +67,7 @@ def spread_out(old: Knots, weights: np.ndarray, size: np.ndarray) -> Knots:
     starts = (old.running(weights) + old.each(new.first + 1))[used]
     numbers = np.arange(len(new.x), dtype=float)
     numbers[new.halves[:, 1] - 1] -= 0.5  # the last knot is the far end of the last cell
-    cell = np.maximum(np.searchsorted(starts, numbers + 1e-7, "right") - 1, 0)
+    cell = np.maximum(np.searchsorted(starts, numbers + _NUDGE, "right") - 1, 0)
     along = np.clip((numbers - starts[cell]) / weights[used[cell]], 0, 1)
     new.x[:] = old.x[used[cell]] + along * old.widths()[used[cell]]
     new.x[new.halves[:, 1] - 1] = old.x[used[np.searchsorted(used, old.halves[:, 1]) - 1] + 1]

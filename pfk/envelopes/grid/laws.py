@@ -9,8 +9,10 @@ from jax import Array
 
 from pfk.randomness.normal import normal_from_bits
 from pfk.randomness.streams import Label, uniform
-from pfk.runtime.arrays import Number
+from pfk.runtime.arrays import Number, Table
 from pfk.runtime.elementary import log_student_constant, positive_log, small_exp
+
+_EDGE = 1 + 1e-15  # of the uniform law, with room for the rounding of a residual
 
 
 def positive(x: Array) -> Array:
@@ -30,13 +32,14 @@ class Law:
 
     @staticmethod
     def log_constant_for(df: float) -> float:
+        """The log of the constant of p, on the host. Only Student's law uses `df`."""
         raise NotImplementedError
 
     def log_shape(self, e: Array) -> Array:
         """log p, less its constant."""
         raise NotImplementedError
 
-    def curvature(self, nearest: Array) -> Array | float:
+    def curvature(self, nearest: Table) -> Table | float:
         """The supremum of -(log p)'' beyond `nearest`."""
         raise NotImplementedError
 
@@ -46,48 +49,62 @@ class Law:
 
     def typical_curvature(self) -> Number | float:
         """For placing knots."""
-        return self.curvature(np.zeros(()))  # type: ignore[arg-type]
+        return self.curvature(np.zeros(()))
 
     def tail(self, e: Array) -> tuple[Array, Array | float]:
         """(log T, stretch) such that p(e + stretch d) <= 2 T p(d) / stretch for d >= 0."""
         return self.log_shape(e) - math.log(2), 1.0
 
     def sample(self, label: Label) -> Array:
+        """One standard variable for each label."""
         raise NotImplementedError
 
 
 class Normal(Law):
+    """The standard normal law."""
+
     @staticmethod
     def log_constant_for(df: float) -> float:
+        """Of the density."""
         return -math.log(2 * math.pi) / 2
 
     def log_shape(self, e: Array) -> Array:
+        """A parabola."""
         return -0.5 * e * e
 
-    def curvature(self, nearest: Array) -> float:
+    def curvature(self, nearest: Table) -> float:
+        """The same everywhere."""
         return 1.0
 
     def sample(self, label: Label) -> Array:
+        """By inversion."""
         return normal_from_bits(label.move_bits)
 
 
 class Student(Law):
+    """Student's t, which for one degree of freedom is Cauchy's law."""
+
     widest = 2.0
 
     @staticmethod
     def log_constant_for(df: float) -> float:
+        """Of the density."""
         return log_student_constant(df)
 
     def log_shape(self, e: Array) -> Array:
+        """It falls as a power of e."""
         return -(self.df + 1) / 2 * positive_log(1 + e * e * (1 / self.df))
 
-    def curvature(self, nearest: Array) -> Array:
+    def curvature(self, nearest: Table) -> Array:
+        """It falls away from 0, and is negative beyond the root of df."""
         return (1 + 1 / self.df) * positive(1 - nearest * nearest * (1 / self.df))
 
     def typical_curvature(self) -> Number:
+        """A little above the normal law's."""
         return 1 + 0.2 / self.df
 
     def tail(self, e: Array) -> tuple[Array, Array]:
+        """The tail is a wider law of the same kind."""
         square = 1 + e * e / self.df
         return -self.df / 2 * positive_log(square) - math.log(2), jnp.sqrt(square)
 
@@ -98,40 +115,54 @@ class Student(Law):
 
 
 class Laplace(Law):
+    """The double exponential law."""
+
     widest = 2.0
 
     @staticmethod
     def log_constant_for(df: float) -> float:
+        """Of the density."""
         return -math.log(2)
 
     def log_shape(self, e: Array) -> Array:
+        """A straight line."""
         return -e
 
     def gap(self, into: Array, out: Array, e: Array) -> Array:
+        """Only the kink at 0 rises above a chord."""
         return jnp.where(e <= into + out, (into + out) / 2, 0)
 
     def typical_curvature(self) -> float:
+        """The kink costs about as much as this curvature would."""
         return 8.0
 
     def sample(self, label: Label) -> Array:
+        """The difference of two exponential variables."""
         return jnp.log(uniform(label.move_bits) / uniform(label.count_bits))
 
 
 class Logistic(Law):
+    """The standard logistic law."""
+
     @staticmethod
     def log_constant_for(df: float) -> float:
+        """`log_shape` is the whole log density."""
         return 0.0
 
     def log_shape(self, e: Array) -> Array:
+        """In a form that cannot overflow."""
         return -e - 2 * positive_log(1 + small_exp(-e))
 
-    def curvature(self, nearest: Array) -> float:
+    def curvature(self, nearest: Table) -> float:
+        """Its largest value, which it has at 0."""
         return 0.5
 
     def tail(self, e: Array) -> tuple[Array, float]:
+        """The density lies between exp(-e) / 4 and exp(-e)."""
         return math.log(2) - e, 1.0
 
     def sample(self, label: Label) -> Array:
+        """By inversion."""
         u = uniform(label.move_bits)
         return jnp.log(u / (1 - u))
 
@@ -143,15 +174,19 @@ class Uniform(Law):
 
     @staticmethod
     def log_constant_for(df: float) -> float:
+        """Of the density."""
         return -math.log(2)
 
     def log_shape(self, e: Array) -> Array:
-        return jnp.where(e <= 1 + 1e-15, 0.0, -jnp.inf)
+        """0 inside, and -inf outside."""
+        return jnp.where(e <= _EDGE, 0.0, -jnp.inf)
 
-    def curvature(self, nearest: Array) -> float:
+    def curvature(self, nearest: Table) -> float:
+        """It is flat inside."""
         return 0.0
 
     def sample(self, label: Label) -> Array:
+        """By inversion."""
         return 2 * uniform(label.move_bits) - 1
 
 

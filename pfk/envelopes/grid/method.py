@@ -31,6 +31,7 @@ class Scalar(NamedTuple):
 
 
 def _form(model: Read) -> Scalar:
+    """The model in the grid's form, if it has one and the survey would fit in memory."""
     reading = real_states(model)
     form = read_form(reading)
     reading.require(_SURVEY_BYTES * reading.length, _NAME)
@@ -38,12 +39,14 @@ def _form(model: Read) -> Scalar:
 
 
 def _compile_sweep(form: Form) -> None:
+    """Propose from an empty grid, only so that the code is ready."""
     grid = empty_grid(Knots(np.zeros(TILE), np.array([TILE])), np.asarray(form.first), form.varying)
     if backend.on_cpu():
         make_plan(form, grid, 0.0).proposer()(Label(*np.zeros((2, 1), np.uint64)), lambda _: None)
 
 
 def _plan(key: Array, model: Scalar, options: Options) -> GridPlan:
+    """Build the envelope, and check the reading again where the posterior lies."""
     reading, form = model
     with beside(_compile_sweep, form) as compiled:  # the sweep takes longest to compile
         grid, loss, _ = build(

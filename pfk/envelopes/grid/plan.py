@@ -11,7 +11,7 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from pfk.envelopes.grid import sweep, weighing
-from pfk.envelopes.grid.build import PAIR_COST, STEP_COST, effort
+from pfk.envelopes.grid.build import BATCH_POINTS, PAIR_COST, STEP_COST, effort
 from pfk.envelopes.grid.form import Form
 from pfk.envelopes.grid.tables import CHUNK_TIMES, MOST_SLOTS, TILE, Grid
 from pfk.envelopes.rejection import Batching, EnvelopePlan, Proposer, Verdict
@@ -25,6 +25,8 @@ from pfk.runtime.workers import stop_if_cancelled
 @register_dataclass
 @dataclass(frozen=True, repr=False)
 class GridPlan(EnvelopePlan):
+    """An envelope that is a hidden Markov model on knots."""
+
     kind: ClassVar[str] = "grid"
     form: Form
     grid: Grid
@@ -34,20 +36,25 @@ class GridPlan(EnvelopePlan):
 
     @property
     def length(self) -> int:
+        """P, the number of times."""
         return self.grid.times.size.shape[-1] - 1 - CHUNK_TIMES
 
     def _pairs(self) -> float:
+        """The pairs of slots at neighbouring times."""
         return float(self.grid.times.size[1:] @ self.grid.times.size[:-1])
 
     def effort(self, draws: int) -> float:
+        """As `Plan.effort`."""
         return float(effort(self._pairs(), self.length, -np.log(self.acceptance), draws))
 
     def aligned(self, plans: Sequence[Self]) -> Self:
+        """With as many slots as the largest of the plans."""
         size = max(len(plan.grid.slots.x) for plan in plans)
         grid = self.grid._replace(slots=jax.tree.map(lambda a: padded(a, size), self.grid.slots))
         return replace(self, grid=grid, most_slots=max(plan.most_slots for plan in plans))
 
     def propose(self, label: Label) -> tuple[Verdict, Array]:
+        """As `EnvelopePlan.propose`. A fixed first state replaces its stand-in."""
         end, path = sweep.propose_one(self.form, self.grid, self.length, self.most_slots, label)
         path = path.at[0].set(jnp.where(jnp.isnan(self.form.start), path[0], self.form.start))
         return Verdict(end.log_ratio - self.log_unit, end.nan_time), path
@@ -57,12 +64,14 @@ class GridPlan(EnvelopePlan):
         return (1024 if self.most_slots <= 1024 else MOST_SLOTS) // TILE
 
     def footprint(self) -> int:
+        """A path, and one row of chances."""
         return self.length + self.most_slots
 
     def batching(self, memory: float) -> Batching:
+        """On a CPU a batch pays once for the tables, so it is as large as memory allows."""
         if not backend.on_cpu():
             return super().batching(memory)
-        room = min(memory - 16 * (self._tiles() * TILE) ** 2, 5.6e8) / (8 * self.length)
+        room = min(memory - 16 * (self._tiles() * TILE) ** 2, 8 * BATCH_POINTS) / (8 * self.length)
         overhead = PAIR_COST * self._pairs() / (STEP_COST * self.length) + weighing.LANES / 2
         return Batching(int(min(room, 2 * backend.pool_size())), overhead, weighing.LANES)
 
@@ -111,6 +120,7 @@ class GridPlan(EnvelopePlan):
 
 
 def make_plan(form: Form, grid: Grid, loss: float) -> GridPlan:
+    """The plan for a grid whose log acceptance is about minus `loss`."""
     acceptance = np.float64(np.exp(-loss))
     return GridPlan(
         form, grid, np.float64(grid.slots.rest[0]), acceptance, int(grid.times.size.max())

@@ -6,6 +6,7 @@ held fixed make log Z a smooth function of the parameters.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,15 +17,17 @@ from jax import Array
 from pfk.envelopes.grid import recursion
 from pfk.envelopes.grid.form import Form
 from pfk.envelopes.grid.knots import Knots, empty_grid
+from pfk.envelopes.grid.magnitudes import HUGE
 from pfk.envelopes.grid.survey import Survey, survey
 from pfk.envelopes.grid.tables import MOST_SLOTS, TILE
 from pfk.errors import Unsuited
 from pfk.runtime import backend
-from pfk.runtime.padding import padded
+from pfk.runtime.chunks import in_chunks
 from pfk.runtime.workers import DeviceThreads
 
 _CORE_DEPTH = 9.0  # slots with a log chance above minus this get nearly even knots
 _TOLERANCE = 1e-3
+_ROUNDING = 1e-9  # of log Z, for each time
 _MOST_PAIRS = 1e9
 _TILES = 256  # in one compiled call
 
@@ -37,6 +40,7 @@ class Rule(NamedTuple):
 
 
 def _rule(found: Survey, size: int) -> Rule:
+    """The rule with `size` slots at each time, across the windows of a survey."""
     x = found.knots.x.reshape(found.live.shape)
 
     def extent(kept: np.ndarray) -> np.ndarray:
@@ -59,13 +63,13 @@ def _rule(found: Survey, size: int) -> Rule:
 
 
 @backend.host_jit()
-def _at_knots(form: Form, times: Array, x: Array) -> Array:
-    """log G, the mean and 1 / sd."""
+def _at_knots(form: Form, times: Array, x: Array) -> tuple[Array, Array, Array]:
+    """log G, the mean and 1 / sd, for some tiles of knots."""
 
-    def at(t: Array, x: Array) -> Array:
-        return jnp.stack([form.potential(t, x), form.mean(t, x), 1 / form.sd(t, x)])
+    def at(t: Array, x: Array) -> tuple[Array, Array, Array]:
+        return form.potential(t, x), form.mean(t, x), 1 / form.sd(t, x)
 
-    return jax.vmap(jax.vmap(at, (None, 0), 1), out_axes=1)(times, jnp.where(jnp.isfinite(x), x, 0))
+    return jax.vmap(jax.vmap(at, (None, 0)))(times, jnp.where(jnp.isfinite(x), x, 0))
 
 
 def integrate(form: Form, rule: Rule) -> float:
@@ -75,21 +79,18 @@ def integrate(form: Form, rule: Rule) -> float:
     grid = empty_grid(knots, np.asarray(form.first), form.varying)
     times = np.repeat(np.arange(length), size // TILE)
     x = rule.x.reshape(-1, TILE)
-    parts = [
-        _at_knots(form, *(padded(a[i : i + _TILES], _TILES) for a in (times, x)))
-        for i in range(0, len(x), _TILES)
-    ]
-    values = np.concatenate(parts, axis=1)[:, : len(x)].reshape(3, -1)
+    tiles = in_chunks(partial(_at_knots, form), (times, x), _TILES)
+    log_potential, mean, inverse_sd = (values.ravel() for values in tiles)
     with DeviceThreads() as threads, np.errstate(all="ignore"):
         slots = grid.slots
         own = slice(TILE, TILE + rule.x.size)
-        node = values[0] + rule.log_weight.ravel()
-        slots.node[own] = np.where(node > -1e150, node, -np.inf)
-        slots.mean_lo[own] = slots.mean_hi[own] = np.clip(np.nan_to_num(values[1]), -1e150, 1e150)
+        node = log_potential + rule.log_weight.ravel()
+        slots.node[own] = np.where(node > -HUGE, node, -np.inf)
+        slots.mean_lo[own] = slots.mean_hi[own] = np.clip(np.nan_to_num(mean), -HUGE, HUGE)
         spread, part, r = (
-            (slots.spread, own, values[2])
+            (slots.spread, own, inverse_sd)
             if slots.spread
-            else (grid.times.spread, slice(1, length + 1), values[2, 1::size])
+            else (grid.times.spread, slice(1, length + 1), inverse_sd[1::size])
         )
         r = np.where((r > 0) & (r < np.inf), r, 1)
         spread.low[part] = r
@@ -111,7 +112,7 @@ def quadrature(form: Form, length: int) -> tuple[Rule, float, float]:
         better = integrate(form, finer)
         error = abs(better - value)
         if error <= _TOLERANCE:
-            return rule, value, error + 1e-9 * length
+            return rule, value, error + _ROUNDING * length
         size = 2 * size
         rule = finer
         value = better

@@ -10,16 +10,18 @@ from jax import Array, lax
 
 from pfk.envelopes.grid.form import Noises
 from pfk.envelopes.grid.laws import Law
+from pfk.envelopes.grid.magnitudes import LARGEST_LOG
 from pfk.envelopes.grid.tables import MOST_SLOTS, TILE, Grid, Step, Tile, as_column, log_move
 from pfk.runtime import backend
 from pfk.runtime.backend import staged
 from pfk.runtime.elementary import small_exp
 from pfk.runtime.workers import DeviceThreads, stop_if_cancelled
 
-_LEAST = -1e300
+_LEAST = -LARGEST_LOG
 
 
 def _larger(a: Array, b: Array) -> Array:
+    """`jnp.maximum` without its work to pass on NaN."""
     return jnp.where(a > b, a, b)
 
 
@@ -38,6 +40,8 @@ def _log_sum(terms: Callable[[Tile], Array], tiles: Array, start: Array) -> Arra
 
 @backend.host_jit("staged quick")
 def _backward(noises: Noises, grid: Grid, t: Array, count: Array) -> Array:
+    """`rest`, the log weight of all that follows each slot, for `count` times from t."""
+
     def at(i: Array, rest: Array) -> Array:
         row = count - 1 - i
         step = Step(grid._replace(slots=grid.slots._replace(rest=rest)), row)

@@ -14,19 +14,24 @@ from pfk.envelopes.grid import recursion
 from pfk.envelopes.grid.cells import Cells, all_cells
 from pfk.envelopes.grid.form import Form
 from pfk.envelopes.grid.knots import Knots, empty_grid, spread_out, widened
+from pfk.envelopes.grid.magnitudes import HUGE, LARGE, SMALL
 from pfk.envelopes.grid.tables import TILE
 from pfk.errors import Unsuited
 from pfk.model import impossible, undefined
 from pfk.runtime import backend
+from pfk.runtime.arrays import first_true
 from pfk.runtime.padding import table_size
 from pfk.runtime.workers import DeviceThreads
 
 _ROUNDS = 40
+_NARROWEST = 1e-9  # a window, as a share of its centre, in which the knots are still distinct
 _EVEN = np.concatenate([[-np.inf], np.linspace(-1, 1, TILE - 2), [np.inf]])
 _NOISE = np.random.default_rng(0).normal(size=(64, 32))
 
 
 class Survey(NamedTuple):
+    """Where the posterior lies, as one tile of knots at each time shows it."""
+
     knots: Knots
     cells: Cells  # (P, TILE)
     log_chance: np.ndarray  # (P, TILE) of each slot
@@ -40,7 +45,7 @@ def _prior_windows(form: Form, length: Array, size: int) -> Array:
     def move(x: Array, t: Array) -> tuple[Array, Array]:
         mean, sd = (jnp.vectorize(program, excluded={0})(t, x) for program in (form.mean, form.sd))
         moved = mean + sd * jnp.asarray(_NOISE)[t % len(_NOISE)]
-        return jnp.where(jnp.abs(moved) < 1e100, moved, x), jnp.stack([x.mean(), x.std()])
+        return jnp.where(jnp.abs(moved) < LARGE, moved, x), jnp.stack([x.mean(), x.std()])
 
     return backend.scan_some(
         move, form.first[0] + form.first[1] * _NOISE[-1], jnp.arange(size), length
@@ -54,10 +59,10 @@ def _blurred(
     x = knots.x.reshape(-1, TILE)
     length = len(knots.size)
     spacing = np.median(np.diff(x[:, 1:-1]), axis=1, keepdims=True)
-    value = cells.log_potential.copy()
+    value = np.array(cells.log_potential)
     top = cells.cell_top
     value[:, [0, -1]] = np.where(
-        (value[:, [1, -2]] < -1e150) & (top[:, [0, -2]] < np.inf),
+        (value[:, [1, -2]] < -HUGE) & (top[:, [0, -2]] < np.inf),
         top[:, [0, -2]],
         value[:, [1, -2]],
     )
@@ -74,23 +79,24 @@ def _blurred(
     for end in (value[:, 1:-2], value[:, 2:-1]):
         np.maximum(end, peak, out=end)
     value[:, 1:-1] += np.log(spacing)
-    value = np.where((value > -1e150) & (value < np.inf), value, -np.inf)
-    for t in np.flatnonzero(value.max(axis=1) == -np.inf)[:1].tolist():
+    value = np.where((value > -HUGE) & (value < np.inf), value, -np.inf)
+    t = first_true(value.max(axis=1) == -np.inf)
+    if t is not None:
         if cells.undefined[t].any():
             raise undefined(t)
         raise (
             impossible(t)
-            if (cells.cell_top[t, :-1] < -1e150).all()
+            if (cells.cell_top[t, :-1] < -HUGE).all()
             else Unsuited(f"The grid envelope found no bound on the potential at time {t}.")
         )
     inner = np.clip(np.arange(TILE), 1, TILE - 2)  # a half-line moves as its edge does
-    mean = np.nan_to_num(cells.mean[:, inner], posinf=1e150, neginf=-1e150)
+    mean = np.nan_to_num(cells.mean[:, inner], posinf=HUGE, neginf=-HUGE)
     r = cells.r[:, inner]
     # A knot stands for its two half cells. Where their means are far apart, so is its move's top.
     rise = np.abs(np.diff(mean[:, 1:-1]))
     rise = np.minimum(*(rise[:, np.clip(np.arange(TILE) - k, 0, TILE - 4)] for k in (1, 2)))
     sd = np.sqrt(np.nan_to_num(r**-2.0) + np.roll(spacing, -1) ** 2 / 4)
-    flat = np.clip(rise - 2 * sd, 0, 1e140) / 2
+    flat = np.clip(rise - 2 * sd, 0, LARGE) / 2
     value[:-1] -= np.log1p(0.8 * flat / sd)[:-1]
     grid = empty_grid(
         knots, np.array([form.first[0], np.hypot(form.first[1], spacing[0, 0] / 2)]), form.varying
@@ -115,8 +121,9 @@ def _blurred(
 
 
 def survey(form: Form, length: int, threads: DeviceThreads) -> Survey:
+    """Start from the prior's windows, and zoom in until they stop changing."""
     centre, spread = np.asarray(_prior_windows(form, length, table_size(length)))[:length].T
-    reach = np.maximum(8 * spread, 1e-9 * np.abs(centre) + 1e-100)
+    reach = np.maximum(8 * spread, _NARROWEST * np.abs(centre) + SMALL)
     knots = Knots((centre[:, None] + reach[:, None] * _EVEN).ravel(), np.full(length, TILE))
     depth = np.log(length) + 13
     before = np.full(length, np.inf)
@@ -142,6 +149,7 @@ def survey(form: Form, length: int, threads: DeviceThreads) -> Survey:
         knots = spread_out(*widened(knots, weights.ravel(), extra, extra), knots.size)
         before = np.where(spills.any(axis=1), np.inf, span)
     beside = np.maximum(np.roll(log_chance, 1, axis=1), np.roll(log_chance, -1, axis=1))
-    for t in np.flatnonzero((cells.undefined & (beside > -depth)).any(axis=1))[:1].tolist():
+    t = first_true((cells.undefined & (beside > -depth)).any(axis=1))
+    if t is not None:
         raise undefined(t)
     return Survey(knots, cells, log_chance, live)

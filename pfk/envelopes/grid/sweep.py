@@ -47,11 +47,13 @@ class Walkers(NamedTuple):
 
 
 def walkers(count: int) -> Walkers:
+    """So many proposals before the first time."""
     ones = np.ones(count, np.int32)
     return Walkers(ones, ones, np.zeros(count))
 
 
 def _chances(law: Law, source: Sources, target: Targets) -> Array:
+    """The chance of moving from each source to each target knot."""
     scale = jnp.where(
         source.rest > -jnp.inf, law.log_constant + source.spread.log_high - source.rest, -jnp.inf
     )
@@ -59,6 +61,7 @@ def _chances(law: Law, source: Sources, target: Targets) -> Array:
 
 
 def _chances_of_halves(law: Law, step: Step, index: Array, source: Sources) -> Array:
+    """(2, n): the chance of moving from each source into each half-line."""
     log_weights = step.to_halves(law, index, source) + step.halves_ahead()[:, None]
     return jnp.where(source.rest > -jnp.inf, small_exp(log_weights - source.rest), 0)
 
@@ -147,12 +150,14 @@ class Chances(NamedTuple):
 
 @backend.host_jit(static_argnums=0)
 def new_chances(tiles: int) -> Chances:
+    """Empty scratch space for times of at most so many tiles."""
     return Chances(
         jnp.zeros((tiles * tiles * 2 * TILE, TILE)), jnp.zeros((tiles + 2, tiles * TILE))
     )
 
 
 def _tabulate(noises: Noises, step: Step, t: Array, table: Chances) -> Chances:
+    """Fill the scratch space with the chances of the move into time t."""
     tiles = step.target.size // TILE
 
     def sources(i: Array, table: Chances) -> Chances:
@@ -172,7 +177,8 @@ def _tabulate(noises: Noises, step: Step, t: Array, table: Chances) -> Chances:
                 tree = lax.dynamic_update_slice(
                     tree, level, (place, 0 * place), allow_negative_indices=False
                 )
-                level, place = level[0::2] + level[1::2], place + len(level)
+                place += len(level)
+                level = level[0::2] + level[1::2]
             total += level[0]
             return Chances(
                 tree, lax.dynamic_update_slice(running, total[None], (j + 2, i * TILE))
@@ -189,6 +195,7 @@ def _tabulate(noises: Noises, step: Step, t: Array, table: Chances) -> Chances:
 def _by_table(
     noises: Noises, step: Step, t: Array, table: Chances, before: Walkers, label: Label
 ) -> tuple[Walkers, Landing]:
+    """Move a block of walkers: find the tile by the running sums, and the knot by the tree."""
     tiles = (step.target.size // TILE).astype(jnp.int32)
     running = table.running.ravel()
 

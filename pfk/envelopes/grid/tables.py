@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from pfk.envelopes.grid.laws import Law, positive
+from pfk.envelopes.grid.magnitudes import LARGEST_LOG
 from pfk.runtime.arrays import Table, Tree, rows, take
 
 TILE = 64
@@ -52,13 +53,14 @@ class Times(NamedTuple):
     first: Table  # its first slot
     size: Table  # its number of slots
     spread: Spread  # of the move out of it, unless each slot has its own
-    growth: (
-        Table  # (..., 2) on each half-line, G <= exp(node + growth * the distance from the edge)
-    )
+    # (..., 2) on each half-line, G <= exp(node + growth * the distance from the edge)
+    growth: Table
     crossing: Table  # (..., 2, 2) the log weight from a half-line into one that grows; else NaN
 
 
 class Grid(NamedTuple):
+    """The whole envelope: what is known at each slot, and at each time."""
+
     slots: Slots
     times: Times
 
@@ -91,10 +93,12 @@ class Tile(NamedTuple):
     number: Array
 
     def slots(self) -> Array:
+        """Their numbers within the time."""
         return self.number * TILE + jnp.arange(TILE)
 
 
 def _read(values: Table, first: Array, index: Array | Tile) -> Array:
+    """The values at some slots of the time whose first slot is `first`."""
     if isinstance(index, Tile):
         start = (first + index.number * TILE,)
         return lax.dynamic_slice(values, start, (TILE,), allow_negative_indices=False)
@@ -102,6 +106,8 @@ def _read(values: Table, first: Array, index: Array | Tile) -> Array:
 
 
 class Sources(NamedTuple):
+    """Slots that a move leaves, with the fields of `Slots`."""
+
     node: Array
     rest: Array
     mean_lo: Array
@@ -111,12 +117,15 @@ class Sources(NamedTuple):
 
 
 class Targets(NamedTuple):
+    """Slots that a move reaches."""
+
     x: Array
     width: Array  # of the wider cell
     ahead: Array  # the log weight of the knot and of all that follows; -inf for a half-line
 
 
 def as_column(values: Tree) -> Tree:
+    """With a last axis of 1, so that they pair with each entry of a row."""
     return jax.tree.map(lambda a: a[:, None] if a.ndim else a, values)
 
 
@@ -137,6 +146,7 @@ class Step:
         return Sources(*own, spread or self.source.spread)  # type: ignore[call-arg]
 
     def targets(self, index: Array | Tile) -> Targets:
+        """Slots of the later time, by their number within it."""
         first = self.target.first
         slots = self.slots
         left, x, right = (_read(slots.x, first + k, index) for k in (-1, 0, 1))
@@ -146,6 +156,7 @@ class Step:
         return Targets(jnp.where(knot, x, 0), wider, jnp.where(knot, ahead, -jnp.inf))
 
     def halves_ahead(self) -> Array:
+        """(2,) the log weight of each half-line and of all that follows it."""
         return take(self.slots.node, self.halves) + take(self.slots.rest, self.halves)
 
     def to_halves(self, law: Law, index: Array, source: Sources) -> Array:
@@ -166,7 +177,7 @@ class Step:
         for half, slot in enumerate((0, self.source.size - 1)):
             known = self.source.crossing[half][:, None]
             weight = jnp.where((index == slot) & ~jnp.isnan(known), known, weight)
-        return jnp.minimum(log_tail + weight, 1e300)
+        return jnp.minimum(log_tail + weight, LARGEST_LOG)
 
 
 def log_move(law: Law, source: Sources, target: Targets) -> Array:

@@ -38,6 +38,7 @@ class Weighed(NamedTuple):
 
 
 def unweighed(count: int) -> Weighed:
+    """So many proposals before the first time."""
     return Weighed(np.zeros(count), np.zeros(count), np.full(count, NEVER, np.int32))
 
 
@@ -51,6 +52,7 @@ def block(arrays: Tree, *place: Array) -> Tree:
 
 
 def with_block(arrays: Tree, values: Tree, *place: Array) -> Tree:
+    """The arrays with the lanes of one block replaced. `place` is as in `block`."""
     start = (*place[:-1], place[-1] * LANES)
     size = (*(1 for _ in place[1:]), LANES)
     return jax.tree.map(
@@ -91,7 +93,7 @@ def weigh(
         jnp.where(t > 0, jax.vmap(program, (None, 0))(jnp.maximum(t - 1, 0), before.x), first)
         for program, first in zip((form.mean, form.sd), form.first, strict=True)
     )
-    (x, density) = landing
+    x, density = landing
     outside = jnp.isinf(landing.x)
     inside = jnp.where(density > 0, positive_log(density * sd), jnp.inf)
 

@@ -69,6 +69,7 @@ class _Bounds(NamedTuple):
 
 
 def _signals(reading: Reading) -> Signals:
+    """The log potentials as functions of signals. It raises `Unsuited` if they are not."""
     model = reading.traced
     need = algebra_bytes(model.length, reading.size) + _PROOF_BYTES * model.length
     reading.require(need, NAME)
@@ -89,6 +90,7 @@ def _signals(reading: Reading) -> Signals:
 
 
 def _frame(reading: Reading, directions: np.ndarray) -> _Frame:
+    """Find the mode, and the deviation of each signal about it."""
     mode = find_mode(reading.traced)
     if mode is None or not np.isfinite(mode[2].constant).all():
         raise Unsuited(f"{NAME} found no posterior mode with finite potentials.")
@@ -202,6 +204,7 @@ def _check_identity(reading: Reading, frame: _Frame, bounds: _Bounds, layer: int
 
 
 def _hopeless(log_acceptance: float, unit: np.ndarray, curvature: np.ndarray) -> LimitError:
+    """The error for an acceptance that is too low, with its cause."""
     freedom = curvature * unit**2
     worst = ", ".join(map(str, sorted(np.argsort(-(freedom * unit).sum(axis=1))[:3].tolist())))
     return LimitError(

@@ -5,16 +5,19 @@ import math
 from jax import Array
 
 from pfk.envelopes.layered.build import NAME, layered_plan
+from pfk.envelopes.layered.plan import LayeredPlan
 from pfk.envelopes.rejection import real_states
 from pfk.errors import Unsuited
 from pfk.gaussian.algebra import algebra_bytes
 from pfk.gaussian.importance import importance_estimate
 from pfk.gaussian.mode import is_affine
 from pfk.method import Estimate, Method, Read
+from pfk.runtime.options import Options
 from pfk.tracing.reading import Reading
 
 
 def _form(model: Read) -> Reading:
+    """The model, if its moves suit and their algebra would fit in memory."""
     reading = real_states(model)
     if not is_affine(reading.traced):
         raise Unsuited(f"{NAME} needs affine moves with Gaussian noise.")
@@ -35,6 +38,9 @@ def _likelihood(key: Array, reading: Reading, count: int) -> Estimate:
     return Estimate(*found, "importance sampling", nearby)
 
 
-LAYERED = Method(
-    "envelope", _form, lambda key, form, options: layered_plan(form, options), _likelihood, 2e8
-)
+def _plan(key: Array, reading: Reading, options: Options) -> LayeredPlan:
+    """The layers need no randomness."""
+    return layered_plan(reading, options)
+
+
+LAYERED = Method("envelope", _form, _plan, _likelihood, set_up=2e8)

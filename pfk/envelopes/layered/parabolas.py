@@ -17,6 +17,7 @@ from pfk.runtime.chunks import in_chunks
 from pfk.tracing.program import Program
 
 _TIMES = 128  # in one compiled call
+_BEYOND = 1 + 1e-9  # each knot lies just outside its radius, which rounding then cannot pass
 _INNER = 8  # cells within the first radius
 _LOOSE = 0.1  # a bound this far above the tangent may be the fault of the intervals
 
@@ -33,6 +34,8 @@ class Parabolas(NamedTuple):
 def _profiles(
     function: Program, times: Array, origin: Array, points: Array
 ) -> tuple[Profile, Array]:
+    """At each time: the function's profile on the points, and its slope at the origin."""
+
     def at(t: Array, origin: Array, points: Array) -> tuple[Profile, Array]:
         return profile(function, (t,), points), jax.jacfwd(function, 1)(t, origin)
 
@@ -119,7 +122,7 @@ def prove_parabolas(
     """
     knots = _knots(radii)
     middle = len(knots) // 2
-    points = origin[:, None] + sd[:, None] * knots * (1 + 1e-9)
+    points = origin[:, None] + sd[:, None] * knots * _BEYOND
     inputs = np.arange(len(origin)), origin, points
     found, slope = in_chunks(partial(_profiles, function), inputs, _TIMES)
     slope = np.where(sd > 0, slope, 0)

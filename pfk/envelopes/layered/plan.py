@@ -25,6 +25,8 @@ from pfk.runtime.arrays import Number, Table
 from pfk.tracing.program import Program
 
 _SMALL_STATE = 8
+_SET_UP = 2e3  # particle steps, for each time and each entry of the state
+_UNDERFLOW = -600.0  # a log chance below which exp is not to be trusted
 
 
 class Layers(NamedTuple):
@@ -50,7 +52,7 @@ def _upper_quantile(log_chance: Array) -> Array:
     for _ in range(8):
         series = 1 - (1 - 3 * (1 - 5 * (1 - 7 / square) / square) / square) / square
         square = 2 * (jnp.log(series) - log_chance) - jnp.log(2 * math.pi * square)
-    return jnp.where(log_chance > -600, -special.ndtri(jnp.exp(log_chance)), jnp.sqrt(square))
+    return jnp.where(log_chance > _UNDERFLOW, -special.ndtri(jnp.exp(log_chance)), jnp.sqrt(square))
 
 
 def _move(matrix: Array, vector: Array) -> Array:
@@ -61,6 +63,8 @@ def _move(matrix: Array, vector: Array) -> Array:
 @register_dataclass
 @dataclass(frozen=True, repr=False)
 class LayeredPlan(EnvelopePlan):
+    """An envelope that is a mixture of linear Gaussian models, one for each layer."""
+
     kind: ClassVar[str] = "Gaussian"
     potential: Program
     centre: Table  # (P, d)
@@ -73,16 +77,19 @@ class LayeredPlan(EnvelopePlan):
 
     @property
     def length(self) -> int:
+        """P or, in code that lengths share, the padded length."""
         return self.times_shown or self.centre.shape[-2]
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Of a state."""
         return self.state_shape
 
     def effort(self, draws: int) -> float:
+        """As `Plan.effort`. A step costs more with the state and with its noise."""
         size, noise = self.layers.moves.spread.shape[1:]
         step = 2 + noise + size / 4 + (size**2 / 8 + size * noise) / 20
-        return self.length * (2e3 * size + draws * step / float(self.acceptance))
+        return self.length * (_SET_UP * size + draws * step / float(self.acceptance))
 
     def _deviations(self, label: Label, layer: Array, chosen: tuple[Array, ...]) -> Array:
         """(P, d): a path of the layer's chain, with the chosen signal in its tail if it has one."""
@@ -120,6 +127,7 @@ class LayeredPlan(EnvelopePlan):
         return lax.scan(forward, start_mean[layer] + times(start_root[layer], first), ticks)[1]
 
     def propose(self, label: Label) -> tuple[Verdict, Array]:
+        """Choose a layer and a signal, draw a path, and weigh it against that layer."""
         layers = self.layers
         u = uniform(streams.branch(label, Stream.PROPOSAL).count_bits[0])
         layer, *chosen = jnp.unravel_index(
@@ -146,7 +154,9 @@ class LayeredPlan(EnvelopePlan):
         return verdict, path[: self.length]
 
     def footprint(self) -> int:
+        """One padded path."""
         return self.centre.size
 
     def shared(self) -> Self:
+        """With no length of its own."""
         return replace(self, times_shown=None)

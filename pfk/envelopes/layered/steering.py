@@ -38,7 +38,7 @@ def steering_of(tilted: Tilted, noisy: np.ndarray) -> Steering:
 
 def unsteered(chain: Chain, noisy: np.ndarray) -> Steering:
     """The prior itself."""
-    (length, size) = chain.drift.shape
+    length, size = chain.drift.shape
     count = len(noisy)
     identity = np.broadcast_to(np.eye(count), (length, count, count))
     twist = Twist(np.zeros((length, count, size)), np.zeros((length, count)), identity)
@@ -48,7 +48,7 @@ def unsteered(chain: Chain, noisy: np.ndarray) -> Steering:
 def signal_deviations(moves: Chain, steering: Steering, directions: np.ndarray) -> np.ndarray:
     """(..., P, k) of the signals along `directions` (P, k, d), by a root of the covariance."""
     root = steering.start_root
-    (gain, _, spread) = steering.twist
+    gain, _, spread = steering.twist
     size = root.shape[-2]
     found = []
     for t, rows in enumerate(directions):

@@ -35,6 +35,7 @@ MAX_CELLS = 1 << 14
 
 
 def _is_empty(box: Span) -> Array:
+    """Whether each box holds no state."""
     return (box.lo > box.hi).reshape(len(box.lo), -1).any(axis=1)
 
 
@@ -47,16 +48,20 @@ class Boxes:
 
     @property
     def length(self) -> int:
+        """P, the number of times."""
         return self.points.length
 
     @property
     def schedule(self) -> Schedule:
+        """That of the points."""
         return self.points.schedule
 
     def peak(self, t: Array) -> Array:
+        """The largest mean number of children at time t."""
         return jnp.exp(with_margin(self.level_sets.log_peak[t]) + self.points.log_scale[t])
 
     def _log_supremum(self, t: Array, box: Span) -> Array:
+        """An upper bound on log G_t over each box."""
         potential = self.points.model.log_potential
         summit = self.level_sets.summit
         if summit is None:
@@ -69,14 +74,17 @@ class Boxes:
         return jnp.where(below | above, nearest, jnp.inf)
 
     def mean(self, t: Array, box: Span) -> Array:
+        """As `Species.mean`: at least that of any point in the box."""
         mean = jnp.exp(with_margin(self._log_supremum(t, box)) + self.points.log_scale[t])
         return jnp.where(_is_empty(box), 0.0, jnp.fmin(mean, self.peak(t)))
 
     def cut(self, t: Array, box: Span, threshold: Array) -> Span:
+        """The part of each box in which the mean can reach the threshold."""
         levels = self.level_sets.levels.map(lambda table: table[t])
         return spans.meet(box, take(levels, level_of(self.peak(t), threshold)))
 
     def advance(self, t: Array, label: Label, parent: Span, threshold: Array) -> Span:
+        """As `Species.advance`: cut the parent, and move it with the child's own noise."""
         model = self.points.model
         box = self.cut(t - 1, parent, threshold)
         noise = streams.noise(label, model.transition_noise)
@@ -103,10 +111,12 @@ class CellBound:
         return 64 * backend.widening()
 
     def padded(self) -> "CellBound":
+        """With idle times at the end, for code that nearby lengths share."""
         tables = stretched((self.level_sets, self.origin, self.spacing))
         return CellBound(*tables, self.counts, self.slots)
 
     def num_cells(self) -> Any:
+        """At each time."""
         return self.counts.prod()
 
     def random_cells(self, count: int, t: int, generator: np.random.Generator) -> Span:
@@ -117,6 +127,7 @@ class CellBound:
         return Span(np.where(index == 0, -np.inf, lo), hi)
 
     def _cells(self, t: Array, index: Array) -> Span:
+        """The cells at these positions (n, d) in the grid of time t, as boxes."""
         lo = self.origin[t] + self.spacing[t] * index
         hi = self.origin[t] + self.spacing[t] * (index + 1)
         cells = Span(

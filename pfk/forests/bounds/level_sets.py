@@ -13,6 +13,7 @@ from pfk.tracing.structure import uses_state_once
 
 # A mean this far below its peak, in logs, is 0 in float64. Peaks are below exp(700).
 _UNDERFLOW_DEPTH = 1500.0
+_NARROW = 1e-3  # in deviations: a summit that is known no better than this is not used
 
 # Level k is the peak divided by 1 + odds[k]. The odds are floats with a short mantissa, so
 # that the level for a threshold can be read from its bits. A last level is the whole support.
@@ -23,6 +24,8 @@ _ODDS = (np.arange(_FIRST, _FIRST + (17 << _MANTISSA_BITS)) << _SHIFT).view(np.f
 
 
 class LevelSets(NamedTuple):
+    """Where each potential can be high."""
+
     log_peak: Table  # (P,) at least sup log G_t; +inf if no bound was found
     centre: Table  # (P, ...) a typical state
     levels: Span  # (P, L, ...) boxes that hold the level sets
@@ -41,6 +44,7 @@ def level_of(peak: Table, threshold: Table) -> Table:
 def make_level_sets(
     potential: Program, centre: np.ndarray, scale: np.ndarray, tails: Tails, log_peak: np.ndarray
 ) -> LevelSets:
+    """Prove them, for a search about `centre` and peaks that are proved already."""
     depths = np.append(np.log1p(_ODDS) + MARGIN, _UNDERFLOW_DEPTH)
     search = Search(potential, centre, scale, tails, len(depths))
     levels = search.level_sets(log_peak[:, None] - depths)
@@ -48,6 +52,6 @@ def make_level_sets(
     summit = None
     if centre.ndim == 1 and not uses_state_once(potential):
         summit = Search(potential, centre, scale, None).summit()
-        if not (summit.hi <= summit.lo + 1e-3 * scale).all():
+        if not (summit.hi <= summit.lo + _NARROW * scale).all():
             summit = None
     return LevelSets(log_peak, centre, levels, summit)

@@ -31,6 +31,8 @@ _VECTOR_BOXES = 256
 _REACH = 32.0
 _SHAVING_ROUNDS = 40
 _THINNEST = 1e-4
+_OVERLAP = 1e-12  # in u
+_MONOTONE = 1e-6  # the weight of an axis along which the potential cannot turn
 _LEVELS_APART = 8  # of those whose search starts from the whole space
 _SPLITS = {1: 64, 2: 192}
 _SPLITS_BEYOND = 512
@@ -46,6 +48,8 @@ Tails = tuple[Table, Table] | None
 def _over_boxes(
     potential: Program, times: Array, boxes: Span, centres: Array
 ) -> tuple[Array, Span]:
+    """`suprema` for one chunk of boxes."""
+
     def one(t: Array, box: Span, centre: Array) -> tuple[Array, Span]:
         plain = centre.ndim == 0 and uses_state_once(potential)
         slopes = box if plain else refine.gradient(potential, (t,), box)
@@ -77,6 +81,7 @@ class Search:
         self.tails = rows(tails, self.times) if tails and (tails[1] < np.inf).any() else None
 
     def position(self, u: np.ndarray, which: Any = slice(None)) -> np.ndarray:
+        """The states that these values of u stand for, in the rows `which`."""
         with np.errstate(all="ignore"):
             x = self.centre[which] + self.scale[which] * np.sinh(u)
             return np.where(np.abs(u) < _REACH, x, u * np.inf)
@@ -84,7 +89,7 @@ class Search:
     def bounds(self, lo: np.ndarray, hi: np.ndarray, which: Any) -> tuple[np.ndarray, Span]:
         """For these rows: suprema, and slopes unless the state is a scalar that is used once."""
         # The overlap keeps two evaluations of one boundary from leaving a gap between boxes.
-        box = Span(self.position(lo - 1e-12, which), self.position(hi + 1e-12, which))
+        box = Span(self.position(lo - _OVERLAP, which), self.position(hi + _OVERLAP, which))
         count = len(lo)
         times = self.times[which]
         centre = self.centre[which]
@@ -120,7 +125,9 @@ class Search:
             top, slope = self.bounds(*flat, slice(None))
             places = row[:, None], np.stack([best, np.full(len(row), i + 1)], axis=1)
             tops[places] = np.minimum(top.reshape(-1, 2), tops[row, best, None])
-            weights[places] = np.where((slope.lo < 0) & (slope.hi > 0), 1, 1e-6).reshape(los.shape)
+            weights[places] = np.where((slope.lo < 0) & (slope.hi > 0), 1, _MONOTONE).reshape(
+                los.shape
+            )
             lo[places] = los
             hi[places] = his
         return tops.max(axis=1)
@@ -144,6 +151,8 @@ class Search:
         return self.box(self.shave(low, faces[:, lower], gap * (lower - row - 0.5), thinnest))
 
     def summit(self) -> Span:
+        """For a scalar state: the range outside which the potential only falls away."""
+
         def sloping(top: np.ndarray, slope: Span, which: np.ndarray, upper: bool) -> np.ndarray:
             return (slope.hi <= 0 if upper else slope.lo >= 0)[:, 0]
 
@@ -176,6 +185,7 @@ class Search:
         return faces
 
     def box(self, faces: np.ndarray) -> Span:
+        """The boxes of states that some faces enclose."""
         corners = Span(self.position(-faces[: self.size].T), self.position(faces[self.size :].T))
         return corners.map(lambda a: a.reshape(-1, *self.shape))
 
@@ -189,12 +199,14 @@ def compile_search(potential: Program, shape: tuple[int, ...]) -> None:
 def _find_peaks(
     potential: Program, centre: np.ndarray, scale: np.ndarray, tails: Tails
 ) -> np.ndarray:
+    """(P,) upper bounds on the log potentials, by branch and bound."""
     return Search(potential, centre, scale, tails, 2).peak()
 
 
 def _tails(
     unrolled: Program | None, centre: np.ndarray, scale: np.ndarray, wanted: np.ndarray
 ) -> Tails:
+    """Bounds beyond a ladder of edges at the wanted times. With no program, none is proved."""
     reach = scale[:, None] * _LADDER
     edges = centre[:, None] + reach
     tops = np.full(reach.shape, np.inf)

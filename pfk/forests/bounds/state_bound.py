@@ -33,9 +33,11 @@ class StateBound:
 
     @property
     def slots(self) -> int:
+        """The spines in one call."""
         return self.num_states * self.width
 
     def num_cells(self) -> int:
+        """Each state is a cell."""
         return self.num_states
 
     def __call__(

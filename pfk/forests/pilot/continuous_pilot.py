@@ -16,7 +16,7 @@ from pfk.forests.continuous import ContinuousDynamics
 from pfk.forests.guide import Guide, Guided, absorbed, make_guide
 from pfk.forests.options import ForestOptions
 from pfk.forests.pilot import filtering, reach
-from pfk.forests.pilot.population import BOXES, Proved, log_population
+from pfk.forests.pilot.population import BOXES, LARGEST_LOG, Proved, log_population
 from pfk.forests.pilot.survey import Outcome, compiling_ahead, grow_nothing, pilot_pool, survey
 from pfk.forests.pilot.tuning import Survey, check_reach, tune
 from pfk.forests.pool import NoRoom, Pool
@@ -35,11 +35,16 @@ from pfk.tracing.reading import Reading, Traced
 _FILTER_SIZES = (2048, 65536)
 _BOX_WEIGHT = 2.5  # the cost of a box, in points
 _CELLS_PER_AXIS = {1: (1, 4, 16, 64, 256), 2: (1, 4, 16), 3: (1, 3, 6)}  # by the state's size
+_NO_SPREAD = 1e-12  # a deviation, as a share of the centre, that is only rounding
+_LOG_ZERO = -1e300  # outward rounding gives about this for a log peak of -inf
+_PEAK_MARGIN = 1 + 1e-6  # covers the rounding of a peak mean
 _HALVED = (1, 2)  # for any larger state
 _LEVEL_BYTES = 12_000  # for each time and each entry of the state, while level sets are proved
 
 
 class _Scaled(NamedTuple):
+    """A model with its filter and its proved peaks."""
+
     guided: Guided
     filtered: filtering.Filtered
     log_peak: np.ndarray  # (P,)
@@ -55,11 +60,12 @@ def _usable(filtered: filtering.Filtered) -> filtering.Filtered:
     """With a finite centre and a positive scale at every time."""
     centre = np.nan_to_num(filtered.centre, nan=0, posinf=0, neginf=0)
     scale = np.nan_to_num(filtered.scale, nan=0, posinf=0)
-    scale = np.where(scale > 1e-12 * np.abs(centre), scale, 1 + np.abs(centre))
+    scale = np.where(scale > _NO_SPREAD * np.abs(centre), scale, 1 + np.abs(centre))
     return filtered._replace(centre=centre, scale=scale)
 
 
 def _scale(guided: Guided, seed: Label) -> _Scaled:
+    """Filter the model, with more particles if all die, and prove its peaks."""
     for size in _FILTER_SIZES:
         with beside(filtering.point_filter, guided.model, seed, size) as running:
             compile_search(guided.model.log_potential, guided.model.shape)
@@ -67,7 +73,7 @@ def _scale(guided: Guided, seed: Label) -> _Scaled:
         log_peak, tails = prove_peaks(
             guided.model.log_potential, filtered.centre, filtered.scale, filtered.log_mean
         )
-        log_peak = np.where(log_peak < -1e300, -np.inf, log_peak)
+        log_peak = np.where(log_peak < _LOG_ZERO, -np.inf, log_peak)
         if not np.isneginf(filtered.log_mean).any() or np.isneginf(log_peak).any():
             break
     return _Scaled(guided, filtered, log_peak, tails)
@@ -76,7 +82,10 @@ def _scale(guided: Guided, seed: Label) -> _Scaled:
 def _best_twist(guide: Guide, seed: Label) -> _Scaled | None:
     """The guide at as many times as it is proved bounded."""
     where = np.ones(guide.model.length, bool)
-    while where.any() and (guided := guide.twisted(where)) is not None:
+    while where.any():
+        guided = guide.twisted(where)
+        if guided is None:
+            break
         scaled = _scale(guided, seed)
         unbounded = np.isposinf(scaled.log_peak)
         if not unbounded.any():
@@ -123,6 +132,7 @@ def _guided_or_plain(model: Traced, seed: Label, options: ForestOptions) -> _Sca
 
 
 def _check_scaled(scaled: _Scaled) -> None:
+    """Raise, with the time and the cause, unless every mean and peak is finite."""
     log_mean = scaled.filtered.log_mean
     log_peak = scaled.log_peak
     t = first_true(~np.isfinite(log_mean) | np.isneginf(log_peak))
@@ -188,6 +198,7 @@ def _flat(model: Traced, options: ForestOptions) -> System:
 
 
 def _flat_pilot(guided: Guided, options: ForestOptions) -> Outcome:
+    """The outcome for a model whose potentials are all 1."""
     tuning = tune(Survey(np.zeros(1), 0.0, 1.0), 0.0, guided.model.length, options.num_roots)
     check_reach(tuning.cost, 0, options.work_limit, "Lower num_roots or raise work_limit.")
     return _flat(guided.model, options), tuning, guided.log_mass, True
@@ -197,12 +208,12 @@ def _points(scaled: _Scaled, options: ForestOptions) -> tuple[System, np.ndarray
     """The system without its bound, and the peak means (P,)."""
     log_mean = scaled.filtered.log_mean
     length = len(scaled.log_peak)
-    top = np.asarray(with_margin(scaled.log_peak))
-    boosts = np.zeros(length)  # as the boxes see it
+    top = np.asarray(with_margin(scaled.log_peak))  # as the boxes see it
+    boosts = np.zeros(length)
     if options.offspring == "rounding":
         boosts = scales.log_boosts(top - log_mean)
     log_scale = boosts - log_mean
-    peaks = np.exp(np.minimum(top + log_scale, 600)) * (1 + 1e-6)
+    peaks = np.exp(np.minimum(top + log_scale, LARGEST_LOG)) * _PEAK_MARGIN
     advice = reach.sharp_advice(scaled.guided.model, peaks, options)
     check_reach(reach.least_cost(peaks), int(peaks.argmax()), options.work_limit, advice)
     law = offspring.make_law(options.offspring, peaks)
@@ -225,7 +236,9 @@ def _proved_level_sets(dynamics: ContinuousDynamics, scaled: _Scaled, seed: Labe
 
 
 def continuous_pilot(seed: Label, reading: Reading, options: ForestOptions) -> Outcome:
-    if options.guide and (posterior := linear_gaussian_posterior(reading)) is not None:
+    """Choose the guide, the scales, the bound and N_1; or refuse, with the cause."""
+    posterior = linear_gaussian_posterior(reading) if options.guide else None
+    if posterior is not None:
         return _flat_pilot(absorbed(reading.traced, posterior), options)
     need: float = _LEVEL_BYTES * reading.length * reading.size
     if options.guide and adds_gaussian_noise(reading.traced):
@@ -245,6 +258,7 @@ def continuous_pilot(seed: Label, reading: Reading, options: ForestOptions) -> O
 def _bounded(
     seed: Label, scaled: _Scaled, system: System, peaks: np.ndarray, options: ForestOptions
 ) -> Outcome:
+    """Give a system its cells, and tune it."""
     guided, (log_mean, _, scale, pairs), *_ = scaled
     dynamics = system.dynamics
     length = len(peaks)

@@ -18,6 +18,8 @@ from pfk.runtime.arrays import Table, rows
 from pfk.runtime.padding import table_size
 from pfk.tracing.reading import Traced
 
+_ROUNDING = 1e-9  # by which a point may lie outside its box, as a share of its size
+
 
 class Filtered(NamedTuple):
     """One row for each time."""
@@ -45,6 +47,7 @@ def point_filter(model: Traced, seed: Label, size: int) -> Filtered:
 
 @backend.host_jit(static_argnums=4)
 def _point_filter(model: Traced, seed: Label, times: Array, length: Array, size: int) -> Filtered:
+    """`point_filter`, over the first `length` of the times."""
     ranks = jnp.arange(size)
 
     def step(x: Array, t: Array) -> tuple[Array, Filtered]:
@@ -81,7 +84,7 @@ def audit_boxes(
         later = jnp.minimum(t + 1, dynamics.length - 1)
         moved = move(dynamics.model, later, label, x)
         image = boxes.advance(later, label, box, mean)
-        doubt = 1e-9 * (scale[t] + jnp.abs(moved))
+        doubt = _ROUNDING * (scale[t] + jnp.abs(moved))
         lost = (moved < image.lo - doubt) | (moved > image.hi + doubt)
         lost = lost.reshape(len(ranks), -1).any(axis=1) & (mean > 0) & (later > t)
         return ((mean < 0) | (mean > boxes.mean(t, box)) | lost).any()

@@ -15,6 +15,9 @@ from pfk.model import FiniteModel
 from pfk.randomness.streams import Label
 
 _TABLES = 8  # of a number for each time and state, held at once
+# Caps on mean counts, far beyond any limit on work, under which their products stay finite.
+_MOST_SIDE = 1e100
+_MOST_LEAVES = 1e40
 _FINITE_ADVICE = (
     "method='direct' draws from the same law by the transfer matrix, at a far lower cost; or "
     "raise work_limit."
@@ -30,34 +33,37 @@ class Outlook(NamedTuple):
     worst_time: int
 
     def survey(self) -> Survey:
+        """The survey that these means stand in for."""
         return Survey(np.array([self.bound]), self.size, 1.0)
 
 
 def outlook(model: FiniteModel, scaled: finite.Scaled, law: offspring.Law) -> Outlook:
+    """The mean sizes of the forests, by a recursion from the last time back."""
     means = scaled.means
     siblings = np.where(means > 0, offspring.mean_siblings(law, means), 0)
-    leaves = np.ones(means.shape[1])
-    steps = np.ones(means.shape[1])
-    best = np.zeros(means.shape[1])
+    num_states = means.shape[1]
+    leaves = np.ones(num_states)  # the mean number below one child of each state
+    steps = np.ones(num_states)  # and the mean number of particle steps
+    best = np.zeros(num_states)  # the largest mean side of a path on from each state
     side = 0.0
     work = 0.0
     worst = np.empty(model.length)
     for t in reversed(range(model.length)):
-        # `leaves` and `steps` are means for one child of each state at time t.
-        own = np.minimum(siblings[t] * leaves, 1e100)
+        own = np.minimum(siblings[t] * leaves, _MOST_SIDE)
         side += float(scaled.filtered[t] @ own)
         work += float(siblings[t] @ steps)
         ahead = np.where(model.moves(t + 1) > 0, best[model.successors], 0).max(axis=1)
         best = np.where(means[t] > 0, own + ahead, 0)
         worst[t] = own.max()
         leaves, steps = (
-            np.minimum(model.moves(t + 1) * value[model.successors], 1e40).sum(axis=1)
+            np.minimum(model.moves(t + 1) * value[model.successors], _MOST_LEAVES).sum(axis=1)
             for value in (means[t] * leaves, 1 + means[t] * steps)
         )
     return Outlook(side, float(best.max()), work / model.length, int(worst.argmax()))
 
 
 def finite_pilot(seed: Label, model: FiniteModel, options: ForestOptions) -> Outcome:
+    """Choose the scales and N_1; or refuse, if a draw is out of reach."""
     model.require(_TABLES, "The forests' pilot", options.memory_limit)
     model, level = model.levelled()
     scaled = finite.scale(model, whole_peaks=options.offspring == "rounding")

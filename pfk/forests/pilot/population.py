@@ -26,12 +26,14 @@ from pfk.runtime.workers import stop_if_cancelled
 from pfk.tracing.reading import Traced
 
 BOXES = 256  # in the sample
+_FEWEST_BIRTHS = 1e-9  # so that the sample never dies out
 _POINTS = 32  # that stand for one box
-_LARGEST_LOG = 600.0  # of a mean, so that it stays finite
+LARGEST_LOG = 600.0  # of a mean, so that it stays finite
 
 
 @backend.host_jit()
 def _image(model: Traced, t: Array, label: Label, boxes: Span) -> Span:
+    """Boxes that hold the moves into time t of all the states in these."""
     states = boxes.map(lambda ends: ends.reshape(-1, *model.shape))
     noise = streams.noise(label, model.transition_noise)
     moved = jax.vmap(lambda e, box: refine.image(model.transition, (e, t), box))(noise, states)
@@ -40,6 +42,7 @@ def _image(model: Traced, t: Array, label: Label, boxes: Span) -> Span:
 
 @backend.host_jit()
 def _at_points(model: Traced, times: Array, states: Array) -> Array:
+    """The log potentials of one chunk of flat states."""
     return jax.vmap(model.log_potential)(times, states.reshape(-1, *model.shape))
 
 
@@ -71,7 +74,7 @@ class Proved:
     def peak(self, t: int) -> np.ndarray:
         """The largest mean number of children."""
         log_peak = with_margin(self.level_sets.log_peak[t : t + 1]) + self.log_scale[t]
-        return np.exp(np.minimum(log_peak, _LARGEST_LOG))
+        return np.exp(np.minimum(log_peak, LARGEST_LOG))
 
     def mean(self, t: int, boxes: Span) -> np.ndarray:
         """The mean number of children of each box."""
@@ -105,7 +108,7 @@ class Sampled:
         likely = self.centre[t] + self.scale[t] * normals * np.linspace(0, 2, _POINTS)[:, None]
         points = np.clip(likely, boxes.lo[:, None], boxes.hi[:, None])
         log_means = log_potentials(self.model, t, points) + self.log_scale[t]
-        return points, np.nan_to_num(np.exp(np.minimum(log_means, _LARGEST_LOG)))
+        return points, np.nan_to_num(np.exp(np.minimum(log_means, LARGEST_LOG)))
 
     def peak(self, t: int) -> np.ndarray:
         """The largest mean that is seen."""
@@ -149,7 +152,9 @@ def log_population(
         for t, born in enumerate(births):
             stop_if_cancelled()
             mean = np.where(alive, potential.mean(t, boxes), 0)
-            log_weights = np.append(found[t - 1] + np.log(mean / BOXES), np.log(born + 1e-9))
+            log_weights = np.append(
+                found[t - 1] + np.log(mean / BOXES), np.log(born + _FEWEST_BIRTHS)
+            )
             found[t] = np.logaddexp.reduce(log_weights)
             shares = np.exp(log_weights - found[t]).cumsum()
             parent = np.searchsorted(shares, (ranks + generator.random()) / BOXES * shares[-1])

@@ -10,7 +10,14 @@ from pfk.errors import BoundError, LimitError
 from pfk.forests import offspring
 from pfk.forests.options import ForestOptions
 from pfk.forests.pilot.filtering import Filtered
-from pfk.forests.pilot.population import BOXES, Sampled, log_population, log_potentials, unobserved
+from pfk.forests.pilot.population import (
+    BOXES,
+    LARGEST_LOG,
+    Sampled,
+    log_population,
+    log_potentials,
+    unobserved,
+)
 from pfk.forests.pilot.survey import PILOT_BOXES
 from pfk.forests.pilot.tuning import out_of_reach
 from pfk.intervals import refine
@@ -21,6 +28,7 @@ from pfk.tracing.structure import dependents
 
 # A mean population this large will not fit in the pilot, even allowing for its heavy tail.
 LOG_CROWD = math.log(16 * PILOT_BOXES)
+_LOG_MANY = math.log(1e3)  # boxes, below which a population is no trouble
 _FAR = 4.0 ** np.arange(16)  # deviations, at which a potential is tried for NaN
 
 
@@ -90,6 +98,7 @@ def sharp_advice(model: Traced, peaks: np.ndarray, options: ForestOptions) -> st
 
 
 def _entries(marked: np.ndarray) -> str:
+    """The first few marked entries of the state, in words."""
     numbers = np.flatnonzero(marked).tolist()
     return ", ".join(f"x[{i}]" for i in numbers[:6]) + ", ..." * (len(numbers) > 6)
 
@@ -131,8 +140,8 @@ def least_cost(peaks: np.ndarray) -> float:
 
 def steepest_time(log_sizes: np.ndarray) -> int:
     """When a population that is already large grows most."""
-    floored = np.logaddexp(log_sizes, math.log(1e3))
-    return int(np.diff(floored, prepend=math.log(1e3)).argmax())
+    floored = np.logaddexp(log_sizes, _LOG_MANY)
+    return int(np.diff(floored, prepend=_LOG_MANY).argmax())
 
 
 def hopeless(
@@ -148,7 +157,7 @@ def hopeless(
         return None
     times = np.arange(model.length)
     seen = log_potentials(model, times, np.stack([mode, filtered.centre]))
-    peaks = np.exp(np.clip(np.fmax(*seen) + log_scale, 0, 600))
+    peaks = np.exp(np.clip(np.fmax(*seen) + log_scale, 0, LARGEST_LOG))
     if least_cost(peaks) > 10 * options.work_limit:
         advice = sharp_advice(model, peaks, options)
         return out_of_reach(least_cost(peaks), int(peaks.argmax()), options.work_limit, advice)
@@ -162,7 +171,7 @@ def hopeless(
     sampled = Sampled(model, log_scale, filtered.centre, filtered.scale, hidden)
     births = offspring.mean_siblings(offspring.Rounding(), np.nan_to_num(peaks, nan=1))
     log_sizes = log_population(sampled, births, orthants, seed)
-    cost = float(np.exp(np.minimum(log_sizes, 600)).sum())
+    cost = float(np.exp(np.minimum(log_sizes, LARGEST_LOG)).sum())
     if log_sizes.max() < LOG_CROWD or cost <= options.work_limit:
         return None
     advice = crowd_advice(model, filtered, log_sizes)

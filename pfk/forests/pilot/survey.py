@@ -20,8 +20,10 @@ from pfk.runtime.workers import beside
 
 # The system, its tuning, the plan's log_unit, and whether it is guided.
 Outcome = tuple[System, Tuning, float, bool]
+# The most slots that a pilot's pool grows to.
 PILOT_BOXES = 1 << 17
-_PILOT_POINTS = 1 << 21  # the most slots that a pilot's pool grows to
+_PILOT_POINTS = 1 << 21
+_SURVEY_WORK = 2e7  # particle steps for measuring bounds
 _SPARE_BYTES = 2**28  # for a pool that is made only to compile its code
 _COMPILED: deque[object] = deque(maxlen=16)  # the latest kinds of pool that were compiled ahead
 
@@ -34,6 +36,7 @@ def pilot_pool(system: System, boxes: bool = False) -> Pool:
 
 
 def grow_nothing(pool: Pool) -> None:
+    """Propose for one idle step, only so that the code is compiled."""
     zero = np.zeros(1, np.int64)
     pool.proposals(Steps(Label(*np.zeros((2, 1), np.uint64)), zero > 0, zero, zero + 1))
 
@@ -73,7 +76,7 @@ def survey(
     first = 2
     bounds = measure(np.arange(first), size)
     work = (pool.meter.kept - start) / first
-    count = int(min(most, 2e7 / (1 + work)))
+    count = int(min(most, _SURVEY_WORK / (1 + work)))
     if count > first:
         bounds = np.append(bounds, measure(np.arange(first, count), work / pool.length))
     return Survey(bounds, (pool.meter.kept - start) / len(bounds) / pool.length, weight)

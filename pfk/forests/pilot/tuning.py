@@ -13,6 +13,8 @@ from pfk.forests.system import Tuning
 
 # What a step costs beyond its particles: its path, and the thin pools of many short rounds.
 _STEP_OVERHEAD = 12.0
+_LEAST_SIDE = 1e-9  # keeps a divisor above 0
+_LARGEST_SHOWN = 1e300  # an estimate that has overflowed is still given as a number
 
 
 class Survey(NamedTuple):
@@ -24,6 +26,7 @@ class Survey(NamedTuple):
 
 
 def tune(survey: Survey, side: float, length: int, num_roots: int | None = None) -> Tuning:
+    """The cheapest N_1, unless one is given, and the least slack that is worth a bound."""
     bounds = np.asarray(survey.bounds, float)
     if num_roots is None:
         top = np.log2(2 + bounds.mean() + side)
@@ -36,7 +39,7 @@ def tune(survey: Survey, side: float, length: int, num_roots: int | None = None)
         return roots / (roots + side / 2 + level)
 
     coalescing = np.mean([exceeds(np.maximum(bound, floors)) for bound in bounds], axis=0)
-    surviving = -np.expm1(-2 * roots / max(side, 1e-9))
+    surviving = -np.expm1(-2 * roots / max(side, _LEAST_SIDE))
     moving = surviving * (1 - 0.3 * (roots - 1) / (roots + side / 2))
     points = roots + (roots - 1) * surviving + np.maximum(moving - coalescing, 0) * side / 2
     searched = exceeds(floors) * survey.size
@@ -57,7 +60,7 @@ def tune(survey: Survey, side: float, length: int, num_roots: int | None = None)
 def out_of_reach(cost: float, time: int, work_limit: float, advice: str) -> LimitError:
     """For a draw of this estimated cost, which grows most at this time."""
     return LimitError(
-        f"A draw is out of reach: the pilot estimates {min(cost, 1e300):.1e} particle steps "
+        f"A draw is out of reach: the pilot estimates {min(cost, _LARGEST_SHOWN):.1e} particle steps "
         f"for each, and work_limit is {work_limit:.1e}. The cost grows most at time {time}. "
         f"{advice}"
     )
