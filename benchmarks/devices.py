@@ -13,7 +13,8 @@ import pfk
 from benchmarks import envelopes, measure
 from benchmarks.measure import key, show, volatility
 from pfk.runtime import backend
-from pfk.studies import disorder, sweep
+from pfk.studies import disorder
+from pfk.studies.sweep import drawing
 from tests import cases
 from tests.studies.test_laws import settings
 
@@ -145,7 +146,7 @@ def counts_of_jobs(rates):
         return grid[0]._pairs()
 
     def swept():
-        sweep.draw(settings(), 4096, disorder.environment_labels(0, 4096, np.arange(64)))
+        drawing.draw(settings(), 4096, disorder.environment_labels(0, 4096, np.arange(64)))
         return 64 * 4096 * 4097 // 2
 
     grid = []

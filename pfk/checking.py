@@ -19,11 +19,14 @@ from pfk.randomness import streams
 from pfk.randomness.normal import normal_from_bits
 from pfk.runtime import backend, elementary
 from pfk.sampler import prepare, sample
-from pfk.studies import disorder, sweep
+from pfk.studies import disorder
+from pfk.studies.sweep import drawing
 from pfk.studies.settings import Settings, checked
 from pfk.tracing.flatten import trace
 
 _DRAWS = 8000
+_ROUNDING = 1e-9  # of a log Z that is exact
+_ACCURACY = 1e-12  # relative, of pfk's own elementary functions
 _MOST_ERRORS = 5.5  # a sound device fails one of the hundred comparisons with a chance of 4e-6
 _COUNTS = np.array([3.0, 0, 5, 2, 9, 4])
 
@@ -33,6 +36,7 @@ class Failure(Exception):
 
 
 def _require(condition: Any, finding: str) -> None:
+    """Fail with this finding unless the condition holds everywhere."""
     if not np.all(condition):
         raise Failure(finding)
 
@@ -62,6 +66,7 @@ def margins() -> None:
 
 @backend.host_jit()
 def _enclosed(program: Any, x: jax.Array) -> Span:
+    """The interval that the proofs give a function at each point."""
     return jax.vmap(lambda x: evaluate(program, (), Span(x, x)).range)(x)
 
 
@@ -82,7 +87,7 @@ def random_numbers() -> None:
     )(labels, bits, x, np.exp(x))
     _require(np.equal(hashed, streams.at(streams.child(labels, 1, 2), 3)), "the hash differs")
     expected = ndtri(((bits >> 1) + 0.5) * 2.0**-64), np.exp(x), x
-    _require(np.isclose(found, expected, 1e-12, 0), "a normal, exp or log is inaccurate")
+    _require(np.isclose(found, expected, _ACCURACY, 0), "a normal, exp or log is inaccurate")
 
 
 def _compare(
@@ -96,8 +101,9 @@ def _compare(
         ahead.append(move @ (ahead[-1] * late))
     law = np.multiply(filtered, ahead[::-1])
     paths = draws.paths.reshape(_DRAWS, -1)
-    law /= (total := law[0].sum())
-    errors = [(draws.log_z - np.log(total)) / (draws.log_z_se + 1e-9)]
+    total = law[0].sum()
+    law /= total
+    errors = [(draws.log_z - np.log(total)) / (draws.log_z_se + _ROUNDING)]
     for power in (1, 2):
         mean = law @ states**power
         square = law @ states ** (2 * power)
@@ -107,6 +113,7 @@ def _compare(
 
 
 def _finite_chain() -> tuple[Any, tuple[np.ndarray, ...]]:
+    """A small hidden Markov model, and the arguments that `_compare` needs for it."""
     move = np.eye(3) / 2 + 1 / 6
     weights = np.random.default_rng(0).uniform(0.2, 1, (6, 3))
     model = models.hidden_markov(move[0], move, np.log(weights))
@@ -114,6 +121,7 @@ def _finite_chain() -> tuple[Any, tuple[np.ndarray, ...]]:
 
 
 def _counts(method: str, vector: bool = False) -> None:
+    """Draws for a few counts agree with a fine grid, as a scalar or a vector state."""
     from scipy.stats import norm, poisson
 
     x, width = np.linspace(-7, 9, 801, retstep=True)
@@ -130,11 +138,13 @@ def _counts(method: str, vector: bool = False) -> None:
 
 
 def direct_method() -> None:
+    """The transfer matrix has the right law."""
     model, chain = _finite_chain()
     _compare(sample(jax.random.key(0), model, _DRAWS, method="direct", progress=False), *chain)
 
 
 def forests_under_vmap() -> None:
+    """The forests have the right law, and `vmap` of `cftp` gives the same draws."""
     model, chain = _finite_chain()
     key = jax.random.key(0)
     plan = prepare(key, model, progress=False)
@@ -146,14 +156,16 @@ def forests_under_vmap() -> None:
 
 
 def polymer_sweep() -> None:
-    law = "gaussian", None, None, None, "free", 1, "transfer", None, 2, 0, ()
-    settings = checked(Settings(2.0, *law))
+    """A study's sweep gives the log Z of the transfer matrix."""
+    settings = checked(Settings(beta=2.0, disorder="gaussian"))
     labels = disorder.environment_labels(0, 200, np.arange(1))
     energies = np.asarray(
         disorder.whole_environments(disorder.Disorder.of(settings), 200, 1, labels)
     )
     expected = sample(jax.random.key(0), lattice_model(-2 * energies[0]), 1, progress=False).log_z
-    _require(abs(sweep.draw(settings, 200, labels).free_energy - expected) < 1e-9, "log Z is wrong")
+    _require(
+        abs(drawing.draw(settings, 200, labels).free_energy - expected) < _ROUNDING, "log Z is wrong"
+    )
 
 
 CHECKS: dict[str, Callable[[], None]] = {

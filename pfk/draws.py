@@ -60,7 +60,16 @@ class Draws:
         return {name: self.paths[..., entries].sum(axis=-1) for name, entries in parts.items()}
 
     def to_xarray(self) -> Any:
-        """An `xarray.Dataset`: `paths` (draw, time[, component]), `coupling_steps`, the parts."""
+        """The draws with named axes. It needs the extra `xarray`.
+
+        Returns:
+            An `xarray.Dataset` with `paths` (draw, time[, component]), `coupling_steps`, and each
+            named part of the state.
+
+        Examples:
+            >>> Draws(np.zeros((4, 3)), np.zeros(4), 0.0, 0.0).to_xarray()["paths"].dims
+            ('draw', 'time')
+        """
         xarray = optional_module("xarray", "xarray")
         count, length = self.paths.shape[:2]
         names = self.details.get("names")
@@ -79,7 +88,15 @@ class Draws:
         )
 
     def to_arviz(self) -> Any:
-        """The draws as one chain for ArviZ, with the paths as the posterior variable `x`."""
+        """The draws as one chain for ArviZ. It needs the extra `arviz`.
+
+        Returns:
+            ArviZ's own container, with the paths as the posterior variable `x`.
+
+        Examples:
+            >>> Draws(np.zeros((4, 3)), np.zeros(4), 0.0, 0.0).to_arviz().posterior["x"].shape
+            (1, 4, 3)
+        """
         arviz = optional_module("arviz", "arviz")
         data = self.to_xarray().expand_dims(chain=[0])
         groups = {
@@ -91,7 +108,18 @@ class Draws:
         return optional_module("xarray", "arviz").DataTree.from_dict(groups)
 
     def save(self, path: PathLike) -> None:
-        """Write an `.npz` file at exactly this path, atomically and without pickle."""
+        """Write an `.npz` file, whole or not at all, and without pickle. `pfk.load` reads it.
+
+        Args:
+            path: the file's exact name. No suffix is added.
+
+        Examples:
+            >>> import os, tempfile
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     Draws(np.zeros((4, 3)), np.zeros(4), 0.0, 0.0).save(f"{folder}/draws.npz")
+            ...     os.listdir(folder)
+            ['draws.npz']
+        """
         times, about_times = _stored_times(self.times)
         header = {"pfk_version": __version__, "details": self.details, "times": about_times}
         arrays: dict[str, Any] = {
@@ -132,6 +160,7 @@ def _stored_times(times: Times) -> tuple[np.ndarray | None, dict[str, Any] | Non
 
 
 def _loaded_times(times: np.ndarray | None, about: dict[str, Any] | None) -> Times:
+    """The inverse of `_stored_times`."""
     if about is None:
         return times
     import pandas as pd
@@ -144,7 +173,21 @@ def _loaded_times(times: np.ndarray | None, about: dict[str, Any] | None) -> Tim
 
 
 def load(path: PathLike) -> Draws:
-    """Read draws that `Draws.save` or a command's `--out` wrote, with this or an older pfk."""
+    """Read draws that this or an older pfk wrote.
+
+    Args:
+        path: a file from `Draws.save`, or from a command's `--out`.
+
+    Returns:
+        The draws, with their times, details and inputs.
+
+    Examples:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     Draws(np.zeros((4, 3)), np.zeros(4), 0.0, 0.0).save(f"{folder}/draws.npz")
+        ...     load(f"{folder}/draws.npz").paths.shape
+        (4, 3)
+    """
     try:
         with open(path, "rb") as raw, np.lib.npyio.NpzFile(raw, allow_pickle=False) as file:
             version = int(file["format_version"])

@@ -53,6 +53,7 @@ def _generator(key: Array, use: int) -> np.random.Generator:
 
 @backend.host_jit()
 def _apply(program: Program, seeds: Array, t: Array, states: Array) -> Array:
+    """A simulator of (key, t, x), on a batch of states with a seed for each."""
     keys = jax.random.wrap_key_data(seeds, impl="threefry2x32")
     return jax.vmap(program, (0, None, 0))(keys, t, states)
 
@@ -77,6 +78,7 @@ def _simulator(
 
 
 def _other_model(finding: str) -> InputError:
+    """The error for draws that do not belong to the model."""
     return InputError(
         f"These draws are not of this model: {finding}. Give the model that they were drawn "
         "from, or draw again from this one."
@@ -113,6 +115,7 @@ def _paths(draws: Draws, model: Model) -> np.ndarray:
 
 
 def _moves(key: Array, model: Model, last: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The states at these future times, from the last state of each path."""
     if isinstance(model, FeynmanKac):
         move = _simulator("transition", model.transition, times, last)
     elif model.lattice or model.probabilities.ndim == 3:
@@ -135,6 +138,7 @@ def _moves(key: Array, model: Model, last: np.ndarray, times: np.ndarray) -> np.
 
 
 def _observe(key: Array, model: Model, paths: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The user's `observe` at each time of each path."""
     assert model.observe is not None
     observe = _simulator("observe", model.observe, times, paths[:, 0])
     generator = _generator(key, 1)
@@ -168,11 +172,12 @@ def forecast(
     Returns:
         One continuation of each path.
 
-    >>> import pfk
-    >>> model = pfk.models.poisson_counts([3, 0, 5], mu=1.0, rho=0.9, sigma=0.3)
-    >>> draws = pfk.sample(jax.random.key(0), model, 50)
-    >>> forecast(jax.random.key(1), draws, model, 4).observations.shape
-    (50, 4)
+    Examples:
+        >>> import pfk
+        >>> model = pfk.models.poisson_counts([3, 0, 5], mu=1.0, rho=0.9, sigma=0.3)
+        >>> draws = pfk.sample(jax.random.key(0), model, 50)
+        >>> forecast(jax.random.key(1), draws, model, 4).observations.shape
+        (50, 4)
     """
     key = checks.as_key(key)
     steps = checks.as_count("steps", steps)
@@ -209,11 +214,12 @@ def posterior_predictive(key: Array, draws: Draws, model: Model) -> np.ndarray:
     Returns:
         (n, P, ...): one series for each path.
 
-    >>> import pfk
-    >>> model = pfk.models.poisson_counts([3, np.nan, 5], mu=1.0, rho=0.9, sigma=0.3)
-    >>> draws = pfk.sample(jax.random.key(0), model, 50)
-    >>> posterior_predictive(jax.random.key(1), draws, model).shape
-    (50, 3)
+    Examples:
+        >>> import pfk
+        >>> model = pfk.models.poisson_counts([3, np.nan, 5], mu=1.0, rho=0.9, sigma=0.3)
+        >>> draws = pfk.sample(jax.random.key(0), model, 50)
+        >>> posterior_predictive(jax.random.key(1), draws, model).shape
+        (50, 3)
     """
     key = checks.as_key(key)
     with checks.float64():

@@ -53,14 +53,15 @@ class FeynmanKac:
         components: with `names`, the entries that add up to each named part. By default each
             entry is a part.
 
-    >>> import jax, jax.numpy as jnp
-    >>> y = jnp.array([0.3, -0.2, 0.9])
-    >>> model = FeynmanKac(
-    ...     length=3,
-    ...     initial=lambda key: jax.random.normal(key),
-    ...     transition=lambda key, t, x: jnp.tanh(x) + jax.random.normal(key),
-    ...     log_potential=lambda t, x: -jnp.abs(y[t] - x),
-    ... )
+    Examples:
+        >>> import jax, jax.numpy as jnp
+        >>> y = jnp.array([0.3, -0.2, 0.9])
+        >>> model = FeynmanKac(
+        ...     length=3,
+        ...     initial=lambda key: jax.random.normal(key),
+        ...     transition=lambda key, t, x: jnp.tanh(x) + jax.random.normal(key),
+        ...     log_potential=lambda t, x: -jnp.abs(y[t] - x),
+        ... )
     """
 
     length: int
@@ -105,6 +106,7 @@ class FiniteModel:
 
     @property
     def length(self) -> int:
+        """P, the number of times."""
         return self.log_potentials.shape[0]
 
     def moves(self, t: int) -> np.ndarray:
@@ -168,6 +170,7 @@ Model = FeynmanKac | FiniteModel
 
 
 def impossible(time: int) -> InputError:
+    """The error for data that no path can explain."""
     return InputError(
         f"No path can explain the data: at time {time}, every state that can be reached has "
         "potential 0. Check the observation at that time, or mark it as missing."
@@ -175,6 +178,7 @@ def impossible(time: int) -> InputError:
 
 
 def undefined(time: int) -> InputError:
+    """The error for a model that gives NaN."""
     return InputError(
         f"The state or its log potential is NaN or +inf at time {time}. Check the data there, "
         "and return -inf from the log potential for states outside its domain."
@@ -182,6 +186,7 @@ def undefined(time: int) -> InputError:
 
 
 def wrong_bound(evidence: str) -> BoundError:
+    """The error for a bound that was seen to fail."""
     return BoundError(
         f"A bound is wrong: {evidence}. Draws made with it would be biased, so none are "
         "returned. Correct the bounds given to pfk.with_bounds; if there are none, the model "

@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
+        """What happened, and what to do about it."""
         return (
             "Finished.",
             "No step coalesced. Replay the same key with a larger max_steps or capacity.",
@@ -42,6 +43,8 @@ class Status(enum.IntEnum):
 
 
 class CouplingInfo(NamedTuple):
+    """How a call of `cftp` went."""
+
     ok: Array  # () whether the path is a draw
     status: Array  # () a Status
     coupling_steps: Array  # () how far back the search went, or how many paths were proposed
@@ -85,10 +88,11 @@ class _WithoutForests:
         Returns:
             A plan of the same method.
 
-        >>> import pfk
-        >>> model = pfk.models.linear_gaussian([0.1, 0.4], a=0.9, b=1.0, c=1.0)
-        >>> pfk.prepare(jax.random.key(0), model).with_capacity(64).capacity
-        64
+        Examples:
+            >>> import pfk
+            >>> model = pfk.models.linear_gaussian([0.1, 0.4], a=0.9, b=1.0, c=1.0)
+            >>> pfk.prepare(jax.random.key(0), model).with_capacity(64).capacity
+            64
         """
         as_count("capacity", capacity)
         return self
@@ -176,10 +180,11 @@ def stack_plans(plans: Sequence[Plan]) -> Plan:
     Returns:
         One plan, with the largest of their capacities.
 
-    >>> import pfk
-    >>> models = [pfk.models.linear_gaussian([y, 0.4], a=0.9, b=1.0, c=1.0) for y in (0.0, 1.0)]
-    >>> stack_plans([pfk.prepare(jax.random.key(0), m, method="direct") for m in models])
-    Plan(stacked or traced, method='direct')
+    Examples:
+        >>> import pfk
+        >>> models = [pfk.models.linear_gaussian([y, 0.4], a=0.9, b=1.0, c=1.0) for y in (0.0, 1.0)]
+        >>> stack_plans([pfk.prepare(jax.random.key(0), m, method="direct") for m in models])
+        Plan(stacked or traced, method='direct')
     """
     plans = list(plans)
     if not plans or not all(isinstance(plan, Plan) for plan in plans):

@@ -39,9 +39,11 @@ _RED = "#c8372d"
 _GREY = "#555555"
 _AMBER = "#d98200"
 _MOST_PATHS = 500
+_CONSTANT = 1e-6  # a part that moves by less than this share of its deviation is drawn as one
 
 
 def _axes(ax: Axes | None) -> Axes:
+    """The given axes, or new ones from pyplot."""
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
@@ -57,11 +59,13 @@ def detached_axes(size: tuple[float, float] = (8.0, 4.2)) -> Axes:
 
 
 def stacked_axes(figure: Figure, count: int) -> list[Axes]:
+    """So many axes, one above another."""
     figure.set(size_inches=(8, 2.3 * count), layout_engine="constrained")
     return list(figure.subplots(count, squeeze=False)[:, 0])
 
 
 def picture_format(path: PathLike) -> str:
+    """The format that a file's name asks for."""
     suffix = Path(path).suffix.lower().lstrip(".")
     if suffix not in ("png", "pdf", "svg", "jpg", "jpeg"):
         raise InputError(f"Cannot tell the picture format of {path}. End it in .png, .pdf or .svg.")
@@ -69,11 +73,13 @@ def picture_format(path: PathLike) -> str:
 
 
 def save(ax: Axes, path: PathLike) -> None:
+    """Write the figure of these axes, whole or not at all."""
     with atomic_write(path) as file:
         cast("Figure", ax.figure).savefig(file, format=picture_format(path), dpi=110)
 
 
 def _scalar_paths(draws: Draws | ArrayLike) -> np.ndarray:
+    """The paths (n, P) of some draws."""
     paths = np.asarray(getattr(draws, "paths", draws))
     if paths.ndim != 2:
         raise InputError(
@@ -86,7 +92,20 @@ def _scalar_paths(draws: Draws | ArrayLike) -> np.ndarray:
 def polymer(
     draws: Draws | ArrayLike, environment: ArrayLike | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Up to 500 paths, over the environment (P, 2P-1). Darker sites have more energy."""
+    """Up to 500 paths of a polymer, over its environment. Darker sites have more energy.
+
+    Args:
+        draws: `Draws`, or paths (n, P).
+        environment: the energies (P, 2P-1), if they are to be shown.
+        ax: the axes to draw on. By default pyplot makes new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> polymer([[0, 1, 0], [0, -1, -2]], np.eye(3, 5), detached_axes()).get_ylabel()
+        'x'
+    """
     paths = _scalar_paths(draws)[:_MOST_PATHS]
     ax = _axes(ax)
     length = paths.shape[1]
@@ -136,6 +155,7 @@ def _time_axis(ax: Axes, times: Times, length: int) -> np.ndarray:
 def _shade(
     ax: Axes, times: np.ndarray, paths: np.ndarray, colour: str, labels: Sequence[str]
 ) -> None:
+    """The central 90% and 50% and the mean, under these three labels."""
     for share, alpha, label in zip((90, 50), (0.18, 0.3), labels, strict=False):
         lo, hi = np.percentile(paths, [50 - share / 2, 50 + share / 2], axis=0)
         ax.fill_between(times, lo, hi, color=colour, alpha=alpha, linewidth=0, label=label)
@@ -143,6 +163,7 @@ def _shade(
 
 
 def _bands(ax: Axes, times: np.ndarray, paths: np.ndarray, y: ArrayLike | None) -> Axes:
+    """`bands`, once the times have their positions."""
     _shade(ax, times, paths, _BLUE, ["90%", "50%", "mean"])
     ax.plot(times, paths[0], color=_RED, linewidth=0.7, label="one draw")
     if y is not None:
@@ -174,7 +195,20 @@ def _at_times(y: ArrayLike | None, draws: object, length: int) -> ArrayLike | No
 
 
 def bands(draws: Draws | ArrayLike, y: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
-    """The mean and the central 50% and 90% at each time, one path, and the data `y`."""
+    """The mean and the central 50% and 90% of a scalar state at each time, and one path.
+
+    Args:
+        draws: `Draws`, or paths (n, P).
+        y: data to show as dots. A pandas Series is matched by its labels.
+        ax: the axes to draw on. By default pyplot makes new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> bands(np.eye(4, 3), y=[0.1, 0.4, 0.2], ax=detached_axes()).get_xlabel()
+        't'
+    """
     paths = _scalar_paths(draws)
     ax = _axes(ax)
     times = _time_axis(ax, getattr(draws, "times", None), paths.shape[1])
@@ -182,7 +216,25 @@ def bands(draws: Draws | ArrayLike, y: ArrayLike | None = None, ax: Axes | None 
 
 
 def fan(draws: Draws, forecast: Any, y: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
-    """`bands`, continued by a `pfk.Forecast`. With `y`, also the central 90% of the future data."""
+    """`bands`, continued by a forecast.
+
+    Args:
+        draws: of a scalar state.
+        forecast: from `pfk.forecast` of those draws.
+        y: data to show as dots. With them comes the central 90% of the future data.
+        ax: the axes to draw on. By default pyplot makes new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import jax, pfk
+        >>> model = pfk.models.linear_gaussian([0.1, 0.4, 0.2], a=0.9, b=1.0, c=1.0)
+        >>> draws = pfk.sample(jax.random.key(0), model, 5)
+        >>> ahead = pfk.forecast(jax.random.key(1), draws, model, 2)
+        >>> fan(draws, ahead, ax=detached_axes()).get_xlabel()
+        't'
+    """
     import pandas as pd
 
     past = _scalar_paths(draws)
@@ -201,7 +253,21 @@ def fan(draws: Draws, forecast: Any, y: ArrayLike | None = None, ax: Axes | None
 
 
 def components(draws: Draws, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
-    """Each named part of the state on one of `axes`: its bands, or a constant's histogram."""
+    """Each named part of a vector state: its bands or, for a constant, its histogram.
+
+    Args:
+        draws: of a model with `names`, such as a structural one.
+        axes: one for each part. By default pyplot makes new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> parts = {"components": {"level": [0]}}
+        >>> draws = Draws(np.eye(4, 3)[..., None], np.zeros(4), 0.0, 0.0, details=parts)
+        >>> components(draws, [detached_axes()])[0].get_ylabel()
+        'level'
+    """
     parts = draws.components
     if not parts:
         raise InputError("These draws have no named parts. Give the model `names`, or use bands.")
@@ -210,7 +276,7 @@ def components(draws: Draws, axes: Sequence[Axes] | None = None) -> Sequence[Axe
 
         axes = stacked_axes(plt.figure(), len(parts))
     for (name, part), ax in zip(parts.items(), axes, strict=True):
-        if np.ptp(part, axis=1).max() <= 1e-6 * part[:, 0].std():
+        if np.ptp(part, axis=1).max() <= _CONSTANT * part[:, 0].std():
             ax.hist(part[:, 0], bins=40, density=True, color=_BLUE, alpha=0.4)
             ax.set_xlabel(f"{name}: {part.mean():.3g} ± {part[:, 0].std():.2g}", parse_math=False)
             ax.set_ylabel("density")
@@ -220,7 +286,21 @@ def components(draws: Draws, axes: Sequence[Axes] | None = None) -> Sequence[Axe
 
 
 def forest(grown: Any, ax: Axes | None = None) -> Axes:
-    """A `pfk.Forest` with scalar states, and its spine or its proposed path."""
+    """A forest with scalar states, and its spine or its proposed path.
+
+    Args:
+        grown: from `pfk.free_forest` or `pfk.conditional_forest`.
+        ax: the axes to draw on. By default pyplot makes new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import pfk
+        >>> grown = pfk.Forest([np.zeros(1), np.ones(2)], [np.zeros(2, int), np.arange(2)], None)
+        >>> forest(grown, detached_axes()).get_ylabel()
+        'x'
+    """
     from matplotlib.collections import LineCollection
 
     ax = _axes(ax)
@@ -241,22 +321,26 @@ def forest(grown: Any, ax: Axes | None = None) -> Axes:
 
 
 def _with_errors(summary: dict[str, Any], name: str) -> tuple[np.ndarray, np.ndarray]:
+    """An estimate at each length, and its standard errors."""
     return np.array(summary[name], float), np.array(summary[f"{name}_se"], float)
 
 
 def _length_axis(ax: Axes, lengths: np.ndarray) -> None:
+    """A log axis with a tick at each length."""
     ax.set(xscale="log", xlabel="length P")
     ax.set_xticks(lengths, [str(n) for n in lengths])
     ax.set_xticks([], minor=True)
 
 
 def _one_beta(report: Any) -> dict[str, Any]:
+    """The summary of a study of one beta."""
     if report.by_beta:
         raise InputError("This study has several betas. Pass one, as report.by_beta[beta].")
     return report.summary
 
 
 def _by_beta(report: Any, ax: Axes) -> Axes:
+    """`exponent`, for a study of several betas."""
     studies = {beta: one.summary for beta, one in report.by_beta.items() if one.values}
     for beta, summary in studies.items():
         label = f"beta = {beta:g}"
@@ -272,7 +356,24 @@ def _by_beta(report: Any, ax: Axes) -> Axes:
 
 
 def exponent(report: Any, ax: Axes | None = None) -> Axes:
-    """E max|X| against P on log scales, with lines of slope 1/2 and 2/3; or for each beta."""
+    """E max|X| against P on log scales, with lines of slope 1/2 and 2/3.
+
+    A study of several betas gets a curve for each.
+
+    Args:
+        report: from `pfk.study` or `pfk.report`.
+        ax: the axes to draw on. By default pyplot makes new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import pfk, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     report = pfk.study(folder, beta=2, lengths=[8, 16], environments=50)
+        >>> exponent(report, detached_axes()).get_ylabel()
+        'E max|X|'
+    """
     ax = _axes(ax)
     summary = report.summary
     if report.by_beta:
@@ -293,7 +394,22 @@ def exponent(report: Any, ax: Axes | None = None) -> Axes:
 
 
 def local_slopes(report: Any, ax: Axes | None = None) -> Axes:
-    """The exponents between neighbouring lengths. Their drift is the finite-size error."""
+    """The exponents between neighbouring lengths. Their drift is the finite-size error.
+
+    Args:
+        report: from `pfk.study` or `pfk.report`, for one beta.
+        ax: the axes to draw on. By default pyplot makes new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import pfk, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     report = pfk.study(folder, beta=2, lengths=[8, 16], environments=50)
+        >>> local_slopes(report, detached_axes()).get_ylabel()
+        'local slope'
+    """
     summary = _one_beta(report)
     ax = _axes(ax)
     lengths = np.array(summary["lengths"])
@@ -314,7 +430,22 @@ def local_slopes(report: Any, ax: Axes | None = None) -> Axes:
 
 
 def free_energy(report: Any, ax: Axes | None = None) -> Axes:
-    """log Z at the greatest length, standardised, beside the Tracy-Widom law of its end."""
+    """log Z at the greatest length, standardised, beside the Tracy-Widom law of its end.
+
+    Args:
+        report: from `pfk.study` or `pfk.report`, for one beta.
+        ax: the axes to draw on. By default pyplot makes new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import pfk, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     report = pfk.study(folder, beta=2, lengths=[8, 16], environments=50)
+        >>> free_energy(report, detached_axes()).get_xlabel()
+        'standardised log Z at P = 16'
+    """
     length = _one_beta(report)["lengths"][-1]
     ax = _axes(ax)
     values = report.values[length]["free_energy"]
@@ -343,7 +474,22 @@ def _bins(values: np.ndarray, count: int) -> np.ndarray:
 
 
 def end_point(report: Any, ax: Axes | None = None) -> Axes:
-    """The law of the end point's first coordinate over n^zeta, at up to five lengths."""
+    """The law of the end point's first coordinate over n^zeta, at up to five lengths.
+
+    Args:
+        report: from `pfk.study` or `pfk.report`, for one beta.
+        ax: the axes to draw on. By default pyplot makes new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import pfk, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     report = pfk.study(folder, beta=2, lengths=[8, 16], environments=50)
+        >>> end_point(report, detached_axes()).get_yscale()
+        'log'
+    """
     summary = _one_beta(report)
     ax = _axes(ax)
     zeta = summary["extrapolated_zeta"] or summary["zeta"] or 0.5

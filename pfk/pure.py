@@ -17,6 +17,7 @@ from pfk.runtime.lanes import per_shard
 
 
 def _on_device(plan: Plan) -> Plan:
+    """A single plan with JAX's arrays, if float64 is on."""
     if not isinstance(plan, Plan):
         raise InputError(f"Expected a plan from pfk.prepare(key, model); got {type(plan)}.")
     if not jax.enable_x64.value or plan.log_unit.dtype != np.float64:
@@ -32,6 +33,7 @@ def _on_device(plan: Plan) -> Plan:
 
 @kept_jit
 def _draw(key: Array, plan: Plan, max_steps: Array) -> tuple[Array, CouplingInfo]:
+    """The plan's draw for the label of this key."""
     return plan.draw(streams.from_key(key), max_steps)
 
 
@@ -50,14 +52,15 @@ def cftp(key: Array, plan: Plan, *, max_steps: int = 100_000) -> tuple[Array, Co
         `ok` is false the path is all NaN, or all the least int64. Never drop such a chain, since
         the survivors are biased: replay its key with more room, as `pfk.sample` does.
 
-    >>> import pfk
-    >>> environment = pfk.models.bernoulli_environment(jax.random.key(0), 16, 0.5)
-    >>> plan = pfk.prepare(jax.random.key(1), pfk.models.directed_polymer(environment, beta=1.0))
-    >>> keys = jax.random.split(jax.random.key(2), 24)
-    >>> with jax.enable_x64(True):
-    ...     paths, info = jax.jit(jax.vmap(cftp, in_axes=(0, None)))(keys, plan)
-    >>> paths.shape, bool(info.ok.all())
-    ((24, 16), True)
+    Examples:
+        >>> import pfk
+        >>> environment = pfk.models.bernoulli_environment(jax.random.key(0), 16, 0.5)
+        >>> plan = pfk.prepare(jax.random.key(1), pfk.models.directed_polymer(environment, beta=1.0))
+        >>> keys = jax.random.split(jax.random.key(2), 24)
+        >>> with jax.enable_x64(True):
+        ...     paths, info = jax.jit(jax.vmap(cftp, in_axes=(0, None)))(keys, plan)
+        >>> paths.shape, bool(info.ok.all())
+        ((24, 16), True)
     """
     plan = _on_device(plan)
     with checks.float64():
@@ -78,13 +81,14 @@ def metropolis_step(key: Array, plan: Plan, path: ArrayLike) -> tuple[Array, cou
         The next path, and an `info` with `ok`, `status`, `accepted`, `proposed`, `bystanders` and
         `side`. Where `ok` is false the path is filled as in `cftp`.
 
-    >>> import pfk
-    >>> environment = pfk.models.bernoulli_environment(jax.random.key(0), 16, 0.5)
-    >>> plan = pfk.prepare(jax.random.key(1), pfk.models.directed_polymer(environment, beta=1.0))
-    >>> with jax.enable_x64(True):
-    ...     path, info = metropolis_step(jax.random.key(2), plan, np.arange(16) % 2)
-    >>> path.shape, bool(info.ok)
-    ((16,), True)
+    Examples:
+        >>> import pfk
+        >>> environment = pfk.models.bernoulli_environment(jax.random.key(0), 16, 0.5)
+        >>> plan = pfk.prepare(jax.random.key(1), pfk.models.directed_polymer(environment, beta=1.0))
+        >>> with jax.enable_x64(True):
+        ...     path, info = metropolis_step(jax.random.key(2), plan, np.arange(16) % 2)
+        >>> path.shape, bool(info.ok)
+        ((16,), True)
     """
     plan = _on_device(plan)
     if not isinstance(plan, ForestPlan):

@@ -28,6 +28,7 @@ _WITHOUT_FORESTS = {"offspring": ForestOptions.offspring, "num_roots": 1, "guide
 
 
 def _about(model: Model, own: Signature) -> About:
+    """What the draws will say of this model."""
     details: dict[str, Any] = {"signature": own}
     if isinstance(model, FeynmanKac) and model.names is not None:
         parts = model.components or {name: [i] for i, name in enumerate(model.names)}
@@ -59,6 +60,7 @@ def _checked_plan(plan: Plan, method: str, options: Options) -> Plan:
 
 
 def _new_plan(key: Array, model: Model, method: str | None, options: Options) -> Plan:
+    """Read the model, and let the dispatcher make its plan."""
     if isinstance(model, list | tuple | dict) or hasattr(model, "columns"):
         raise InputError("model must be one model. For several, or a frame, use pfk.sample_many.")
     if isinstance(model, FiniteModel) and "cell_width" in options.own:
@@ -109,10 +111,11 @@ def prepare(
     Returns:
         A plan for `sample` and `cftp`.
 
-    >>> import pfk
-    >>> model = pfk.models.linear_gaussian([0.1, 0.4], a=0.9, b=1.0, c=1.0)
-    >>> prepare(jax.random.key(0), model).length
-    2
+    Examples:
+        >>> import pfk
+        >>> model = pfk.models.linear_gaussian([0.1, 0.4], a=0.9, b=1.0, c=1.0)
+        >>> prepare(jax.random.key(0), model).length
+        2
     """
     if isinstance(model, Plan):
         raise InputError("model must be a pfk.FeynmanKac or come from pfk.models; got a plan.")
@@ -175,10 +178,11 @@ def sample(
     Raises:
         PfkError: an `InputError`, a `BoundError` or a `LimitError`, with a cause and a remedy.
 
-    >>> import pfk
-    >>> model = pfk.models.linear_gaussian([0.1, 0.4, 0.2], a=0.9, b=1.0, c=1.0)
-    >>> sample(jax.random.key(0), model, 5).paths.shape
-    (5, 3)
+    Examples:
+        >>> import pfk
+        >>> model = pfk.models.linear_gaussian([0.1, 0.4, 0.2], a=0.9, b=1.0, c=1.0)
+        >>> sample(jax.random.key(0), model, 5).paths.shape
+        (5, 3)
     """
     key = checks.as_key(key)
     count = checks.as_count("num_samples", num_samples)
@@ -238,12 +242,13 @@ def sample_many(
     Returns:
         The draws of each, in a list, or in a dict by name.
 
-    >>> import pfk
-    >>> def level(y):
-    ...     return pfk.models.linear_gaussian(y, a=1.0, b=1.0, c=1.0)
-    >>> found = sample_many(jax.random.key(0), {"a": [0.1, 0.4], "b": [0.3]}, 5, model=level)
-    >>> found["b"].paths.shape
-    (5, 1)
+    Examples:
+        >>> import pfk
+        >>> def level(y):
+        ...     return pfk.models.linear_gaussian(y, a=1.0, b=1.0, c=1.0)
+        >>> found = sample_many(jax.random.key(0), {"a": [0.1, 0.4], "b": [0.3]}, 5, model=level)
+        >>> found["b"].paths.shape
+        (5, 1)
     """
     key = checks.as_key(key)
     named = hasattr(series, "items")

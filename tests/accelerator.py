@@ -10,7 +10,8 @@ import numpy as np
 
 import pfk
 from pfk.runtime import backend
-from pfk.studies import disorder, sweep
+from pfk.studies import disorder
+from pfk.studies.sweep import drawing
 from tests import cases
 from tests.cases import key
 from tests.studies.test_laws import settings
@@ -27,7 +28,7 @@ def draws():
     }
     with jax.enable_x64(True):
         labels = disorder.environment_labels(0, 300, np.arange(5))
-        return found | {"sweep": sweep.draw(settings(), 300, labels).paths}
+        return found | {"sweep": drawing.draw(settings(), 300, labels).paths}
 
 
 def stacked_and_sharded(expected):

@@ -26,11 +26,10 @@ def check() -> None:
         try:
             with checks.float64():
                 run()
-        except (
-            Exception
-        ) as error:  # an untried device may fail in any way, and the rest still count
+        # An untried device may fail in any way, and the other checks still count.
+        except Exception as error:
             verdict = f"FAILED: {error or type(error).__name__}"
-            failed = failed + 1
+            failed += 1
         click.echo(f"{name:<46}{time.perf_counter() - start:6.1f} s  {verdict}")
     if failed:
         raise click.ClickException(

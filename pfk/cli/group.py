@@ -22,7 +22,10 @@ from pfk.version import __version__
 
 
 class _Notes(logging.Handler):
+    """Shows pfk's log on standard error."""
+
     def emit(self, record: logging.LogRecord) -> None:
+        """One plain line."""
         click.echo(record.getMessage(), err=True)
 
 
@@ -44,6 +47,8 @@ def _plain_messages() -> Iterator[None]:
 
 
 class _Commands(click.Group):
+    """The group, whose commands all end in the same way."""
+
     def invoke(self, ctx: click.Context) -> Any:
         """Run a command, and turn its errors into one message."""
         try:

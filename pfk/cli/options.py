@@ -29,6 +29,7 @@ Command = Callable[..., None]
 
 
 def together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    """One decorator for several options, in the order given."""
     return lambda command: functools.reduce(lambda c, option: option(c), reversed(options), command)
 
 
@@ -98,6 +99,7 @@ def imported(name: str) -> Any:
 
 
 def named_disorder(name: str) -> Any:
+    """The user's function for MODULE:FUNCTION, and else the name as it is."""
     return imported(name) if ":" in name else name
 
 
@@ -111,6 +113,7 @@ def stop(status: int, message: str) -> NoReturn:
 
 
 def check_outputs(options: dict[str, Any], source: str | None = None) -> None:
+    """Fail before the work if `--out` or `--plot` cannot be written."""
     outputs = [options[name] for name in ("out", "plot") if options[name] is not None]
     if options["plot"] is not None:
         plots.picture_format(options["plot"])

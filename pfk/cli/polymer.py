@@ -23,6 +23,7 @@ _TEXT_GROWTH = 20  # bytes of cells for each byte of text
 
 
 def _read(path: str, options: dict[str, Any]) -> np.ndarray:
+    """The environment in the user's file."""
     context = click.get_current_context()
     for name in _MADE_BY:
         if context.get_parameter_source(name) != click.core.ParameterSource.DEFAULT:
@@ -51,9 +52,10 @@ def _from_array(path: str, limit: float) -> np.ndarray:
 
 
 def _made(key: jax.Array, options: dict[str, Any]) -> np.ndarray:
+    """A random environment, as the options describe it."""
     length, disorder, p, shape, dimension = (options[name] for name in _MADE_BY)
-    law = shared.named_disorder(disorder), p, shape, None, "free", dimension
-    settings = checked(Settings(1.0, *law, "transfer", None, 2, 0, ()))
+    law = shared.named_disorder(disorder)
+    settings = checked(Settings(beta=1.0, disorder=law, p=p, shape=shape, dimension=dimension))
     require_sites(length, dimension, options["memory_limit"])
     if settings.p is not None and dimension == 1:
         return models.bernoulli_environment(key, length, settings.p)

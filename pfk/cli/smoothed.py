@@ -26,6 +26,7 @@ def _as_text(label: str) -> str:
 
 
 def _rows(labels: Sequence[str], paths: np.ndarray) -> Iterator[tuple[str, list[str]]]:
+    """Each time's label and the statistics of the paths there, as text."""
     sd = paths.std(axis=0, ddof=1 if len(paths) > 1 else 0)
     columns = np.vstack([paths.mean(axis=0), sd, np.percentile(paths, _PERCENTILES, axis=0)])
     for label, row in zip(labels, columns.T, strict=True):
@@ -45,6 +46,7 @@ class Stretch:
         return self.emission.mean(self.drawn.paths)
 
     def parts(self) -> dict[str, np.ndarray]:
+        """What the table shows, by name: each is (n, P)."""
         found = {"state": self.drawn.paths}
         if isinstance(self.emission, Signal):
             signal = self.emission.of(self.drawn.paths)

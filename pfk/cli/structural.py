@@ -28,6 +28,7 @@ options: Callable[[Command], Command] = together(
 
 
 def check(model: str, given: dict[str, Any]) -> None:
+    """Refuse the structural options on any other model."""
     for name in ("family", "season", "slope", "regressor", "exposure", "trials"):
         if given[name] and model != "structural":
             raise InputError(
@@ -58,7 +59,8 @@ def columns(
     data = {name: beside(given[name]) for name in ("exposure", "trials") if given[name]}
     if given["regressor"]:
         data["regressors"] = pd.concat(map(beside, given["regressor"]), axis=1)
-    if not (data and (steps := given["forecast"])):
+    steps = given["forecast"]
+    if not (data and steps):
         return series, data, {}
     end = int(np.flatnonzero(~np.isnan(series.values))[-1]) + 1
     future = {name: values[end : end + steps] for name, values in data.items()}

@@ -14,6 +14,8 @@ from pfk.studies import results, runner, settings, store
 
 
 def _listed(kind: type, example: str) -> Any:
+    """A callback that reads one number, or several between commas."""
+
     def parse(context: click.Context, option: click.Parameter, text: str) -> Any:
         try:
             values = [kind(part) for part in text.replace(",", " ").split()]
@@ -25,6 +27,7 @@ def _listed(kind: type, example: str) -> Any:
 
 
 def _observables(names: tuple[str, ...]) -> dict[str, Any]:
+    """The user's functions, by their own names."""
     found = {name.replace(":", ".").rpartition(".")[2]: shared.imported(name) for name in names}
     if len(found) < len(names):
         raise InputError("Two observables have the same function name. Rename one.")
@@ -33,6 +36,7 @@ def _observables(names: tuple[str, ...]) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def _client(address: str | None) -> Iterator[Any]:
+    """A Dask client for the scheduler at this address, or None for this machine."""
     if address is None:
         yield None
         return

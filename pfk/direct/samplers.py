@@ -40,10 +40,11 @@ def kalman(key: jax.Array, model: FeynmanKac, num_samples: int) -> Draws:
     Returns:
         Exact paths, with the exact log Z.
 
-    >>> import pfk
-    >>> model = pfk.models.linear_gaussian([0.0], a=0.9, b=1.0, c=1.0)
-    >>> round(kalman(jax.random.key(0), model, 4).log_z, 4)
-    -1.2655
+    Examples:
+        >>> import pfk
+        >>> model = pfk.models.linear_gaussian([0.0], a=0.9, b=1.0, c=1.0)
+        >>> round(kalman(jax.random.key(0), model, 4).log_z, 4)
+        -1.2655
     """
     if not isinstance(model, FeynmanKac):
         raise InputError("kalman needs a linear Gaussian model. Otherwise, use pfk.sample.")
@@ -61,11 +62,12 @@ def transfer_matrix(key: jax.Array, model: FiniteModel, num_samples: int) -> Dra
     Returns:
         Exact paths, with the exact log Z.
 
-    >>> import pfk
-    >>> environment = pfk.models.bernoulli_environment(jax.random.key(0), 50, 0.5)
-    >>> model = pfk.models.directed_polymer(environment, beta=1.0)
-    >>> transfer_matrix(jax.random.key(1), model, 4).paths.shape
-    (4, 50)
+    Examples:
+        >>> import pfk
+        >>> environment = pfk.models.bernoulli_environment(jax.random.key(0), 50, 0.5)
+        >>> model = pfk.models.directed_polymer(environment, beta=1.0)
+        >>> transfer_matrix(jax.random.key(1), model, 4).paths.shape
+        (4, 50)
     """
     if not isinstance(model, FiniteModel):
         raise InputError("transfer_matrix needs finite states. For real states, use pfk.sample.")

@@ -51,6 +51,7 @@ class _Likelihood:
             return self.task.family(self.y, **self.task.parameters(u))
 
     def estimate(self, u: np.ndarray) -> Value:
+        """The log likelihood, which must be finite."""
         found = self.evaluator(self.model(u))
         if not math.isfinite(found.log_z + found.error):
             raise InputError(
@@ -59,6 +60,8 @@ class _Likelihood:
         return found
 
     def point(self, u: np.ndarray, found: Value) -> Point:
+        """A value as the search takes it."""
+
         def nearby(u: np.ndarray) -> float:
             try:
                 return found.nearby(self.model(u))
@@ -84,6 +87,7 @@ class _Likelihood:
 
 
 def _findings(task: Problem, top: Maximum, found: Value) -> Iterator[str]:
+    """The ways in which the maximum is not a proper one, in words."""
     for status, finding in _FINDINGS.items():
         names = [n for n, own in zip(task.start, top.status, strict=True) if own == status]
         if names:
@@ -117,6 +121,7 @@ def _zero_returns(model: Model, y: object) -> Iterator[str]:
 
 
 def _effects(evaluator: Evaluator, model: Model) -> dict[str, tuple[float, float]]:
+    """The posterior mean and deviation of each regressor's effect."""
     if not (isinstance(model, Structural) and model.emission.regressors):
         return {}
     key, count, memory_limit, _ = evaluator
@@ -160,11 +165,12 @@ def fit(
     Returns:
         The estimates with their standard errors, and the fitted model.
 
-    >>> from pfk import models
-    >>> y = np.random.default_rng(0).normal(size=200) * 2
-    >>> found = fit(jax.random.key(0), models.linear_gaussian, y, fixed={"a": 0.0, "b": 1.0})
-    >>> round(found.parameters["c"], 1), round(found.standard_errors["c"], 1)
-    (1.6, 0.1)
+    Examples:
+        >>> from pfk import models
+        >>> y = np.random.default_rng(0).normal(size=200) * 2
+        >>> found = fit(jax.random.key(0), models.linear_gaussian, y, fixed={"a": 0.0, "b": 1.0})
+        >>> round(found.parameters["c"], 1), round(found.standard_errors["c"], 1)
+        (1.6, 0.1)
     """
     import pandas as pd
 
@@ -256,12 +262,13 @@ def log_likelihood(
     Returns:
         `log_z` and `log_z_se`, each in the shape of the values. All share their compiled code.
 
-    >>> from pfk import models
-    >>> found = log_likelihood(
-    ...     jax.random.key(0), models.linear_gaussian, [0.0], {"c": [1, 2]}, fixed={"a": 0, "b": 1}
-    ... )
-    >>> found.log_z.round(4)
-    array([-1.2655, -1.7237])
+    Examples:
+        >>> from pfk import models
+        >>> found = log_likelihood(
+        ...     jax.random.key(0), models.linear_gaussian, [0.0], {"c": [1, 2]}, fixed={"a": 0, "b": 1}
+        ... )
+        >>> found.log_z.round(4)
+        array([-1.2655, -1.7237])
     """
     key = checks.as_key(key)
     count = checks.as_count("num_samples", num_samples, 20)

@@ -49,6 +49,7 @@ class Evaluator(NamedTuple):
         return Value(estimate.log_z, estimate.error, estimate.algorithm, nearby)
 
     def _by_drawing(self, model: Model) -> Value:
+        """The estimate that comes with draws, for a model that has no other."""
         if not self.may_draw:
             raise Unsuited("The likelihood cannot be computed at these parameters.")
         draws = sample(

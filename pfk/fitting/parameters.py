@@ -76,6 +76,7 @@ def check_names(family: Any, names: set[str]) -> list[str]:
 
 
 def _observed(y: object) -> np.ndarray:
+    """The observations that are not missing, if they can determine anything."""
     with warnings.catch_warnings(action="ignore", category=TimesWarning):  # the model will warn
         values = observed(y).values
     seen = values[~np.isnan(values)]
@@ -89,6 +90,7 @@ def _observed(y: object) -> np.ndarray:
 
 
 def _axis(name: str, usual: Axis, bounds: Bounds) -> Axis:
+    """A parameter's usual range, with any bounds that the user gave."""
     try:
         lower, upper = bounds.get(name, usual)
         axis = Axis(

@@ -45,7 +45,23 @@ class Fit:
     notes: tuple[str, ...] = ()
 
     def conf_int(self, alpha: float = 0.05) -> dict[str, tuple[float, float]]:
-        """Intervals of level 1 - alpha. Each is symmetric on its bounds' log or logit scale."""
+        """Confidence intervals. Each is symmetric on the log or logit scale of its bounds.
+
+        Args:
+            alpha: the intervals have the level 1 - alpha.
+
+        Returns:
+            The two ends by name, for each estimated parameter and each regressor. They are NaN
+            for a parameter that is not interior.
+
+        Examples:
+            >>> import jax, numpy as np, pfk
+            >>> y = np.random.default_rng(0).normal(size=200) * 2
+            >>> family = pfk.models.linear_gaussian
+            >>> found = pfk.fit(jax.random.key(0), family, y, fixed={"a": 0.0, "b": 1.0})
+            >>> [round(end, 1) for end in found.conf_int()["c"]]
+            [1.4, 1.9]
+        """
         if not 0 < as_number("alpha", alpha) < 1:
             raise InputError(f"alpha must lie between 0 and 1, such as 0.05; got {alpha!r}.")
         z = NormalDist().inv_cdf(1 - alpha / 2)
@@ -61,7 +77,22 @@ class Fit:
         return found | {n: (mean - z * sd, mean + z * sd) for n, (mean, sd) in self.effects.items()}
 
     def to_pandas(self, alpha: float = 0.05) -> "DataFrame":
-        """A row for each estimated parameter and each regressor."""
+        """The estimates as a frame.
+
+        Args:
+            alpha: the intervals have the level 1 - alpha.
+
+        Returns:
+            A row for each estimated parameter and each regressor.
+
+        Examples:
+            >>> import jax, numpy as np, pfk
+            >>> y = np.random.default_rng(0).normal(size=200) * 2
+            >>> family = pfk.models.linear_gaussian
+            >>> found = pfk.fit(jax.random.key(0), family, y, fixed={"a": 0.0, "b": 1.0})
+            >>> found.to_pandas().columns.tolist()
+            ['estimate', 'se', 'lower', 'upper', 'status']
+        """
         import pandas as pd
 
         rows = {
@@ -75,7 +106,22 @@ class Fit:
         )
 
     def summary(self, alpha: float = 0.05) -> str:
-        """The table."""
+        """The table that printing a fit shows.
+
+        Args:
+            alpha: the intervals have the level 1 - alpha.
+
+        Returns:
+            The estimates with their errors and intervals, and the notes, as text.
+
+        Examples:
+            >>> import jax, numpy as np, pfk
+            >>> y = np.random.default_rng(0).normal(size=200) * 2
+            >>> family = pfk.models.linear_gaussian
+            >>> found = pfk.fit(jax.random.key(0), family, y, fixed={"a": 0.0, "b": 1.0})
+            >>> found.summary(alpha=0.1).startswith("Times: 200")
+            True
+        """
         frame = self.to_pandas(alpha)
         head = ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", ""]
         table = [head]

@@ -16,6 +16,10 @@ INTERIOR = "interior"
 BOUNDARY = "boundary"
 UNDETERMINED = "not determined"
 RUNAWAY = "runs away"
+_SMALL = 1e-100  # keeps a divisor above 0
+_LEAST_CURVATURE = 1e-12  # the same for an eigenvalue
+_SINGULAR = 1e-9  # an eigenvalue of the correlations below this is only rounding
+_LEAST_WIDTH = 1e-3  # of a first difference, along an axis that is not stretched
 _RADIUS = 1.5  # of a step, along a stretched axis
 _FLAT = 0.01  # a fall in log likelihood that is too small to mean anything
 
@@ -28,9 +32,11 @@ class Axis(NamedTuple):
 
     @property
     def stretched(self) -> bool:
+        """Whether there is a bound, so that u is a log or a logit."""
         return math.isfinite(self.lower) or math.isfinite(self.upper)
 
     def value(self, u: float) -> float:
+        """The parameter at the coordinate u."""
         lower, upper = self
         with np.errstate(over="ignore"):
             if math.isfinite(upper - lower):
@@ -40,6 +46,7 @@ class Axis(NamedTuple):
             return float(upper - np.exp(-u) if math.isfinite(upper) else u)
 
     def coordinate(self, value: float) -> float:
+        """The inverse of `value`."""
         gaps = (value - self.lower, self.upper - value)
         logs = [math.log(gap) if gap < math.inf else 0.0 for gap in gaps]
         return logs[0] - logs[1] if self.stretched else value
@@ -51,6 +58,8 @@ class Axis(NamedTuple):
 
 
 class Point(NamedTuple):
+    """The log likelihood at u, and how to get it close by."""
+
     u: np.ndarray
     value: float  # -inf where the model cannot be had
     error: float
@@ -59,6 +68,8 @@ class Point(NamedTuple):
 
 
 class Maximum(NamedTuple):
+    """Where a search ended, and what kind of place that is."""
+
     u: np.ndarray  # infinite on a boundary
     last: np.ndarray  # where the search ended
     covariance: np.ndarray  # of u; NaN unless both parameters are interior
@@ -68,6 +79,8 @@ class Maximum(NamedTuple):
 
 
 class Search:
+    """The climb from one start. `at` gives the point at some coordinates."""
+
     def __init__(
         self, at: Callable[[np.ndarray], Point], axes: list[Axis], start: Point, tolerance: float
     ) -> None:
@@ -77,7 +90,7 @@ class Search:
         self.here = start
         self.stretched = np.array([a.stretched for a in axes])
         self.tolerance = tolerance
-        self.widths = np.where(self.stretched, 0.02, 0.01 * np.abs(start.u) + 1e-3)
+        self.widths = np.where(self.stretched, 0.02, 0.01 * np.abs(start.u) + _LEAST_WIDTH)
         self.open: dict[int, list[int]] = {}  # the sides on which an axis is flat
         self.walls = 0  # far-flung steps in a row whose aim lay where the model fails
 
@@ -88,6 +101,7 @@ class Search:
 
     @property
     def units(self) -> np.ndarray:
+        """The length of a unit step along each axis."""
         return np.where(self.stretched, 1, 10 * self.widths / math.sqrt(self.bend))
 
     def _pair(self, shift: np.ndarray) -> tuple[float, float]:
@@ -109,7 +123,7 @@ class Search:
                     first = 0.0
                     second = 0.0
                     widest = widths[i] / 8
-                factor = np.clip(math.sqrt(self.bend / (abs(second) + 1e-300)), 0.01, 30)
+                factor = np.clip(math.sqrt(self.bend / (abs(second) + _SMALL)), 0.01, 30)
                 factor = min(factor, widest / widths[i])
                 if 0.3 < factor < 3 or not tries_left:
                     break
@@ -127,7 +141,7 @@ class Search:
     def _newton(self, radius: float) -> tuple[np.ndarray, float]:
         """A step in `units`, uphill even where the curvature is wrong, and what it should gain."""
         values, vectors = np.linalg.eigh(self.curvature)
-        values = np.abs(values) + 1e-12
+        values = np.abs(values) + _LEAST_CURVATURE
         slope = self.slope @ vectors
         step = np.clip(slope / values, -radius, radius)
         return vectors @ step, float(step @ (slope - values * step / 2))
@@ -185,7 +199,7 @@ class Search:
 
     def _ridges(self, kept: np.ndarray) -> np.ndarray:
         """Which of these axes take part in a direction that the likelihood does not determine."""
-        sizes = np.sqrt(np.abs(np.diag(self.curvature)[kept])) + 1e-100
+        sizes = np.sqrt(np.abs(np.diag(self.curvature)[kept])) + _SMALL
         values, vectors = np.linalg.eigh(
             self.curvature[np.ix_(kept, kept)] / np.outer(sizes, sizes)
         )
@@ -193,12 +207,13 @@ class Search:
         for value, vector in zip(values[values < 0.02], vectors.T, strict=False):
             # A strong correlation still falls away as predicted. A ridge does not, even if bent.
             shift = np.zeros(len(self.axes))
-            shift[kept] = vector / sizes * math.sqrt(self.bend / max(value, 1e-12))
-            if value < 1e-9 or not 0.5 < -self._pair(shift * self.units)[1] / self.bend < 2:
+            shift[kept] = vector / sizes * math.sqrt(self.bend / max(value, _LEAST_CURVATURE))
+            if value < _SINGULAR or not 0.5 < -self._pair(shift * self.units)[1] / self.bend < 2:
                 loose |= np.abs(vector) > 0.05
         return loose
 
     def run(self, max_rounds: int, tick: Callable[[], object]) -> Maximum:
+        """Climb for at most so many rounds, calling `tick` after each."""
         for rounds in range(1, max_rounds + 1):
             self.differentiate()
             tick()
@@ -217,6 +232,7 @@ class Search:
         return self._verdict(centre.u, converged, rounds)
 
     def _verdict(self, last: np.ndarray, converged: bool, rounds: int) -> Maximum:
+        """The status of each parameter, and the covariance of those that are interior."""
         u = last.copy()
         status = [INTERIOR] * len(last)
         for i, sides in self.open.items():
@@ -232,10 +248,11 @@ class Search:
         kept = np.flatnonzero(np.array(status) == INTERIOR)
         covariance = np.full((len(u), len(u)), np.nan)
         if converged and len(kept):
-            for i in kept[loose := self._ridges(kept)].tolist():
+            loose = self._ridges(kept)
+            for i in kept[loose].tolist():
                 status[i] = UNDETERMINED
             # What is left may depend on the ridge's own coordinates, so those are not held fixed.
-            sizes = np.sqrt(np.abs(np.diag(self.curvature)[kept])) + 1e-100
+            sizes = np.sqrt(np.abs(np.diag(self.curvature)[kept])) + _SMALL
             scaled = self.curvature[np.ix_(kept, kept)] / np.outer(sizes, sizes)
             inverse = np.linalg.pinv(scaled, 0.005 * loose.any(), hermitian=True)
             scale = np.where(loose, np.nan, self.units[kept] / sizes)

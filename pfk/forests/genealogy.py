@@ -102,10 +102,18 @@ def _forest(key: jax.Array, plan: Plan, path: ArrayLike | None) -> Forest:
 def free_forest(key: jax.Array, plan: Plan) -> Forest:
     """The proposal that `metropolis_step(key, plan, ...)` makes.
 
-    >>> import pfk
-    >>> model = pfk.models.linear_gaussian([0.1, 0.4], a=0.9, b=1.0, c=1.0)
-    >>> free_forest(jax.random.key(1), pfk.prepare(jax.random.key(0), model, num_roots=3))
-    Forest(3 roots, 2 times, 3 leaves)
+    Args:
+        key: the key of that step.
+        plan: from `prepare`, for the forests.
+
+    Returns:
+        The whole forest, with the path that it proposes.
+
+    Examples:
+        >>> import pfk
+        >>> model = pfk.models.linear_gaussian([0.1, 0.4], a=0.9, b=1.0, c=1.0)
+        >>> free_forest(jax.random.key(1), pfk.prepare(jax.random.key(0), model, num_roots=3))
+        Forest(3 roots, 2 times, 3 leaves)
     """
     return _forest(key, plan, None)
 
@@ -113,10 +121,19 @@ def free_forest(key: jax.Array, plan: Plan) -> Forest:
 def conditional_forest(key: jax.Array, plan: Plan, path: ArrayLike) -> Forest:
     """The forest around `path` that `metropolis_step(key, plan, path)` grows.
 
-    >>> import pfk
-    >>> model = pfk.models.linear_gaussian([0.1, 0.4], a=0.9, b=1.0, c=1.0)
-    >>> plan = pfk.prepare(jax.random.key(0), model)
-    >>> conditional_forest(jax.random.key(1), plan, [0.0, 0.5]).path.tolist()
-    [0.0, 0.5]
+    Args:
+        key: the key of that step.
+        plan: from `prepare`, for the forests.
+        path: (P,) or (P, d), of positive probability.
+
+    Returns:
+        The whole forest, with the path as its spine.
+
+    Examples:
+        >>> import pfk
+        >>> model = pfk.models.linear_gaussian([0.1, 0.4], a=0.9, b=1.0, c=1.0)
+        >>> plan = pfk.prepare(jax.random.key(0), model)
+        >>> conditional_forest(jax.random.key(1), plan, [0.0, 0.5]).path.tolist()
+        [0.0, 0.5]
     """
     return _forest(key, plan, np.asarray(path))

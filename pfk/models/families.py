@@ -27,6 +27,7 @@ def log_gamma(values: np.ndarray) -> np.ndarray:
 
 
 def for_each_time(name: str, value: ArrayLike, y: np.ndarray) -> np.ndarray:
+    """One number or one for each time, as an array like y."""
     values = as_values(value if np.iterable(value) else [value] * len(y), name)
     if values.shape != y.shape:
         raise InputError(f"{name} must be one number or {len(y)}; got {len(values)}.")
@@ -35,6 +36,7 @@ def for_each_time(name: str, value: ArrayLike, y: np.ndarray) -> np.ndarray:
 
 
 def _check_exposure(name: str, values: np.ndarray) -> None:
+    """An exposure must be positive."""
     reject(name, values, values <= 0, "greater than 0")
 
 
@@ -62,6 +64,7 @@ class Steady(NamedTuple):
 
 
 def _counts(generator: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+    """Poisson counts with these means."""
     if (mean > _LARGEST_MEAN).any():
         raise InputError(
             "A predicted count has a mean above 1e18. Forecast fewer steps, or narrow the prior "
@@ -110,6 +113,7 @@ class Family:
         return math.log((np.nansum(self.y) or 0.5) / (self.size[~self.missing].sum() or 1))
 
     def mean(self, signal: np.ndarray) -> np.ndarray:
+        """Of each observation, given its signal."""
         return self.size * np.exp(signal)
 
     def simulate(self, generator: np.random.Generator, signal: np.ndarray) -> np.ndarray:
@@ -124,6 +128,7 @@ class Family:
     def draw(
         self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray
     ) -> np.ndarray:
+        """One observation for each signal, with its exposure or its trials."""
         raise NotImplementedError
 
     def ahead(self, steps: int, **future: Any) -> Self:
@@ -142,45 +147,58 @@ class Family:
         raise NotImplementedError
 
     def formula(self, signal: Array, *row: Array) -> Array:
+        """The log density of one observation, from the signal and its row of `columns`."""
         raise NotImplementedError
 
     def log_likelihood(self, t: Array, signal: Array) -> Array:
+        """At time t; 0 where the observation is missing."""
         return jnp.where(
             jnp.asarray(self.missing)[t], 0.0, self.formula(signal, *jnp.asarray(self.table)[t])
         )
 
 
 class Poisson(Family):
+    """Counts whose variance is their mean."""
+
     def draw(
         self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray
     ) -> np.ndarray:
+        """As `Family.draw`."""
         return _counts(generator, size * np.exp(signal))
 
     def columns(self) -> list[np.ndarray]:
+        """The count, the exposure and the constant."""
         check_counts("y", self.y)
         return [self.y, self.size, self.y * np.log(self.size) - log_gamma(self.y + 1)]
 
     def formula(self, signal: Array, *row: Array) -> Array:
+        """As `Family.formula`."""
         count, exposure, constant = row
         return count * signal - exposure * jnp.exp(signal) + constant
 
 
 class Binomial(Family):
+    """Successes in some trials, with the signal as their log odds."""
+
     takes = ("trials",)
 
     def draw(
         self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray
     ) -> np.ndarray:
+        """As `Family.draw`."""
         return generator.binomial(size.astype(np.int64), np.exp(-np.logaddexp(0, -signal)))
 
     @property
     def level(self) -> float:
+        """The log odds of all the trials together."""
         return math.log((np.nansum(self.y) + 0.5) / (np.nansum(self.size - self.y) + 0.5))
 
     def mean(self, signal: np.ndarray) -> np.ndarray:
+        """The trials times the chance."""
         return self.size * (1 + np.tanh(signal / 2)) / 2
 
     def columns(self) -> list[np.ndarray]:
+        """The successes, the failures and the constant."""
         check_counts("y", self.y)
         check_counts("trials", self.size)
         reject("y", self.y, self.y > self.size, "at most the number of trials")
@@ -192,21 +210,26 @@ class Binomial(Family):
         ]
 
     def formula(self, signal: Array, *row: Array) -> Array:
+        """As `Family.formula`."""
         hits, misses, constant = row
         return constant - hits * jax.nn.softplus(-signal) - misses * jax.nn.softplus(signal)
 
 
 class NegativeBinomial(Family):
+    """Counts with the variance mean + mean^2 / dispersion."""
+
     takes = ("exposure", "dispersion")
 
     def draw(
         self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray
     ) -> np.ndarray:
+        """A Poisson count with a gamma rate."""
         return _counts(
             generator, generator.gamma(self.dispersion, size * np.exp(signal) / self.dispersion)
         )
 
     def columns(self) -> list[np.ndarray]:
+        """The count, the offset of the log odds, and the constant."""
         check_counts("y", self.y)
         constant = (
             log_gamma(self.y + self.dispersion)
@@ -216,20 +239,25 @@ class NegativeBinomial(Family):
         return [self.y, np.log(self.size / self.dispersion), constant]
 
     def formula(self, signal: Array, *row: Array) -> Array:
+        """As `Family.formula`."""
         count, offset, constant = row
         odds = signal + offset
         return constant - count * jax.nn.softplus(-odds) - self.dispersion * jax.nn.softplus(odds)
 
 
 class Gamma(Family):
+    """Positive amounts, with the dispersion as their shape."""
+
     takes = ("exposure", "dispersion")
 
     def draw(
         self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray
     ) -> np.ndarray:
+        """As `Family.draw`."""
         return generator.gamma(self.dispersion, size * np.exp(signal) / self.dispersion)
 
     def columns(self) -> list[np.ndarray]:
+        """The amount times the shape over the exposure, and the constant."""
         reject("y", self.y, self.y <= 0, "greater than 0")
         scaled = self.dispersion * self.y / self.size
         return [
@@ -238,32 +266,40 @@ class Gamma(Family):
         ]
 
     def formula(self, signal: Array, *row: Array) -> Array:
+        """As `Family.formula`."""
         scaled, constant = row
         return constant - self.dispersion * signal - scaled * jnp.exp(-signal)
 
 
 class Gaussian(Family):
+    """Normal, with the signal as the mean and the dispersion as the variance."""
+
     takes = ("dispersion",)
 
     def draw(
         self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray
     ) -> np.ndarray:
+        """As `Family.draw`."""
         return generator.normal(signal, math.sqrt(self.dispersion))
 
     @property
     def level(self) -> float:
+        """The mean of the data."""
         return float(np.nansum(self.y) / ((~self.missing).sum() or 1))
 
     def mean(self, signal: np.ndarray) -> np.ndarray:
+        """The signal itself."""
         return signal
 
     def columns(self) -> list[np.ndarray]:
+        """The observation. This also sets the unit of the signal."""
         # A fit needs a prior that does not move with the dispersion.
         reach = float(np.nan_to_num(np.abs(self.y - self.level)).max())
         self.unit = max(reach, math.sqrt(self.dispersion))
         return [self.y]
 
     def formula(self, signal: Array, *row: Array) -> Array:
+        """As `Family.formula`."""
         return -0.5 * (
             (row[0] - signal) ** 2 / self.dispersion + (math.log(self.dispersion) + LOG_TWO_PI)
         )
@@ -278,16 +314,20 @@ class Volatility(Family):
     def draw(
         self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray
     ) -> np.ndarray:
+        """As `Family.draw`."""
         return generator.normal(0, np.exp(signal / 2))
 
     @property
     def level(self) -> float:
+        """The log of the mean square."""
         return math.log((np.nansum(self.y**2) or 1) / ((~self.missing).sum() or 1))
 
     def columns(self) -> list[np.ndarray]:
+        """The square of the observation."""
         return [self.y**2]
 
     def formula(self, signal: Array, *row: Array) -> Array:
+        """As `Family.formula`."""
         return -0.5 * (signal + row[0] * jnp.exp(-signal) + LOG_TWO_PI)
 
 

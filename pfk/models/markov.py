@@ -18,6 +18,7 @@ _TOLERANCE = 1e-5  # float32 probabilities pass
 
 
 def _normalised(name: str, probabilities: np.ndarray) -> np.ndarray:
+    """Rows that must sum to 1 up to rounding, made to do so exactly."""
     sums = probabilities.sum(axis=-1, keepdims=True)
     wrong = ~(np.abs(sums[..., 0] - 1) <= _TOLERANCE) | (probabilities < 0).any(axis=-1)
     if wrong.any():
@@ -52,14 +53,20 @@ def hidden_markov(
 ) -> FiniteModel:
     """A chain on the states 0..S-1, with G_t(s) = exp(log_likelihoods[t, s]).
 
-    `initial` is (S,), `transition` is (S, S) with rows that sum to 1, and `log_likelihoods` is
-    (P, S). Probabilities of 0 and log likelihoods of -inf are allowed, and a row of NaN is a
-    missing observation. For moves that vary, `transition` is (P-1, S, S), with `transition[t]`
-    leading from time t to t + 1; or (P, S, S), with `transition[t]` leading into time t and the
-    first unused. `observe(key, t, state)` simulates an observation, for predictions.
+    Args:
+        initial: (S,) the probabilities of the first state.
+        transition: (S, S), with rows that sum to 1. Probabilities of 0 are allowed. For moves
+            that vary it is (P-1, S, S), with `transition[t]` leading from time t to t + 1; or
+            (P, S, S), with `transition[t]` leading into time t and the first unused.
+        log_likelihoods: (P, S), which may hold -inf. A row of NaN is a missing observation.
+        observe: `observe(key, t, state)` simulates an observation. Only predictions use it.
 
-    >>> hidden_markov([0.5, 0.5], [[0.9, 0.1], [0.1, 0.9]], [[0.0, -2.0], [-2.0, 0.0]])
-    FiniteModel(length=2, states=2)
+    Returns:
+        The model, for `pfk.sample`. Its paths hold the numbers of the states.
+
+    Examples:
+        >>> hidden_markov([0.5, 0.5], [[0.9, 0.1], [0.1, 0.9]], [[0.0, -2.0], [-2.0, 0.0]])
+        FiniteModel(length=2, states=2)
     """
     start = as_array("initial", initial)
     matrix = as_array("transition", transition)

@@ -15,6 +15,7 @@ from pfk.series.timeline import ABSENT, Timeline, TimesWarning, of_index, readin
 
 
 def _holds_numbers(values: object) -> bool:
+    """Whether this is an array of a plain numeric type."""
     kind = getattr(values, "dtype", None)
     return isinstance(kind, np.dtype) and kind.kind in "biuf"
 
@@ -116,6 +117,7 @@ def arranged(values: np.ndarray, index: Times, name: str) -> Observed:
 
 
 def reject(name: str, values: np.ndarray, wrong: np.ndarray, wanted: str) -> None:
+    """Raise at the first time at which a value is not as `wanted`."""
     if wrong.any():
         where = tuple(np.argwhere(wrong)[0])
         raise InputError(
@@ -125,5 +127,6 @@ def reject(name: str, values: np.ndarray, wrong: np.ndarray, wanted: str) -> Non
 
 
 def check_counts(name: str, values: np.ndarray) -> None:
+    """Raise unless each value that is not missing is a whole number of at least 0."""
     wrong = (values < 0) | (np.abs(values - np.round(values)) > 0)
     reject(name, values, wrong, "a whole number of at least 0")

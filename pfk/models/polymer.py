@@ -114,12 +114,18 @@ def site_index(length: int, dimension: int) -> tuple[np.ndarray, tuple[np.ndarra
 def directed_polymer(environment: ArrayLike, beta: float) -> FiniteModel:
     """The polymer with G_t(x) = exp(-beta * environment[t, x]). Paths hold x, from x_0 = 0.
 
-    `environment` is (P, 2P-1), and its column P-1 is x = 0. Two or three transverse dimensions
-    take as many axes of that size. With `beta=inf` the paths are uniform among those of the least
-    energy, and `log_z` is minus that energy.
+    Args:
+        environment: the energies (P, 2P-1), with x = 0 in column P-1. Two or three transverse
+            dimensions take as many axes of that size.
+        beta: the inverse temperature. With `inf` the paths are uniform among those of the least
+            energy, and `log_z` is minus that energy.
 
-    >>> directed_polymer(bernoulli_environment(jax.random.key(0), 10, 0.5), beta=1.0).length
-    10
+    Returns:
+        The model, for `pfk.sample`.
+
+    Examples:
+        >>> directed_polymer(bernoulli_environment(jax.random.key(0), 10, 0.5), beta=1.0).length
+        10
     """
     field = checks.as_array("environment", environment)
     beta = as_beta(beta)
@@ -141,10 +147,19 @@ def directed_polymer(environment: ArrayLike, beta: float) -> FiniteModel:
 
 
 def bernoulli_environment(key: jax.Array, length: int, p: float) -> np.ndarray:
-    """An array (P, 2P-1) whose entries are 1 with probability p, and otherwise 0.
+    """A random environment of obstacles, for `directed_polymer`.
 
-    >>> bernoulli_environment(jax.random.key(0), 3, 0.5).shape
-    (3, 5)
+    Args:
+        key: a JAX key.
+        length: P, the number of times.
+        p: the probability of an obstacle at each site.
+
+    Returns:
+        An array (P, 2P-1) with 1 at each obstacle, and 0 elsewhere.
+
+    Examples:
+        >>> bernoulli_environment(jax.random.key(0), 3, 0.5).shape
+        (3, 5)
     """
     length = checks.as_count("length", length)
     p = checks.as_probability("p", p)

@@ -5,16 +5,15 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from collections.abc import Hashable, Sequence
 
-# NumPy's on the host, and JAX's inside a compiled function. One pytree is each in turn, which mypy
-# cannot follow: as a union it would need a cast at every use.
-if TYPE_CHECKING:
-    Table: TypeAlias = Any
-else:
-    Table = np.ndarray | jax.Array
-Number: TypeAlias = Table  # of shape (), unless plans are stacked
-# Labels of times: None, an array, a list or a pandas index. pandas is not imported for this.
-Times = Any
+if TYPE_CHECKING:  # pandas is slow to import
+    import pandas as pd
+
+# NumPy's on the host, and JAX's inside a compiled function. One pytree is each in turn.
+Table: TypeAlias = np.ndarray | jax.Array
+Number: TypeAlias = Table | np.number | np.bool_ | float  # of shape (), unless plans are stacked
+Times: TypeAlias = "pd.Index | np.ndarray | Sequence[Hashable] | None"  # a label for each time
 SomeTable = TypeVar("SomeTable", np.ndarray, jax.Array)
 Tree = TypeVar("Tree")
 

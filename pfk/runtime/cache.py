@@ -11,10 +11,19 @@ from pfk.runtime.files import PathLike
 
 
 def keep_compilations(folder: PathLike | None = None) -> Path:
-    """Keep what JAX compiles on disk, for all of this process. Returns the folder.
+    """Keep what JAX compiles on disk, for all of this process and for later ones that call this.
 
-    By default that is the one JAX has been told of, or else pfk's own in your cache folder. JAX
-    runs what it finds there, so let no one else write to it.
+    JAX runs what it finds in the folder, so let no one else write to it.
+
+    Args:
+        folder: by default the one that JAX has been told of, or else pfk's in your cache folder.
+
+    Returns:
+        The folder.
+
+    Examples:
+        >>> keep_compilations("~/.cache/my-study").name  # doctest: +SKIP
+        'my-study'
     """
     import platformdirs
 

@@ -46,9 +46,10 @@ def read_series(
         The values, indexed by their times. With `time="none"` the index is categorical, so that
         a model leaves the rows as they are.
 
-    >>> from importlib import resources
-    >>> float(read_series(resources.files("pfk") / "data" / "nile.csv").loc[1871])
-    1120.0
+    Examples:
+        >>> from importlib import resources
+        >>> float(read_series(resources.files("pfk") / "data" / "nile.csv").loc[1871])
+        1120.0
     """
     import pandas as pd
 

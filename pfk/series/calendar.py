@@ -46,32 +46,35 @@ class Calendar(NamedTuple):
             step = span // self.places[-1] if given.dtype.kind in "iu" else span / self.places[-1]
             whole = (given[before] + step * pd.Index(ahead)).astype(given.dtype)
         else:
-            whole = _wall(given)[before]
-            whole = whole.where(ahead == 0, self._later(whole, ahead))
+            whole = _wall(given)[before].to_series()
+            step = self._step()
+            absent = np.flatnonzero(ahead)
+            whole.iloc[absent] = [whole.iloc[i] + step * int(ahead[i]) for i in absent]
+            whole = pd.DatetimeIndex(whole.to_numpy())
             whole = whole.tz_localize(given.tz, ambiguous=False, nonexistent="shift_forward")
         return whole.rename(given.name)
 
-    def _later(self, dates: pd.DatetimeIndex, periods: np.ndarray) -> np.ndarray:
-        """Each date, so many periods on."""
+    def _step(self) -> pd.offsets.BaseOffset:
+        """From one date to the next, by the wall clock."""
+        import pandas as pd
+
         wall = _wall(self.given)
-        days = dates.to_numpy().astype("M8[D]")
-        clock = dates.to_numpy() - days
         if self.unit == "weekdays":
-            return np.busday_offset(days, periods) + clock
+            return pd.offsets.BDay()
         if self.unit == "days":
-            return days + periods * ((wall[-1] - wall[0]).days // self.places[-1]) + clock
-        numbers = _months(wall)
-        months = days.astype("M8[M]") + periods * ((numbers[-1] - numbers[0]) // self.places[-1])
-        ends = (months + 1).astype("M8[D]") - 1
-        same_day = months.astype("M8[D]") + (dates.day.to_numpy() - 1)
-        return (ends if wall.is_month_end.all() else np.minimum(same_day, ends)) + clock
+            return pd.DateOffset(days=int((wall[-1] - wall[0]).days // self.places[-1]))
+        months = int(np.ptp(_months(wall)) // self.places[-1])
+        at_ends = wall.is_month_end.all()
+        return pd.offsets.MonthEnd(months) if at_ends else pd.DateOffset(months=months)
 
 
 def _wall(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """The dates as the local clock shows them, with no zone."""
     return dates.tz_localize(None)
 
 
 def _months(dates: pd.DatetimeIndex) -> np.ndarray:
+    """The number of each date's month, counted from 1970."""
     return dates.to_numpy().astype("M8[M]").astype(np.int64)
 
 
@@ -93,11 +96,11 @@ def _places(numbers: np.ndarray) -> np.ndarray | None:
 
 def _closes_weekly(wall: pd.DatetimeIndex) -> bool:
     """Whether some day of the week has next to no rows. A single weekend is enough to tell."""
-    days = np.unique(wall.to_numpy().astype("M8[D]")).astype(np.int64)
-    weekday = 3  # of day 0, counted from Monday
-    seen = np.bincount((days + weekday) % 7, minlength=7)
-    span = days[-1] - days[0] + 1
-    possible = span // 7 + ((np.arange(7) - days[0] - weekday) % 7 < span % 7)
+    import pandas as pd
+
+    days = wall.normalize().unique()
+    seen = np.bincount(days.day_of_week, minlength=7)
+    possible = np.bincount(pd.date_range(days[0], days[-1]).day_of_week, minlength=7)
     closed = seen < _RARELY_OPEN * possible
     return bool((closed & (possible > 1)).any() or closed[5:].all())
 
@@ -114,6 +117,7 @@ def _closes_nightly(wall: pd.DatetimeIndex, places: np.ndarray) -> bool:
 
 
 def _of_dates(dates: pd.DatetimeIndex) -> Calendar | None:
+    """The calendar of some dates: by clock time, by weekdays, by months or by days."""
     wall = _wall(dates)
     days = wall.to_numpy().astype("M8[D]")
     if len(np.unique(wall.to_numpy() - days)) > 1:  # several times of day

@@ -16,6 +16,7 @@ _SPACES = " '\u2019\u00a0\u202f\u2009"
 
 
 def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
+    """A number with this decimal mark, perhaps with groups, a unit or a flag."""
     whole = rf"(?:\d+|[1-9]\d{{0,2}}([{group}{_SPACES}])\d{{3}}(?:\1\d{{3}})*)"
     number = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
     sign = "[-+\u2212]?"
@@ -54,10 +55,12 @@ PERIODS = [
 
 
 def is_missing(cell: Cell) -> bool:
+    """Whether the cell is empty, or holds a usual mark for a missing value."""
     return math.isnan(cell) if isinstance(cell, float) else cell.lower() in MISSING
 
 
 def is_date(cell: Cell) -> bool:
+    """Whether the cell spells a date, a time of day or a period shorter than a year."""
     return isinstance(cell, str) and any(
         p.fullmatch(cell) for p in (_DATE, *(p for _, p in PERIODS[1:]))
     )
@@ -74,6 +77,7 @@ def read(cell: Cell, decimal: str) -> float | None:
 
 
 def is_number(cell: Cell) -> bool:
+    """Whether the cell is a number under either decimal mark."""
     if isinstance(cell, float):
         return not math.isnan(cell)
     return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
@@ -104,7 +108,8 @@ def decimal_mark(
         return marks.pop()
     line, example = doubtful[0]
     separator = "," if "," in example else "."
-    bare = [abs(v) for c in column if (v := read(c, ".")) is not None and v == read(c, ",")]
+    readings = [(read(cell, "."), read(cell, ",")) for cell in column]
+    bare = [abs(point) for point, comma in readings if point is not None and point == comma]
     # Three decimals that keep a final 0 would not stand beside bare hundreds.
     among_hundreds = bool(bare) and statistics.median(bare) >= 100
     if among_hundreds and any(cell.endswith("0") for _, cell in doubtful):

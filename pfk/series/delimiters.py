@@ -24,6 +24,7 @@ _WORD = re.compile(r'"([^"]*)"|(\d+[-/.]\d+[-/.]\d+ \d\d?:\d\d[^ \t]*|[^ \t]+)')
 
 
 def _words(line: str) -> list[str]:
+    """The cells of a line whose delimiter is spaces."""
     return [quoted or bare for quoted, bare in _WORD.findall(line)]
 
 
@@ -38,6 +39,7 @@ def counts_evenly(cells: Sequence[Cell]) -> bool:
 
 
 def _looks_like_data(line: str) -> bool:
+    """Whether a line holds numbers or dates, and is not prose."""
     pieces = [piece for piece in re.split(r"[\s,;|]+", line) if piece]
     numeric = sum(is_number(piece) or is_date(piece) for piece in pieces)
     words = max(len(field.split()) for field in re.split(r"[,;|\t]", re.sub(r"[\d.]", "", line)))
@@ -66,6 +68,7 @@ def _one_or_two(data: list[tuple[int, str]], header: str | None, delimiter: str)
 
 
 def detect(text: str) -> str:
+    """The delimiter of a text, from the lines that hold data. It raises if that is in doubt."""
     lines = list(itertools.islice(io.StringIO(text), _SAMPLE_LINES))
     # What is inside quotes says nothing of the delimiter.
     masked = [
@@ -101,6 +104,7 @@ def detect(text: str) -> str:
 
 
 def split(text: str, delimiter: str) -> list[Row]:
+    """The rows of a text, each with the line on which it starts."""
     if delimiter in (SPACE, SINGLE):
         rows: list[Row] = []
         for number, line in enumerate(text.split("\n"), 1):

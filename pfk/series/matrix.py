@@ -17,6 +17,7 @@ _INFINITIES = {"inf": 1, "+inf": 1, "infinity": 1, "\u221e": 1, "-inf": -1, "-in
 
 
 def _is_value(cell: Cell) -> bool:
+    """Whether the cell is a number or an infinity."""
     return cells.is_number(cell) or text_of(cell).lower() in _INFINITIES
 
 
@@ -65,6 +66,7 @@ def _without_labels(rows: list[Row]) -> list[Row]:
 
 
 def _numbers(line: int, row: list[Cell], mark: str) -> np.ndarray:
+    """The energies in one row, with NaN for an empty cell."""
     if mark == ".":
         with contextlib.suppress(ValueError):
             return np.array(row, float)

@@ -36,6 +36,7 @@ class Series:
 
 
 def _repeated(labels: list[str], table: Table, rows: list[Row], error: RepeatedTime) -> InputError:
+    """The error for a repeated time, with a `--where` that would tell the rows apart."""
     (line, first), (other, second) = (rows[i] for i in error.rows)
     example = "COLUMN=VALUE"
     for i, kind in enumerate(table.kinds):
@@ -75,6 +76,7 @@ def _readings(labels: list[str], lines: list[int], mark: str) -> list[Times]:
 
 
 def _notes(timeline: Timeline, fill: bool | None) -> list[str]:
+    """What the user should know of how the rows were arranged."""
     mended = [f"{fault}, so they were put in time order." for fault in timeline.faults]
     if timeline.is_filled:
         mended[-1] = f"{timeline.faults[-1]}. They are filled with missing values"

@@ -60,10 +60,12 @@ def _numbers_rows(table: Table, labels: list[str], columns: list[int]) -> bool:
 
 
 def _choices(table: Table, columns: Any) -> str:
+    """Some columns by number and name, for a message."""
     return ", ".join(f"{i + 1} ({table.names[i]})" if table.names else str(i + 1) for i in columns)
 
 
 def _value_column(table: Table, rows: list[Row], wanted: str | None) -> int:
+    """The column that the user wants, or else the only one that can be meant."""
     numeric = [i for i, kind in enumerate(table.kinds) if kind == NUMBER]
     if wanted is None:
         if len(numeric) > 1:
@@ -99,14 +101,17 @@ def _value_column(table: Table, rows: list[Row], wanted: str | None) -> int:
 
 
 def _texts(rows: list[Row], column: int) -> list[str]:
+    """The cells of one column, as text."""
     return [text_of(cell_at(row, column)) for _, row in rows]
 
 
 def _unit(table: Table, column: int) -> str:
+    """The part of a date that a column holds, by its name; or ""."""
     return times.unit_of(table.names[column]) if table.names else ""
 
 
 def _labels(table: Table, rows: list[Row], columns: list[int]) -> list[str]:
+    """The label of each row, joined from these columns."""
     parts = [_texts(rows, i) for i in columns]
     units = [_unit(table, i) for i in columns]
     return (
@@ -150,13 +155,16 @@ def _time_columns(table: Table, rows: list[Row], chosen: int) -> list[int]:
         return distinct > 1 and not _numbers_rows(table, labels, columns), distinct
 
     ranked = [(merit(option), option) for option in options if option]
-    if ranked and (best := max(ranked, key=lambda pair: pair[0]))[0][1] > (len(rows) > 1):
-        return best[1]
+    if ranked:
+        (_, distinct), best = max(ranked, key=lambda pair: pair[0])
+        if distinct >= min(len(rows), 2):
+            return best
     texts = [i for i in others if table.kinds[i] == TEXT]
     return [i for i in texts if len(set(_texts(rows, i))) > 1 or len(rows) == 1][:1]
 
 
 def _picked(table: Table, where: Mapping[str, object]) -> Table:
+    """The table with only the rows that `--where` asks for."""
     for name, value in where.items():
         if name == "frequency" and name not in map(plain_name, table.names or []):
             found = [
@@ -217,6 +225,7 @@ def _kept_rows(table: Table, labelled: bool, blank_rows: str | None) -> list[Row
 
 
 def _numbers(rows: list[Row], column: int, mark: str, missing: Sequence[str]) -> np.ndarray:
+    """The values of a column, with NaN where missing. Any other text is refused by its line."""
     values = []
     for line, row in rows:
         cell = cell_at(row, column)
@@ -233,6 +242,7 @@ def _numbers(rows: list[Row], column: int, mark: str, missing: Sequence[str]) ->
 
 
 def _warn_of_sentinels(series: Series) -> None:
+    """Warn of a value such as -999 that lies far from all the others."""
     known = series.values[~np.isnan(series.values)]
     for end in {known.min(), known.max()}:
         rest = known[known != end]

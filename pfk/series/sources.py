@@ -32,17 +32,21 @@ _MARKS = [
 
 
 class Grid(NamedTuple):
+    """The cells of a file, before anything is known of their meaning."""
+
     rows: list[Row]
     delimiter: str | None = None  # None unless it came from text
 
 
 def too_long() -> InputError:
+    """The error for a series beyond the limit on length."""
     return InputError(
         f"The series is longer than the limit of {MAX_LENGTH:,} values. Cut it shorter."
     )
 
 
 def _too_large(most: int = MAX_BYTES) -> InputError:
+    """The error for a file of more than so many bytes."""
     return InputError(
         f"The file holds more than the limit of {most >> 20} MiB. Save the series by itself, or "
         "an environment as .npy."
@@ -50,6 +54,7 @@ def _too_large(most: int = MAX_BYTES) -> InputError:
 
 
 def _read_bytes(source: str, most: int) -> bytes:
+    """The content of a file or of standard input, if it is within the limit."""
     try:
         if source == "-":
             data = sys.stdin.buffer.read(most + 1)
@@ -64,6 +69,7 @@ def _read_bytes(source: str, most: int) -> bytes:
 
 
 def _decode(data: bytes, encoding: str | None) -> str:
+    """The text in some bytes, with one kind of line ending."""
     marked = [name for mark, name in _MARKS if data.startswith(mark)]
     even, odd = (data[i:2000:2].count(0) for i in (0, 1))
     if encoding or marked:
@@ -88,6 +94,7 @@ def _decode(data: bytes, encoding: str | None) -> str:
 
 
 def too_wide(width: int) -> InputError:
+    """The error for a table beyond the limit on columns."""
     return InputError(
         f"The table has {width:,} columns, and the limit is {MAX_COLUMNS:,}. Save fewer."
     )
@@ -108,6 +115,7 @@ def _check_size(text: str) -> None:
 
 
 def _from_text(text: str, delimiter: str | None) -> Grid:
+    """The cells of a text, by the given delimiter or by the one that it shows."""
     hint = re.match(r'"?sep=(.)"?\n', text)
     if hint:  # Excel's way to name the delimiter
         text = text[hint.end() - 1 :]
@@ -117,6 +125,7 @@ def _from_text(text: str, delimiter: str | None) -> Grid:
 
 
 def _from_array(data: bytes) -> Grid:
+    """The cells of an `.npy` file. A single row is turned into a column."""
     try:
         array = np.load(io.BytesIO(data), allow_pickle=False)
     except (ValueError, EOFError, MemoryError) as error:
@@ -135,6 +144,7 @@ def _from_array(data: bytes) -> Grid:
 
 
 def _workbook_cell(value: Any, formula: Any) -> Cell:
+    """A cell from its calculated value and from what was typed into it."""
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
     if isinstance(value, datetime.datetime):
@@ -146,6 +156,7 @@ def _workbook_cell(value: Any, formula: Any) -> Cell:
 
 
 def _from_workbook(data: bytes, sheet: str | None) -> Grid:
+    """The cells of the named sheet, or of the only one that holds numbers."""
     openpyxl = optional_module("openpyxl", "excel")
     sheets: dict[str, list[Row]] = {}
     try:

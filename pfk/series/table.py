@@ -25,14 +25,17 @@ _FORMAT = re.compile(r"\d+[sdn]")  # a column's width and type, beneath the name
 
 
 def text_of(cell: Cell) -> str:
+    """A cell as text, with a number in its shortest form."""
     return f"{cell:.15g}" if isinstance(cell, float) else cell
 
 
 def plain_name(cell: Cell) -> str:
+    """A name without its case and its extra spaces, for comparing."""
     return " ".join(text_of(cell).casefold().split())
 
 
 def kind_of(cell: Cell) -> str:
+    """EMPTY, NUMBER, DATE or TEXT."""
     if cells.is_missing(cell):
         return EMPTY
     return NUMBER if cells.is_number(cell) else DATE if cells.is_date(cell) else TEXT
@@ -44,11 +47,14 @@ def is_blank(row: list[Cell]) -> bool:
 
 
 def cell_at(row: list[Cell], column: int) -> Cell:
+    """The cell of a row, which is empty beyond the row's end."""
     return row[column] if column < len(row) else ""
 
 
 @dataclass
 class Table:
+    """A file's rows, sorted into what lies above the data, the data, and what lies below."""
+
     names: list[str] | None
     kinds: list[str]
     above: list[Row]  # titles and the header
@@ -85,6 +91,7 @@ def _upright(rows: list[Row]) -> list[Row]:
 
 
 def _column_kinds(rows: list[Row]) -> list[str]:
+    """What each column mostly holds, in the rows that have a number."""
     sample = (rows[::-1][:: 1 + len(rows) // _SAMPLE_ROWS])[::-1]
     numeric = [row for _, row in sample if any(map(cells.is_number, row[:MAX_COLUMNS]))]
     if not numeric:
@@ -127,12 +134,14 @@ def _is_data(row: list[Cell], kinds: list[str]) -> bool:
 
 
 def _nearly_a_number(row: list[Cell]) -> bool:
+    """Whether a row is a number with one word beside it, such as "about 12"."""
     text = " ".join(map(text_of, row))
     words = text.split()
     return len(words) == 2 and any(map(cells.is_number, words)) and not _SUMMARY.fullmatch(text)
 
 
 def _names(above: list[Row], kinds: list[str], delimiter: str | None) -> list[str] | None:
+    """The names of the columns, from the rows above the data; None if there is no header."""
     lines = [list(map(text_of, row)) for _, row in above]
     lines = [line for line in lines if not all(map(_FORMAT.fullmatch, line))]
     if delimiter == SPACE and lines and lines[-1][0].startswith("#"):
@@ -183,6 +192,7 @@ def _has_values(row: list[Cell], kinds: list[str]) -> bool:
 
 
 def _has_digit(cell: Cell) -> bool:
+    """Whether the cell holds any digit."""
     return any(map(str.isdigit, text_of(cell)))
 
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:  # pandas is slow to import
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 COMPACT = re.compile(r"(1[6-9]|2[01])\d\d(0[1-9]|1[012])(0[1-9]|[12]\d|3[01])?")
 _SHORT_DATE = re.compile(r"\d\d?([-/.])\d\d?\1\d\d(?![\d])( +\d\d?:\d\d(:\d\d)?( ?[ap]m)?)?", re.I)
-_OFFSET = re.compile(r"(?<=:\d\d)(\.\d+)?\s*(z|utc|[-+]\d\d:?\d\d)$", re.I)
+_OFFSET = re.compile(r"(?<=:\d\d)(\.\d+)?\s*(z|utc|[-+][01]\d:?[0-5]\d)$", re.I)
 _LAST_SHORT_YEAR = 2040  # a two-digit year beyond this is of the century before
 _YEARS = range(1500, 2201)  # whole numbers that are taken for years, whatever their column's name
 # The first day of a week: by ISO 8601, and in the epidemiological year of the American CDC. In
@@ -42,6 +42,7 @@ _TIME_NAME = re.compile(
 
 
 def _bare(name: str) -> str:
+    """A column's name without its case, its brackets and its extra spaces."""
     return " ".join(name.casefold().strip("<>[]{} ").split())
 
 
@@ -142,27 +143,26 @@ def _by_wall_clock(texts: Sequence[str]) -> list[pd.DatetimeIndex]:
     return readings
 
 
-def _offset_minutes(text: str) -> int:
+def _offset(text: str) -> datetime.timedelta:
+    """From UTC, as the end of a date states it; 0 if it does not."""
     found = _OFFSET.search(text)
-    digits = re.sub(r"\D", "", found[2]) if found else ""
-    if not found or not digits:
-        return 0
-    return (60 * int(digits[:2]) + int(digits[2:])) * (-1 if found[2][0] == "-" else 1)
+    if not found or found[2].isalpha():
+        return datetime.timedelta()
+    return datetime.datetime.strptime(found[2], "%z").utcoffset() or datetime.timedelta()
 
 
 def _as_dates(texts: Sequence[str]) -> list[pd.DatetimeIndex]:
     """Days keep their own dates, whatever their offsets from UTC. Hours take the last offset."""
     import pandas as pd
 
-    minutes = np.array(list(map(_offset_minutes, texts)))
+    offsets = list(map(_offset, texts))
     found = _by_wall_clock([_OFFSET.sub(lambda offset: offset[1] or "", text) for text in texts])
-    if not minutes.any():
+    if not any(offsets):
         return found
     for i, wall in enumerate(found):
         if (wall - wall.normalize()).nunique() > 1:
-            utc = (wall - pd.to_timedelta(minutes, "min")).tz_localize("UTC")
-            last = datetime.timedelta(minutes=int(minutes[utc.argmax()]))
-            found[i] = utc.tz_convert(datetime.timezone(last))
+            utc = (wall - pd.to_timedelta(offsets)).tz_localize("UTC")
+            found[i] = utc.tz_convert(datetime.timezone(offsets[utc.argmax()]))
     return found
 
 
@@ -194,8 +194,8 @@ def spelt_like(times: pd.Index, label: str) -> list[str]:
 def joined(parts: Sequence[str], units: Sequence[str]) -> str:
     """One label for a time that is spread over several columns."""
     if len(parts[0]) == 8 and COMPACT.fullmatch(parts[0]) and parts[1].isdecimal():
-        day = parts[0]
-        time = parts[1].zfill(6)  # as 20200131 and 093000
+        day = parts[0]  # as 20200131
+        time = parts[1].zfill(6)  # as 093000
         return f"{day[:4]}-{day[4:6]}-{day[6:]} {time[:2]}:{time[2:4]}:{time[4:]}"
     if not cells.is_number(parts[0]):  # a date and a time of day
         return " ".join(parts)

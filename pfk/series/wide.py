@@ -48,7 +48,7 @@ def _by_years(header: Row, body: list[Row]) -> list[Row] | None:
 def _by_series(header: Row, body: list[Row], picked: bool) -> list[Row] | None:
     """A row for each series: first what names it, and then a column for each time."""
     line, names = header
-    found = {i: time for i, name in enumerate(names) if (time := _time_of(name))}
+    found = {i: time for i, time in enumerate(map(_time_of, names)) if time}
     first = min(found, default=0)
     if len(found) < _FEWEST_TIMES or max(found) - first >= len(found):
         return None

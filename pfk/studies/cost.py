@@ -2,41 +2,46 @@
 
 import math
 
-from pfk.studies import sweep
+from pfk.studies.sweep import drawing
 from pfk.studies.settings import Settings
 from pfk.studies.shards import Shard
 
 _PROCESS = 0.4 * 2**30  # Python, JAX and the compiled code
+_NANOSECOND = 1e-9
+_STEP = 10  # nanoseconds for a particle step of the forests
 # Nanoseconds to make the weight of a site.
 _WEIGHT = {"bernoulli": 0.0, "gaussian": 8.0, "log-gamma": 60.0}
 
 
 def seconds(settings: Settings, shard: Shard) -> float:
+    """For one shard, on one core."""
     length = shard.length
     dimension = settings.dimension
     plain = dimension == 1 and abs(settings.beta) < 10
     site = _WEIGHT.get(settings.disorder, 5.0) + (0.8 if plain else 4.0 + 3 * dimension)
     # The paths' windows, and the sites that a sweep's boxes hold beyond the cone.
     sites = length * (length**dimension / 2 + 130 * settings.paths * 9 ** (dimension - 1))
-    each = 1e-9 * site * sites
+    each = _NANOSECOND * site * sites
     if settings.work_limit is not None:
         steps = min(settings.work_limit, 3.0 * length ** (dimension + 2.5))
-        each += 0.02 + 1e-8 * steps * settings.paths
+        each += 0.02 + _STEP * _NANOSECOND * steps * settings.paths
     return 0.003 + each * settings.shard_size(length)
 
 
 def _duration(seconds: float) -> str:
+    """Some seconds in words, to two digits."""
     units = ((86400, "days"), (3600, "hours"), (60, "minutes"), (1, "s"))
     size, name = next((unit for unit in units if seconds >= 2 * unit[0]), units[-1])
     return f"{float(f'{seconds / size:.2g}'):g} {name}"
 
 
 def describe(todo: list[tuple[Settings, Shard]], threads: int | None, limit: float) -> str:
+    """The line that tells a user what a run will take."""
     work = [seconds(*task) for task in todo]
     busy = min(threads or 1, len(todo))
     wall = 5 + max(sum(work) / busy, *work)
     each = max(
-        sweep.sweeps(settings, length, limit)[0].bytes() + settings.path_bytes(length)
+        drawing.sweeps(settings, length, limit)[0].bytes() + settings.path_bytes(length)
         for settings, length in {(settings, shard.length) for settings, shard in todo}
     )
     memory = math.ceil((_PROCESS + busy * each) / 2**30 * 10) / 10

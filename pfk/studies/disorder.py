@@ -22,6 +22,7 @@ from pfk.studies.own_disorder import OwnDisorder
 from pfk.studies.settings import Settings
 
 WORD = 64
+_LEAST_ROOT = 1e-100  # keeps a log defined for a proposal that is rejected anyway
 _STRIDES = {1: (), 2: (1 << 16,), 3: (1 << 20, 1 << 10)}
 
 
@@ -37,6 +38,7 @@ class Disorder(NamedTuple):
 
     @classmethod
     def of(cls, settings: Settings) -> "Disorder":
+        """The part of these settings that decides the energies and their ties."""
         tie = None if math.isfinite(settings.beta) else TIE * (settings.own is not None)
         return cls(settings.disorder, settings.p, settings.shape, settings.theta, settings.own, tie)
 
@@ -84,7 +86,7 @@ def _log_gamma(site: Label, shape: Any) -> Array:
         bits = child(site, i, 0)
         z = normal_from_bits(bits.move_bits)
         root = 1 + z / jnp.sqrt(9 * d)
-        log_v = 3 * positive_log(jnp.maximum(root, 1e-100))
+        log_v = 3 * positive_log(jnp.maximum(root, _LEAST_ROOT))
         level = z * z / 2 + d * (1 - root**3 + log_v)
         accepted = (root > 0) & (positive_log(uniform(bits.count_bits)) < level)
         return i + 1, jnp.where(jnp.isnan(value) & accepted, log_v, value)

@@ -17,12 +17,14 @@ from pfk.version import __version__
 
 Task = tuple[Settings, Shard]
 _IN_FLIGHT = 1024
-_BETWEEN_CHECKS = 2.0
-_ANSWER = 10.0  # seconds
+_BETWEEN_CHECKS = 2.0  # seconds
+_ANSWER = 10.0  # seconds for which a scheduler or a worker may be silent
 _RESUME = "Finished shards are kept, and the same command resumes."
 
 
 class Workers(NamedTuple):
+    """An executor, and how many threads it has if that is known."""
+
     executor: futures.Executor
     threads: int | None
     check: Callable[[], None] = lambda: None  # raises if the work cannot go on
@@ -38,6 +40,7 @@ class _Cluster:
         self.known: set[str] = set()
 
     def threads(self) -> dict[str, int]:
+        """Those of each worker. It raises if the scheduler does not answer."""
         try:
             return self.client.sync(self.client.scheduler.ncores, callback_timeout=_ANSWER)
         except (OSError, AttributeError, RuntimeError, futures.CancelledError) as error:
@@ -46,6 +49,7 @@ class _Cluster:
             ) from error
 
     def check(self) -> None:
+        """Raise if there have been no workers for too long, or if a new one is unfit."""
         workers = self.threads()
         # A cluster that has asked a batch queue for workers is worth waiting for.
         cluster = self.client.cluster
@@ -62,6 +66,7 @@ class _Cluster:
                 self._compare(new)
 
     def _compare(self, workers: list[str]) -> None:
+        """Raise if any of these workers lacks this version of pfk."""
         options = {"workers": workers, "on_error": "return", "callback_timeout": _ANSWER}
         answers = self.client.run(pkgutil.resolve_name, "pfk:__version__", **options)
         for worker, version in answers.items():
@@ -77,6 +82,7 @@ class _Cluster:
 
 @contextlib.contextmanager
 def opened(executor: Any, wait: float) -> Iterator[Workers]:
+    """The workers behind the user's `executor`, for as long as the block runs."""
     if executor is None:
         with DeviceThreads() as threads:
             yield Workers(threads, len(threads.devices))

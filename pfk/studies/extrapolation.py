@@ -14,10 +14,13 @@ FORM = "log y = a + exponent log n + b n^-omega, averaged over omega = 1/3, 2/3,
 _FEWEST_LENGTHS = 4
 _LEAST_SPAN = 8
 _FEWEST_ENVIRONMENTS = 50
+_LEAST_ERROR = 1e-9  # so that no length has an infinite weight
 _LEAST_P = 1e-3
 
 
 class _Fit(NamedTuple):
+    """One candidate: its omega, how many short lengths it leaves out, and what it finds."""
+
     exponent: float
     variance: float
     chi_square: float
@@ -26,6 +29,7 @@ class _Fit(NamedTuple):
 
 
 def _fit(n: np.ndarray, y: np.ndarray, error: np.ndarray, omega: str, cut: int) -> _Fit:
+    """Weighted least squares for one omega, without the `cut` shortest lengths."""
     design = np.column_stack([n**0, np.log(n), n ** -OMEGAS[omega]])[cut:] / error[cut:, None]
     inverse = np.linalg.pinv(design)
     target = y[cut:] / error[cut:]
@@ -45,7 +49,7 @@ def extrapolate(
         return {"refusal": "it does not vary"}
     lengths = lengths[kept]
     y = y[kept]
-    error = np.maximum(error[kept], 1e-9)
+    error = np.maximum(error[kept], _LEAST_ERROR)
     if len(lengths) < _FEWEST_LENGTHS or lengths[-1] < _LEAST_SPAN * lengths[0]:
         return {
             "refusal": f"it takes {_FEWEST_LENGTHS} lengths that span a factor of {_LEAST_SPAN}, "

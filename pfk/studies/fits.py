@@ -9,6 +9,7 @@ from pfk.studies.settings import PATH_STATISTICS, Settings
 from pfk.studies.shards import Values
 
 _RESAMPLES = 500
+_ROUNDING = 1e-9  # of a free energy
 _GROUPS = 2000  # more environments than this are resampled in groups
 
 
@@ -20,7 +21,7 @@ def _estimates(settings: Settings, length: int, values: Values) -> dict[str, np.
         columns["exact_end_square"] = np.where(np.isnan(exact), values["end_square"], exact)
     energy = values["free_energy"]
     # With no disorder the free energy varies only by rounding.
-    centred = (energy - energy.mean()) * (np.ptp(energy) > 1e-9 * (1 + abs(energy.mean())))
+    centred = (energy - energy.mean()) * (np.ptp(energy) > _ROUNDING * (1 + abs(energy.mean())))
     starts = np.arange(0, len(energy), -(-len(energy) // _GROUPS))
     rng = np.random.default_rng([settings.seed, length])
     groups = len(starts)
@@ -41,6 +42,7 @@ def _estimates(settings: Settings, length: int, values: Values) -> dict[str, np.
 
 
 def _limits(settings: Settings, summary: dict[str, Any]) -> dict[str, Any]:
+    """The summary's entries for the two extrapolated exponents."""
     exact = (
         "mean_exact_end_square" if "exact_end_square" in settings.optional else "mean_end_square"
     )
@@ -79,7 +81,8 @@ def summarise(settings: Settings, by_length: dict[int, Values]) -> dict[str, Any
     with np.errstate(all="ignore"):
         # For each estimate, (lengths, 1 + resamples), with the sample itself first.
         rows = [_estimates(settings, length, by_length[length]) for length in lengths]
-        tables = {name: np.array([row[name] for row in rows]) for row in rows[:1] for name in row}
+        names = list(rows[0]) if rows else []
+        tables = {name: np.array([row[name] for row in rows]) for name in names}
         x = np.log(lengths)
         for name, source, power in [
             ("zeta", "mean_max_abs", 1),

@@ -19,6 +19,8 @@ _POINTS = 1 << 20
 
 @dataclass(frozen=True)
 class OwnDisorder:
+    """A user's function, which is compared by what it computes."""
+
     function: Callable[[Any], Any] = field(compare=False)
     digest: str  # of its values to 8 digits, so that other machines agree
     code: str  # of its program and its exact values, under which compiled code is kept
@@ -28,6 +30,7 @@ class OwnDisorder:
 
 
 def _applied(function: Callable[[Any], Any], u: Array) -> Array:
+    """The function of each entry of u, in float64."""
     values = jax.vmap(lambda one: jnp.asarray(function(one)).reshape(()))(u.ravel())
     return values.astype(jnp.float64).reshape(u.shape)
 

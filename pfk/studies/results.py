@@ -31,12 +31,25 @@ class Report:
     by_beta: dict[float, "Report"] = field(default_factory=dict)
 
     def _frames(self) -> Any:
+        """A frame for each length, made one at a time."""
         import pandas as pd
 
         return (pd.DataFrame({"length": n, **columns}) for n, columns in self.values.items())
 
     def to_pandas(self) -> Any:
-        """One row for each length and environment."""
+        """The values of every environment.
+
+        Returns:
+            A frame with one row for each length and environment, and for each beta if there are
+            several.
+
+        Examples:
+            >>> import pfk, tempfile
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     report = pfk.study(folder, beta=2, lengths=[8, 16], environments=50)
+            >>> len(report.to_pandas())
+            100
+        """
         import pandas as pd
 
         if self.by_beta:
@@ -45,7 +58,16 @@ class Report:
         return pd.concat(self._frames(), ignore_index=True) if self.values else pd.DataFrame()
 
     def save(self) -> None:
-        """Write the summary, the table of environments and the figures into the folder."""
+        """Write the summary, the table of environments and the figures into the folder.
+
+        Examples:
+            >>> import pfk, tempfile
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     _ = pfk.study(folder, beta=2, lengths=[8, 16], environments=50)
+            ...     pfk.report(folder).save()
+            ...     (Path(folder) / "summary.json").exists()
+            True
+        """
         if self.by_beta:
             for one in self.by_beta.values():
                 one.save()
@@ -66,7 +88,21 @@ class Report:
 
 
 def report(folder: PathLike) -> Report:
-    """Summarise the study in `folder`, finished or not. It changes nothing there."""
+    """Summarise a study, finished or not. This changes nothing in its folder.
+
+    Args:
+        folder: the `out` of `pfk.study`.
+
+    Returns:
+        The estimates from all the environments that are stored so far.
+
+    Examples:
+        >>> import pfk, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = pfk.study(folder, beta=2, lengths=[8, 16], environments=50)
+        ...     report(folder).summary["complete"]
+        True
+    """
     parts_of = members(Path(folder))
     if parts_of:
         found = {float(one.summary["settings"]["beta"]): one for one in map(report, parts_of)}

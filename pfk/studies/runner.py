@@ -25,6 +25,7 @@ _REPORT_BYTES = 300  # for each environment, as measured
 
 @contextlib.contextmanager
 def _resumable(folder: Path) -> Iterator[None]:
+    """A fault of the disk ends the run with word that its shards are kept."""
     try:
         yield
     except OSError as error:
@@ -66,6 +67,7 @@ def study(
     """Run, resume or extend a study of polymer exponents in the folder `out`.
 
     Args:
+        out: the folder, which is made if need be.
         lengths: the values of P.
         environments: how many at each length: one number, or one for each.
         beta: a site's weight is exp(-beta * energy). `math.inf` gives ground states. A list
@@ -89,10 +91,14 @@ def study(
         wait: seconds for which a Dask scheduler may have no workers.
         progress: as in `pfk.sample`. With the bar comes an estimate of the cost.
 
-    >>> import tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     study(folder, beta=2, lengths=[8, 16], environments=50).summary["environments"]
-    [50, 50]
+    Returns:
+        The report on all that the folder holds. It is saved there too.
+
+    Examples:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     study(folder, beta=2, lengths=[8, 16], environments=50).summary["environments"]
+        [50, 50]
     """
     observables = checks.as_mapping("observables", observables, "names to functions of one path")
     if not all(map(callable, observables.values())):
@@ -101,8 +107,21 @@ def study(
     betas = list(beta) if np.iterable(beta) and not isinstance(beta, str) else [beta]
     if not betas:
         raise InputError("beta must be a number, or a list of numbers.")
-    law = disorder, p, shape, theta, end, dimension, method, work_limit, paths, seed
-    first = checked(Settings(betas[0], *law, tuple(observables)))
+    given = Settings(
+        beta=betas[0],
+        disorder=disorder,
+        p=p,
+        shape=shape,
+        theta=theta,
+        end=end,
+        dimension=dimension,
+        method=method,
+        work_limit=work_limit,
+        paths=paths,
+        seed=seed,
+        observables=tuple(observables),
+    )
+    first = checked(given)
     each = dict.fromkeys(dataclasses.replace(first, beta=checked_beta(b, method)) for b in betas)
     sizes = checked_sizes(first, lengths, environments)
     folder = Path(out)

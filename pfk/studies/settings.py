@@ -17,6 +17,7 @@ from pfk.studies.own_disorder import OwnDisorder, own_disorder
 
 DISORDERS = ("bernoulli", "gaussian", "log-gamma", "exponential", "uniform", "pareto")
 METHODS = ("transfer", "cftp")
+_LARGEST_BETA = 1e6  # beyond it, log Z has too few digits left to weigh paths by
 ENDS = ("free", "pinned")
 PATH_STATISTICS = ("max_abs", "max", "end_square", "overlap")
 RESERVED = (*PATH_STATISTICS, "free_energy", "fallback", "length", "environment", "identity")
@@ -29,22 +30,25 @@ Observables = Mapping[str, Callable[[np.ndarray], Any]]
 
 @dataclass(frozen=True)
 class Settings:
+    """`pfk.study` describes each. `checked` puts them in their canonical form."""
+
     beta: float
     disorder: Any  # a name; or a function, until it is checked
-    p: float | None
-    shape: float | None
-    theta: float | None
-    end: str
-    dimension: int
-    method: str
-    work_limit: float | None
-    paths: int
-    seed: int
-    observables: tuple[str, ...]
+    p: float | None = None
+    shape: float | None = None
+    theta: float | None = None
+    end: str = "free"
+    dimension: int = 1
+    method: str = "transfer"
+    work_limit: float | None = None
+    paths: int = 2
+    seed: int = 0
+    observables: tuple[str, ...] = ()
     function: str | None = None  # the digest of the user's own disorder
     own: OwnDisorder | None = None  # absent in settings that were read from a folder
 
     def as_json(self) -> dict[str, Any]:
+        """As a manifest stores them."""
         stored = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)[:-2]}
         stored["observables"] = list(self.observables)
         stored["beta"] = self.beta if math.isfinite(self.beta) else str(self.beta)
@@ -52,6 +56,7 @@ class Settings:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Settings":
+        """The inverse of `as_json`."""
         changed: dict[str, Any] = {
             "beta": float(stored["beta"]),
             "observables": tuple(stored["observables"]),
@@ -71,12 +76,15 @@ class Settings:
 
     @property
     def optional(self) -> tuple[str, ...]:
+        """The values that a shard has unless it is an old one."""
         return tuple(name for name in OPTIONAL if name not in self.observables)
 
     def fingerprint(self) -> str:
+        """A digest that each shard carries. It is part of the stored format."""
         return hashlib.sha256(json.dumps(self.as_json(), sort_keys=True).encode()).hexdigest()[:16]
 
     def differences(self, other: "Settings") -> list[str]:
+        """In words, how these stored settings differ from the `other` ones."""
         old = self.as_json()
         new = other.as_json()
         if self.function and other.function and self.function != other.function:
@@ -95,8 +103,9 @@ class Settings:
 
 
 def checked_beta(given: object, method: str) -> float:
+    """One beta that this method can serve."""
     beta = as_beta(given)
-    if 1e6 < abs(beta) < math.inf:
+    if _LARGEST_BETA < abs(beta) < math.inf:
         raise InputError("beta must lie within 1e6 of 0. For ground states, use inf.")
     if method == "cftp" and math.isinf(beta):
         raise InputError("Ground states come from the transfer matrix. Use the method transfer.")
@@ -147,13 +156,28 @@ def checked(raw: Settings) -> Settings:
     end = checks.as_choice("end", raw.end, ENDS)
     paths = checks.as_count("paths", raw.paths, 2)
     names = tuple(sorted(raw.observables))
-    plain = beta, disorder, p, shape, theta, end, dimension, method, work_limit, paths, seed, names
-    return Settings(*plain, own.digest if own else None, own)
+    return Settings(
+        beta=beta,
+        disorder=disorder,
+        p=p,
+        shape=shape,
+        theta=theta,
+        end=end,
+        dimension=dimension,
+        method=method,
+        work_limit=work_limit,
+        paths=paths,
+        seed=seed,
+        observables=names,
+        function=own.digest if own else None,
+        own=own,
+    )
 
 
 def checked_sizes(settings: Settings, lengths: Any, environments: Any) -> dict[int, int]:
     """How many environments to have at each length."""
-    if not np.iterable(lengths) or not (given := list(lengths)):
+    given = list(lengths) if np.iterable(lengths) else []
+    if not given:
         raise InputError(
             f"lengths must be a list of whole numbers, such as [16, 32]; got {lengths!r}."
         )
@@ -170,7 +194,8 @@ def checked_sizes(settings: Settings, lengths: Any, environments: Any) -> dict[i
             for n, k in pairs
         )
     )
-    if max(sizes) > (longest := LONGEST[settings.method][settings.dimension - 1]):
+    longest = LONGEST[settings.method][settings.dimension - 1]
+    if max(sizes) > longest:
         raise InputError(
             f"The {settings.method} method takes lengths up to {longest} in dimension "
             f"{settings.dimension}; got {max(sizes)}. The transfer method reaches furthest."

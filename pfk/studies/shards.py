@@ -20,7 +20,7 @@ from pfk.forests.system import System
 from pfk.models.polymer import lattice_model
 from pfk.randomness.streams import Label, Stream, branch
 from pfk.runtime import checks
-from pfk.studies import sweep
+from pfk.studies.sweep import drawing
 from pfk.studies.disorder import Disorder, environment_labels, whole_environments
 from pfk.studies.settings import Observables, Settings
 from pfk.version import __version__
@@ -30,6 +30,7 @@ _forked_from_jax = False
 
 
 def _note_fork() -> None:
+    """In a forked child, remember whether the parent had started JAX."""
     # JAX has no public way to ask. If this one goes, only the error message is lost.
     bridge = sys.modules.get("jax._src.xla_bridge")
     global _forked_from_jax
@@ -41,6 +42,8 @@ if hasattr(os, "register_at_fork"):
 
 
 class Shard(NamedTuple):
+    """A block of consecutive environments of one length."""
+
     length: int
     number: int
 
@@ -125,7 +128,7 @@ def compute(
     labels = environment_labels(settings.seed, shard.length, shard.number * size + np.arange(size))
     fallback = np.zeros(size, bool)
     with checks.float64():
-        paths, log_z, end_square = sweep.draw(settings, shard.length, labels, memory_limit)
+        paths, log_z, end_square = drawing.draw(settings, shard.length, labels, memory_limit)
         if settings.method == "cftp":
             reachable, drawn = by_forests(settings, shard.length, labels, memory_limit)
             paths[reachable] = drawn

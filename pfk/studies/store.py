@@ -17,6 +17,7 @@ from pfk.studies.shards import Shard, Values, observe
 from pfk.version import __version__
 
 FORMAT_VERSION = 2
+_SAME = 1e-6  # relative: an observable that agrees so well on the probe has not changed
 MANIFEST = "study.json"
 OUTPUTS = (
     "summary.json",
@@ -35,6 +36,7 @@ class NoManifest(InputError):
 
 
 def write_json(path: Path, content: Any) -> None:
+    """Write strict JSON, whole or not at all."""
     with atomic_write(path) as file:
         file.write(json.dumps(content, indent=2, allow_nan=False).encode() + b"\n")
 
@@ -64,23 +66,29 @@ def locked(folder: Path) -> Iterator[None]:
 
 @dataclass
 class Store:
+    """The folder of a study of one beta."""
+
     folder: Path
     settings: Settings
     environments: dict[int, int]  # for each length, the most that any run asked for
     probe: dict[str, Any]  # the observables on one fixed path, to notice if they change
 
     def shards(self, length: int, environments: int) -> Iterator[Shard]:
+        """Those that hold the first so many environments of a length."""
         return (
             Shard(length, i) for i in range(-(-environments // self.settings.shard_size(length)))
         )
 
     def path(self, shard: Shard) -> Path:
+        """The file of a shard."""
         return self.folder / "shards" / str(shard.length) / f"{shard.number:06d}.npz"
 
     def _identity(self, shard: Shard) -> str:
+        """What a shard's file says of itself, so that a misplaced one is noticed."""
         return f"{self.settings.fingerprint()}/{shard.length}/{shard.number}"
 
     def write(self, shard: Shard, values: Values) -> None:
+        """Store a shard, whole or not at all."""
         self.path(shard).parent.mkdir(parents=True, exist_ok=True)
         arrays: dict[str, Any] = {f"value_{name}": column for name, column in values.items()}
         with atomic_write(self.path(shard)) as file:
@@ -97,6 +105,7 @@ class Store:
         return None
 
     def save_manifest(self) -> None:
+        """Write `study.json`."""
         content = {
             "format_version": self.settings.format_version,
             "pfk_version": __version__,
@@ -110,6 +119,7 @@ class Store:
 
 @contextlib.contextmanager
 def _open_shard(path: Path) -> Iterator[Any]:
+    """A shard's arrays, once its checksums have passed."""
     with path.open("rb") as raw, np.lib.npyio.NpzFile(raw, allow_pickle=False) as file:
         if file.zip is None or file.zip.testzip() is not None:
             raise ValueError("a checksum fails")
@@ -117,6 +127,7 @@ def _open_shard(path: Path) -> Iterator[Any]:
 
 
 def open_store(folder: PathLike) -> Store:
+    """The study in a folder, from its manifest."""
     path = Path(folder) / MANIFEST
     try:
         stored = json.loads(path.read_bytes())
@@ -136,6 +147,7 @@ def open_store(folder: PathLike) -> Store:
 
 
 def _probe(settings: Settings, observables: Observables, length: int) -> dict[str, Any]:
+    """The observables' values on one fixed path of this length."""
     steps = np.where(np.arange(1, length) ** 2 % 7 < 2, -1, 1)
     path = np.zeros((length, settings.dimension), np.int64)
     path[np.arange(1, length), np.arange(1, length) % settings.dimension] = steps
@@ -169,6 +181,7 @@ def _adopt(folder: Path, settings: Settings, probe: dict[str, Any]) -> Store:
 
 
 def _refuse(folder: Path, differences: list[str]) -> None:
+    """Raise if the folder's settings differ from the run's in any of these ways."""
     if differences:
         raise InputError(
             f"{folder} holds a study with other settings: {'; '.join(differences)}. Use those "
@@ -212,7 +225,7 @@ def open_for_run(
     differences = store.settings.differences(settings)
     if not differences:
         values = _probe(settings, observables, store.probe["length"])["values"]
-        if not np.allclose(values, store.probe["values"], rtol=1e-6, atol=0):
+        if not np.allclose(values, store.probe["values"], rtol=_SAME, atol=0):
             differences = ["an observable gives other values than it did"]
     _refuse(folder, differences)
     for length, environments in sizes.items():

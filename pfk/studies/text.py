@@ -8,6 +8,7 @@ Summary = dict[str, Any]
 
 
 def _with_error(s: Summary, name: str, index: int | None = None) -> str:
+    """An estimate, or one entry of a list of them, with its standard error."""
     value = s[name]
     error = s[f"{name}_se"]
     if index is not None:
@@ -18,11 +19,13 @@ def _with_error(s: Summary, name: str, index: int | None = None) -> str:
 
 
 def _table(*rows: list[str]) -> list[str]:
+    """Rows as lines with aligned columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.rjust, row, widths)) for row in rows]
 
 
 def _state(studies: list[Summary]) -> list[str]:
+    """How much of the work is done, and what is left to do."""
     done = sum(sum(s["environments"]) for s in studies)
     complete = all(s["complete"] for s in studies)
     wanted, damaged = (sum(s[name] for s in studies) for name in ("requested", "damaged_shards"))
@@ -34,6 +37,7 @@ def _state(studies: list[Summary]) -> list[str]:
 
 
 def _limits(s: Summary) -> list[str]:
+    """The extrapolated exponents, or why there are none."""
     lines = []
     for name, fit in s["extrapolation"].items():
         if "refusal" in fit:
@@ -51,6 +55,7 @@ def _limits(s: Summary) -> list[str]:
 
 
 def _moments(s: Summary) -> list[str]:
+    """The shape of the free energy's law at the greatest length, beside its limit."""
     if not s["lengths"] or s["free_energy_skewness"][-1] is None:
         return []
     last = len(s["lengths"]) - 1
@@ -62,6 +67,7 @@ def _moments(s: Summary) -> list[str]:
 
 
 def describe(s: Summary) -> str:
+    """The report on a study of one beta."""
     spread = "Var energy" if isinstance(s["settings"]["beta"], str) else "Var log Z"
     rows = [
         [
@@ -82,6 +88,7 @@ def describe(s: Summary) -> str:
 
 
 def describe_betas(whole: Summary) -> str:
+    """The exponents at each beta of a folder."""
     names = ["zeta", "extrapolated_zeta", "chi", "extrapolated_chi"]
     rows = [
         [f"{float(s['settings']['beta']):g}", *(_with_error(s, name) for name in names)]

@@ -44,16 +44,22 @@ def with_bounds(
 ) -> Callable[..., Array]:
     """Attach hand-written bounds to a function that pfk cannot bound by itself.
 
-    `bounds` takes the arguments of `function`, with number `argnum` replaced by two: the lower
-    and the upper corner of a box, which may be infinite. It returns `(least, greatest)`, which
-    must enclose the function on that box and should tighten as the box shrinks. The result can
-    be a whole model function or any part of one.
+    Args:
+        function: a whole function of a model, or any part of one.
+        bounds: takes the arguments of `function`, with number `argnum` replaced by two: the lower
+            and the upper corner of a box, which may be infinite. It returns `(least, greatest)`,
+            which must enclose the function on that box, and should tighten as the box shrinks.
+        argnum: the argument that depends on the state.
 
-    >>> from jax.scipy.special import i0e  # even, and falling away from 0
-    >>> def ends(lower, upper):
-    ...     return i0e(jnp.maximum(-lower, upper)), i0e(jnp.clip(0.0, lower, upper))
-    >>> round(float(with_bounds(i0e, ends)(1.0)), 4)
-    0.4658
+    Returns:
+        A function with the same values, to use in the model in place of `function`.
+
+    Examples:
+        >>> from jax.scipy.special import i0e  # even, and falling away from 0
+        >>> def ends(lower, upper):
+        ...     return i0e(jnp.maximum(-lower, upper)), i0e(jnp.clip(0.0, lower, upper))
+        >>> round(float(with_bounds(i0e, ends)(1.0)), 4)
+        0.4658
     """
 
     def bounded(*arguments: Any) -> Array:

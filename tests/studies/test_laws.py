@@ -11,7 +11,8 @@ from scipy import special, stats
 
 import pfk
 from pfk.models.polymer import lattice_model, lattice_moves, positions, site_index
-from pfk.studies import shards, sweep
+from pfk.studies import shards
+from pfk.studies.sweep import drawing
 from pfk.studies.disorder import Disorder, environment_labels, whole_environments
 from pfk.studies.settings import Settings, checked
 from tests import laws
@@ -73,7 +74,7 @@ def test_long_sweeps_agree_with_the_plain_transfer_matrix(length, betas, changes
     for beta in betas:
         s = settings(beta=beta, paths=1500, **changes)
         labels, energies = environments(s, length, 1)
-        paths, log_z, end_square = sweep.draw(s, length, labels)
+        paths, log_z, end_square = drawing.draw(s, length, labels)
         model = lattice_model(-beta * energies[0], pinned=s.end == "pinned")
         reference = pfk.direct.transfer_matrix(key(0), model, 6000)
         assert log_z[0] == pytest.approx(reference.log_z, abs=1e-8)
@@ -89,13 +90,13 @@ def test_plain_floats_are_right_or_say_that_they_are_not(changes):
     labels, held = environment_labels(0, 1100, np.arange(4)), []
     for beta in (-30, -3, 0.0, 2, 6, 12, 20, 50, 800):
         s = settings(beta=beta, **changes)
-        fast, general = sweep.sweeps(s, 1100, math.inf)
-        origins = sweep._origins(fast.disorder, fast.beta, labels)
+        fast, general = drawing.sweeps(s, 1100, math.inf)
+        origins = drawing._origins(fast.disorder, fast.beta, labels)
         ours, theirs = (way.forward(labels, origins)[0][0] for way in (fast, general))
         held.append(bool(np.isfinite(ours).all()))
         if held[-1]:  # at every site, even those thousands of digits below the largest
             np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=1e-9)
-            paths = [sweep._draw(s, [way], labels)[0].paths for way in (fast, general)]
+            paths = [drawing._draw(s, [way], labels)[0].paths for way in (fast, general)]
             np.testing.assert_array_equal(*paths)
     assert held[2:4] == [True, True]
     assert not held[-1]
@@ -117,7 +118,7 @@ def test_ground_states_by_enumeration(length, changes):
     ups = ups[(ups[:, -1] == length // 2).all(axis=1) | (s.end == "free")]
     totals = energies[0][np.arange(length), *np.moveaxis(ups, 2, 0)].sum(axis=1).round(9)
     best = positions(ups[totals == totals.min()], np.arange(length))
-    found = sweep.draw(s, length, labels)
+    found = drawing.draw(s, length, labels)
     drawn = [found.paths[0]]
     assert len(best) > 3
     assert found.free_energy[0] == pytest.approx(-totals.min())
@@ -153,8 +154,8 @@ def test_ground_states_by_enumeration(length, changes):
 def test_the_limit_shape_of_exponential_rewards(m, n):
     # Johansson (2000): (sqrt m + sqrt n)^2, plus a multiple of GUE's law, whose mean is -1.771.
     s, length = settings(beta=math.inf, disorder="exponential"), m + n - 1
-    labels, way = environment_labels(0, length, np.arange(128)), sweep.sweeps(s, length, 0)[0]
-    times = way.forward(labels, sweep._origins(way.disorder, way.beta, labels))[0][1][:, m - 1]
+    labels, way = environment_labels(0, length, np.arange(128)), drawing.sweeps(s, length, 0)[0]
+    times = way.forward(labels, drawing._origins(way.disorder, way.beta, labels))[0][1][:, m - 1]
     root = np.sqrt(m) + np.sqrt(n)
     standard = (times - root**2) / (root ** (4 / 3) / (m * n) ** (1 / 6))
     assert laws.from_z((standard.mean() + 1.771) / np.sqrt(0.813 / 128)) > laws.LEVEL
@@ -173,7 +174,7 @@ def test_a_long_sweep():
     s = settings(beta=1.0)
     labels, energies = environments(s, 1500, 1)
     reference = pfk.direct.transfer_matrix(key(0), lattice_model(-energies[0]), 500)
-    paths, log_z, _ = sweep.draw(s, 1500, labels)
+    paths, log_z, _ = drawing.draw(s, 1500, labels)
     assert log_z[0] == pytest.approx(reference.log_z, abs=1e-8)
     both = np.concatenate([paths[0, ..., 0], reference.paths])
     met = energies[0][np.arange(1500), (both + np.arange(1500)) // 2].sum(axis=1)

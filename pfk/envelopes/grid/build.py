@@ -33,6 +33,8 @@ _COARSEST = 0.25  # the loss of a cell that a path may linger in
 _HOPELESS_LOSS = 12.0  # of a whole path: one proposal in 160,000 would be accepted
 _STEEPEST = 1e3  # a cap on what one cell's potential counts for, in logs
 _FLOAT32_LOSS = 1e30  # a cap that lets a loss be stored in float32
+_BRIDGE = 1e-3  # the weight of an empty cell between two modes, so that the knots span it
+_NEGLIGIBLE = 1e-3  # a cell that loses less than this share of the average is left whole
 _SLIGHT = 1e-9  # keeps a share or a weight above 0
 # In particle steps of plain scalar code: one pair of slots in one pass, one step of a proposal,
 # and what a round costs whatever its size.
@@ -121,7 +123,7 @@ def first_knots(form: Form, found: Survey, require: Callable[[float], None]) -> 
     gaps = ~live & (live.cumsum(axis=1) > 0) & (live[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
     # Between two modes, a few knots keep the wide cell away from both.
     fewest = np.maximum(fewest, 0.2 * live) + gaps * (
-        1e-3 + 3 * (np.roll(live, 1, 1) | np.roll(live, -1, 1))
+        _BRIDGE + 3 * (np.roll(live, 1, 1) | np.roll(live, -1, 1))
     )
 
     totals = worth.sum(axis=1, keepdims=True) + SMALL
@@ -163,7 +165,7 @@ def bound(form: Form, expanded: Expanded, knots: Knots, threads: DeviceThreads) 
             column[part] = values
         t = tile_times[part.start // TILE : part.stop // TILE]
         r[t] = cells.spread.low[1::TILE, None]
-        loss[part] = np.minimum(cells.move_loss, 1e30) * np.repeat(t < length - 1, TILE)
+        loss[part] = np.minimum(cells.move_loss, _FLOAT32_LOSS) * np.repeat(t < length - 1, TILE)
         rough[part] = cells.rough
         excess[part] = cells.potential_loss[:, 0]
     halves = knots.halves
@@ -260,7 +262,7 @@ def _refined(
 
 def _parts(mass: np.ndarray, loss: np.ndarray, rough: np.ndarray, aim: float) -> np.ndarray:
     """Into how many to cut each cell, so that the total loss comes down to `aim`."""
-    costly = np.flatnonzero(mass * np.minimum(loss, MOST_LOSS) > 1e-3 * aim / len(mass))
+    costly = np.flatnonzero(mass * np.minimum(loss, MOST_LOSS) > _NEGLIGIBLE * aim / len(mass))
     cost = mass[costly] * np.minimum(loss[costly], MOST_LOSS)
     # Phantom mass goes when its cells are a little finer, and a jump needs much finer ones.
     most = np.where(

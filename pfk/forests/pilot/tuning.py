@@ -60,8 +60,8 @@ def tune(survey: Survey, side: float, length: int, num_roots: int | None = None)
 def out_of_reach(cost: float, time: int, work_limit: float, advice: str) -> LimitError:
     """For a draw of this estimated cost, which grows most at this time."""
     return LimitError(
-        f"A draw is out of reach: the pilot estimates {min(cost, _LARGEST_SHOWN):.1e} particle steps "
-        f"for each, and work_limit is {work_limit:.1e}. The cost grows most at time {time}. "
+        f"A draw is out of reach: the pilot estimates {min(cost, _LARGEST_SHOWN):.1e} particle "
+        f"steps for each, and work_limit is {work_limit:.1e}. The cost grows most at time {time}. "
         f"{advice}"
     )
 

@@ -28,6 +28,7 @@ def unpack(packed: Array, exponent: Any) -> Array:
 
 
 def pack(number: Array, exponent: Any) -> Array:
+    """The packed form of a positive number times 2^exponent."""
     bits = lax.bitcast_convert_type(number, jnp.int64) - _ONE_BITS
     return exponent + bits.astype(jnp.float64) * 2.0**-52
 

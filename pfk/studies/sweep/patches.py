@@ -24,10 +24,12 @@ Shape = tuple[int, ...]
 
 
 def _patch(size: int, dimension: int) -> Shape:
+    """The shape of a patch that covers so many sites along each axis, in whole words."""
     return (size,) * (dimension - 1) + (size + -size % WORD * (size > WORD // 2),)
 
 
 def _widened(row: Site, shape: Shape) -> Site:
+    """A row with empty sites added, up to at least this shape."""
     room = [(0, max(new - old, 0)) for old, new in zip(row[0].shape, shape, strict=True)]
     return tuple(jnp.pad(part, room, constant_values=NOTHING) for part in row)
 
@@ -60,6 +62,7 @@ def _sweep(
 
 
 def _advance(disorder: Disorder, beta: Array, labels: Label, rows: Site, times: Array) -> Site:
+    """The rows of some environments after these times."""
     corner = jnp.zeros(rows[0].ndim - 1, int)
     return jax.vmap(lambda at, row: _sweep(disorder, beta, at, row, corner, times)[0])(labels, rows)
 
@@ -123,6 +126,7 @@ class Patches:
         self.batch = 2 ** max(0, (backend.pool_size() // length**dimension).bit_length() - 1)
 
     def _times(self, block: int) -> np.ndarray:
+        """Those of a block, with 0 for any beyond the end."""
         times = block * self.rows + 1 + np.arange(self.rows)
         return times * (times < self.length)
 

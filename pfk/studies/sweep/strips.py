@@ -54,6 +54,7 @@ class _Job(NamedTuple):
 
 
 def _power(exponent: Array) -> Array:
+    """2 to a whole exponent, or NaN beyond 1,000."""
     bits = (exponent.astype(jnp.int32).astype(jnp.int64) + 1023) << 52
     return jnp.where(
         jnp.abs(exponent) <= 1000, lax.bitcast_convert_type(bits, jnp.float64), jnp.nan
@@ -61,6 +62,7 @@ def _power(exponent: Array) -> Array:
 
 
 def _row(table: Array, k: Array) -> Array:
+    """Row k of a table, with no check on k."""
     return lax.dynamic_index_in_dim(table, k, 0, False, allow_negative_indices=False)
 
 
@@ -114,6 +116,7 @@ class _Lanes:
         return jnp.concatenate([jnp.where(self.tile == 0, fill, before), values])
 
     def step(self, k: Array, m: Array) -> Array:
+        """The scaled row after step k of the block. Beyond the polymer's end it stays."""
         if self.disorder.p is not None:
             weight = jnp.where(_row(self.words, k) & _BITS != 0, self.weight, 1)
         else:
@@ -139,6 +142,7 @@ class _Lanes:
 
 @backend.host_jit(donate_argnums=0)
 def _start(rows: Array, origins: Array) -> Array:
+    """The checkpoints, with the origin of each environment in its first tile."""
     return lax.dynamic_update_slice(rows, origins[:, None], (0, 0))
 
 
@@ -231,6 +235,7 @@ class Strips:
         return 8 * WORD * self.room
 
     def _job(self, labels: Label) -> _Job:
+        """What the compiled calls need to know of these environments."""
         wide = Label(*(padded(half, _MOST_ENVIRONMENTS) for half in labels))
         return jax.device_put(
             _Job(self.beta, np.int64(self.length), np.int64(len(labels[0])), wide)
