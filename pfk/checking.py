@@ -20,8 +20,8 @@ from pfk.randomness.normal import normal_from_bits
 from pfk.runtime import backend, elementary
 from pfk.sampler import prepare, sample
 from pfk.studies import disorder
-from pfk.studies.sweep import drawing
 from pfk.studies.settings import Settings, checked
+from pfk.studies.sweep import drawing
 from pfk.tracing.flatten import trace
 
 _DRAWS = 8000
@@ -164,7 +164,8 @@ def polymer_sweep() -> None:
     )
     expected = sample(jax.random.key(0), lattice_model(-2 * energies[0]), 1, progress=False).log_z
     _require(
-        abs(drawing.draw(settings, 200, labels).free_energy - expected) < _ROUNDING, "log Z is wrong"
+        abs(drawing.draw(settings, 200, labels).free_energy - expected) < _ROUNDING,
+        "log Z is wrong",
     )
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pfk.errors import InputError
-from pfk.runtime.arrays import Times
+from pfk.runtime.arrays import Times, pandas_index
 from pfk.runtime.checks import optional_module
 from pfk.runtime.files import PathLike, atomic_write
 from pfk.version import __version__
@@ -73,9 +73,10 @@ class Draws:
         xarray = optional_module("xarray", "xarray")
         count, length = self.paths.shape[:2]
         names = self.details.get("names")
-        times: Times = np.arange(length) if self.times is None else self.times
-        if getattr(times, "nlevels", 1) > 1:
-            times = times.to_flat_index()
+        times = np.arange(length) if self.times is None else self.times
+        index = pandas_index(times)
+        if index is not None and index.nlevels > 1:
+            times = index.to_flat_index()
         return xarray.Dataset(
             {
                 **{_variable(n): (("draw", "time"), part) for n, part in self.components.items()},
@@ -147,14 +148,15 @@ def _stored_times(times: Times) -> tuple[np.ndarray | None, dict[str, Any] | Non
     if times is None:
         return None, None
     about = None
-    if type(times).__module__.startswith("pandas"):
-        about = {"name": None if times.name is None else str(times.name)}
-        if getattr(times, "tz", None) is not None:
-            about["zone"] = str(times.tz)
-            times = times.tz_convert(None)
-        elif str(times.dtype).startswith("period"):
-            about["period"] = str(times.dtype)
-            times = times.asi8
+    index = pandas_index(times)
+    if index is not None:
+        about = {"name": None if index.name is None else str(index.name)}
+        if getattr(index, "tz", None) is not None:
+            about["zone"] = str(index.tz)
+            times = index.tz_convert(None)
+        elif str(index.dtype).startswith("period"):
+            about["period"] = str(index.dtype)
+            times = index.asi8
     array = np.asarray(times)
     return (np.array([str(t) for t in array]) if array.dtype == object else array), about
 

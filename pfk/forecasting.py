@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +15,16 @@ from pfk.draws import Draws
 from pfk.errors import InputError, LimitError
 from pfk.model import FeynmanKac, FiniteModel, Model
 from pfk.runtime import backend, checks
-from pfk.runtime.arrays import Times
 from pfk.runtime.memory import in_words
 from pfk.runtime.options import MEMORY_LIMIT
 from pfk.series.future import future_rows
 from pfk.tracing.program import Program
 from pfk.tracing.reading import read, read_simulator, state_shape
 from pfk.tracing.signature import differences
+
+if TYPE_CHECKING:  # pandas is slow to import
+    import pandas as pd
+
 
 _COPIES = 4  # of a forecast's states, held at once
 
@@ -38,7 +42,7 @@ class Forecast:
 
     paths: np.ndarray
     observations: np.ndarray | None
-    times: Times
+    times: "pd.Index | np.ndarray"
     components: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __repr__(self) -> str:

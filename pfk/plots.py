@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from pfk.draws import Draws
 from pfk.errors import InputError
-from pfk.runtime.arrays import Times
+from pfk.runtime.arrays import Times, pandas_index
 from pfk.runtime.files import PathLike, atomic_write
 from pfk.series.alignment import index_of, rows_at
 from pfk.series.timeline import ABSENT, Timeline
@@ -135,16 +135,14 @@ def polymer(
 
 def _time_axis(ax: Axes, times: Times, length: int) -> np.ndarray:
     """Positions for the times. Labels that are neither numbers nor dates become ticks."""
-    if getattr(times, "name", None) is not None:
-        ax.set_xlabel(str(times.name), parse_math=False)
-    else:
-        ax.set_xlabel("t")
+    name = getattr(times, "name", None)
+    ax.set_xlabel("t" if name is None else str(name), parse_math=False)
     if times is None:
         return np.arange(length)
-    if str(getattr(times, "dtype", "")).startswith("period"):
-        times = times.to_timestamp()
-    if getattr(times, "tz", None) is not None:
-        times = times.tz_localize(None)
+    index = pandas_index(times)
+    if index is not None:
+        dates = index.to_timestamp() if str(index.dtype).startswith("period") else index
+        times = dates if getattr(dates, "tz", None) is None else dates.tz_localize(None)
     if np.asarray(times).dtype.kind in "iufM":
         return np.asarray(times)
     ticks = np.unique(np.linspace(0, length - 1, 6).astype(int))

@@ -55,7 +55,8 @@ def cftp(key: Array, plan: Plan, *, max_steps: int = 100_000) -> tuple[Array, Co
     Examples:
         >>> import pfk
         >>> environment = pfk.models.bernoulli_environment(jax.random.key(0), 16, 0.5)
-        >>> plan = pfk.prepare(jax.random.key(1), pfk.models.directed_polymer(environment, beta=1.0))
+        >>> model = pfk.models.directed_polymer(environment, beta=1.0)
+        >>> plan = pfk.prepare(jax.random.key(1), model)
         >>> keys = jax.random.split(jax.random.key(2), 24)
         >>> with jax.enable_x64(True):
         ...     paths, info = jax.jit(jax.vmap(cftp, in_axes=(0, None)))(keys, plan)
@@ -84,7 +85,8 @@ def metropolis_step(key: Array, plan: Plan, path: ArrayLike) -> tuple[Array, cou
     Examples:
         >>> import pfk
         >>> environment = pfk.models.bernoulli_environment(jax.random.key(0), 16, 0.5)
-        >>> plan = pfk.prepare(jax.random.key(1), pfk.models.directed_polymer(environment, beta=1.0))
+        >>> model = pfk.models.directed_polymer(environment, beta=1.0)
+        >>> plan = pfk.prepare(jax.random.key(1), model)
         >>> with jax.enable_x64(True):
         ...     path, info = metropolis_step(jax.random.key(2), plan, np.arange(16) % 2)
         >>> path.shape, bool(info.ok)

@@ -99,7 +99,7 @@ def plot(series: Series, past: Stretch, future: Stretch | None, model: str, path
         y = np.abs(y)
         name = f"volatility, and |{name}|"
     shown = replace(past.drawn, paths=scaled(past))
-    recent = 0 if future is None else max(3 * len(future.drawn.times), 20)
+    recent = 0 if future is None else max(3 * future.drawn.paths.shape[1], 20)
     starts = [0, len(y) - recent] if 0 < recent < len(y) / 3 else [0]
     count = len(starts) + len(shown.components)
     axes = plots.stacked_axes(Figure(), count) if count > 1 else [plots.detached_axes()]

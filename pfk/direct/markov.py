@@ -109,10 +109,10 @@ def _follow(
     first: int,
     state: Table,
     label: Label,
-) -> tuple[Array, Array]:
+) -> tuple[Table, Table]:
     """The last states and the paths, through the times from `first` on that the tables cover."""
 
-    def body(state: Array, now: tuple[Array, tuple[Array, ...]]) -> tuple[Array, Array]:
+    def body(state: Table, now: tuple[Array, tuple[Table, ...]]) -> tuple[Table, Array]:
         return step(fixed, now[1], now[0], state, streams.at(label, now[0]))
 
     state, shown = lax.scan(body, state, (first + jnp.arange(len(by_time[0])), by_time))

@@ -46,7 +46,7 @@ class TransferPlan(MarkovPlan):
 
     @staticmethod
     def step(
-        fixed: tuple[Array, ...], row: tuple[Array, ...], t: Array, state: Array, label: Label
+        fixed: tuple[Table, ...], row: tuple[Array, ...], t: Array, state: Array, label: Label
     ) -> tuple[Array, Array]:
         """Choose a successor in proportion to its move times its future."""
         future, values, *varying = row

@@ -264,9 +264,9 @@ def log_likelihood(
 
     Examples:
         >>> from pfk import models
-        >>> found = log_likelihood(
-        ...     jax.random.key(0), models.linear_gaussian, [0.0], {"c": [1, 2]}, fixed={"a": 0, "b": 1}
-        ... )
+        >>> key = jax.random.key(0)
+        >>> held = {"a": 0, "b": 1}
+        >>> found = log_likelihood(key, models.linear_gaussian, [0.0], {"c": [1, 2]}, fixed=held)
         >>> found.log_z.round(4)
         array([-1.2655, -1.7237])
     """

@@ -19,7 +19,7 @@ from pfk.forests.system import System
 from pfk.forests.usage import Usage
 from pfk.randomness.streams import Label
 from pfk.runtime import backend
-from pfk.runtime.arrays import rows
+from pfk.runtime.arrays import Table, rows
 
 
 def pack_steps(steps: Steps) -> np.ndarray:
@@ -35,7 +35,7 @@ def _steps(packed: Array) -> Steps:
     return Steps(label, active > 0, member, num_roots)
 
 
-def _report(usage: Usage | Array, *columns: Array) -> Array:
+def _report(usage: Usage | Array, *columns: Table) -> Array:
     """One array of floats: the usage, and then a row of the columns for each step."""
     return jnp.concatenate([jnp.asarray(usage), jnp.stack(columns, axis=1, dtype=float).ravel()])
 

@@ -6,7 +6,6 @@ likely to pass. What is asked together changes the speed and never a result.
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from pfk.forests.kernel import ROUND_COST
@@ -16,7 +15,7 @@ from pfk.forests.system import Tuning
 from pfk.model import wrong_bound
 from pfk.randomness.streams import Label
 from pfk.runtime import backend
-from pfk.runtime.arrays import first_true, rows
+from pfk.runtime.arrays import Table, first_true, rows
 
 _NOT_YET = np.iinfo(np.int64).max
 # A chain that passes at once has no forward pass to check its bound, so some are given one.
@@ -40,8 +39,8 @@ class _Moves(NamedTuple):
     slack: np.ndarray
     bound: np.ndarray  # NaN until it is computed
     path: np.ndarray  # an index into the stored proposals
-    count_bits: np.ndarray  # the step's label
-    move_bits: np.ndarray
+    count_bits: Table  # the step's label
+    move_bits: Table
 
 
 def _firsts(chain: np.ndarray, age: np.ndarray, among: np.ndarray) -> np.ndarray:
@@ -58,7 +57,11 @@ class _Coupler:
         self.pool = pool
         self.labels = labels
         self.member = member
-        self.tuning: Tuning = rows(jax.tree.map(np.atleast_1d, tuning), member)
+        self.num_roots = np.atleast_1d(tuning.num_roots)[member]
+        self.min_slack = np.atleast_1d(tuning.min_slack)[member]
+        self.mean_side = np.atleast_1d(tuning.mean_side)[member]
+        self.mean_steps = np.atleast_1d(tuning.mean_steps)[member]
+        self.bound_size = np.atleast_1d(tuning.bound_size)[member]
         self.explored = np.zeros(len(member), np.int64)
         self.coalesced = np.full(len(member), _NOT_YET)
         kinds = (int, int, float, float, int, np.uint64, np.uint64)
@@ -69,7 +72,7 @@ class _Coupler:
     def steps(self, chain: np.ndarray, label: Label) -> Steps:
         """The steps with these labels, for these chains."""
         active = np.ones(len(chain), bool)
-        return Steps(label, active, self.member[chain], self.tuning.num_roots[chain])
+        return Steps(label, active, self.member[chain], self.num_roots[chain])
 
     def steps_of(self, moves: _Moves) -> Steps:
         """The steps that make these moves."""
@@ -80,8 +83,8 @@ class _Coupler:
 
         That number balances the fixed cost of a call against the steps that prove needless.
         """
-        usual = self.tuning.mean_steps[chains]
-        load = self.tuning.num_roots[chains].sum()
+        usual = self.mean_steps[chains]
+        load = self.num_roots[chains].sum()
         balance = np.sqrt(ROUND_COST * backend.tile_size() * (usual - 1) / load)
         ahead = np.maximum(np.maximum(balance + 0.5, usual / 8), 1 + self.explored[chains] // 8)
         ahead = np.minimum(ahead, 1 + 16 * self.pool.width // len(chains)).astype(int)
@@ -105,23 +108,23 @@ class _Coupler:
         while (self.coalesced == _NOT_YET).any():
             searching = self.coalesced == _NOT_YET
             chain, age, slack, bound, *_ = self.moves
-            untried = searching[chain] & np.isnan(bound) & (slack >= self.tuning.min_slack[chain])
+            untried = searching[chain] & np.isnan(bound) & (slack >= self.min_slack[chain])
             candidates = _firsts(chain, age, untried)
             searching[chain[candidates]] = False
             # A chain whose bound fails rejoins the others, so bounds wait only to fill a call.
-            load = self.tuning.bound_size[chain[candidates]].sum()
+            load = self.bound_size[chain[candidates]].sum()
             if searching.any() and load < backend.pool_size() / 2:
                 self.extend(np.flatnonzero(searching))
                 continue
             steps = self.steps_of(rows(self.moves, candidates))
-            sizes = self.tuning.bound_size
+            sizes = self.bound_size
             bound[candidates] = self.pool.bounds(steps, sizes[chain[candidates]])
             passed = candidates[bound[candidates] <= slack[candidates]]
             self.coalesced[chain[passed]] = age[passed]
 
     def sides(self, moves: _Moves, paths: np.ndarray) -> np.ndarray:
         """side(z) for one path under each move, audited wherever the bound is known."""
-        side = self.pool.sides(self.steps_of(moves), paths, self.tuning.mean_side[moves.chain])
+        side = self.pool.sides(self.steps_of(moves), paths, self.mean_side[moves.chain])
         i = first_true(side > moves.bound)
         if i is not None:
             raise wrong_bound(
@@ -144,7 +147,7 @@ class _Coupler:
         audits = held[::_AUDIT_EVERY]
         while (due < ends).any() or len(audits):
             chains = np.flatnonzero(due < ends)
-            load = 1 + (1 + self.tuning.mean_side[chains]).sum()
+            load = 1 + (1 + self.mean_side[chains]).sum()
             window = int(np.clip(np.sqrt(ROUND_COST * backend.tile_size() / load), 1, 6))
             # Move `due + ahead` is tried on the path held now, and on those of the moves between.
             ahead, source = np.tril_indices(window)

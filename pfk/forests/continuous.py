@@ -63,7 +63,7 @@ class ContinuousDynamics:
         programs = (self.model.initial, self.model.transition, self.model.log_potential)
         return {op.name for program in programs for op in program.code.ops}
 
-    def root(self, label: Label, member: Array) -> Array:
+    def root(self, label: Label, member: Table) -> Array:
         """The state of each root. There is only one member."""
         return start(self.model, label)
 

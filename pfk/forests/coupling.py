@@ -25,7 +25,7 @@ from pfk.plan import CouplingInfo, Status
 from pfk.randomness import streams
 from pfk.randomness.streams import Label
 from pfk.runtime import backend
-from pfk.runtime.arrays import take
+from pfk.runtime.arrays import Number, Table, take
 from pfk.runtime.kernels import kept_jit
 from pfk.runtime.lanes import pooled
 
@@ -100,7 +100,9 @@ class _Pool:
         most = self.load / 1.5 / self.plan.num_roots
         return in_rounds(work, wanted, known, width=width, most=most, scratch=history)
 
-    def _counts(self, work: Any, wanted: Array, width: int, most: Array) -> tuple[Array, Array]:
+    def _counts(
+        self, work: Any, wanted: Array, width: int, most: Number | float
+    ) -> tuple[Array, Array]:
         """The status and one count for each wanted step."""
         none = jnp.zeros(len(wanted), jnp.int32)
         return in_rounds(work, wanted, (none, none), width=min(width, len(wanted)), most=most)[0]
@@ -167,7 +169,7 @@ class _Chains(NamedTuple):
     states: Array  # (n, P, ...) the path, once there is one
     ages: Array  # (n, M) of the steps that are remembered
     known: tuple[Array, kernel.Free]  # (n M, ...) their status and their free forests
-    slack: Array  # (n M,)
+    slack: Table  # (n M,)
     bound: Array  # (n M,) infinite unless it was computed
     history: History
 

@@ -34,7 +34,7 @@ def _thresholds(probabilities: np.ndarray) -> np.ndarray:
     return np.where(last, 2.0, np.cumsum(probabilities, axis=-1))
 
 
-def _invert(thresholds: Array, start: Table | int, width: int, u: Array) -> Array:
+def _invert(thresholds: Table, start: Table | int, width: int, u: Table) -> Table:
     """The first of `width` entries from `start` that exceeds u, by bisection."""
     position = start + jnp.zeros(u.shape, jnp.int32)
     while width > 1:
@@ -71,28 +71,32 @@ class FiniteDynamics:
         moves = self.thresholds, self.successors
         moves = stretched(moves) if self.successors.ndim == 3 else moves
         return FiniteDynamics(
-            self.initial, *moves, stretched(self.means), None, stretched(self.schedule)
+            self.initial,
+            *moves,
+            stretched(self.means),
+            np.zeros(0, np.int32),
+            stretched(self.schedule),
         )
 
     def operations(self) -> set[str]:
         """None, since no function of the user's is run."""
         return set()
 
-    def into(self, t: Array) -> tuple[Table, Table]:
+    def into(self, t: Array) -> tuple[Table, Table | None]:
         """The successors and the thresholds of the move into time t."""
         tables = (self.successors, self.thresholds)
         return tables if self.successors.ndim == 2 else rows(tables, t)
 
-    def root(self, label: Label, member: Array) -> Array:
+    def root(self, label: Label, member: Table) -> Array:
         """The state of each root, in its own member."""
         state = _invert(self.initial, 0, self.num_states, uniform(label.move_bits))
         return (member * self.num_states + state).astype(jnp.int32)
 
-    def mean(self, t: Array, state: Array) -> Array:
+    def mean(self, t: Array, state: Array) -> Table:
         """As `Species.mean`."""
         return take(self.means.ravel(), t * self.means.shape[1] + state)
 
-    def advance(self, t: Array, label: Label, parent: Array, threshold: Array) -> Array:
+    def advance(self, t: Array, label: Label, parent: Array, threshold: Array) -> Table:
         """As `Species.advance`. A point has no use for the threshold."""
         width = self.successors.shape[-1]
         if self.thresholds is None:  # all states move as state 0 does, so none is looked up
@@ -102,6 +106,7 @@ class FiniteDynamics:
             )
             return jnp.minimum(state, len(self.successors) - 1)
         successors, thresholds = self.into(t)
+        assert thresholds is not None
         move = _invert(thresholds.ravel(), parent * width, width, uniform(label.move_bits))
         return take(successors.ravel(), move)
 

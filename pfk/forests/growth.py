@@ -26,7 +26,7 @@ from pfk.forests.usage import Usage
 from pfk.randomness import streams
 from pfk.randomness.streams import Label
 from pfk.runtime import backend
-from pfk.runtime.arrays import take
+from pfk.runtime.arrays import Table, take
 from pfk.runtime.lanes import lanes_max
 
 
@@ -37,7 +37,7 @@ class Species(Protocol):
     def schedule(self) -> Schedule:
         """Where runs end, and the most children at each time."""
 
-    def mean(self, t: Array, state: ArrayTree) -> Array:
+    def mean(self, t: Array, state: ArrayTree) -> Table:
         """Mean offspring count; NaN if undefined, negative if it breaks its proved bound."""
 
     def advance(self, t: Array, label: Label, parent: ArrayTree, threshold: Array) -> ArrayTree:
@@ -149,7 +149,7 @@ class _Grower:
     def outcome(self, t: Array, run: Run, state: ArrayTree, label: Label) -> Array:
         """The outcome of each slot after time t, as `usage` defines it."""
         mean = self.species.mean(t, state)
-        count = self.law.children(t, mean, label)
+        count = self.law.children(t, jnp.asarray(mean), label)
         sound = (mean >= 0) & (count <= take(self.most, t))
         outcome = jnp.where(count > 0, _whole(count), t - run.last)
         return jnp.where(sound, outcome, usage.fault(t, jnp.isnan(mean)))

@@ -9,15 +9,15 @@ from jax import Array, lax
 
 from pfk.forests.layout import write
 from pfk.runtime import backend
-from pfk.runtime.arrays import Table, take
+from pfk.runtime.arrays import take
 from pfk.runtime.lanes import lanes_max
 
 
 class History(NamedTuple):
     """The runs, end to end, and then the leaves. Within a run: by tile, then time, then slot."""
 
-    state: Table  # (H, ...)
-    parent: Table  # (H,) int32, at a run's first time: a slot of the run before, spine slots first
+    state: Array  # (H, ...)
+    parent: Array  # (H,) int32, at a run's first time: a slot of the run before, spine slots first
 
 
 def empty_history(path: jax.ShapeDtypeStruct, size: int) -> History:

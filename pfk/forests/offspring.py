@@ -28,7 +28,7 @@ class Rounding:
         """The count of a free particle."""
         return jnp.floor(mean + uniform(label.count_bits))
 
-    def siblings(self, t: Array, mean: Array, label: Label) -> Array:
+    def siblings(self, t: Array, mean: Table, label: Label) -> Array:
         """The spine's size-biased count, less the child that continues it."""
         # Siblings below rank floor(m) always exist and those above never do.
         whole = jnp.floor(mean)
@@ -55,7 +55,7 @@ class Uniform:
         litter = 1 + jnp.floor(largest * uniform(branch(label, Stream.LITTER).count_bits))
         return jnp.where(2 * mean > uniform(label.count_bits) * (largest + 1), litter, 0)
 
-    def siblings(self, t: Array, mean: Array, label: Label) -> Array:
+    def siblings(self, t: Array, mean: Table, label: Label) -> Array:
         """The spine's size-biased count, less the child that continues it."""
         # The count k has distribution function k (k + 1) / (q (q + 1)), whatever the mean.
         largest = self.largest[t]

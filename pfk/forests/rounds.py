@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from pfk.forests.usage import NEVER, Usage
 from pfk.plan import Status
+from pfk.runtime.arrays import Number
 
 Results = TypeVar("Results")
 # (which items, whether each is active, scratch) -> (a row of results for each, usage, scratch)
@@ -32,7 +33,7 @@ def in_rounds(
     results: tuple[Array, Results],
     *,
     width: int,
-    most: Array,
+    most: Number | float,
     scratch: Any = None,
 ) -> tuple[tuple[Array, Results], Any]:
     """Fill in the status and the results of the wanted items, at `most` to a round."""
@@ -40,7 +41,7 @@ def in_rounds(
     size = len(wanted)
     place = jnp.where(wanted, jnp.cumsum(wanted) - 1, size + width)
     order = jnp.zeros(size + width, int).at[place].set(jnp.arange(size), mode="drop")
-    most = jnp.clip(most, 1, width).astype(int)
+    largest = jnp.clip(most, 1, width).astype(int)
 
     def one(carry: tuple[Array, Array, Any, Any]) -> tuple[Array, Array, Any, Any]:
         done, limit, results, scratch = carry
@@ -57,7 +58,9 @@ def in_rounds(
             results,
             (status, values),
         )
-        limit = jnp.where(status == Status.OK, jnp.minimum(2 * limit, most), (count + 1) // 2)
+        limit = jnp.where(status == Status.OK, jnp.minimum(2 * limit, largest), (count + 1) // 2)
         return done + count * settled, jnp.maximum(limit, 1), results, scratch
 
-    return lax.while_loop(lambda c: c[0] < total, one, (jnp.int64(0), most, results, scratch))[2:]
+    return lax.while_loop(lambda c: c[0] < total, one, (jnp.int64(0), largest, results, scratch))[
+        2:
+    ]

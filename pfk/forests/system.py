@@ -15,7 +15,7 @@ from pfk.forests.offspring import Law
 from pfk.forests.steps import Steps
 from pfk.forests.usage import UNUSED, Usage
 from pfk.plan import Plan
-from pfk.runtime.arrays import Number
+from pfk.runtime.arrays import Flag, Number
 from pfk.runtime.checks import as_count
 from pfk.runtime.padding import stretched
 
@@ -74,7 +74,7 @@ class Tuned(Plan):
     system: System
     tuning: Tuning
     log_unit: Number  # log Z less the log of the mean number of leaves from one root
-    guided: Number
+    guided: Flag
     slots: int = field(metadata={"static": True})
 
     @property

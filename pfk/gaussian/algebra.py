@@ -103,7 +103,7 @@ def _triangular(
     return first, jnp.arange(k), second, jnp.where(values < 0, -1.0, 1.0), jnp.zeros(())
 
 
-def twist_move(spread: Array, psi: Squares, convex: bool) -> tuple[Twist, Squares]:
+def twist_move(spread: Table, psi: Squares, convex: bool) -> tuple[Twist, Squares]:
     """Weight u = m + spread e by exp(psi(u)). Also gives log E[exp psi] as a function of m."""
     d, k = spread.shape
     own = jnp.column_stack([psi.rows @ spread, psi.rows, psi.targets])
@@ -225,9 +225,9 @@ def tilt(chain: Chain, factors: Squares) -> Tilted:
             twist.spread[t, entries[:, None], entries] = twisted.spread
 
     mean = np.zeros((length, size))
-    for span, chunk in chunks((tilted.matrix, tilted.drift), times_in_a_chunk(size)):
+    for span, affine in chunks((tilted.matrix, tilted.drift), times_in_a_chunk(size)):
         before = mean[span.start - 1]  # still 0 for the first chunk
-        mean[span] = np.asarray(_forward(*chunk, before))[: span.stop - span.start]
+        mean[span] = np.asarray(_forward(*affine, before))[: span.stop - span.start]
     log_mass = ahead.constant - ahead.signs @ ahead.targets**2 / 2
     return Tilted(tilted, twist, psi_slope, mean, float(log_mass))
 

@@ -13,6 +13,7 @@ from jax import Array
 
 from pfk.gaussian.algebra import Chain, linear_factors, noisy_entries, tilt
 from pfk.runtime import backend
+from pfk.runtime.arrays import Table
 from pfk.runtime.chunks import in_chunks, times_in_a_chunk
 from pfk.runtime.padding import table_size
 from pfk.tracing.program import Program
@@ -106,7 +107,7 @@ def _newton_factors(model: Traced, path: np.ndarray) -> Squares:
     return linear_factors(np.where(usable[:, None], slope, 0))._replace(constant=value, rows=root)
 
 
-def _noise_energy(drift: np.ndarray, spread: np.ndarray) -> float:
+def _noise_energy(drift: Table, spread: Table) -> float:
     """Half the sum of squares of the least noise that makes up for these drifts."""
     units = np.linalg.norm(spread, axis=2, keepdims=True)
     units[units == 0] = np.inf

@@ -152,7 +152,7 @@ def _hand_written(op: Op, values: Sequence[Value], sloped: bool) -> Value:
             return value
         ends = spans.outward(jnp.asarray(least), jnp.asarray(greatest), spans.LIBRARY_ULPS)
         return rules.broadcast(
-            Enclosure(ends, EVERYTHING if sloped else None, doubt=rules.MAYBE_INFINITE)
+            Enclosure(ends, EVERYTHING if sloped else None, doubt=np.asarray(rules.MAYBE_INFINITE))
         )
     [x] = values
     if not isinstance(x, Enclosure):

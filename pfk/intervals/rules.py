@@ -48,13 +48,13 @@ def lift(value: Enclosure | ArrayLike) -> Enclosure:
     return Enclosure(point(value), None, doubt=doubt, constant=True)
 
 
-def either(*doubts: Array | None) -> Array | None:
+def either(*doubts: Table | None) -> Table | None:
     """The greatest of some doubts. None stands for no doubt."""
     present = [doubt for doubt in doubts if doubt is not None]
     return functools.reduce(jnp.maximum, present) if present else None
 
 
-def clash(a: Enclosure, where: Array | None) -> Array | None:
+def clash(a: Enclosure, where: Table | None) -> Table | None:
     """The doubt of a result that is NaN if `a` is infinite and `where` holds."""
     return None if a.doubt is None or where is None else ((a.doubt > 0) & (where > 0)) * MAYBE_NAN
 
@@ -79,7 +79,7 @@ def scale_slope(slope: Span | None, factor: Span) -> Span | None:
     return slope and _times(slope, factor)
 
 
-def _with_rate(value: Span, rate: Span | None, doubt: Array | None) -> Enclosure:
+def _with_rate(value: Span, rate: Span | None, doubt: Table | None) -> Enclosure:
     """The enclosure of a value whose log has the slope `rate`."""
     return Enclosure(value, scale_slope(rate, value), rate, doubt)
 

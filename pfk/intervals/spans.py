@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pfk.runtime.arrays import SomeTable
+from pfk.runtime.arrays import SomeTable, Table
 
 # Relative widening, in units of the machine epsilon. The tests hold XLA to it against mpmath.
 ARITHMETIC_ULPS = 2
@@ -49,7 +49,7 @@ def point(value: End) -> Span:
     return Span(value, value)
 
 
-def choose(condition: Array | bool, a: Span, b: Span) -> Span:
+def choose(condition: Table | bool, a: Span, b: Span) -> Span:
     """`a` where the condition holds, and `b` elsewhere."""
     return Span(jnp.where(condition, a.lo, b.lo), jnp.where(condition, a.hi, b.hi))
 

@@ -3,15 +3,17 @@
 import sys
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pfk.errors import InputError
-from pfk.runtime.arrays import Times
 from pfk.runtime.checks import as_array
 from pfk.series.alignment import index_of, lacks_row, rows_at
 from pfk.series.timeline import ABSENT, Timeline, TimesWarning, of_index, readings_of
+
+if TYPE_CHECKING:  # pandas is slow to import
+    import pandas as pd
 
 
 def _holds_numbers(values: object) -> bool:
@@ -45,8 +47,8 @@ class Observed:
     """A series with one row for each step of time."""
 
     values: np.ndarray  # (P, ...)
-    times: Times  # their labels, or None
-    index: Times  # of the rows as they were given, or None
+    times: "pd.Index | None"  # their labels, or None
+    index: "pd.Index | None"  # of the rows as they were given, or None
     timeline: Timeline
 
     def _rows_by_label(self, name: str, own: Any) -> np.ndarray | None:
@@ -54,7 +56,7 @@ class Observed:
         if self.index is not None and own.equals(self.index):
             return None
         timed = bool(readings_of(own))
-        if self.index is not None and (own.is_unique or timed):
+        if self.index is not None and self.times is not None and (own.is_unique or timed):
             rows = rows_at(name, own, self.times)
             lacking = (rows == ABSENT) & ~np.isnan(self.values)
             if not lacking.any():
@@ -97,7 +99,7 @@ def observed(y: Any) -> Observed:
     return arranged(as_values(y), index_of(y), "y")
 
 
-def arranged(values: np.ndarray, index: Times, name: str) -> Observed:
+def arranged(values: np.ndarray, index: "pd.Index | None", name: str) -> Observed:
     """In time order, with NaN for each absent period. A warning says what has moved."""
     if index is None:
         return Observed(values, None, None, Timeline(np.arange(len(values))))

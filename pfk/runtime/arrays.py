@@ -1,18 +1,20 @@
 """Types and helpers for arrays that pass between the host and a device."""
 
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+import sys
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from collections.abc import Hashable, Sequence
 
 if TYPE_CHECKING:  # pandas is slow to import
     import pandas as pd
 
 # NumPy's on the host, and JAX's inside a compiled function. One pytree is each in turn.
 Table: TypeAlias = np.ndarray | jax.Array
-Number: TypeAlias = Table | np.number | np.bool_ | float  # of shape (), unless plans are stacked
+Number: TypeAlias = Table | np.float64 | np.int64  # of shape (), unless plans are stacked
+Flag: TypeAlias = Table | np.bool_  # likewise
 Times: TypeAlias = "pd.Index | np.ndarray | Sequence[Hashable] | None"  # a label for each time
 SomeTable = TypeVar("SomeTable", np.ndarray, jax.Array)
 Tree = TypeVar("Tree")
@@ -37,3 +39,10 @@ def take(values: Tree, index: object) -> Tree:
         ),
         values,
     )
+
+
+def pandas_index(times: Times) -> "pd.Index | None":
+    """The labels as an index, if pandas made them. This never imports pandas."""
+    if not type(times).__module__.startswith("pandas"):
+        return None
+    return times if hasattr(times, "nlevels") else sys.modules["pandas"].Index(times)

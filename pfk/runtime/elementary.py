@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pfk.runtime.arrays import Table
+
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _ROUNDER = 1.5 * 2.0**52  # adding it puts a whole number in the low bits
 
@@ -22,7 +24,7 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return value
 
 
-def positive_log(x: Array) -> Array:
+def positive_log(x: Table) -> Array:
     """log of a positive normal float. XLA's own calls the scalar C library on a CPU."""
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52

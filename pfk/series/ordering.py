@@ -1,15 +1,18 @@
 """A file's series with its labels, arranged by its times."""
 
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pfk.errors import InputError
-from pfk.runtime.arrays import Times
 from pfk.series import cells, times
 from pfk.series.delimiters import Row
 from pfk.series.table import TEXT, Table, cell_at, text_of
 from pfk.series.timeline import ABSENT, RepeatedTime, Timeline, arrange
+
+if TYPE_CHECKING:  # pandas is slow to import
+    import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,7 @@ class Series:
     lines: list[int]  # of each value in the file; 0 for one that fills a gap
     label_name: str = "t"
     labels: list[str] | None = None  # as they stand in the file
-    times: Times = None  # the labels as numbers or dates, where they are
+    times: "pd.Index | None" = None  # the labels as numbers or dates, where they are
     notes: list[str] = field(default_factory=list)
 
     def at(self, places: np.ndarray) -> "Series":
@@ -51,7 +54,7 @@ def _repeated(labels: list[str], table: Table, rows: list[Row], error: RepeatedT
     )
 
 
-def _readings(labels: list[str], lines: list[int], mark: str) -> list[Times]:
+def _readings(labels: list[str], lines: list[int], mark: str) -> "list[pd.Index]":
     """Each way to read the labels as times of one frequency."""
     for line, label in zip(lines, labels, strict=True):
         if not (cells.is_date(label) or cells.is_number(label)):

@@ -2,9 +2,9 @@
 
 import math
 
-from pfk.studies.sweep import drawing
 from pfk.studies.settings import Settings
 from pfk.studies.shards import Shard
+from pfk.studies.sweep import drawing
 
 _PROCESS = 0.4 * 2**30  # Python, JAX and the compiled code
 _NANOSECOND = 1e-9

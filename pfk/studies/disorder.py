@@ -17,6 +17,7 @@ from pfk.models.polymer import TIE
 from pfk.randomness.normal import normal_from_bits
 from pfk.randomness.streams import Label, child, uniform
 from pfk.runtime import backend
+from pfk.runtime.arrays import Table
 from pfk.runtime.elementary import positive_log
 from pfk.studies.own_disorder import OwnDisorder
 from pfk.studies.settings import Settings
@@ -62,7 +63,7 @@ def _numbers(corner: Array, shape: tuple[int, ...], step: int) -> Array:
     return numbers
 
 
-def bernoulli_words(p: float, label: Label, numbers: Array, t: Array) -> Array:
+def bernoulli_words(p: float, label: Label, numbers: Array, t: Array) -> Table:
     """Words whose bits are 1 with probability p, from one fair word for each binary digit."""
     fixed = int(p * 2**64)
     if fixed in (0, 2**64):
@@ -96,7 +97,7 @@ def _log_gamma(site: Label, shape: Any) -> Array:
     return jnp.log(d) + log_v + positive_log(uniform(site.count_bits)) / shape
 
 
-def site_energies(disorder: Disorder, label: Label, numbers: Array, t: Array) -> Array:
+def site_energies(disorder: Disorder, label: Label, numbers: Array, t: Array) -> Table:
     """For any disorder but Bernoulli's."""
     site = child(label, numbers, t)
     shape = disorder.shape
@@ -121,7 +122,7 @@ def site_energies(disorder: Disorder, label: Label, numbers: Array, t: Array) ->
 
 def patch_energies(
     disorder: Disorder, label: Label, times: Array, corner: Array, shape: tuple[int, ...]
-) -> Callable[[Any], Array]:
+) -> Callable[[Any], Table]:
     """A function from i to the patch at `times[i]`: booleans for Bernoulli disorder, or floats."""
     if disorder.p is None:
         return lambda i: site_energies(disorder, label, _numbers(corner, shape, 1), times[i])

@@ -12,6 +12,7 @@ from jax import Array
 
 from pfk.errors import InputError
 from pfk.runtime import checks
+from pfk.runtime.arrays import Table
 
 _GROUPS = 16
 _POINTS = 1 << 20
@@ -25,11 +26,11 @@ class OwnDisorder:
     digest: str  # of its values to 8 digits, so that other machines agree
     code: str  # of its program and its exact values, under which compiled code is kept
 
-    def __call__(self, u: Array) -> Array:
+    def __call__(self, u: Table) -> Array:
         return _applied(self.function, u)
 
 
-def _applied(function: Callable[[Any], Any], u: Array) -> Array:
+def _applied(function: Callable[[Any], Any], u: Table) -> Array:
     """The function of each entry of u, in float64."""
     values = jax.vmap(lambda one: jnp.asarray(function(one)).reshape(()))(u.ravel())
     return values.astype(jnp.float64).reshape(u.shape)

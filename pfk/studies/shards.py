@@ -20,9 +20,9 @@ from pfk.forests.system import System
 from pfk.models.polymer import lattice_model
 from pfk.randomness.streams import Label, Stream, branch
 from pfk.runtime import checks
-from pfk.studies.sweep import drawing
 from pfk.studies.disorder import Disorder, environment_labels, whole_environments
 from pfk.studies.settings import Observables, Settings
+from pfk.studies.sweep import drawing
 from pfk.version import __version__
 
 Values = dict[str, np.ndarray]
@@ -81,7 +81,7 @@ def by_forests(
         labels.take(member), Stream.SPINE, np.tile(np.arange(settings.paths), len(members))
     )
     batch = run_chains(pool, chains, member, jax.tree.map(lambda *a: np.array(a), *tunings))
-    return reachable, dynamics.show(batch.states).reshape(shape)
+    return reachable, np.reshape(dynamics.show(batch.states), shape)
 
 
 def observe(observables: Observables, name: str, path: np.ndarray) -> float:

@@ -12,9 +12,9 @@ from scipy import special, stats
 import pfk
 from pfk.models.polymer import lattice_model, lattice_moves, positions, site_index
 from pfk.studies import shards
-from pfk.studies.sweep import drawing
 from pfk.studies.disorder import Disorder, environment_labels, whole_environments
 from pfk.studies.settings import Settings, checked
+from pfk.studies.sweep import drawing
 from tests import laws
 from tests.cases import key
 

@@ -22,7 +22,7 @@ from pfk.envelopes.grid.magnitudes import HUGE, LARGE, SMALL, WORST_LOSS
 from pfk.envelopes.grid.survey import Survey, survey
 from pfk.envelopes.grid.tables import MOST_SLOTS, TILE, Grid
 from pfk.errors import BoundError, LimitError
-from pfk.runtime.arrays import Tree, first_true, rows
+from pfk.runtime.arrays import Table, Tree, first_true, rows
 from pfk.runtime.progress import stage_bar
 from pfk.runtime.workers import DeviceThreads
 
@@ -79,7 +79,7 @@ def _pairs(size: np.ndarray) -> float:
     return float(size[1:] @ size[:-1])
 
 
-def _entry_loss(form: Form, knots: Knots, mean_square_r: np.ndarray) -> np.ndarray:
+def _entry_loss(form: Form, knots: Knots, mean_square_r: Table) -> np.ndarray:
     """The loss of the move into each cell, given the mean of r^2 (P,) out of each time."""
     rates = np.roll(mean_square_r, 1) * float(form.noises.law(True).typical_curvature())
     rates[0] = max(float(form.noises.law(False).typical_curvature()), 1) / form.first[1] ** 2
@@ -194,9 +194,15 @@ def bound(form: Form, expanded: Expanded, knots: Knots, threads: DeviceThreads) 
         plain[2] <= slots.mean_hi[inner] + slack
     )
     loose = ((plain[0] > slots.node[inner] + 0.1) | ~one_way).any(axis=1) | form.varying
-    bounds = HalfLines(*plain, np.zeros((length, 2)), np.full((length, 2, 2), np.nan))
+    bounds = HalfLines._make([*plain, np.zeros((length, 2)), np.full((length, 2, 2), np.nan)])
     proved = prove_half_lines(
-        form, expanded, knots.edges, bounds, loose, slots.node[inner], threads
+        form,
+        expanded,
+        knots.edges,
+        bounds,
+        np.asarray(loose),
+        np.asarray(slots.node[inner]),
+        threads,
     )
     slots.mean_lo[halves], slots.mean_hi[halves] = np.clip(
         [proved.mean_lo, proved.mean_hi], -HUGE, HUGE
@@ -216,7 +222,7 @@ def bound(form: Form, expanded: Expanded, knots: Knots, threads: DeviceThreads) 
         unproved |= ~(slots.spread.log_high < np.inf)
     else:
         unproved |= knots.each(~(np.isfinite(r[:, 0]) & (r[:, 0] > 0)))
-    return Bounded(grid, loss, rough, unproved)
+    return Bounded(grid, loss, rough, np.asarray(unproved))
 
 
 def _own(columns: Tree, size: int) -> Tree:

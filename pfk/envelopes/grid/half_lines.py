@@ -18,6 +18,7 @@ from pfk.envelopes.grid.tables import SIDES, TILE
 from pfk.intervals.asymptotics import Expansion
 from pfk.intervals.spans import with_margin
 from pfk.intervals.tails import bound_tails
+from pfk.runtime.arrays import Table
 from pfk.runtime.workers import DeviceThreads
 from pfk.tracing.program import Program
 from pfk.tracing.unroll import NotUnrolled, unroll
@@ -106,7 +107,7 @@ def _on_ladder(
     )
     cells = all_cells(form, x, times, threads)
 
-    def outward(values: np.ndarray) -> np.ndarray:
+    def outward(values: Table) -> np.ndarray:
         """(n, 2, rungs), with the infinite cell last."""
         return np.stack([values[:, _RUNGS - 1 :: -1], values[:, _RUNGS + 1 : -1]], axis=1)
 

@@ -43,7 +43,7 @@ class Law:
         """The supremum of -(log p)'' beyond `nearest`."""
         raise NotImplementedError
 
-    def gap(self, into: Array, out: Array, e: Array) -> Array:
+    def gap(self, into: Array, out: Array, e: Array) -> Table:
         """How far log p rises above its chords, around a residual that changes by so much."""
         return self.curvature(positive(e - into - out)) * (into**2 / 8 + out**2 / 8)
 
@@ -51,7 +51,7 @@ class Law:
         """For placing knots."""
         return self.curvature(np.zeros(()))
 
-    def tail(self, e: Array) -> tuple[Array, Array | float]:
+    def tail(self, e: Array) -> tuple[Table, Table | float]:
         """(log T, stretch) such that p(e + stretch d) <= 2 T p(d) / stretch for d >= 0."""
         return self.log_shape(e) - math.log(2), 1.0
 
@@ -95,7 +95,7 @@ class Student(Law):
         """It falls as a power of e."""
         return -(self.df + 1) / 2 * positive_log(1 + e * e * (1 / self.df))
 
-    def curvature(self, nearest: Table) -> Array:
+    def curvature(self, nearest: Table) -> Table:
         """It falls away from 0, and is negative beyond the root of df."""
         return (1 + 1 / self.df) * positive(1 - nearest * nearest * (1 / self.df))
 
@@ -103,7 +103,7 @@ class Student(Law):
         """A little above the normal law's."""
         return 1 + 0.2 / self.df
 
-    def tail(self, e: Array) -> tuple[Array, Array]:
+    def tail(self, e: Array) -> tuple[Table, Table]:
         """The tail is a wider law of the same kind."""
         square = 1 + e * e / self.df
         return -self.df / 2 * positive_log(square) - math.log(2), jnp.sqrt(square)

@@ -60,7 +60,7 @@ def _chances(law: Law, source: Sources, target: Targets) -> Array:
     return small_exp(staged(log_move(law, source, target) + staged(scale) + target.ahead))
 
 
-def _chances_of_halves(law: Law, step: Step, index: Array, source: Sources) -> Array:
+def _chances_of_halves(law: Law, step: Step, index: Table, source: Sources) -> Array:
     """(2, n): the chance of moving from each source into each half-line."""
     log_weights = step.to_halves(law, index, source) + step.halves_ahead()[:, None]
     return jnp.where(source.rest > -jnp.inf, small_exp(log_weights - source.rest), 0)
@@ -71,7 +71,7 @@ def _arrive(
     before: Walkers,
     label: Label,
     slot: Array,
-    chance: Callable[[Array, Array], Array],
+    chance: Callable[[Table, Array], Table],
     chances_of_halves: Callable[[Array], Array],
 ) -> tuple[Walkers, Landing]:
     """Put each walker at a point of its new slot."""
@@ -86,10 +86,10 @@ def _arrive(
     height = staged(jnp.sqrt(jnp.abs(along) / cell))
     other = slot + sign
 
-    def mixed(first: Array, second: Array) -> Array:
+    def mixed(first: Table, second: Table) -> Table:
         return (1 - before.share) * first + before.share * second
 
-    def reached(end: Array) -> Array:
+    def reached(end: Array) -> Table:
         return mixed(*staged([chance(start, end) for start in (before.slot, before.other)]))
 
     further = sign * width(jnp.where(along < 0, below, above), staged(take(x, index + 2 * sign)))
@@ -117,12 +117,12 @@ def propose_one(
         step = Step(grid, t)
         own = streams.at(label, t)
 
-        def chance(start: Array, end: Array) -> Array:
+        def chance(start: Table, end: Array) -> Table:
             return form.noises.into(
                 t, lambda law: _chances(law, step.sources(start), step.targets(end))
             )
 
-        def halves(start: Array) -> Array:
+        def halves(start: Table) -> Array:
             return form.noises.into(
                 t, lambda law: _chances_of_halves(law, step, start, step.sources(start))
             )
@@ -199,13 +199,13 @@ def _by_table(
     tiles = (step.target.size // TILE).astype(jnp.int32)
     running = table.running.ravel()
 
-    def summed(rank: Array | int, start: Array) -> Array:
+    def summed(rank: Array | int, start: Table) -> Array:
         return take(running, rank * table.running.shape[1] + start)
 
-    def place(start: Array, tile: Array) -> Array:
+    def place(start: Table, tile: Array) -> Array:
         return ((start >> _LEVELS) * tiles + tile) * (2 * TILE * TILE) + (start & (TILE - 1))
 
-    def chance(start: Array, end: Array) -> Array:
+    def chance(start: Table, end: Array) -> Table:
         return take(table.tree.ravel(), place(start, end >> _LEVELS) + (end & (TILE - 1)) * TILE)
 
     def halves(start: Array) -> Array:

@@ -82,7 +82,7 @@ class Grid(NamedTuple):
             t += count
 
 
-def width(start: Array, end: Array) -> Array:
+def width(start: Table, end: Table) -> Array:
     """Of a cell. A half-line has none."""
     return jnp.where(jnp.abs(end - start) < jnp.inf, end - start, 0)
 
@@ -97,7 +97,7 @@ class Tile(NamedTuple):
         return self.number * TILE + jnp.arange(TILE)
 
 
-def _read(values: Table, first: Array, index: Array | Tile) -> Array:
+def _read(values: Table, first: Array, index: Table | Tile) -> Table:
     """The values at some slots of the time whose first slot is `first`."""
     if isinstance(index, Tile):
         start = (first + index.number * TILE,)
@@ -140,7 +140,7 @@ class Step:
         self.halves = self.target.first + np.array([0, 1]) * (self.target.size - 1)
         self.edges = take(self.slots.x, self.halves - SIDES.astype(int))
 
-    def sources(self, index: Array | Tile) -> Sources:
+    def sources(self, index: Table | Tile) -> Sources:
         """Slots by their number within the time."""
         *own, spread = jax.tree.map(lambda a: _read(a, self.source.first, index), self.slots[1:])
         return Sources(*own, spread or self.source.spread)  # type: ignore[call-arg]
@@ -155,11 +155,11 @@ class Step:
         wider = jnp.maximum(width(left, x), width(x, right))
         return Targets(jnp.where(knot, x, 0), wider, jnp.where(knot, ahead, -jnp.inf))
 
-    def halves_ahead(self) -> Array:
+    def halves_ahead(self) -> Table:
         """(2,) the log weight of each half-line and of all that follows it."""
         return take(self.slots.node, self.halves) + take(self.slots.rest, self.halves)
 
-    def to_halves(self, law: Law, index: Array, source: Sources) -> Array:
+    def to_halves(self, law: Law, index: Table, source: Sources) -> Array:
         """(2, n): the log of the largest weight of a move into each half-line."""
         low = source.spread.low
         growth = self.target.growth[:, None]

@@ -65,7 +65,7 @@ def with_block(arrays: Tree, values: Tree, *place: Array) -> Tree:
 
 
 def _in_half_line(
-    law: Law, step: Step, upper: Array, mean: Array, sd: Array, label: Label
+    law: Law, step: Step, upper: Table, mean: Array, sd: Array, label: Label
 ) -> tuple[Array, Array]:
     """A point, and the log of the density with which it is proposed there."""
     side, edge, growth = (
@@ -127,7 +127,7 @@ def weigh_all(
     t, count, lanes = bounds
 
     def some(i: Array, carry: tuple[Weighed, Array]) -> tuple[Weighed, Array]:
-        def move(row: Array, carry: tuple[Weighed, Array]) -> tuple[Weighed, Array]:
+        def move(row: Array, carry: tuple[Weighed, Array]) -> tuple[Weighed, Table]:
             landing = staged(block(landings._replace(x=carry[1]), row, i))
             after = weigh(form, Step(grid, row), t + row, carry[0], landing, block(labels, i))
             return after, with_block(carry[1], after.x, row, i)

@@ -22,6 +22,7 @@ from pfk.gaussian.mode import find_mode, linearise
 from pfk.gaussian.posterior import probe, too_fine
 from pfk.model import undefined
 from pfk.runtime import backend
+from pfk.runtime.arrays import Table
 from pfk.runtime.memory import FLOAT
 from pfk.runtime.options import Options
 from pfk.runtime.padding import shared_size
@@ -114,7 +115,7 @@ def _radii(close: np.ndarray, frame: _Frame, directions: np.ndarray) -> np.ndarr
 
 def _bounds(signals: Signals, frame: _Frame, origin: np.ndarray, radii: np.ndarray) -> _Bounds:
     """With tangents at the centre's signals plus `origin` (P, k)."""
-    points = times(signals.directions, frame.centre) + origin
+    points = np.asarray(times(signals.directions, frame.centre)) + origin
     each = [
         prove_parabolas(function, points[:, i], frame.unit[:, i], radii, signals.concave[:, i])
         for i, function in enumerate(signals.functions)
@@ -132,7 +133,7 @@ def _bounds(signals: Signals, frame: _Frame, origin: np.ndarray, radii: np.ndarr
     return _Bounds(height, slope, found.curvature, signals.directions, origin)
 
 
-def _padded(table: np.ndarray, axis: int = 0, fill: float = 0.0) -> np.ndarray:
+def _padded(table: Table, axis: int = 0, fill: float = 0.0) -> np.ndarray:
     """Along time."""
     room = shared_size(table.shape[axis]) - table.shape[axis]
     return np.pad(table, [(0, room * (i == axis)) for i in range(table.ndim)], constant_values=fill)

@@ -55,7 +55,7 @@ def _upper_quantile(log_chance: Array) -> Array:
     return jnp.where(log_chance > _UNDERFLOW, -special.ndtri(jnp.exp(log_chance)), jnp.sqrt(square))
 
 
-def _move(matrix: Array, vector: Array) -> Array:
+def _move(matrix: Array, vector: Table) -> Table:
     """All proposals share this matrix, so a large one is worth a call of the matrix library."""
     return matrix @ vector if len(vector) > _SMALL_STATE else times(matrix, vector)
 
@@ -101,14 +101,15 @@ class LayeredPlan(EnvelopePlan):
         noise = streams.noise(streams.at(label, ticks), twist.shift.shape[-1:])
         first = streams.noise(streams.branch(label, Stream.PROPOSAL, 1), start_root.shape[-1:])[0]
 
-        def backward(pull: Array, t: Array) -> tuple[Array, Array]:
+        def backward(pull: Table, t: Array) -> tuple[Table, Table]:
             pull += jnp.where(t == time, layers.directions[time, signal], 0)
             on_noise = times(moves.spread[t].T, pull)
             on_mean = pull + times(twist.gain[layer, t].T, on_noise)
             return _move(moves.matrix[t].T, on_mean), times(twist.spread[layer, t].T, on_noise)
 
         # The signal is its mean plus loads . noise, so only that part of the noise is drawn again.
-        pull, loads = lax.scan(backward, jnp.zeros(self.centre.shape[1]), ticks, reverse=True)
+        no_pull: Table = jnp.zeros(self.centre.shape[1])
+        pull, loads = lax.scan(backward, no_pull, ticks, reverse=True)
         first_loads = times(start_root[layer].T, pull)
         norm = jnp.sqrt((loads**2).sum() + (first_loads**2).sum())
         drawn = ((loads * noise).sum() + (first_loads * first).sum()) / norm
@@ -151,7 +152,7 @@ class LayeredPlan(EnvelopePlan):
         faults = ~(log_potentials < jnp.inf)
         nan_time = jnp.where(inside & faults.any(), faults.argmax(), NEVER)
         verdict = Verdict(jnp.where(inside, log_ratio, -jnp.inf)[None], nan_time[None])
-        return verdict, path[: self.length]
+        return verdict, jnp.asarray(path)[: self.length]
 
     def footprint(self) -> int:
         """One padded path."""

@@ -145,7 +145,7 @@ class CellBound:
         step = lax.div(entries, self.num_cells())
         strides = lax.div(jnp.cumprod(self.counts), self.counts)
         index = lax.rem(lax.div(entries[:, None], strides[None]), self.counts[None])
-        used = (step < num_steps) & steps.active.at[step].get(mode="clip")
+        used = (step < num_steps) & jnp.asarray(steps.active).at[step].get(mode="clip")
         step = jnp.minimum(step, num_steps - 1)
 
         def spines(t: Array) -> tuple[Particles, Array]:

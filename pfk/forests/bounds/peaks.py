@@ -161,9 +161,9 @@ class Search:
     def shave(
         self,
         removable: Callable[[np.ndarray, Span, np.ndarray, bool], np.ndarray],
-        faces: Table,
-        steps: Table,
-        thinnest: Table = _THINNEST,
+        faces: np.ndarray | float,
+        steps: np.ndarray | float,
+        thinnest: np.ndarray | float = _THINNEST,
     ) -> np.ndarray:
         """Take slabs off each face in turn. Faces (2 d, n): minus the lower corner; the upper."""
         size = self.size

@@ -15,7 +15,7 @@ from pfk.forests.steps import Steps
 from pfk.forests.usage import Usage
 from pfk.randomness.streams import at
 from pfk.runtime import backend
-from pfk.runtime.arrays import Table
+from pfk.runtime.arrays import Flag, Table
 
 
 @register_dataclass
@@ -23,7 +23,7 @@ from pfk.runtime.arrays import Table
 class StateBound:
     """The largest side(z) over admissible paths z, or the paper's sum of suprema over time."""
 
-    best_path: Table  # bool
+    best_path: Flag
     num_states: int = field(metadata={"static": True})
 
     @property
@@ -68,7 +68,7 @@ class StateBound:
         )
         leaves = grown.leaves.reshape(length, *states.shape)
 
-        def backward(ahead: Array, now: tuple[Array, ...]) -> tuple[Array, None]:
+        def backward(ahead: Array, now: tuple[Array, Array, Table]) -> tuple[Array, None]:
             # A state that no path visits scores 0, which no state that one visits falls below.
             t, own, means = now
             best = own + ahead[:, dynamics.into(t + 1)[0][:size]].max(axis=-1)

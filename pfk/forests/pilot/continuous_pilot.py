@@ -183,7 +183,7 @@ def _best_cells(
         if cost >= 0.9 * lowest:
             break
         best = (bound, measured)
-        lowest = cost
+        lowest = float(cost)
         if measured.bounds.mean() < 3 * side:
             break  # finer cells cost more than they could save
     return best
@@ -270,10 +270,10 @@ def _bounded(
     def cells(**size: Any) -> CellBound:
         with np.errstate(all="ignore"):
             birth_level = level_of(peaks, np.full(length, float(rounding)))
-        return make_cells(level_sets, scale, birth_level, **size)
+        return make_cells(level_sets, scale, np.asarray(birth_level), **size)
 
     def log_sizes(bound: CellBound) -> np.ndarray:
-        proved = Proved(dynamics.model, dynamics.log_scale, level_sets)
+        proved = Proved(dynamics.model, np.asarray(dynamics.log_scale), level_sets)
         sample = partial(bound.random_cells, BOXES)
         return log_population(proved, births * bound.num_cells(), sample, streams.child(seed, 2, 0))
 

@@ -24,13 +24,13 @@ _ROUNDING = 1e-9  # by which a point may lie outside its box, as a share of its 
 class Filtered(NamedTuple):
     """One row for each time."""
 
-    log_mean: Table  # (P,) of G_t under the prediction; -inf if no particle had weight
-    centre: Table  # (P, ...) of the filter
-    scale: Table  # (P, ...) of the filter
-    pairs: Table  # (P,) E[k (k - 1)] of the rounded counts, which sums to about the mean side
+    log_mean: np.ndarray  # (P,) of G_t under the prediction; -inf if no particle had weight
+    centre: np.ndarray  # (P, ...) of the filter
+    scale: np.ndarray  # (P, ...) of the filter
+    pairs: np.ndarray  # (P,) E[k (k - 1)] of the rounded counts, which sums to about the mean side
 
 
-def _resample(weights: Array, offset: Array, size: int) -> Array:
+def _resample(weights: Array, offset: Table, size: int) -> Array:
     """Systematic resampling."""
     edges = jnp.ceil(jnp.cumsum(weights / weights.sum()) * size - offset)
     marks = jnp.zeros(size, int).at[edges.astype(int)].add(1, mode="drop")
@@ -42,15 +42,17 @@ def point_filter(model: Traced, seed: Label, size: int) -> Filtered:
     found = _point_filter(
         model.padded(), seed, np.arange(table_size(model.length)), model.length, size
     )
-    return rows(jax.device_get(found), slice(model.length))
+    return Filtered._make(rows(jax.device_get(found), slice(model.length)))
 
 
 @backend.host_jit(static_argnums=4)
-def _point_filter(model: Traced, seed: Label, times: Array, length: Array, size: int) -> Filtered:
+def _point_filter(
+    model: Traced, seed: Label, times: Array, length: Array, size: int
+) -> tuple[Array, ...]:
     """`point_filter`, over the first `length` of the times."""
     ranks = jnp.arange(size)
 
-    def step(x: Array, t: Array) -> tuple[Array, Filtered]:
+    def step(x: Array, t: Array) -> tuple[Array, tuple[Array, ...]]:
         log_weights = weigh(model, t, x)
         log_mean = logsumexp(log_weights) - jnp.log(size)
         mean = jnp.where(jnp.isfinite(log_mean), jnp.exp(log_weights - log_mean), 1.0)
@@ -59,7 +61,7 @@ def _point_filter(model: Traced, seed: Label, times: Array, length: Array, size:
         scale = jnp.maximum(kept.std(axis=0), x.std(axis=0) / 100)
         pairs = (jnp.floor(mean) * (2 * mean - jnp.floor(mean) - 1)).mean()
         x = move(model, jnp.minimum(t + 1, length - 1), label, kept)
-        return x, Filtered(log_mean, kept.mean(axis=0), scale, pairs)
+        return x, (log_mean, kept.mean(axis=0), scale, pairs)
 
     return backend.scan_some(step, start(model, child(seed, ranks, 0)), times, length)[1]
 

@@ -73,7 +73,7 @@ class Proved:
 
     def peak(self, t: int) -> np.ndarray:
         """The largest mean number of children."""
-        log_peak = with_margin(self.level_sets.log_peak[t : t + 1]) + self.log_scale[t]
+        log_peak = with_margin(np.asarray(self.level_sets.log_peak[t : t + 1])) + self.log_scale[t]
         return np.exp(np.minimum(log_peak, LARGEST_LOG))
 
     def mean(self, t: int, boxes: Span) -> np.ndarray:

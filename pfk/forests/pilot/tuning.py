@@ -10,6 +10,7 @@ import numpy as np
 
 from pfk.errors import LimitError
 from pfk.forests.system import Tuning
+from pfk.runtime.arrays import Number
 
 # What a step costs beyond its particles: its path, and the thin pools of many short rounds.
 _STEP_OVERHEAD = 12.0
@@ -66,7 +67,7 @@ def out_of_reach(cost: float, time: int, work_limit: float, advice: str) -> Limi
     )
 
 
-def check_reach(cost: float, time: int, work_limit: float, advice: str) -> None:
+def check_reach(cost: Number | float, time: int, work_limit: float, advice: str) -> None:
     """Raise `out_of_reach` unless the cost is within the limit."""
     if not cost <= work_limit:
-        raise out_of_reach(cost, time, work_limit, advice)
+        raise out_of_reach(float(cost), time, work_limit, advice)

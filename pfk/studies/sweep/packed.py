@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pfk.runtime.arrays import Table
+
 Site = tuple[Any, ...]
 NOTHING = -1e300
 _ONE_BITS = 1023 << 52
@@ -33,7 +35,7 @@ def pack(number: Array, exponent: Any) -> Array:
     return exponent + bits.astype(jnp.float64) * 2.0**-52
 
 
-def _weights(energy: Array, beta: Array) -> tuple[Array, Array]:
+def _weights(energy: Table, beta: Array) -> tuple[Array, Array]:
     """exp(-beta * energy) as a factor and a power of two."""
     if energy.dtype == bool:
         factor, exponent = _weights(jnp.float64(1), beta)
@@ -51,7 +53,7 @@ def _rivals(sources: Sequence[Site], tie: float | None) -> tuple[list[Array], An
     return [jnp.where(gain >= least, count, NOTHING) for count, gain in sources], best
 
 
-def extend(sources: Sequence[Site], energy: Array, beta: Array, tie: float | None) -> Site:
+def extend(sources: Sequence[Site], energy: Table, beta: Array, tie: float | None) -> Site:
     """A site from those before it. `tie` is None at a finite beta."""
     terms, best = _rivals(sources, tie)
     top = jnp.floor(functools.reduce(jnp.maximum, terms))

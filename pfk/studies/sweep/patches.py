@@ -14,6 +14,7 @@ from jax import Array, lax
 from pfk.models.polymer import lattice_moves
 from pfk.randomness.streams import Label, child, uniform
 from pfk.runtime import backend
+from pfk.runtime.arrays import Table
 from pfk.runtime.workers import stop_if_cancelled
 from pfk.studies.disorder import WORD, Disorder, patch_energies
 from pfk.studies.sweep import packed
@@ -45,7 +46,7 @@ def _sweep(
     energy_at = patch_energies(disorder, label, times, corner, shape)
     moves = lattice_moves(len(shape))
 
-    def step(carry: tuple[Site, Array], i: Array) -> tuple[tuple[Site, Array], Site]:
+    def step(carry: tuple[Site, Table], i: Array) -> tuple[tuple[Site, Table], Site]:
         # The border and the energies are carried so that XLA vectorises the row's update.
         bordered, energy = carry
         sources = [tuple(lax.slice(b, move, move + shape) for b in bordered) for move in moves]
@@ -78,13 +79,15 @@ def _retreat(
     """The `ups` (E, paths, K, D) before each time, and the first of those."""
 
     def one(label: Label, own: Label, first: Site, corner: Array, ups: Array) -> Array:
-        def step(ups: Array, now: tuple[Array, Site, Array]) -> tuple[Array, Array]:
+        def step(ups: Array, now: tuple[Array, Site, Table]) -> tuple[Array, Array]:
             t, row, u = now
             options = ups - lattice_moves(len(ups))
             inside = (options >= 0).all(1)
             index = tuple((options - corner).T)
             sources = list(zip(*(jnp.where(inside, p[index], NOTHING) for p in row), strict=True))
-            ups = jnp.where(t > 0, options[packed.choose(sources, u, disorder.tie)], ups)
+            ups = jnp.where(
+                t > 0, options[packed.choose(sources, jnp.asarray(u), disorder.tie)], ups
+            )
             return ups, ups
 
         before = _sweep(disorder, beta, label, first, corner, times)[1]

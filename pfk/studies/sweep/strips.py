@@ -26,7 +26,7 @@ from jax import Array, lax
 
 from pfk.randomness.streams import Label, child, uniform
 from pfk.runtime import backend
-from pfk.runtime.arrays import take
+from pfk.runtime.arrays import Table, take
 from pfk.runtime.elementary import small_exp
 from pfk.runtime.padding import padded
 from pfk.runtime.workers import stop_if_cancelled
@@ -61,7 +61,7 @@ def _power(exponent: Array) -> Array:
     )
 
 
-def _row(table: Array, k: Array) -> Array:
+def _row(table: Table, k: Array) -> Array:
     """Row k of a table, with no check on k."""
     return lax.dynamic_index_in_dim(table, k, 0, False, allow_negative_indices=False)
 
