@@ -19,6 +19,8 @@ from pfk.forests.offspring import Rounding
 from pfk.forests.usage import NEVER
 from pfk.randomness import streams
 from tests import cases, quadrature
+from benchmarks.kinds import kinds
+from benchmarks.reach import reach
 
 
 def warm_plan(model, **options):
@@ -317,6 +319,8 @@ PARTS = {
         *envelopes.PARTS,
         cores,
         memory,
+        reach,
+        kinds,
         rivals,
         scaling,
         costs,
