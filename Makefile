@@ -2,13 +2,14 @@ PYTHON ?= python3
 VENV ?= .venv
 NEWEST_PYTHON ?= $(shell sh tools/newest_python.sh)
 BIN := $(VENV)/bin
+PYTEST := pytest --quiet --numprocesses 2 --dist worksteal
 # Inputs of the benchmark that pfk cannot ship. It runs without them.
 YARDSTICK ?= $(wildcard ../shared/yardstick)
 SWEEP ?= $(wildcard ../shared/sweep)
 DATA ?= $(wildcard ../shared/data)
 RATES ?= $(wildcard ../shared/data/GBP_vs_USD_9798.txt)
 
-.PHONY: demo test newest lint notebooks package rivals bench
+.PHONY: demo test test-rest test-all docs newest lint notebooks package rivals bench
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -34,12 +35,21 @@ demo: $(VENV)/.installed
 	sh tools/demo.sh $(BIN)/pfk demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
+	$(BIN)/$(PYTEST) -m quick
+
+test-rest: $(VENV)/.installed-dev
+	$(BIN)/$(PYTEST) -m "not quick"
+
+test-all: $(VENV)/.installed-dev
+	$(BIN)/$(PYTEST)
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/mkdocs build --strict
 
 # Tracing rests on how JAX builds its own functions, and that differs between versions.
 newest: .venv-newest/.installed
 	.venv-newest/bin/python -c "import jax; print('JAX', jax.__version__)"
-	.venv-newest/bin/pytest --quiet --numprocesses 2 --dist worksteal \
+	.venv-newest/bin/$(PYTEST) \
 		tests/tracing tests/intervals "tests/test_manual.py::test_examples_and_links[README.md]"
 
 lint: $(VENV)/.installed-dev

@@ -13,14 +13,14 @@ import numpy as np
 import pfk
 from benchmarks import devices, ensemble, envelopes, fitting, measure, scalar
 from benchmarks.chains import chain_of
+from benchmarks.kinds import kinds
 from benchmarks.measure import VOLATILITY, key, nile, show, timed, volatility
+from benchmarks.reach import reach
 from pfk.forests import growth
 from pfk.forests.offspring import Rounding
 from pfk.forests.usage import NEVER
 from pfk.randomness import streams
 from tests import cases, quadrature
-from benchmarks.kinds import kinds
-from benchmarks.reach import reach
 
 
 def warm_plan(model, **options):

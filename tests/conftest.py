@@ -13,13 +13,18 @@ os.environ["MPLBACKEND"] = "Agg"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 gc.set_threshold(100_000)  # tracing makes millions of objects, and few of them in cycles
 hypothesis.settings.register_profile(
-    "seeded",
-    derandomize=True,
-    database=None,
-    deadline=None,
-    suppress_health_check=list(hypothesis.HealthCheck),
+    "pfk", database=None, deadline=None, suppress_health_check=list(hypothesis.HealthCheck)
 )
-hypothesis.settings.load_profile("seeded")
+hypothesis.settings.load_profile("pfk")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Property tests try the same examples in every run, unless HYPOTHESIS_SEED asks for others."""
+    seed = os.environ.get("HYPOTHESIS_SEED", "0")
+    for item in items:
+        if hypothesis.is_hypothesis_test(getattr(item, "obj", None)):
+            hypothesis.seed(f"{seed} {item.originalname}")(item.obj)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -54,7 +59,7 @@ def compilations():
 
 @pytest.fixture(autouse=True)
 def room_for_compiled_code():
-    """Each compiled pass takes memory maps, and XLA crashes at Linux's limit of 65,530."""
+    """pfk bounds its own compiled code, but the tests' own `jit` takes memory maps too."""
     yield
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 50_000:

@@ -1,7 +1,7 @@
 """Statistical checks. Each returns a p-value, corrected for the comparisons within it.
 
-The suite makes fewer than 200 such checks, so with LEVEL a correct sampler fails any of them
-with probability below 0.002.
+The suite makes fewer than 300 such checks, so with LEVEL a correct sampler fails any of them
+with probability below 0.003.
 """
 
 import itertools

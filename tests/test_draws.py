@@ -12,6 +12,8 @@ import pfk
 from tests import cases
 from tests.cases import key
 
+pytestmark = pytest.mark.quick
+
 DATES = pd.date_range("2020-01-01", periods=8, name="day")
 
 

@@ -17,6 +17,8 @@ from pfk.series.future import continued
 from tests import cases, laws
 from tests.cases import key
 
+pytestmark = pytest.mark.quick
+
 COUNT = 6000
 
 
@@ -173,7 +175,7 @@ def test_a_hidden_markov_model():
         (models.structural(Y, exposure=Y), np.ones(1), {}, "exposure varies"),
         (models.structural(Y), np.ones(1), {"trials": 3}, "takes no trials"),
         (models.structural(Y), np.ones(2), {}, "not of this model"),
-        (cases.polymer(), 0, {}, "no future"),
+        (cases.polymer(), cases.polymer().values[-1, 0], {}, "no future"),
     ],
 )
 def test_bad_requests(model, state, future, message):
@@ -218,7 +220,7 @@ SALE, LIFT = np.array([0, 0, 1]), np.array([0.0, 5.0])
         lambda t: jnp.sign(jnp.take(SALE, t)) * 1.0,
         lambda t: jax.lax.cond(jnp.asarray(SALE)[t] > 0, lambda: 1.0, lambda: 0.0),
         lambda t: jnp.minimum(Y_ARRAY[t], 0.0),
-        lambda t: jnp.argmax(np.eye(3)[t]) * 1.0,
+        lambda t: jnp.argmax(jnp.eye(3)[t]) * 1.0,
     ],
 )
 def test_an_overrun_is_refused_whatever_is_done_with_the_value(drift):

@@ -90,6 +90,7 @@ def test_a_refusal_gives_the_cause_in_the_models_terms(name):
         pfk.sample(key(0), make(), 100)
 
 
+@pytest.mark.quick
 def test_the_oldest_kernels_are_freed_and_the_users_own_are_kept(monkeypatch, compilations):
     monkeypatch.setattr(kernels, "_KEPT", type(kernels._KEPT)())
     for name, value in {"MOST_KEPT": 4, "_FEWEST_KEPT": 1, "_FREED_TOGETHER": 1}.items():
@@ -118,7 +119,10 @@ def test_a_process_that_is_out_of_maps_gets_an_error(monkeypatch):
         backend.host_jit()(lambda x: x)(1.0)
 
 
-def test_an_interrupt_in_a_callback_of_the_collector_is_not_lost():
+def test_an_interrupt_in_a_callback_of_the_collector_is_not_lost(request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+
     def interrupted(phase, details):
         gc.callbacks.remove(interrupted)
         raise KeyboardInterrupt

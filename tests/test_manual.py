@@ -37,6 +37,7 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
         assert (page.parent / target).exists()
 
 
+@pytest.mark.quick
 def test_the_reference_names_everything_public():
     text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
     for module in (pfk, pfk.models, pfk.direct, pfk.plots):

@@ -130,6 +130,7 @@ cli
 __init__ __main__""".splitlines()
 
 
+@pytest.mark.quick
 def test_imports_point_one_way():
     level = {name: i for i, line in enumerate(LAYERS) for name in line.split()}
     root, wrong = Path(pfk.__file__).parent, []
@@ -165,3 +166,11 @@ def test_a_plan_of_the_forests_keeps_its_labels():
     y = pd.Series(cases.SERIES, range(2000, 2008))
     plan = pfk.prepare(key(1), cases.gaussian(y)).with_capacity(512)
     assert pfk.sample(key(0), plan, 2).times.equals(y.index)
+
+
+@pytest.mark.quick
+def test_the_quick_suite_has_a_test_of_every_part():
+    parts = [folder for folder in Path(__file__).parent.iterdir() if any(folder.glob("test_*.py"))]
+    texts = {part.name: "".join(p.read_text("utf-8") for p in part.glob("*.py")) for part in parts}
+    assert len(texts) > 10
+    assert [name for name, text in texts.items() if "mark.quick" not in text] == []

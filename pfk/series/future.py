@@ -23,7 +23,7 @@ def _dates(index: pd.DatetimeIndex, steps: int) -> pd.Index | None:
     """By the index's frequency; else by its usual step in months, working days or clock time."""
     import pandas as pd
 
-    offset = index.freq or (pd.infer_freq(index) if len(index) > 2 else None)
+    offset = index.freq or pd.DatetimeIndex(index, freq="infer").freq
     if offset is None and len(index) < 2:
         return None
     if offset is None:

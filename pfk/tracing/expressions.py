@@ -42,8 +42,8 @@ class Sum:
         """Times a column."""
         return Sum(
             self.constant * factor,
-            {entry: slope * factor for entry, slope in self.slopes.items()},
-            {term: weight * factor for term, weight in self.weights.items()},
+            {entry: _kept(slope * factor, slope) for entry, slope in self.slopes.items()},
+            {term: _kept(weight * factor, weight) for term, weight in self.weights.items()},
         )
 
     def only(self, kept: Column) -> "Sum":
@@ -103,9 +103,15 @@ class Term:
 Expression = Sum | Term | Column
 
 
+def _kept(result: Column, *sources: Column) -> Column:
+    """An infinite coefficient marks a time as unreliable, so it never turns into NaN."""
+    return np.where(np.isinf(sources).any(axis=0), np.inf, result)
+
+
 def _merged(first: dict[Any, Column], second: dict[Any, Column]) -> dict[Any, Column]:
     """The sum of two sparse rows of coefficients."""
-    shared = {name: first[name] + second[name] for name in second if name in first}
+    pairs = {name: (first[name], second[name]) for name in second if name in first}
+    shared = {name: _kept(a + b, a, b) for name, (a, b) in pairs.items()}
     return first | second | shared
 
 

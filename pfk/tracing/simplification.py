@@ -195,6 +195,40 @@ def _as_exponential(op: Op, *values: Expression) -> Sum | None:
     return None
 
 
+def _normal_distribution(op: Op, *values: Expression) -> Sum | None:
+    """JAX writes 2 Phi(sqrt(2) w) as a choice between 1 + erf(w) and a form for the tails.
+
+    That form is 2 - erfc|w| where w > 0, and else erfc|w|. Both are equal for every w.
+    """
+    if op.name != "select_n" or len(values) != 3:
+        return None
+    one = Sum(np.ones_like(as_sum(values[2]).constant))
+    central = _only_term(as_sum(values[2]) - one, "erf")
+    tails = _only_term(values[1], "select_n")
+    if central is None or tails is None or len(tails.operands) != 3:
+        return None
+    w = as_sum(central.operands[0])
+    test, lower, upper = tails.operands
+    complement = _only_term(lower, "erfc")
+    size = complement and _only_term(complement.operands[0], "abs")
+    if size is None or not isinstance(test, Term) or test.op.name != "gt":
+        return None
+    gaps = [
+        as_sum(size.operands[0]) - w,
+        as_sum(test.operands[0]) - as_sum(test.operands[1]) - w,
+        as_sum(lower) + as_sum(upper) - one.scaled(2.0),
+    ]
+    if w.unreliable().any() or not all(_is_zero(gap, w) for gap in gaps):
+        return None
+    return _call("ndtr", special.ndtr, w.scaled(np.sqrt(2))).scaled(2.0)
+
+
+def _only_term(value: Expression, name: str) -> Term | None:
+    """The term that a value is, if that is of this operation."""
+    found = lone_term(value, name)
+    return found[1] if found is not None and (found[0] == 1).all() else None
+
+
 def _linear(op: Op, *values: Expression) -> Sum | None:
     """None unless the operation is linear in whatever depends on the state."""
     first = values[0]
@@ -236,6 +270,10 @@ def _decided(op: Op, *values: Expression) -> Column | None:
     return None if sign is None else getattr(operator, op.name)(sign, 0)
 
 
+# Each gives a simpler form of an operation, or None. The first that applies is taken.
+_ON_FLOATS = (_linear, _as_exponential, _of_exponentials, _normal_distribution)
+
+
 def _on_columns(op: Op, *columns: Column) -> Column:
     """In shapes that nearby lengths share, since JAX compiles each operation."""
     length = len(columns[0])
@@ -254,7 +292,7 @@ def read_expression(program: Program, centre: np.ndarray) -> Sum:
             return [Sum(centre[:, entry], {entry: np.ones(len(centre))})]
         if all(isinstance(value, np.ndarray) for value in values):
             return [_on_columns(op, *values)]
-        rules = (_linear, _as_exponential, _of_exponentials) if op.dtype == np.float64 else ()
+        rules = _ON_FLOATS if op.dtype == np.float64 else ()
         for rule in (*rules, _decided):
             result = rule(op, *values)
             if result is not None:

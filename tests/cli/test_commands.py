@@ -35,6 +35,7 @@ def test_version():
     assert pfk.__version__ in run("--version").stdout
 
 
+@pytest.mark.quick
 def test_polymer_and_its_repetition():
     run("polymer --length 16 --beta 1 --p 0.5 --samples 20 --seed 3 --out a.npz --plot a.png")
     draws = pfk.load("a.npz")
@@ -47,6 +48,7 @@ def test_polymer_and_its_repetition():
     assert (again.paths == np.load("a.npz")["paths"]).all()
 
 
+@pytest.mark.quick
 def test_smooth_and_its_repetition():
     result = run(f"{NILE} --samples 200 --out a.npz --plot a.png")
     table, draws = pd.read_csv(io.StringIO(result.stdout)), pfk.load("a.npz")
@@ -93,6 +95,7 @@ def test_ready_models(model, y):
     assert (table["sd"] > 0).all()
 
 
+@pytest.mark.quick
 def test_fit_prints_and_then_smooths():
     result = run(
         f"smooth {shlex.quote(cases.NILE_FILE)} --model linear-gaussian --param a=1 "
@@ -153,6 +156,7 @@ def test_a_polymer_in_a_given_environment_or_of_any_disorder():
     assert pfk.sample(cases.key(0), again, 1).log_z == draws.log_z > 0
 
 
+@pytest.mark.quick
 def test_study_and_report():
     made = run("study --beta 2 --lengths 8,16 --environments 50 --out a --observable numpy:ptp")
     assert made.stdout.startswith("Finished study")
@@ -196,6 +200,7 @@ def test_bad_structural_requests(options, message):
     assert message in run(f"{ROADS} {options}", 1).stderr
 
 
+@pytest.mark.quick
 def test_a_forecast_follows_the_data():
     result = run(f"{NILE} --forecast 3 --predictive --plot a.png --out a.npz")
     table = pd.read_csv(io.StringIO(result.stdout)).groupby(["kind", "component"], sort=False)

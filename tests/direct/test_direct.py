@@ -14,6 +14,7 @@ from tests.cases import key
 from tests.gaussian.reference import kalman
 
 
+@pytest.mark.quick
 def test_kalman_against_statsmodels():
     model = pfk.models.linear_gaussian(np.tile(cases.NILE, 2), **cases.NILE_PARAMETERS)
     draws, reference = pfk.direct.kalman(key(0), model, 5000), kalman(key(1), model, 20_000)
@@ -23,6 +24,7 @@ def test_kalman_against_statsmodels():
     assert draws.details["method"] == "Kalman"
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("method", ["direct", "forests"])
 def test_moves_that_vary_and_missing_rows(method):
     rng = np.random.default_rng(0)

@@ -171,6 +171,7 @@ def log_envelope(plan, x, node, path):
     return np.logaddexp.reduce(total)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("gap", ["into", "out", "potential"])
 def test_an_envelope_with_one_gap_left_out_is_caught(gap):
     """In each model one factor bends far more than the others, and only its gap is removed."""
@@ -258,6 +259,7 @@ def test_a_confined_walk_from_a_uniform_start():
     agree(pfk.models.confined_walk(100, sd=0.2), reference)
 
 
+@pytest.mark.quick
 def test_a_fixed_start_and_a_long_gap():
     y = np.concatenate([[4.0, 5], np.full(80, NAN), [0, 1]])
     case = Case(y, (1.3, 0.15), textbook.walk, 0.15, textbook.counts, (-6, 7))

@@ -63,6 +63,7 @@ def forced(**changes):
     return layered_plan(read(mixed()), Options(), close=np.array([0.8]), **changes)
 
 
+@pytest.mark.quick
 def test_a_short_vector_model_against_quadrature():
     draws = pfk.sample(key(0), mixed(), 20_000)
     assert draws.details["envelope"] == "Gaussian"
@@ -77,6 +78,7 @@ def test_the_law_ignores_the_radii_and_the_mode(nudge):
     assert p_value(pfk.sample(key(0), plan, 10_000)) > LEVEL
 
 
+@pytest.mark.quick
 def test_a_sampler_without_the_outer_layers_fails():
     plan = layered_plan(read(mixed()), Options(), close=np.array([2.0]))
     central = plan.layers._replace(cumulative=np.ones_like(plan.layers.cumulative))

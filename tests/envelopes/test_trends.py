@@ -19,7 +19,6 @@ WIDE = 100.0  # the deviation of the first level and of the slope
 OTHERS = {
     "gennorm": (lambda x, y: s.gennorm.logpdf(y - x, 2.5), SIZES),
     "logistic scale": (lambda x, y: s.logistic.logpdf(y, 0, jnp.exp(x)), SIZES),
-    "laplace": (lambda x, y: s.laplace.logpdf(y, x), SIZES),
     "norm": (lambda x, y: s.norm.logpdf(y, x), SIZES),
     "multinomial": (
         lambda x, y: s.multinomial.logpmf(
@@ -75,6 +74,11 @@ def test_the_other_families_are_refused_for_that(name):
         pfk.prepare(key(0), trend(NOT_CONCAVE[name], SIZES), method="envelope")
 
 
+def test_a_family_with_no_curvature_is_refused_for_that():
+    with pytest.raises(pfk.BoundError, match="has a kink"):
+        pfk.prepare(key(0), trend(s.laplace.logpdf, np.resize(SIZES, 30)), method="envelope")
+
+
 def test_a_library_density_gives_the_draws_of_the_formula():
     y = textbook.data("road_deaths", "van_drivers")
     by_hand, by_library = (
@@ -103,6 +107,6 @@ def test_a_long_season_against_the_kalman_filter():
     assert laws.same_law(model.signal(draws), reference) > laws.LEVEL
     log_z = s.multivariate_normal.logpdf(y, np.full(45, y.mean()), prior + np.eye(45))
     assert laws.evidence(draws, log_z) > laws.LEVEL
-    assert pfk.sample(key(0), model, 1).log_z == pytest.approx(log_z, abs=1e-5)
+    assert pfk.sample(key(0), model, 1).log_z == pytest.approx(float(log_z), abs=1e-5)
     again = pfk.sample(key(0), model, 30, method="envelope", batch_size=7)
     np.testing.assert_array_equal(again.paths, draws.paths[:30])

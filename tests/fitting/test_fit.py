@@ -149,7 +149,8 @@ def test_a_gaussian_structural_model_against_statsmodels():
     theirs.initialize_known(np.zeros(5), 900 * np.eye(5))
     best = theirs.fit(disp=False)
     assert found.log_z == pytest.approx(best.llf, abs=2e-3)
-    assert found.model.length == models.structural(y, **found.parameters).length
+    for model in (found.model, models.structural(y, **found.parameters)):
+        assert pfk.sample(key(0), model, 1).log_z == pytest.approx(found.log_z, abs=1e-6)
     effect = best.smoothed_state[-1, -1], np.sqrt(best.smoothed_state_cov[-1, -1, -1])
     assert found.effects["price"] == pytest.approx(effect, abs=0.02)
     assert list(found.to_pandas().index) == ["level", "dispersion", "price"]
@@ -190,6 +191,7 @@ def test_your_own_family(bounds):
     assert found.standard_errors["p"] == pytest.approx(np.sqrt(0.25 * 0.75 / 200), rel=0.01)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("start", "bounds", "status"),
     [
@@ -242,6 +244,7 @@ def test_a_likelihood_from_the_forests():
     )
 
 
+@pytest.mark.quick
 def test_many_values_with_one_compilation(compilations):
     y, sigma = FAMILIES["stochastic_volatility"][0](*hidden()), np.geomspace(0.2, 1, 3)
     values = {"sigma": sigma, "mu": [[0.0], [0.5]]}

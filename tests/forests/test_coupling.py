@@ -81,6 +81,7 @@ def test_deep_chains_grow_the_steps_that_they_have_forgotten(x64):
     assert (info.coupling_steps == draws.coupling_steps).all()
 
 
+@pytest.mark.quick
 def test_a_search_that_is_cut_short(x64):
     draws = by_forests(key(0), cases.plan("gaussian"), 24)
     i = draws.coupling_steps.argmax()
@@ -105,8 +106,10 @@ def test_float32_is_refused():
 @pytest.mark.parametrize("name", ["polymer", "volatility"])
 def test_the_core_lowers_for_cuda(name, x64):
     exported = jax.export.export(many, platforms=["cuda"])(keys(4), cases.plan(name))
-    assert exported.platforms == ("cuda",)
-    assert "callback" not in exported.mlir_module()
+    code = exported.mlir_module()
+    assert "stablehlo.while" in code  # the search itself is on the device
+    assert "callback" not in code
+    assert "lapack" not in code
 
 
 def test_metropolis_steps_keep_the_law(x64):

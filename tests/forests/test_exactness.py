@@ -22,6 +22,7 @@ SPARSE = (
 )
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("offspring", ["rounding", "uniform"])
 @pytest.mark.parametrize("num_roots", [1, 3])
 @pytest.mark.parametrize("parts", [cases.TINY, SPARSE], ids=["tiny", "sparse"])
@@ -42,6 +43,7 @@ class AsPrinted(Uniform):
         return jnp.floor(self.largest[t] * uniform(label.count_bits))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("num_roots", [1, 3])
 def test_the_papers_spine_law_fails(num_roots):
     model = pfk.models.hidden_markov(*cases.TINY)
@@ -51,6 +53,7 @@ def test_the_papers_spine_law_fails(num_roots):
     assert laws.whole_path(draws.paths, laws.path_probabilities(*cases.TINY)[0]) < LEVEL
 
 
+@pytest.mark.quick
 def test_transfer_matrix_against_enumeration():
     draws = pfk.direct.transfer_matrix(key(0), pfk.models.hidden_markov(*SPARSE), 40_000)
     probabilities, log_z = laws.path_probabilities(*SPARSE)
@@ -89,6 +92,7 @@ def test_against_the_direct_samplers(name, options):
     assert laws.evidence(draws, reference.log_z) > LEVEL
 
 
+@pytest.mark.quick
 def test_the_checks_catch_wrong_samplers():
     reference = kalman(key(2), cases.gaussian(), 40_000)
     right = kalman(key(3), cases.gaussian(), 6000).paths

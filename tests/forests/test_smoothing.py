@@ -147,6 +147,7 @@ def test_folding_time_varying_dynamics_with_state_dependent_noise():
     agree(*pair, guided=False)
 
 
+@pytest.mark.quick
 def test_confined_walk():
     reference = quadrature.smooth(
         np.zeros(20), lambda x, y: 0 * x, np.ones_like, lambda x, z: stats.norm.pdf(z, x, 0.2), 0, 1

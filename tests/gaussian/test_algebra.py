@@ -51,6 +51,7 @@ def two_parts(first, sharp):
     return np.diag([0.9, 0.5]), first * np.eye(2), np.diag([1.0, 0.7]), rows, sds, Y
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("first", "sharp"),
     [(1, 1e-3), (1, 1e-9), (1, 1e-12), (1e7, 0.1), (1e12, 10.0), (1e9, 1e-9), (1e-12, 1e12)],
@@ -62,6 +63,7 @@ def test_sharp_observations_and_diffuse_priors(first, sharp):
 powers = st.integers(-12, 12).map(lambda n: 10.0**n)
 
 
+@pytest.mark.quick
 @settings(max_examples=30)
 @given(powers, powers, powers, st.integers(-5, 5), st.integers(-5, 0), st.integers(0, 1000))
 def test_any_units(unit, other, data_unit, diffuse, sharp, seed):

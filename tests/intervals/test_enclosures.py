@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 from jax.scipy import special, stats
 
 import pfk
-from pfk.intervals import refine
+from pfk.intervals import functions, refine
 from pfk.intervals.interpreter import evaluate
 from pfk.intervals.spans import Span
 from pfk.runtime import backend
+from pfk.tracing import primitives
 from pfk.tracing.flatten import trace
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -301,6 +302,7 @@ def test_suprema_in_tails(function, lo, hi, expected):
     assert on_boxes(refine.supremum, function, [lo], [hi])[0] == pytest.approx(expected, abs=1e-9)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("function", "x", "exact"),
     [
@@ -319,6 +321,7 @@ def test_overflow_and_underflow_round_outward(function, x, exact):
     assert lo[0] <= exact <= hi[0]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("function", "name"),
     [
@@ -362,6 +365,7 @@ def test_a_function_keeps_within_its_gaps_from_the_chord(expression, seed):
         assert_inside(values, found.range, usable, doubt)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("function", "above"),
     [
@@ -374,3 +378,10 @@ def test_a_function_keeps_within_its_gaps_from_the_chord(expression, seed):
 def test_the_gap_of_a_bend_a_kink_and_a_jump(function, above):
     found = refine.profile(program_of(function), (), jnp.array([-0.25, 0.25]))
     assert found.above[0] == pytest.approx(above)
+
+
+@pytest.mark.quick
+def test_the_elementwise_primitives_are_those_that_have_a_rule():
+    """The interpreter sees to the stepwise ones, to conversions and to whole powers itself."""
+    served = {*functions.ELEMENTWISE, *primitives.STEPWISE, "convert_element_type", "integer_pow"}
+    assert served == primitives.ELEMENTWISE

@@ -92,6 +92,7 @@ def test_the_components_are_those_of_statsmodels():
     np.testing.assert_allclose(model.signal(draws), total)
 
 
+@pytest.mark.quick
 def test_names_reach_files_xarray_arviz_and_the_plot(tmp_path):
     frame = pd.DataFrame(
         {"y": [1.0, 2, 4, 3], "law": [0, 0, 1, 1], "x": [1, 0, 0, 2]},

@@ -80,6 +80,7 @@ def test_normals_invert_the_distribution_function_far_into_the_tails():
     np.testing.assert_allclose(normal_from_bits(2 * magnitudes + 1), -expected, atol=1e-13)
 
 
+@pytest.mark.quick
 def test_noise_is_standard_and_unrelated_to_the_count():
     label = streams.child(Label(words(1), words(2)), jnp.arange(50_000), 0)
     columns = np.column_stack(
@@ -98,6 +99,7 @@ def even_labels(count=200_000):
 LAWS = [offspring.Rounding(), offspring.Uniform(np.array([7.0]))]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("law", LAWS)
 @pytest.mark.parametrize("mean", [0.3, 1.0, 1.7, 3.0, 3.9])
 def test_the_spine_is_size_biased(law, mean):

@@ -7,7 +7,7 @@ import pytest
 import pfk
 from pfk.series import reader, sources
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error")]
 
 
 @pytest.fixture

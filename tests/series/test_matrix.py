@@ -9,6 +9,8 @@ from pfk.series.matrix import read_environment
 from pfk.series.sources import read_grid
 from tests.series.test_series import workbook
 
+pytestmark = pytest.mark.quick
+
 FIELD = np.array([[0, 0, 1.5, 0, 0], [0, 5, 0, -2.25, 0], [np.inf, 0, 4, 0, 2]])
 CLEAN = "\n".join(",".join(map(str, row)) for row in FIELD) + "\n"
 SAME = {

@@ -12,6 +12,8 @@ import pfk
 from pfk.series import sources
 from pfk.series.reader import log_returns, read_series
 
+pytestmark = pytest.mark.quick
+
 YEARS = list(range(1871, 1879))
 VALUES = [1120.5, 1160.0, 963.25, np.nan, 1160.0, 813.0, 1230.0, -1370.0]
 

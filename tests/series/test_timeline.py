@@ -13,7 +13,7 @@ from pfk import models
 from tests import cases
 from tests.cases import key
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error::UserWarning")]
 NAN = np.nan
 VALUES = np.arange(1.0, 13)
 MONTHS = pd.period_range("2020-01", periods=15, freq="M")

@@ -10,6 +10,8 @@ from pfk.studies.extrapolation import extrapolate
 from tests import laws
 from tests.studies.test_laws import settings
 
+pytestmark = pytest.mark.quick
+
 LENGTHS = 2 ** np.arange(4, 12)
 COUNTS, ERRORS = np.full(8, 10**5), np.full(8, 0.002)
 

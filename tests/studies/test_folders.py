@@ -82,6 +82,7 @@ def test_extending_computes_only_what_is_new(unbroken, tmp_path, computed):
     assert outputs(tmp_path) == outputs(unbroken)
 
 
+@pytest.mark.quick
 def test_damaged_shards_are_computed_again(unbroken, copied, computed):
     files = sorted(copied.glob("shards/8/*.npz"))
     data = files[0].read_bytes()
@@ -289,6 +290,7 @@ def test_forked_workers_are_refused_and_do_not_hang(tmp_path):
         pfk.study(tmp_path, **STUDY, executor=pool)
 
 
+@pytest.mark.quick
 def test_format_1_stays_readable_and_extends(unbroken, tmp_path):
     folder = Path(shutil.copytree(Path(__file__).parents[1] / "stored" / "study-1", tmp_path / "a"))
     found, stored = pfk.report(folder).summary, json.loads((folder / "summary.json").read_text())
@@ -301,6 +303,7 @@ def test_format_1_stays_readable_and_extends(unbroken, tmp_path):
     assert rows["free_energy"] == pytest.approx(pfk.report(unbroken).values[8]["free_energy"])
 
 
+@pytest.mark.quick
 def test_format_2_stays_readable_and_its_environments_stay_the_same(tmp_path):
     folder = Path(shutil.copytree(Path(__file__).parents[1] / "stored" / "study-2", tmp_path / "a"))
     stored, found = pd.read_csv(folder / "environments.csv"), pfk.report(folder)

@@ -170,6 +170,7 @@ def test_three_dimensions_have_a_weak_and_a_strong_phase(tmp_path):
     assert np.diff(strong) / np.log(15 / 7) / 2 > 0.56
 
 
+@pytest.mark.quick
 def test_a_long_sweep():
     s = settings(beta=1.0)
     labels, energies = environments(s, 1500, 1)

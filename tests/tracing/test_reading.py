@@ -144,6 +144,7 @@ def test_a_function_that_is_not_pure_is_refused():
         read(walk(lambda t, x: -((x - rng.normal()) ** 2)))
 
 
+@pytest.mark.quick
 def test_the_check_sees_operands_taken_as_they_lie(monkeypatch):
     monkeypatch.setattr(flatten._Flattener, "laid_out", lambda self, register, *layout: register)
     model, x = walk(sensors), jnp.float64(0.4)
@@ -183,7 +184,7 @@ def test_the_check_sees_digits_lost_in_a_hessian(monkeypatch):
     monkeypatch.setattr(posterior, "read_squares", through_the_hessian)
     assert pfk.sample(key(0), linear(*two_parts(1, 0.1)), 1).details["method"] == "direct"
     with pytest.raises(pfk.LimitError, match="do not reproduce"):
-        pfk.sample(key(0), linear(*two_parts(1, 1e-9)), 1)
+        pfk.sample(key(0), linear(*two_parts(1, 1e-9)), 1, method="direct")
 
 
 def test_the_check_compiles_nothing_for_new_parameters(compilations):

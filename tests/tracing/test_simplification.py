@@ -52,6 +52,7 @@ def test_the_usual_families_are_proved_concave(name):
     assert check(lambda t, x: jnp.where(jnp.isnan(y[t]), 0, function(x, y[t])), len(y)).all()
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "function",
     [
@@ -83,6 +84,7 @@ def test_data_that_are_zero_infinite_or_missing():
         check(lambda t, x, f=function: f(x, jnp.asarray(data[:3])[t]), 3)
 
 
+@pytest.mark.quick
 def test_a_product_of_exponentials_has_one_signal():
     program = trace(
         lambda t, x: s.poisson.logpmf(3, 5 * jnp.exp(x[0]) * jnp.exp(2 * x[1])),

@@ -122,6 +122,12 @@ def _bounds(signals: Signals, frame: _Frame, origin: np.ndarray, radii: np.ndarr
     ]
     found: Parabolas = jax.tree.map(lambda *a: np.stack(a, axis=-1), *each)
     unproved = np.flatnonzero(~np.isfinite(found.height + found.slope).all(axis=(0, 2)))
+    if len(unproved) and signals.concave[unproved[0]].all():
+        raise BoundError(
+            f"{NAME} needs a log potential that curves at the posterior mode. That at time "
+            f"{unproved[0]} is straight there or has a kink, as a Laplace density does. A smooth "
+            "one with the same tails, such as the logistic, is served."
+        )
     if len(unproved):
         raise BoundError(
             f"{NAME} could not prove that the log potential at time {unproved[0]} lies below its "

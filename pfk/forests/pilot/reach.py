@@ -29,6 +29,7 @@ from pfk.tracing.structure import dependents
 # A mean population this large will not fit in the pilot, even allowing for its heavy tail.
 LOG_CROWD = math.log(16 * PILOT_BOXES)
 _LOG_MANY = math.log(1e3)  # boxes, below which a population is no trouble
+_SOARING = 50.0  # a rise in a log potential
 _FAR = 4.0 ** np.arange(16)  # deviations, at which a potential is tried for NaN
 
 
@@ -62,11 +63,14 @@ def unbounded(model: Traced, filtered: Filtered, time: int) -> BoundError:
     """For a potential whose supremum was not proved finite."""
     centre, scale = (np.ravel(a[time]) for a in (filtered.centre, filtered.scale))
     steps = np.concatenate([np.diag(scale), -np.diag(scale)])
-    states = (centre + np.multiply.outer(_FAR, steps)).reshape(-1, len(centre))
+    states = centre + np.multiply.outer(_FAR, steps)
     values = log_potentials(model, time, states)
+    # Along a ray on which the potential soars, NaN is only the overflow that follows.
+    soars = np.fmax.reduce(values, axis=0) > np.fmax.reduce(values[0]) + _SOARING
+    is_nan = np.isnan(values) & ~soars
     line = model.log_potential.line()
-    if np.isnan(values).any():
-        state = ", ".join(f"{x:.3g}" for x in states[np.isnan(values).argmax()])
+    if is_nan.any():
+        state = ", ".join(f"{x:.3g}" for x in states[is_nan][0])
         return BoundError(
             f"The log potential at time {time} is NaN at the state ({state}), as for a rate or a "
             "count below 0, and pfk must bound it at all real states, reachable or not. It is "
