@@ -1,8 +1,8 @@
 site_name: pfk
 site_description: Exact, independent paths from Feynman-Kac laws
 theme:
-  name: material
-  font: false
+  name: readthedocs
+  highlightjs: false
 validation:
   omitted_files: warn
   unrecognized_links: warn
