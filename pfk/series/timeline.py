@@ -91,6 +91,17 @@ def _ordered(
     return order, readings
 
 
+def _regular(readings: list[pd.Index]) -> list[pd.Index]:
+    """Of several readings, those with a calendar that the rows mostly fill, if there are any.
+
+    So 01/11/2020, 01/12/2020, 01/01/2021 are months, and not a few days from each January.
+    """
+    if len(readings) == 1 or len(readings[0]) < 3:
+        return readings
+    found = [(reading, calendar(reading)) for reading in readings]
+    return [reading for reading, own in found if own and own.absent < len(reading)] or readings
+
+
 def _long_step(ordered: pd.Index, found: Calendar | None) -> int | None:
     """The row after a jump that no calendar accounts for, if there is one."""
     numbers = ordered.asi8 if hasattr(ordered, "asi8") else ordered.to_numpy()
@@ -115,6 +126,7 @@ def arrange(readings: list[pd.Index], fill: bool | None, place: Callable[[int], 
         place: names a row in a message.
     """
     order, readings = _ordered(readings, place)
+    readings = _regular(readings)
     ordered = readings[0] if len(readings) == 1 else None
     faults = []
     falls = np.diff(order) < 0

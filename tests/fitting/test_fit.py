@@ -12,6 +12,7 @@ from statsmodels.tools.numdiff import approx_hess
 
 import pfk
 from pfk import models
+from pfk.models import ready
 from tests import cases, quadrature
 from tests.cases import key
 
@@ -294,3 +295,23 @@ def test_bad_requests(family, y, options, message):
 def test_arguments_that_are_no_dicts_of_names_are_refused(options):
     with pytest.raises(pfk.InputError, match=f"{next(iter(options))} must be a dict"):
         pfk.fit(key(0), models.linear_gaussian, cases.NILE, **options)
+
+
+@pytest.mark.quick
+def test_a_new_model_needs_only_its_own_facts(monkeypatch):
+    monkeypatch.setattr(ready, "_FACTS", dict(ready._FACTS))
+    facts = ready.Facts(
+        commands=("white-noise",),
+        ranges={"spread": ready.POSITIVE},
+        guess=lambda seen, given: {"spread": ready.typical_step(seen)},
+    )
+
+    @ready.ready(facts)
+    def white_noise(y, *, spread):
+        return models.linear_gaussian(y, a=0, b=1e-3, c=spread, initial_sd=1e-3)
+
+    y = np.random.default_rng(0).normal(size=50)
+    found = pfk.fit(key(0), white_noise, y)
+    assert found.parameters["spread"] == pytest.approx(np.sqrt(np.mean(y**2)), rel=0.01)
+    assert found.bounds == {"spread": (0, np.inf)}
+    assert ready.by_command()["white-noise"] == (white_noise, facts)

@@ -216,3 +216,13 @@ def test_future_regressors_are_matched_by_label(index):
     assert ahead.times.astype(str).equals(index[-3:].astype(str))
     with pytest.raises(pfk.InputError, match="by position"):
         pfk.forecast(key(1), draws, model, 3, regressors=price.iloc[-4:-1])
+
+
+@pytest.mark.parametrize("layout", ["%d/%m/%Y", "%m/%d/%Y"])
+def test_months_that_could_be_days_of_january_keep_their_gap(layout):
+    months = pd.date_range("2020-09-01", periods=8, freq="MS")
+    y = pd.Series(np.arange(8.0), months.strftime(layout)).drop(months[2].strftime(layout))
+    with pytest.warns(UserWarning, match="1 are absent"):
+        model = pfk.models.linear_gaussian(y, a=1, b=1, c=1)
+    assert list(model.times) == list(months)
+    np.testing.assert_array_equal(model.y, [0, 1, np.nan, 3, 4, 5, 6, 7])
