@@ -14,6 +14,7 @@ import pandas as pd
 import pfk
 from benchmarks import measure
 from benchmarks.measure import VOLATILITY, key, show, timed, volatility
+from pfk.plots.axes import detached_axes, save_figure
 from tests import quadrature, textbook
 
 
@@ -237,13 +238,13 @@ def lengths(clock, options):
     names = ["grid envelope", "forests", "particles, N = 1,000 (not exact)"]
     show(f"Simulated volatility, {clock.name} a draw", ["P", *names], rows)
     if options.plot:
-        ax = pfk.plots.detached_axes((6, 3.8))
+        ax = detached_axes((6, 3.8))
         (sizes, *columns) = np.array(rows).T
         for column, name in zip(columns, names, strict=True):
             ax.loglog(sizes, column, "o-", label=name)
         ax.set(xlabel="length P", ylabel=f"{clock.name} a draw")
         ax.legend(frameon=False)
-        pfk.plots.save(ax, options.plot)
+        save_figure(ax, options.plot)
 
 
 def longest(clock, options):

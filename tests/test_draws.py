@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import pfk
+from pfk.plots.axes import detached_axes
 from tests import cases
 from tests.cases import key
 
@@ -40,7 +41,7 @@ def test_round_trip(draws, times, tmp_path):
     np.testing.assert_equal(vars(loaded) | {"times": 0}, vars(saved) | {"times": 0})
     assert loaded.times is None if times is None else (loaded.times == times).all()
     assert getattr(loaded.times, "name", None) == getattr(times, "name", None)
-    assert len(pfk.plots.bands(loaded, cases.SERIES, pfk.plots.detached_axes()).lines) == 3
+    assert len(pfk.plots.bands(loaded, cases.SERIES, detached_axes()).lines) == 3
 
 
 def test_format_1_stays_readable():

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import pfk
+from pfk.plots.axes import detached_axes, save_figure, stacked_axes
 
 ROOT = Path(__file__).parents[1]
 SPINE = [(0, 0), (1, 0.3), (2, -0.1), (3, 0.2), (4, 0)]
@@ -25,7 +26,7 @@ BYSTANDERS = [
 
 
 def forest():
-    ax = pfk.plots.detached_axes((7, 3.2))
+    ax = detached_axes((7, 3.2))
     for lines, colour, label in [
         (BYSTANDERS, "#888888", "bystanders: 1 leaf"),
         (SIBLINGS, "#1f5fa8", "the spine's siblings and their\ndescendants: side(z) = 3 leaves"),
@@ -48,9 +49,9 @@ def van_drivers():
         deaths["van_drivers"], level=0.0245, seasons={12: 0.0}, regressors=deaths[["law"]]
     )
     draws = pfk.sample(jax.random.key(0), model, 1000)
-    return pfk.plots.components(draws, pfk.plots.stacked_axes(Figure(), 3))[0]
+    return pfk.plots.components(draws, stacked_axes(Figure(), 3))[0]
 
 
 if __name__ == "__main__":
     for draw in (forest, van_drivers):
-        pfk.plots.save(draw(), ROOT / "docs" / "images" / f"{draw.__name__}.png")
+        save_figure(draw(), ROOT / "docs" / "images" / f"{draw.__name__}.png")

@@ -12,12 +12,12 @@ import click
 import jax
 import numpy as np
 
-from pfk import plots
 from pfk.dispatch import NAMES
 from pfk.draws import Draws
 from pfk.errors import InputError
 from pfk.forests.options import OFFSPRING
 from pfk.model import Model
+from pfk.plots.axes import picture_format
 from pfk.runtime import workers
 from pfk.runtime.files import check_writable
 from pfk.runtime.options import MEMORY_LIMIT, WORK_LIMIT
@@ -116,7 +116,7 @@ def check_outputs(options: dict[str, Any], source: str | None = None) -> None:
     """Fail before the work if `--out` or `--plot` cannot be written."""
     outputs = [options[name] for name in ("out", "plot") if options[name] is not None]
     if options["plot"] is not None:
-        plots.picture_format(options["plot"])
+        picture_format(options["plot"])
     paths = [os.path.realpath(path) for path in outputs + ([source] if source else [])]
     if len(set(paths)) < len(paths):
         raise InputError("The input, --out and --plot must be different files. Rename one.")

@@ -11,6 +11,7 @@ from pfk import models, plots
 from pfk.cli import options as shared
 from pfk.errors import InputError
 from pfk.models.polymer import require_sites, site_index
+from pfk.plots.axes import detached_axes, save_figure
 from pfk.runtime import checks, memory
 from pfk.series import delimiters
 from pfk.series.matrix import read_environment
@@ -96,6 +97,6 @@ def polymer(beta: float, environment: str | None, **options: Any) -> None:
     distances = np.linalg.norm(draws.paths.reshape(*draws.paths.shape[:2], -1), axis=2)
     click.echo(f"mean max|x| = {distances.max(axis=1).mean():.4g}")
     if options["plot"] is not None:
-        ax = plots.polymer(draws, field, plots.detached_axes())
+        ax = plots.polymer(draws, field, detached_axes())
         ax.set_title(f"{len(draws.paths)} exact polymer paths, beta = {beta:g}")
-        plots.save(ax, options["plot"])
+        save_figure(ax, options["plot"])

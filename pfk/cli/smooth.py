@@ -12,11 +12,13 @@ import numpy as np
 from pfk import forecasting
 from pfk.cli import options as shared
 from pfk.cli import smoothed, structural
+from pfk.draws import Draws
 from pfk.errors import InputError
 from pfk.fitting.fit import fit as fit_family
 from pfk.fitting.result import Fit
 from pfk.model import FeynmanKac
 from pfk.models import ready
+from pfk.runtime.arrays import Times
 from pfk.series import delimiters
 from pfk.series.reader import Series, log_returns, read_series
 from pfk.series.sources import read_grid
@@ -93,6 +95,64 @@ def _report(found: Fit, numbers: dict[str, float]) -> dict[str, Any]:
     return {"converged": found.converged, "standard_errors": errors, "status": found.status}
 
 
+def _values_and_starts(
+    model: str, fit: bool, options: dict[str, Any]
+) -> tuple[dict[str, float], dict[str, Any]]:
+    """The parameters that are given, and the starts of a fit. None asks for pfk's own guess."""
+    values = _parameters(model, options["param"], complete=not fit)
+    starts: dict[str, Any] = _parameters(model, options["start"], complete=False)
+    if starts and not fit:
+        raise InputError("--start gives a starting value for --fit. Add --fit, or use --param.")
+    structural.check(model, options)
+    open_ = [name for name in structural.components(options) if name not in values]
+    if fit:
+        return values, starts | {name: starts.get(name) for name in open_}
+    return values | dict.fromkeys(open_, 0.0), starts
+
+
+def _data(file: str, options: dict[str, Any]) -> tuple[Series, dict[str, Any], dict[str, Any]]:
+    """The series, the model's other arguments, and their future. It says what it has read."""
+    read = _reader(file, options)
+    series = read(options["column"])
+    if options["transform"]:
+        series = log_returns(series)
+    series, data, known_ahead = structural.columns(series, options, read)
+    if options["family"]:
+        data["family"] = options["family"]
+    missing = np.isnan(series.values).sum()
+    click.echo(f"Read {series.name}: {len(series.values)} values, {missing} missing.", err=True)
+    for note in series.notes:
+        click.echo(note, err=True)
+    return series, data, known_ahead
+
+
+def _labels(series: Series) -> Times:
+    """The times for the draws: a plain array, unless that would lose their zone."""
+    times = series.labels if series.times is None else series.times
+    if times is None or getattr(times, "tz", None) is not None:
+        return times
+    return np.asarray(times)
+
+
+def _predictions(
+    key: jax.Array,
+    draws: Draws,
+    model: FeynmanKac,
+    options: dict[str, Any],
+    known_ahead: dict[str, Any],
+) -> tuple[smoothed.Stretch, smoothed.Stretch | None]:
+    """The data's times and the forecast's, with what `--predictive` and `--forecast` ask for."""
+    assert model.emission is not None
+    again = forecasting.posterior_predictive(key, draws, model) if options["predictive"] else None
+    past = smoothed.Stretch(draws, model.emission, again)
+    steps = options["forecast"]
+    if not steps:
+        return past, None
+    ahead = forecasting.forecast(key, draws, model, steps, **known_ahead)
+    emission = model.emission.ahead(steps, **known_ahead)
+    return past, smoothed.Stretch(ahead, emission, ahead.observations)
+
+
 @click.command()
 @click.argument("file")
 @click.option("--column", help="The column of observations, by name or by number from 1.")
@@ -126,33 +186,12 @@ def smooth(file: str, model: str, fit: bool, guide: bool | None, **options: Any)
     """
     builder, facts = _MODELS[model]
     model = facts.commands[0]
-    parameters = _parameters(model, options["param"], complete=not fit)
-    start: dict[str, Any] = _parameters(model, options["start"], complete=False)
-    if start and not fit:
-        raise InputError("--start gives a starting value for --fit. Add --fit, or use --param.")
-    structural.check(model, options)
-    for name in structural.components(options):
-        if name not in parameters:
-            if fit:
-                start.setdefault(name, None)
-            else:
-                parameters[name] = 0.0
+    parameters, start = _values_and_starts(model, fit, options)
     shared.check_outputs(options, file)
-    read = _reader(file, options)
-    series = read(options["column"])
-    if options["transform"]:
-        series = log_returns(series)
-    series, data, known_ahead = structural.columns(series, options, read)
-    data |= {"family": options["family"]} if options["family"] else {}
-    missing = np.isnan(series.values).sum()
-    for note in (
-        f"Read {series.name}: {len(series.values)} values, {missing} missing.",
-        *series.notes,
-    ):
-        click.echo(note, err=True)
+    series, data, known_ahead = _data(file, options)
 
     key = jax.random.key(options["seed"])
-    details = {}
+    details: dict[str, Any] = {}
     if fit:
         found = fit_family(
             jax.random.fold_in(key, _FIT),
@@ -165,28 +204,15 @@ def smooth(file: str, model: str, fit: bool, guide: bool | None, **options: Any)
         )
         parameters = {name: value for name, value in found.parameters.items() if name not in data}
         details = _report(found, parameters)
-    times = series.labels if series.times is None else series.times
-    built = builder(series.values, **parameters | data)
-    assert isinstance(built, FeynmanKac) and built.emission is not None
-    emission = built.emission
-    if times is not None and getattr(times, "tz", None) is None:
-        times = np.asarray(times)
-    built = dataclasses.replace(built, times=times)
     details |= {"model": model, "parameters": parameters}
+    built = builder(series.values, **parameters | data)
+    assert isinstance(built, FeynmanKac)
+    built = dataclasses.replace(built, times=_labels(series))
     draws = shared.draw(key, built, options, guide=guide)
 
     key = jax.random.fold_in(key, _FORECAST)
-    inputs = {"y": series.values}
-    future = None
-    if options["predictive"]:
-        inputs["predictive"] = forecasting.posterior_predictive(key, draws, built)
-    steps = options["forecast"]
-    if steps:
-        ahead = forecasting.forecast(key, draws, built, steps, **known_ahead)
-        future = smoothed.Stretch(ahead, emission.ahead(steps, **known_ahead), ahead.observations)
-        inputs |= {"forecast_paths": ahead.paths, "forecast_y": np.asarray(ahead.observations)}
-    shared.save(draws, options, details, inputs)
-    past = smoothed.Stretch(draws, emission, inputs.get("predictive"))
+    past, future = _predictions(key, draws, built, options, known_ahead)
+    shared.save(draws, options, details, smoothed.stored(series, past, future))
     click.echo(smoothed.table(series, past, future).encode(), nl=False)
     if options["plot"] is not None:
         smoothed.plot(series, past, future, model, options["plot"])

@@ -12,6 +12,7 @@ from pfk.draws import Draws
 from pfk.forecasting import Forecast
 from pfk.model import Emission
 from pfk.models.structural import Signal
+from pfk.plots.axes import detached_axes, save_figure, stacked_axes
 from pfk.runtime.arrays import Times
 from pfk.series import cells, times
 from pfk.series.reader import Series
@@ -52,6 +53,17 @@ class Stretch:
             signal = self.emission.of(self.drawn.paths)
             found = self.drawn.components | {"signal": signal, "mean of y": self.mean()}
         return found if self.observations is None else found | {"y": self.observations}
+
+
+def stored(series: Series, past: Stretch, future: Stretch | None) -> dict[str, np.ndarray]:
+    """The arrays that `--out` keeps beside the draws."""
+    arrays = {"y": series.values}
+    if past.observations is not None:
+        arrays["predictive"] = past.observations
+    if future is not None:
+        arrays["forecast_paths"] = future.drawn.paths
+        arrays["forecast_y"] = np.asarray(future.observations)
+    return arrays
 
 
 def _future_labels(series: Series, future: Times) -> list[str]:
@@ -102,7 +114,7 @@ def plot(series: Series, past: Stretch, future: Stretch | None, model: str, path
     recent = 0 if future is None else max(3 * future.drawn.paths.shape[1], 20)
     starts = [0, len(y) - recent] if 0 < recent < len(y) / 3 else [0]
     count = len(starts) + len(shown.components)
-    axes = plots.stacked_axes(Figure(), count) if count > 1 else [plots.detached_axes()]
+    axes = stacked_axes(Figure(), count) if count > 1 else [detached_axes()]
     for start, ax in zip(starts, axes, strict=False):
         if future is None:
             plots.bands(shown, y, ax)
@@ -121,4 +133,4 @@ def plot(series: Series, past: Stretch, future: Stretch | None, model: str, path
         for ax in axes[len(starts) :]:
             ax.set_xlim(axes[0].get_xlim())
             ax.set_xlabel(series.label_name, parse_math=False)
-    plots.save(axes[0], path)
+    save_figure(axes[0], path)

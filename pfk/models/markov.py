@@ -44,6 +44,20 @@ def _uses_time(observe: Callable[[Array, Array, Array], Array] | None) -> bool:
     return any(value is jaxpr.invars[1] for value in used)
 
 
+def _check_shapes(start: np.ndarray, matrix: np.ndarray, log_potentials: np.ndarray) -> None:
+    """Raise unless the three arrays agree on a number of states and a number of times."""
+    size = start.size
+    length = len(log_potentials) if log_potentials.ndim else 0
+    allowed = [(size, size), (length - 1, size, size), (length, size, size)]
+    agree = start.ndim == 1 and log_potentials.shape == (length, size) and matrix.shape in allowed
+    if not agree or not log_potentials.size:
+        raise InputError(
+            "initial, transition and log_likelihoods must have the shapes (S,), (S, S) or "
+            f"(P-1, S, S), and (P, S), with P and S at least 1; got {start.shape}, {matrix.shape} "
+            f"and {log_potentials.shape}."
+        )
+
+
 def hidden_markov(
     initial: ArrayLike,
     transition: ArrayLike,
@@ -78,20 +92,8 @@ def hidden_markov(
         series = arranged(log_potentials, times, "log_likelihoods")
         log_potentials = series.values
         times = series.times
-    size = start.size
-    shapes = (start.shape, matrix.shape, log_potentials.shape)
-    length = len(log_potentials) if log_potentials.ndim else 0
-    squares = [(*first, size, size) for first in ((), (length - 1,), (length,))]
-    if (
-        (shapes[0], shapes[2][1:]) != ((size,),) * 2
-        or shapes[1] not in squares
-        or not size * length
-    ):
-        raise InputError(
-            "initial, transition and log_likelihoods must have the shapes (S,), (S, S) or "
-            f"(P-1, S, S), and (P, S), with P and S at least 1; got {shapes[0]}, {shapes[1]} and "
-            f"{shapes[2]}."
-        )
+    _check_shapes(start, matrix, log_potentials)
+    length, size = log_potentials.shape
     if matrix.ndim == 3 and len(matrix) == length:
         matrix[0] = np.eye(size)
     log_potentials[np.isnan(log_potentials).all(axis=1)] = 0

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pfk import plots
+from pfk.plots.axes import detached_axes, save_figure
 from pfk.runtime.files import PathLike, atomic_write
 from pfk.studies import fits
 from pfk.studies.shards import Values
@@ -72,8 +73,8 @@ class Report:
             for one in self.by_beta.values():
                 one.save()
             write_json(self.folder / BY_BETA[0], self.summary)
-            figure = plots.exponent(self, plots.detached_axes((7.0, 4.6)))
-            return plots.save(figure, self.folder / BY_BETA[1])
+            figure = plots.exponent(self, detached_axes((7.0, 4.6)))
+            return save_figure(figure, self.folder / BY_BETA[1])
         summary, table, *pictures = (self.folder / name for name in OUTPUTS)
         with atomic_write(table) as file:
             for i, frame in enumerate(self._frames()):
@@ -81,7 +82,7 @@ class Report:
         write_json(summary, self.summary)
         drawers = (plots.exponent, plots.local_slopes, plots.free_energy, plots.end_point)
         for path, draw in zip(pictures, drawers if self.values else (), strict=False):
-            plots.save(draw(self, plots.detached_axes((6.0, 4.2))), path)
+            save_figure(draw(self, detached_axes((6.0, 4.2))), path)
 
     def __repr__(self) -> str:
         return (describe_betas if self.by_beta else describe)(self.summary)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pfk
-from pfk.envelopes.grid import build, half_lines, recursion
+from pfk.envelopes.grid import bounding, build, half_lines, recursion
 from pfk.envelopes.grid.form import read_form
 from pfk.envelopes.grid.knots import Knots
 from pfk.envelopes.grid.plan import make_plan
@@ -66,7 +66,7 @@ def plan_on(model, knots):
     form, x = read_form(read(model)), np.concatenate([[-np.inf], knots, [np.inf]])
     knots = Knots(np.tile(x, model.length), np.full(model.length, len(x)))
     with DeviceThreads() as threads, np.errstate(all="ignore"):
-        bounded = build.bound(form, half_lines.expand(form, model.length), knots, threads)
+        bounded = bounding.bound(form, half_lines.expand(form, model.length), knots, threads)
         assert not bounded.unproved.any()
         recursion.smooth(form.noises, bounded.grid, model.length, threads, lambda _: None)
     return make_plan(form, bounded.grid, 3.0)

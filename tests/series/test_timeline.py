@@ -10,6 +10,7 @@ from scipy import stats
 
 import pfk
 from pfk import models
+from pfk.plots.axes import detached_axes
 from tests import cases
 from tests.cases import key
 
@@ -73,7 +74,7 @@ def test_the_likelihood_and_the_forecast_of_a_disordered_series():
     ahead = pfk.forecast(key(1), draws, model, 1)
     assert ahead.times[0] == MONTHS[12]
     assert ahead.paths.mean() == pytest.approx(12, abs=0.2)
-    dots = pfk.plots.bands(draws, y, pfk.plots.detached_axes()).lines[-1]
+    dots = pfk.plots.bands(draws, y, detached_axes()).lines[-1]
     np.testing.assert_array_equal(dots.get_ydata(), model.y)
 
 

@@ -117,3 +117,29 @@ def empty_grid(knots: Knots, first: np.ndarray, varying: bool) -> Grid:
         slots,
         Times(sizes.cumsum() - sizes, sizes, steady, np.zeros((length, 2)), crossing),
     )
+
+
+def plain_grid(
+    knots: Knots,
+    first: np.ndarray,
+    varying: bool,
+    log_weights: np.ndarray,
+    means: tuple[np.ndarray, np.ndarray],
+    inverse_sd: np.ndarray,
+) -> Grid:
+    """A grid that holds values in place of bounds. Each array is (P, K), for K slots at each time.
+
+    `means` are the lowest and the highest mean of the move from each slot.
+    """
+    grid = empty_grid(knots, first, varying)
+    own = slice(TILE, TILE + len(knots.x))
+    grid.slots.node[own] = log_weights.ravel()
+    grid.slots.mean_lo[own] = means[0].ravel()
+    grid.slots.mean_hi[own] = means[1].ravel()
+    spread = grid.slots.spread or grid.times.spread
+    part = own if varying else slice(1, len(knots.size) + 1)
+    r = inverse_sd.ravel() if varying else inverse_sd[:, 1]
+    spread.low[part] = r
+    spread.log_high[part] = np.log(r)
+    spread.high[:] = 0  # so that no gap above a chord is added
+    return grid

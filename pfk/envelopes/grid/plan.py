@@ -11,7 +11,7 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from pfk.envelopes.grid import sweep, weighing
-from pfk.envelopes.grid.build import BATCH_POINTS, PAIR_COST, STEP_COST, effort
+from pfk.envelopes.grid.cost import BATCH_POINTS, PAIR_COST, STEP_COST, count_pairs, effort
 from pfk.envelopes.grid.form import Form
 from pfk.envelopes.grid.tables import CHUNK_TIMES, MOST_SLOTS, TILE, Grid
 from pfk.envelopes.rejection import Batching, EnvelopePlan, Proposer, Verdict
@@ -41,7 +41,7 @@ class GridPlan(EnvelopePlan):
 
     def _pairs(self) -> float:
         """The pairs of slots at neighbouring times."""
-        return float(self.grid.times.size[1:] @ self.grid.times.size[:-1])
+        return count_pairs(np.asarray(self.grid.times.size))
 
     def effort(self, draws: int) -> float:
         """As `Plan.effort`."""

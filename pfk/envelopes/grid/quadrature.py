@@ -16,7 +16,7 @@ from jax import Array
 
 from pfk.envelopes.grid import recursion
 from pfk.envelopes.grid.form import Form
-from pfk.envelopes.grid.knots import Knots, empty_grid
+from pfk.envelopes.grid.knots import Knots, plain_grid
 from pfk.envelopes.grid.magnitudes import HUGE
 from pfk.envelopes.grid.survey import Survey, survey
 from pfk.envelopes.grid.tables import MOST_SLOTS, TILE
@@ -76,28 +76,18 @@ def integrate(form: Form, rule: Rule) -> float:
     """The envelope's recursion, with the values at the knots in place of bounds around them."""
     length, size = rule.x.shape
     knots = Knots(rule.x.ravel(), np.full(length, size))
-    grid = empty_grid(knots, np.asarray(form.first), form.varying)
     times = np.repeat(np.arange(length), size // TILE)
-    x = rule.x.reshape(-1, TILE)
-    tiles = in_chunks(partial(_at_knots, form), (times, x), _TILES)
-    log_potential, mean, inverse_sd = (values.ravel() for values in tiles)
+    tiles = in_chunks(partial(_at_knots, form), (times, rule.x.reshape(-1, TILE)), _TILES)
+    log_potential, mean, inverse_sd = (values.reshape(length, size) for values in tiles)
     with DeviceThreads() as threads, np.errstate(all="ignore"):
-        slots = grid.slots
-        own = slice(TILE, TILE + rule.x.size)
-        node = log_potential + rule.log_weight.ravel()
-        slots.node[own] = np.where(node > -HUGE, node, -np.inf)
-        slots.mean_lo[own] = slots.mean_hi[own] = np.clip(np.nan_to_num(mean), -HUGE, HUGE)
-        spread, part, r = (
-            (slots.spread, own, inverse_sd)
-            if slots.spread
-            else (grid.times.spread, slice(1, length + 1), inverse_sd[1::size])
-        )
-        r = np.where((r > 0) & (r < np.inf), r, 1)
-        spread.low[part] = r
-        spread.log_high[part] = np.log(r)
-        spread.high[:] = 0
+        log_weights = log_potential + rule.log_weight
+        log_weights = np.where(log_weights > -HUGE, log_weights, -np.inf)
+        mean = np.clip(np.nan_to_num(mean), -HUGE, HUGE)
+        inverse_sd = np.where((inverse_sd > 0) & (inverse_sd < np.inf), inverse_sd, 1)
+        first = np.asarray(form.first)
+        grid = plain_grid(knots, first, form.varying, log_weights, (mean, mean), inverse_sd)
         recursion.smooth(form.noises, grid, length, threads, lambda _: None)
-    return float(slots.rest[0])
+    return float(grid.slots.rest[0])
 
 
 def quadrature(form: Form, length: int) -> tuple[Rule, float, float]:

@@ -13,7 +13,7 @@ from jax import Array
 from pfk.envelopes.grid import recursion
 from pfk.envelopes.grid.cells import Cells, all_cells
 from pfk.envelopes.grid.form import Form
-from pfk.envelopes.grid.knots import Knots, empty_grid, spread_out, widened
+from pfk.envelopes.grid.knots import Knots, plain_grid, spread_out, widened
 from pfk.envelopes.grid.magnitudes import HUGE, LARGE, SMALL
 from pfk.envelopes.grid.tables import TILE
 from pfk.errors import Unsuited
@@ -52,72 +52,66 @@ def _prior_windows(form: Form, length: Array, size: int) -> Array:
     )[1]
 
 
+def _generous_potentials(cells: Cells, spacing: np.ndarray) -> np.ndarray:
+    """(P, TILE): the log weight of each slot, raised wherever a peak may lie between two knots."""
+    value = np.array(cells.log_potential)
+    top = cells.cell_top
+    at_edges = value[:, [1, -2]]
+    outside = top[:, [0, -2]]
+    value[:, [0, -1]] = np.where((at_edges < -HUGE) & (outside < np.inf), outside, at_edges)
+    at_knots = value[:, 1:-1]  # a view
+    at_knots[cells.undefined[:, 1:-1] | (at_knots == np.inf)] = -np.inf
+
+    # Intervals can be loose on a wide cell. A true peak also shows as a bend in the values.
+    left = at_knots[:, :-1]
+    right = at_knots[:, 1:]
+    bend = np.abs(np.pad(np.diff(at_knots, 2), ((0, 0), (1, 1)), "edge"))
+    credible = np.maximum(left, right) + np.minimum(bend[:, :-1], bend[:, 1:]) / 4
+    proved = np.where(top < np.inf, top, -np.inf)[:, 1:-2]
+    peak = np.fmin(proved, credible) - 2
+    for end in (left, right):
+        np.maximum(end, peak, out=end)
+    at_knots += np.log(spacing)
+    return np.where((value > -HUGE) & (value < np.inf), value, -np.inf)
+
+
+def _check_alive(cells: Cells, log_weights: np.ndarray) -> None:
+    """Raise, with the cause, at the first time at which no slot has any weight."""
+    t = first_true(log_weights.max(axis=1) == -np.inf)
+    if t is None:
+        return
+    if cells.undefined[t].any():
+        raise undefined(t)
+    if (cells.cell_top[t, :-1] < -HUGE).all():
+        raise impossible(t)
+    raise Unsuited(f"The grid envelope found no bound on the potential at time {t}.")
+
+
 def _blurred(
     form: Form, knots: Knots, cells: Cells, threads: DeviceThreads
 ) -> tuple[np.ndarray, np.ndarray]:
     """The log chances of the slots, and by how much the moves from each were widened."""
     x = knots.x.reshape(-1, TILE)
-    length = len(knots.size)
     spacing = np.median(np.diff(x[:, 1:-1]), axis=1, keepdims=True)
-    value = np.array(cells.log_potential)
-    top = cells.cell_top
-    value[:, [0, -1]] = np.where(
-        (value[:, [1, -2]] < -HUGE) & (top[:, [0, -2]] < np.inf),
-        top[:, [0, -2]],
-        value[:, [1, -2]],
-    )
-    top = np.where(top < np.inf, top, -np.inf)
-    value[:, 1:-1] = np.where(
-        cells.undefined[:, 1:-1] | (value[:, 1:-1] == np.inf), -np.inf, value[:, 1:-1]
-    )
-    # Intervals can be loose on a wide cell. A true peak also shows as a bend in the values.
-    bend = np.abs(np.pad(np.diff(value[:, 1:-1], 2), ((0, 0), (1, 1)), "edge"))
-    credible = (
-        np.maximum(value[:, 1:-2], value[:, 2:-1]) + np.minimum(bend[:, :-1], bend[:, 1:]) / 4
-    )
-    peak = np.fmin(top[:, 1:-2], credible) - 2
-    for end in (value[:, 1:-2], value[:, 2:-1]):
-        np.maximum(end, peak, out=end)
-    value[:, 1:-1] += np.log(spacing)
-    value = np.where((value > -HUGE) & (value < np.inf), value, -np.inf)
-    t = first_true(value.max(axis=1) == -np.inf)
-    if t is not None:
-        if cells.undefined[t].any():
-            raise undefined(t)
-        raise (
-            impossible(t)
-            if (cells.cell_top[t, :-1] < -HUGE).all()
-            else Unsuited(f"The grid envelope found no bound on the potential at time {t}.")
-        )
+    log_weights = _generous_potentials(cells, spacing)
+    _check_alive(cells, log_weights)
+
     inner = np.clip(np.arange(TILE), 1, TILE - 2)  # a half-line moves as its edge does
     mean = np.nan_to_num(cells.mean[:, inner], posinf=HUGE, neginf=-HUGE)
     r = cells.r[:, inner]
+    sd = np.sqrt(np.nan_to_num(r**-2.0) + np.roll(spacing, -1) ** 2 / 4)
     # A knot stands for its two half cells. Where their means are far apart, so is its move's top.
     rise = np.abs(np.diff(mean[:, 1:-1]))
     rise = np.minimum(*(rise[:, np.clip(np.arange(TILE) - k, 0, TILE - 4)] for k in (1, 2)))
-    sd = np.sqrt(np.nan_to_num(r**-2.0) + np.roll(spacing, -1) ** 2 / 4)
     flat = np.clip(rise - 2 * sd, 0, LARGE) / 2
-    value[:-1] -= np.log1p(0.8 * flat / sd)[:-1]
-    grid = empty_grid(
-        knots, np.array([form.first[0], np.hypot(form.first[1], spacing[0, 0] / 2)]), form.varying
-    )
-    slots = grid.slots
-    own = slice(TILE, TILE + x.size)
-    slots.node[own], slots.mean_lo[own], slots.mean_hi[own] = np.reshape(
-        [value, mean - flat, mean + flat], (3, -1)
-    )
-    spread, part, sds = (
-        (slots.spread, own, sd.ravel())
-        if slots.spread
-        else (grid.times.spread, slice(1, length + 1), sd[:, 0])
-    )
-    spread.low[part] = 1 / sds
-    spread.log_high[part] = -np.log(sds)
-    spread.high[:] = 0
-    log_chance = recursion.smooth(form.noises, grid, length, threads, lambda _: None)[own]
-    if not np.isfinite(slots.rest[0]):
+    log_weights[:-1] -= np.log1p(0.8 * flat / sd)[:-1]
+
+    first = np.array([form.first[0], np.hypot(form.first[1], spacing[0, 0] / 2)])
+    grid = plain_grid(knots, first, form.varying, log_weights, (mean - flat, mean + flat), 1 / sd)
+    log_chance = recursion.smooth(form.noises, grid, len(x), threads, lambda _: None)
+    if not np.isfinite(grid.slots.rest[0]):
         raise Unsuited("The grid envelope found no path that explains the data.")
-    return log_chance.reshape(x.shape), sd * r
+    return log_chance[TILE : TILE + x.size].reshape(x.shape), sd * r
 
 
 def survey(form: Form, length: int, threads: DeviceThreads) -> Survey:

@@ -1,0 +1,141 @@
+"""The envelope on given knots: the proved bounds of its cells and its half-lines, as tables."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from pfk.envelopes.grid.cells import prove_cells
+from pfk.envelopes.grid.form import Form
+from pfk.envelopes.grid.half_lines import Expanded, HalfLines, prove_half_lines
+from pfk.envelopes.grid.knots import Knots, empty_grid
+from pfk.envelopes.grid.magnitudes import HUGE
+from pfk.envelopes.grid.tables import TILE, Grid, Slots
+from pfk.runtime.arrays import Tree, rows
+from pfk.runtime.workers import DeviceThreads
+
+_FLOAT32_LOSS = 1e30  # a cap that lets a loss be stored in float32
+_RISE = 0.1  # a half-line's bound this far above that at its edge may be loose
+
+
+class Bounded(NamedTuple):
+    """An envelope without its recursion. The arrays are (N,), for the cell right of each slot."""
+
+    grid: Grid
+    loss: np.ndarray  # without that of the move into the cell
+    rough: np.ndarray  # whether the potential or the mean may jump there
+    unproved: np.ndarray  # of the slot itself
+
+
+def own_slots(columns: Tree, size: int) -> Tree:
+    """Views without the time before the first, and without the padding."""
+    return rows(columns, slice(TILE, TILE + size))
+
+
+def _fill_cells(
+    form: Form, knots: Knots, slots: Slots, threads: DeviceThreads
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Write the bounds of the cells into the slots.
+
+    Returns:
+        The loss of each cell, whether it is rough, and 1 / sd of the move out of each time (P, 2).
+    """
+    size = len(knots.x)
+    length = len(knots.size)
+    loss = np.empty(size, np.float32)
+    rough = np.empty(size, bool)
+    excess = np.empty(size + 1, np.float32)  # of each knot's bound over its value
+    inverse_sd = np.ones((length, 2))
+    tile_times = np.repeat(np.arange(length), knots.size // TILE)
+    columns = (slots.node, slots.mean_lo, slots.mean_hi, slots.turn, *(slots.spread or ()))
+    for part, cells in prove_cells(form, knots.x, tile_times, threads):
+        bounds = (cells.log_top, cells.mean_lo, cells.mean_hi, cells.turn, *cells.spread)
+        for column, values in zip(columns, bounds, strict=False):
+            column[part] = values
+        t = tile_times[part.start // TILE : part.stop // TILE]
+        inverse_sd[t] = cells.spread.low[1::TILE, None]
+        has_move = np.repeat(t < length - 1, TILE)
+        loss[part] = np.minimum(cells.move_loss, _FLOAT32_LOSS) * has_move
+        rough[part] = cells.rough
+        excess[part] = cells.potential_loss[:, 0]
+    excess[knots.halves] = 0
+    excess[-1] = 0
+    loss += np.float32(math.log(2)) - np.logaddexp(-excess[:-1], -excess[1:])
+
+    # No move leaves the last time, so any harmless numbers will do there.
+    for column in jax.tree.leaves((slots.mean_lo, slots.mean_hi, slots.turn, slots.spread)):
+        column[knots.first[-1] :] = 1
+    inverse_sd[-1] = 1
+    return loss, rough, inverse_sd
+
+
+def _plain_half_lines(knots: Knots, slots: Slots, inverse_sd: np.ndarray) -> HalfLines:
+    """Their bounds when each is taken as a single cell."""
+    halves = knots.halves
+    length = len(knots.size)
+    spread = slots.spread
+    return HalfLines(
+        log_top=np.asarray(slots.node)[halves],
+        mean_lo=np.asarray(slots.mean_lo)[halves],
+        mean_hi=np.asarray(slots.mean_hi)[halves],
+        r_low=np.asarray(spread.low)[halves] if spread else inverse_sd,
+        log_r=np.asarray(spread.log_high)[halves] if spread else np.log(inverse_sd),
+        growth=np.zeros((length, 2)),
+        crossing=np.full((length, 2, 2), np.nan),
+    )
+
+
+def _loose_times(plain: HalfLines, edge: Slots) -> np.ndarray:
+    """(P,) whether finer cells might improve on the plain bounds, given those at the edge knots.
+
+    One cell is as good as many where G falls outward and the mean moves one way.
+    """
+    slack = 1.5 * np.abs(edge.mean_hi - edge.mean_lo) + (1 + edge.turn) / plain.r_low
+    never_falls = plain.mean_lo >= edge.mean_lo - slack
+    never_rises = plain.mean_hi <= edge.mean_hi + slack
+    may_rise = plain.log_top > edge.node + _RISE
+    return np.any(may_rise | ~(never_falls | never_rises), axis=1)
+
+
+def _weigh_by_hats(knots: Knots, slots: Slots) -> None:
+    """Multiply each knot's bound by the area of its hat."""
+    area = knots.widths()
+    area[1:] += area[:-1]
+    slots.node[:] += np.log(area / 2)
+    slots.node[area == 0] = -np.inf
+
+
+def bound(form: Form, expanded: Expanded, knots: Knots, threads: DeviceThreads) -> Bounded:
+    """The envelope on these knots."""
+    grid = empty_grid(knots, np.asarray(form.first), form.varying)
+    slots = own_slots(grid.slots, len(knots.x))
+    times = rows(grid.times, slice(1, len(knots.size) + 1))
+    loss, rough, inverse_sd = _fill_cells(form, knots, slots, threads)
+    times.spread.low[:] = inverse_sd[:, 0]
+    times.spread.high[:] = inverse_sd[:, 0]
+    times.spread.log_high[:] = np.log(inverse_sd[:, 0])
+
+    halves = knots.halves
+    plain = _plain_half_lines(knots, slots, inverse_sd)
+    edge = rows(slots, halves + np.array([1, -1]))
+    loose = _loose_times(plain, edge) | form.varying
+    at_edges = np.asarray(edge.node)
+    proved = prove_half_lines(form, expanded, knots.edges, plain, loose, at_edges, threads)
+    slots.mean_lo[halves] = np.clip(proved.mean_lo, -HUGE, HUGE)
+    slots.mean_hi[halves] = np.clip(proved.mean_hi, -HUGE, HUGE)
+    times.growth[:] = proved.growth
+    times.crossing[:] = proved.crossing
+    _weigh_by_hats(knots, slots)
+    slots.node[halves] = np.where(proved.log_top < -HUGE, -np.inf, proved.log_top)
+
+    unproved = ~np.less(slots.node, np.inf)
+    if slots.spread:
+        slots.spread.low[halves] = proved.r_low
+        slots.spread.log_high[halves] = proved.log_r
+        slots.spread.log_high[slots.node == -np.inf] = 0
+        unproved |= ~np.less(slots.spread.log_high, np.inf)
+    else:
+        has_sd = np.isfinite(inverse_sd[:, 0]) & (inverse_sd[:, 0] > 0)
+        unproved |= knots.each(~has_sd)
+    return Bounded(grid, loss, rough, unproved)

@@ -1,0 +1,16 @@
+"""Pictures. Each function draws on the matplotlib axes `ax`, or on new ones, and returns them."""
+
+from pfk.plots.exponents import end_point, exponent, free_energy, local_slopes
+from pfk.plots.paths import bands, components, fan, forest, polymer
+
+__all__ = [
+    "bands",
+    "components",
+    "end_point",
+    "exponent",
+    "fan",
+    "forest",
+    "free_energy",
+    "local_slopes",
+    "polymer",
+]

@@ -1,0 +1,268 @@
+"""Pictures of draws, forecasts and forests."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pfk.draws import Draws
+from pfk.errors import InputError
+from pfk.plots.axes import AMBER, BLUE, GREY, RED, given_or_new, stacked_axes
+from pfk.runtime.arrays import Times, pandas_index
+from pfk.series.alignment import index_of, rows_at
+from pfk.series.timeline import ABSENT, Timeline
+
+if TYPE_CHECKING:  # matplotlib is slow to import
+    from matplotlib.axes import Axes
+
+_MOST_PATHS = 500
+_CONSTANT = 1e-6  # a part that moves by less than this share of its deviation is drawn as one
+
+
+def _scalar_paths(draws: Draws | ArrayLike) -> np.ndarray:
+    """The paths (n, P) of some draws."""
+    paths = np.asarray(getattr(draws, "paths", draws))
+    if paths.ndim != 2:
+        raise InputError(
+            f"Expected paths of the shape (n, P); got {paths.shape}. For vector states, pass one "
+            "component, such as draws.paths[..., 0]."
+        )
+    return paths
+
+
+def polymer(
+    draws: Draws | ArrayLike, environment: ArrayLike | None = None, ax: Axes | None = None
+) -> Axes:
+    """Up to 500 paths of a polymer, over its environment. Darker sites have more energy.
+
+    Args:
+        draws: `Draws`, or paths (n, P).
+        environment: the energies (P, 2P-1), if they are to be shown.
+        ax: the axes to draw on. By default pyplot makes new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> polymer([[0, 1, 0], [0, -1, -2]], np.eye(3, 5), Figure().subplots()).get_ylabel()
+        'x'
+    """
+    paths = _scalar_paths(draws)[:_MOST_PATHS]
+    ax = given_or_new(ax)
+    length = paths.shape[1]
+    if environment is not None:
+        field = np.asarray(environment, float)
+        t, x = np.ogrid[:length, 1 - length : length]
+        # Only sites of the walk's parity count. Each is drawn two units tall.
+        ends = np.arange(2 * (1 - length) - 2, 2 * length, 2)[None] // 2
+        site = np.where((ends + t) % 2, ends + 1, ends)
+        shown = np.take_along_axis(field, np.clip(site + length - 1, 0, x.size - 1), axis=1)
+        finite = field[np.isfinite(field)]
+        ax.imshow(
+            np.ma.masked_where(np.abs(site) > t, shown).T,
+            cmap="Greys",
+            vmin=finite.min(),
+            vmax=finite.max() + 2.5 * (np.ptp(finite) or 1),
+            extent=(-0.5, length - 0.5, -length, length),
+            origin="lower",
+            aspect="auto",
+            interpolation="nearest",
+        )
+    ax.plot(paths.T, color=RED, linewidth=1.1, alpha=max(0.03, min(1.0, 8 / len(paths))))
+    margin = 2 + np.ptp(paths) / 4
+    ax.set(xlabel="t", ylabel="x", ylim=(paths.min() - margin, paths.max() + margin))
+    return ax
+
+
+def _time_axis(ax: Axes, times: Times, length: int) -> np.ndarray:
+    """Positions for the times. Labels that are neither numbers nor dates become ticks."""
+    name = getattr(times, "name", None)
+    ax.set_xlabel("t" if name is None else str(name), parse_math=False)
+    if times is None:
+        return np.arange(length)
+    index = pandas_index(times)
+    if index is not None:
+        dates = index.to_timestamp() if str(index.dtype).startswith("period") else index
+        times = dates if getattr(dates, "tz", None) is None else dates.tz_localize(None)
+    if np.asarray(times).dtype.kind in "iufM":
+        return np.asarray(times)
+    ticks = np.unique(np.linspace(0, length - 1, 6).astype(int))
+    ax.set_xticks(ticks, [str(times[i]) for i in ticks], parse_math=False)
+    return np.arange(length)
+
+
+def _shade(
+    ax: Axes, times: np.ndarray, paths: np.ndarray, colour: str, labels: Sequence[str]
+) -> None:
+    """The central 90% and 50% and the mean, under these three labels."""
+    for share, alpha, label in zip((90, 50), (0.18, 0.3), labels, strict=False):
+        lo, hi = np.percentile(paths, [50 - share / 2, 50 + share / 2], axis=0)
+        ax.fill_between(times, lo, hi, color=colour, alpha=alpha, linewidth=0, label=label)
+    ax.plot(times, paths.mean(axis=0), color=colour, label=labels[2])
+
+
+def _bands(ax: Axes, times: np.ndarray, paths: np.ndarray, y: ArrayLike | None) -> Axes:
+    """`bands`, once the times have their positions."""
+    _shade(ax, times, paths, BLUE, ["90%", "50%", "mean"])
+    ax.plot(times, paths[0], color=RED, linewidth=0.7, label="one draw")
+    if y is not None:
+        size = 5 if len(times) < 300 else 2.5
+        ax.plot(times, np.asarray(y, float), ".", color=GREY, markersize=size, label="data")
+    ax.legend(
+        ncols=7,
+        frameon=False,
+        fontsize="small",
+        loc="upper right",
+        columnspacing=1,
+        handlelength=1.4,
+    )
+    ax.margins(x=0.01, y=0.22)
+    return ax
+
+
+def _at_times(y: ArrayLike | None, draws: object, length: int) -> ArrayLike | None:
+    """The data at each of the draws' times. A Series is matched by label, as its model did."""
+    index = index_of(y)
+    times = getattr(draws, "times", None)
+    if index is not None and hasattr(times, "equals") and not index.equals(times):
+        rows = rows_at("y", index, times)
+        if (rows != ABSENT).any():
+            return Timeline(rows).moved(np.array(y, float))
+    if y is not None and np.shape(y)[:1] != (length,):
+        raise InputError(f"y needs one value for each of the {length} times, or their labels.")
+    return y
+
+
+def bands(draws: Draws | ArrayLike, y: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
+    """The mean and the central 50% and 90% of a scalar state at each time, and one path.
+
+    Args:
+        draws: `Draws`, or paths (n, P).
+        y: data to show as dots. A pandas Series is matched by its labels.
+        ax: the axes to draw on. By default pyplot makes new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> bands(np.eye(4, 3), y=[0.1, 0.4, 0.2], ax=Figure().subplots()).get_xlabel()
+        't'
+    """
+    paths = _scalar_paths(draws)
+    ax = given_or_new(ax)
+    times = _time_axis(ax, getattr(draws, "times", None), paths.shape[1])
+    return _bands(ax, times, paths, _at_times(y, draws, len(times)))
+
+
+def fan(draws: Draws, forecast: Any, y: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
+    """`bands`, continued by a forecast.
+
+    Args:
+        draws: of a scalar state.
+        forecast: from `pfk.forecast` of those draws.
+        y: data to show as dots. With them comes the central 90% of the future data.
+        ax: the axes to draw on. By default pyplot makes new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> import jax, pfk
+        >>> model = pfk.models.linear_gaussian([0.1, 0.4, 0.2], a=0.9, b=1.0, c=1.0)
+        >>> draws = pfk.sample(jax.random.key(0), model, 5)
+        >>> ahead = pfk.forecast(jax.random.key(1), draws, model, 2)
+        >>> fan(draws, ahead, ax=Figure().subplots()).get_xlabel()
+        't'
+    """
+    import pandas as pd
+
+    past = _scalar_paths(draws)
+    future = _scalar_paths(forecast)
+    ax = given_or_new(ax)
+    length = past.shape[1]
+    before = pd.Index(np.arange(length) if draws.times is None else draws.times)
+    both = before.append(pd.Index(forecast.times)).rename(before.name)
+    times = _time_axis(ax, both, len(both))
+    _shade(ax, times[length - 1 :], np.hstack([past[:, -1:], future]), AMBER, ["", "", "forecast"])
+    if y is not None and forecast.observations is not None:
+        ends = np.percentile(forecast.observations, [5, 95], axis=0).T
+        lines = ax.plot(times[length:], ends, "_--", color=AMBER, linewidth=0.9, markersize=3)
+        lines[0].set_label("90% of y")
+    return _bands(ax, times[:length], past, _at_times(y, draws, length))
+
+
+def components(draws: Draws, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
+    """Each named part of a vector state: its bands or, for a constant, its histogram.
+
+    Args:
+        draws: of a model with `names`, such as a structural one.
+        axes: one for each part. By default pyplot makes new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> parts = {"components": {"level": [0]}}
+        >>> draws = Draws(np.eye(4, 3)[..., None], np.zeros(4), 0.0, 0.0, details=parts)
+        >>> components(draws, [Figure().subplots()])[0].get_ylabel()
+        'level'
+    """
+    parts = draws.components
+    if not parts:
+        raise InputError("These draws have no named parts. Give the model `names`, or use bands.")
+    if axes is None:
+        import matplotlib.pyplot as plt
+
+        axes = stacked_axes(plt.figure(), len(parts))
+    for (name, part), ax in zip(parts.items(), axes, strict=True):
+        if np.ptp(part, axis=1).max() <= _CONSTANT * part[:, 0].std():
+            ax.hist(part[:, 0], bins=40, density=True, color=BLUE, alpha=0.4)
+            ax.set_xlabel(f"{name}: {part.mean():.3g} ± {part[:, 0].std():.2g}", parse_math=False)
+            ax.set_ylabel("density")
+        else:
+            bands(dataclasses.replace(draws, paths=part), ax=ax).set_ylabel(name, parse_math=False)
+    return axes
+
+
+def forest(grown: Any, ax: Axes | None = None) -> Axes:
+    """A forest with scalar states, and its spine or its proposed path.
+
+    Args:
+        grown: from `pfk.free_forest` or `pfk.conditional_forest`.
+        ax: the axes to draw on. By default pyplot makes new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> import pfk
+        >>> grown = pfk.Forest([np.zeros(1), np.ones(2)], [np.zeros(2, int), np.arange(2)], None)
+        >>> forest(grown, Figure().subplots()).get_ylabel()
+        'x'
+    """
+    from matplotlib.collections import LineCollection
+
+    ax = given_or_new(ax)
+    states = grown.states
+    if states[0].ndim != 1:
+        raise InputError("Only forests with scalar states can be drawn.")
+    segments = [
+        [(t, states[t][parent]), (t + 1, state)]
+        for t in range(len(states) - 1)
+        for parent, state in zip(grown.parents[t], states[t + 1], strict=True)
+    ]
+    ax.add_collection(LineCollection(segments, colors=BLUE, linewidths=0.7, alpha=0.5))
+    if grown.path is not None:
+        ax.plot(grown.path, color=RED, linewidth=2)
+    ax.autoscale_view()
+    ax.set(xlabel="t", ylabel="x")
+    return ax
