@@ -157,11 +157,20 @@ def curvature(program: Program, arguments: Sequence[Value], box: Span) -> Span:
         return spans.EVERYTHING
 
 
+def _on_the_state(program: Program) -> list[str]:
+    """The names of the operations that depend on the last argument."""
+    varying = dependents(program, program.code.num_arguments - 1)
+    return [op.name for op in program.code.ops if varying.intersection(op.inputs)]
+
+
 def _is_short(program: Program) -> bool:
     """Whether second derivatives compile in a few seconds. They halve the slopes' gap."""
-    varying = dependents(program, program.code.num_arguments - 1)
-    names = [op.name for op in program.code.ops if varying.intersection(op.inputs)]
-    return sum(_COMPILING.get(name, 0) for name in names) <= _MOST_COMPILING
+    return sum(_COMPILING.get(name, 0) for name in _on_the_state(program)) <= _MOST_COMPILING
+
+
+def is_slow_to_bound(program: Program) -> bool:
+    """Whether it takes gamma functions of the state. Bounds on a few take minutes to compile."""
+    return not {"lgamma", "betaln"}.isdisjoint(_on_the_state(program))
 
 
 def profile(program: Program, arguments: Sequence[Value], points: Array) -> Profile:

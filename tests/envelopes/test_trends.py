@@ -31,7 +31,9 @@ NOT_CONCAVE = {
     "t": lambda x, y: s.t.logpdf(y, 4, x),
     "cauchy": lambda x, y: s.cauchy.logpdf(y, x),
     "vonmises": lambda x, y: s.vonmises.logpdf(y - x, 2.0),
-    "betabinom": lambda x, y: s.betabinom.logpmf(2, 5, 9 * jax.nn.sigmoid(x), 2.0),
+    "betabinom": lambda x, y: s.betabinom.logpmf(
+        jnp.round(2 * y) % 6, 5, 9 * jax.nn.sigmoid(x), 2.0
+    ),
 }
 
 

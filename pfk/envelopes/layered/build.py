@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from pfk.envelopes.layered.parabolas import Parabolas, prove_parabolas
+from pfk.envelopes.layered.parabolas import Parabolas, prove_parabolas, soars
 from pfk.envelopes.layered.plan import LayeredPlan, Layers
 from pfk.envelopes.layered.steering import (
     Steering,
@@ -20,9 +20,10 @@ from pfk.gaussian.algebra import Chain, Tilted, Twist, algebra_bytes, noisy_entr
 from pfk.gaussian.identity import identity_error
 from pfk.gaussian.mode import find_mode, linearise
 from pfk.gaussian.posterior import probe, too_fine
+from pfk.intervals.refine import is_slow_to_bound
 from pfk.model import undefined
 from pfk.runtime import backend
-from pfk.runtime.arrays import Table
+from pfk.runtime.arrays import Table, first_true
 from pfk.runtime.memory import FLOAT
 from pfk.runtime.options import Options
 from pfk.runtime.padding import shared_size
@@ -113,9 +114,22 @@ def _radii(close: np.ndarray, frame: _Frame, directions: np.ndarray) -> np.ndarr
     return np.concatenate([close, far, [np.inf]])
 
 
+def _not_concave(time: int) -> BoundError:
+    """The error for a log potential that has no parabola above it."""
+    return BoundError(
+        f"{NAME} could not prove that the log potential at time {time} lies below its tangent, "
+        "as a concave one does."
+    )
+
+
 def _bounds(signals: Signals, frame: _Frame, origin: np.ndarray, radii: np.ndarray) -> _Bounds:
     """With tangents at the centre's signals plus `origin` (P, k)."""
     points = np.asarray(times(signals.directions, frame.centre)) + origin
+    for i, function in enumerate(signals.functions):
+        if is_slow_to_bound(function):
+            t = first_true(soars(function, points[:, i], frame.unit[:, i]))
+            if t is not None:
+                raise _not_concave(t)
     each = [
         prove_parabolas(function, points[:, i], frame.unit[:, i], radii, signals.concave[:, i])
         for i, function in enumerate(signals.functions)
@@ -129,10 +143,7 @@ def _bounds(signals: Signals, frame: _Frame, origin: np.ndarray, radii: np.ndarr
             "one with the same tails, such as the logistic, is served."
         )
     if len(unproved):
-        raise BoundError(
-            f"{NAME} could not prove that the log potential at time {unproved[0]} lies below its "
-            "tangent, as a concave one does."
-        )
+        raise _not_concave(unproved[0])
     slope = signals.slope + (found.slope[..., None] * signals.directions).sum(axis=1)
     linear = signals.constant.sum() + (signals.slope * frame.centre).sum()
     height = (found.height - found.slope * origin).sum(axis=(1, 2)) + linear
