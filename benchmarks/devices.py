@@ -132,7 +132,7 @@ def counts_of_jobs(rates):
     polymer = pfk.prepare(key(0), cases.polymer(0, 100))
     pooled = counter.recording(many)
 
-    def drawing(plan, count):
+    def sampling(plan, count):
         return lambda: pfk.sample(key(1), plan, count).details["particle_steps"]
 
     def count(name, job):
@@ -149,14 +149,14 @@ def counts_of_jobs(rates):
         return 64 * 4096 * 4097 // 2
 
     grid = []
-    count("Forests: 4,096 polymers of 100 steps", drawing(polymer, 4096))
+    count("Forests: 4,096 polymers of 100 steps", sampling(polymer, 4096))
     count("The same by vmap(cftp)", lambda: pooled(keys(4096), polymer)[1].ok.sum() * polymer.cost)
     count("Grid envelope: set-up for 200 returns", prepared)
-    count("Grid envelope: 4,096 draws", drawing(grid[0], 4096))
+    count("Grid envelope: 4,096 draws", sampling(grid[0], 4096))
     layered = pfk.prepare(key(0), envelopes.van_drivers(), method="envelope")
-    count("Gaussian envelope: 4,096 van drivers", drawing(layered, 4096))
+    count("Gaussian envelope: 4,096 van drivers", sampling(layered, 4096))
     direct = pfk.prepare(key(0), envelopes.ten_states(), method="direct")
-    count("Direct: 32,768 draws, P = 1,000", drawing(direct, 32768))
+    count("Direct: 32,768 draws, P = 1,000", sampling(direct, 32768))
     count("Study: a shard of 64, P = 4,096", swept)
     counter.on = False
     jax.clear_caches()
