@@ -14,6 +14,7 @@ from benchmarks import envelopes, measure
 from benchmarks.measure import key, show, volatility
 from pfk.runtime import backend
 from pfk.studies import disorder
+from pfk.studies.sweep import drawing
 from tests import cases
 from tests.studies.test_laws import settings
 
