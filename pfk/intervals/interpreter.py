@@ -11,12 +11,14 @@ from jax.extend import source_info_util
 from pfk.errors import BoundError
 from pfk.intervals import rules, spans
 from pfk.intervals.functions import ELEMENTWISE
+from pfk.intervals.lookups import READS, Lookups, interpolate
 from pfk.intervals.normalisers import Normalisers
 from pfk.intervals.rules import Enclosure, lift
 from pfk.intervals.spans import EVERYTHING, Span
+from pfk.intervals.whole_numbers import WholeNumbers
 from pfk.tracing.definitions import definition, is_defined
 from pfk.tracing.flatten import MOST_UNROLLED
-from pfk.tracing.primitives import COMPARISONS, STEPWISE, data_operands, linear_operands
+from pfk.tracing.primitives import COMPARISONS, ORDERINGS, STEPWISE, data_operands, linear_operands
 from pfk.tracing.program import Op, Program, Value
 
 _SURE = 2.0**40  # counts a term that is surely NaN: more than any number of doubtful ones
@@ -166,10 +168,14 @@ def enclose(op: Op, values: Sequence[Value]) -> list[Enclosure]:
     lifted = {id(value): lift(value) for value in values}  # an operand given twice stays one
     inputs = [lifted[id(value)] for value in values]
     first = inputs[0]
+    if name == "interp":
+        if not all(a.constant for a in inputs[1:]):
+            raise _refuse(name, "Let only the point depend on the state, and not the table")
+        return [interpolate(first, inputs[1].range.lo, inputs[2].range.lo)]
     data = linear_operands(op) if name == "scatter-add" else data_operands(op)
     if data is not None:
         if not all(a.constant for i, a in enumerate(inputs) if i not in data):
-            raise _refuse(name, "Choose with jnp.where in place of an index made from the state")
+            raise _refuse(name, "Use jnp.where to write at an index made from the state")
 
         def move(*parts: Array) -> list[Array]:
             given = dict(zip(data, parts, strict=True))
@@ -187,7 +193,7 @@ def enclose(op: Op, values: Sequence[Value]) -> list[Enclosure]:
     if name in STEPWISE or (whole and name in ("max", "min")):
         ends = (op.apply(*(a.range[side] for a in inputs))[0] for side in (0, 1))
         return [rules.stepwise(Span(*ends), *inputs)]
-    if whole and name not in (*COMPARISONS, "select_n", "not"):
+    if whole and name not in (*COMPARISONS, *ORDERINGS, "select_n", "not"):
         return [_on_integers(op, inputs)]
     return [_on_reals(op, inputs)]
 
@@ -197,6 +203,8 @@ def evaluate(
 ) -> Enclosure:
     """Enclose `program(*arguments, x)` for x in `box`, with its slope along `direction`."""
     normalisers = Normalisers()
+    lookups = Lookups()
+    whole_numbers = WholeNumbers()
 
     def apply(op: Op, *values: Value) -> list[Value]:
         if op.name.startswith("hand_"):
@@ -208,8 +216,12 @@ def evaluate(
         if is_defined(op, [not isinstance(value, Enclosure) for value in values]):
             like = [v.range.lo if isinstance(v, Enclosure) else v for v in values]
             results = [definition(op, like).run(values, apply)]
+        elif op.name in READS and any(isinstance(value, Enclosure) for value in values[1:]):
+            results = [lookups.read(op, lift(values[0]), list(map(lift, values[1:])))]
         else:
             results = [rules.broadcast(result) for result in enclose(op, values)]
+            results = [whole_numbers.narrow(op, values, result) for result in results]
+            lookups.note(op, values, results[0])
         return [normalisers.narrow(op, values, result) for result in results]
 
     slope = None if direction is None else spans.point(direction)

@@ -287,6 +287,14 @@ def at_most(a: Enclosure, b: Enclosure) -> Enclosure:
     return _truth(a.range.hi <= b.range.lo, a.range.lo <= b.range.hi, a, b)
 
 
+def _sorts_before(a: Enclosure, b: Enclosure) -> Enclosure:
+    """The comparison of `searchsorted`, which orders NaN and the two zeros. Ties are left open."""
+    doubt = either(a.doubt, b.doubt)
+    real = True if doubt is None else doubt < MAYBE_NAN
+    answer = Span((a.range.hi < b.range.lo) & real, ~((a.range.lo > b.range.hi) & real))
+    return stepwise(answer, a, b)._replace(doubt=None)
+
+
 def equal(a: Enclosure, b: Enclosure) -> Enclosure:
     """a == b."""
     x = a.range
@@ -366,6 +374,8 @@ ARITHMETIC: dict[str, Callable[..., Enclosure]] = {
     "le": at_most,
     "gt": lambda a, b: less(b, a),
     "ge": lambda a, b: at_most(b, a),
+    "lt_to": _sorts_before,
+    "le_to": _sorts_before,
     "eq": equal,
     "ne": lambda a, b: _not(equal(a, b)),
     "not": _not,

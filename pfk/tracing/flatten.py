@@ -128,6 +128,8 @@ class _Flattener(Builder):
                 width = self.emit("sub", jnp.subtract, inputs[2], inputs[1])
                 scaled = self.emit("mul", jnp.multiply, unit, width)
                 return [self.emit("add", jnp.add, scaled, inputs[1])]
+        if name == "interp" and known.is_interpolation(body):
+            return [self.emit(name, jnp.interp, *inputs)]
         layouts = known.operand_layouts(name, body) if name in known.ELEMENTWISE else None
         if layouts:
             operands = map(self.laid_out, inputs, avals, layouts)

@@ -143,6 +143,16 @@ def draw(keys: Array, *parameters: Array, law: str, shape: tuple[int, ...]) -> A
     return function(keys, *parameters)
 
 
+def _is_call_of(function: Callable[..., Array], body: Body) -> bool:
+    """Whether `body` is the call that the installed JAX traces last for this function."""
+    avals = [var.aval for var in jaxpr_of(body).invars]
+    like = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
+    try:
+        return str(body_of(jax.make_jaxpr(function)(*like).eqns[-1])) == str(body)
+    except (KeyError, IndexError, TypeError, ValueError):
+        return False
+
+
 @functools.lru_cache(maxsize=256)
 def draw_shape(law: str, body: Body) -> tuple[int, ...] | None:
     """If `body` is `draw` for this law, in float64: the shape that each key gives."""
@@ -152,9 +162,12 @@ def draw_shape(law: str, body: Body) -> tuple[int, ...] | None:
     if not avals or not jax.dtypes.issubdtype(avals[0].dtype, jax.dtypes.prng_key):
         return None
     shape = result.shape[avals[0].ndim :]
-    like = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
-    try:
-        wanted = jax.make_jaxpr(functools.partial(draw, law=law, shape=shape))(*like)
-        return shape if str(body_of(wanted.eqns[-1])) == str(body) else None
-    except (KeyError, IndexError, TypeError, ValueError):
-        return None
+    return shape if _is_call_of(functools.partial(draw, law=law, shape=shape), body) else None
+
+
+@functools.lru_cache(maxsize=256)
+def is_interpolation(body: Body) -> bool:
+    """Whether `body` is `jnp.interp` in float64, with no arguments but the first three."""
+    types = [var.aval.dtype for var in jaxpr_of(body).invars]
+    is_plain = len(types) == 3 and types[0] == types[2] == np.float64
+    return is_plain and _is_call_of(jnp.interp, body)

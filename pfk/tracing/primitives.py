@@ -26,11 +26,12 @@ _LINEAR: dict[str, tuple[int, ...] | None] = {
     "triangular_solve": (1,),
 }
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+ORDERINGS = ("lt_to", "le_to")  # the comparisons of a sort, which give NaN a place
 # These never fall in any operand, and are constant between jumps.
 STEPWISE = ("floor", "ceil", "round", "sign", "and", "or")
 # These work entry by entry. `intervals` needs a rule for each, and a test sees to that.
 ELEMENTWISE = frozenset(
-    {*COMPARISONS, *STEPWISE, "not", "is_finite", "select_n", "convert_element_type"}
+    {*COMPARISONS, *ORDERINGS, *STEPWISE, "not", "is_finite", "select_n", "convert_element_type"}
     | {"add", "sub", "neg", "mul", "div", "rem", "abs", "max", "min"}
     | {"pow", "integer_pow", "sqrt", "rsqrt", "cbrt"}
     | {"exp", "expm1", "log", "log1p", "logaddexp", "logistic"}

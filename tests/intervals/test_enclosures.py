@@ -326,7 +326,7 @@ def test_overflow_and_underflow_round_outward(function, x, exact):
     ("function", "name"),
     [
         (lambda x: special.zeta(x, 1.0), "zeta"),
-        (lambda x: jnp.arange(3.0)[x.astype(int)], "dynamic_slice"),
+        (lambda x: jnp.arange(3.0).at[x.astype(int)].set(0).sum(), "scatter"),
         (lambda x: jax.lax.while_loop(lambda v: v < 1, lambda v: v + 1, x), "while"),
     ],
 )
