@@ -61,6 +61,11 @@ def build(
             bar.reset()
             bar.set_description(f"Envelope, round {number + 1}")
             bounded = bound(form, expanded.result(), knots, threads)
+            guarded = placing.around_jumps(form, knots, bounded.rough)
+            if guarded is not None:
+                knots = guarded
+                require(SLOT_BYTES * len(knots.x))
+                bounded = bound(form, expanded.result(), knots, threads)
             if bounded.unproved.any():
                 failures += 1
                 if failures > _MOST_FAILURES:

@@ -6,6 +6,7 @@ import numpy as np
 
 from pfk.envelopes.grid.tables import CHUNK_SLOTS, CHUNK_TIMES, TILE, Grid, Slots, Spread, Times
 
+EVEN = np.concatenate([[-np.inf], np.linspace(-1, 1, TILE - 2), [np.inf]])  # one tile of slots
 _NUDGE = 1e-7  # so that rounding does not put a knot that stays into the cell before it
 
 

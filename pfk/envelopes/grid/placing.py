@@ -13,12 +13,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pfk.envelopes.grid import cost
+from pfk.envelopes.grid import cost, jumps
 from pfk.envelopes.grid.bounding import Bounded, own_slots
 from pfk.envelopes.grid.cells import MOST_LOSS
 from pfk.envelopes.grid.form import Form
 from pfk.envelopes.grid.knots import Knots, spread_out, whole_tiles, widened
 from pfk.envelopes.grid.magnitudes import LARGE, SMALL, WORST_LOSS
+from pfk.envelopes.grid.roaming import AIM, Roaming
 from pfk.envelopes.grid.survey import Survey
 from pfk.envelopes.grid.tables import MOST_SLOTS, TILE
 from pfk.errors import LimitError
@@ -31,6 +32,8 @@ _DEEPEST = 100  # a cap on how far below the top of its marginal a cell counts a
 _BRIDGE = 1e-3  # the weight of an empty cell between two modes, so that the knots span it
 _NEGLIGIBLE = 1e-3  # a cell that loses less than this share of the average is left whole
 _MOST_PARTS = 32  # into which one cell is cut in a round
+_ROOM_FOR_JUMPS = 0.8  # a share of the most slots. The rest is left for later rounds.
+_NARROW = 0.01  # a cell of this share of the usual width has had its jump found
 _AIMS = np.geomspace(0.1, 12, 40)  # the losses of a whole path that are weighed against each other
 
 
@@ -96,8 +99,12 @@ def _wanted(form: Form, found: Survey) -> tuple[np.ndarray, float]:
     return np.maximum(worth * totals**-0.25 * math.sqrt(squares / aim), fewest), aim
 
 
-def first_knots(form: Form, found: Survey, require: Callable[[float], None]) -> tuple[Knots, float]:
+def first_knots(
+    form: Form, found: Survey | Roaming, require: Callable[[float], None]
+) -> tuple[Knots, float]:
     """The knots that a survey asks for, and the loss that they aim at."""
+    if isinstance(found, Roaming):
+        return found.knots(), AIM
     wanted, aim = _wanted(form, found)
     t = first_true(~(wanted.sum(axis=1) > 0))
     if t is not None:
@@ -175,3 +182,20 @@ def around_unproved(knots: Knots, unproved: np.ndarray, reach: np.ndarray) -> Kn
     is_early = knots.running(unproved * 1.0) < 16
     parts = 1 + 7.0 * (unproved & np.roll(unproved, -1) & is_early)
     return refined(knots, parts, parts, unproved[knots.halves], reach)
+
+
+def around_jumps(form: Form, knots: Knots, rough: np.ndarray) -> Knots | None:
+    """With knots around the jumps in the `rough` cells. None if those are few."""
+    widths = knots.widths()
+    usual = knots.each(np.diff(knots.edges)[:, 0] / knots.size)
+    cells = np.flatnonzero(rough & (widths > _NARROW * usual))
+    if len(cells) < jumps.MANY_JUMPS * len(knots.size):
+        return None
+    slots, around = jumps.find_jumps(form, knots, cells)
+    room = (_ROOM_FOR_JUMPS * MOST_SLOTS - knots.size) // jumps.KNOTS_FOR_A_JUMP
+    kept = jumps.most_central(knots, slots, room)
+    if not len(kept):
+        return None
+    more = jumps.with_knots(knots, slots[kept], around[kept])
+    worth = more.widths()
+    return refined(more, np.ones(len(worth)), worth, *np.zeros((2, len(more.size), 2)))

@@ -16,8 +16,10 @@ from jax import Array
 
 from pfk.envelopes.grid import recursion
 from pfk.envelopes.grid.form import Form
+from pfk.envelopes.grid.jumps import MANY_JUMPS
 from pfk.envelopes.grid.knots import Knots, plain_grid
 from pfk.envelopes.grid.magnitudes import HUGE
+from pfk.envelopes.grid.roaming import Roaming
 from pfk.envelopes.grid.survey import Survey, survey
 from pfk.envelopes.grid.tables import MOST_SLOTS, TILE
 from pfk.errors import Unsuited
@@ -94,6 +96,9 @@ def quadrature(form: Form, length: int) -> tuple[Rule, float, float]:
     """A rule, its log Z, and by how much twice as many knots change that."""
     with DeviceThreads() as threads, np.errstate(all="ignore"):
         found = survey(form, length, threads)
+    # The change between two rules would say little about the error of either.
+    if isinstance(found, Roaming) or (found.cells.rough & found.live).sum() >= MANY_JUMPS * length:
+        raise Unsuited("The potential is too rough for quadrature.")
     size = TILE
     rule = _rule(found, TILE)
     value = integrate(form, rule)

@@ -13,8 +13,9 @@ from jax import Array
 from pfk.envelopes.grid import recursion
 from pfk.envelopes.grid.cells import Cells, all_cells
 from pfk.envelopes.grid.form import Form
-from pfk.envelopes.grid.knots import Knots, plain_grid, spread_out, widened
+from pfk.envelopes.grid.knots import EVEN, Knots, plain_grid, spread_out, widened
 from pfk.envelopes.grid.magnitudes import HUGE, LARGE, SMALL
+from pfk.envelopes.grid.roaming import Roaming, roaming
 from pfk.envelopes.grid.tables import TILE
 from pfk.errors import Unsuited
 from pfk.model import impossible, undefined
@@ -25,8 +26,9 @@ from pfk.runtime.workers import DeviceThreads
 
 _ROUNDS = 40
 _NARROWEST = 1e-9  # a window, as a share of its centre, in which the knots are still distinct
-_EVEN = np.concatenate([[-np.inf], np.linspace(-1, 1, TILE - 2), [np.inf]])
-_NOISE = np.random.default_rng(0).normal(size=(64, 32))
+_BLURRED = 0.3  # the log of a factor by which moves are widened, beyond which it shows
+_MOST_RESTLESS = 3  # rounds that are blurred and spill, after which the state may be roaming
+_NOISE_SHAPE = (1024, 128)  # times, after which it repeats, and paths
 
 
 class Survey(NamedTuple):
@@ -39,16 +41,16 @@ class Survey(NamedTuple):
 
 
 @backend.host_jit(static_argnums=2)
-def _prior_windows(form: Form, length: Array, size: int) -> Array:
+def _prior_windows(form: Form, length: Array, size: int, noise: Array) -> Array:
     """(size, 2): the centre and the spread of a few paths from the prior, with normal noise."""
 
     def move(x: Array, t: Array) -> tuple[Array, Array]:
         mean, sd = (jnp.vectorize(program, excluded={0})(t, x) for program in (form.mean, form.sd))
-        moved = mean + sd * jnp.asarray(_NOISE)[t % len(_NOISE)]
+        moved = mean + sd * noise[t % len(noise)]
         return jnp.where(jnp.abs(moved) < LARGE, moved, x), jnp.stack([x.mean(), x.std()])
 
     return backend.scan_some(
-        move, form.first[0] + form.first[1] * _NOISE[-1], jnp.arange(size), length
+        move, form.first[0] + form.first[1] * noise[-1], jnp.arange(size), length
     )[1]
 
 
@@ -114,24 +116,34 @@ def _blurred(
     return log_chance[TILE : TILE + x.size].reshape(x.shape), sd * r
 
 
-def survey(form: Form, length: int, threads: DeviceThreads) -> Survey:
+def survey(form: Form, length: int, threads: DeviceThreads) -> Survey | Roaming:
     """Start from the prior's windows, and zoom in until they stop changing."""
-    centre, spread = np.asarray(_prior_windows(form, length, table_size(length)))[:length].T
+    noise = np.random.default_rng(0).normal(size=_NOISE_SHAPE)
+    noise -= noise.mean(axis=1, keepdims=True)
+    centre, spread = np.asarray(_prior_windows(form, length, table_size(length), noise))[:length].T
     reach = np.maximum(8 * spread, _NARROWEST * np.abs(centre) + SMALL)
-    knots = Knots((centre[:, None] + reach[:, None] * _EVEN).ravel(), np.full(length, TILE))
+    knots = Knots((centre[:, None] + reach[:, None] * EVEN).ravel(), np.full(length, TILE))
     depth = np.log(length) + 13
     before = np.full(length, np.inf)
+    restless = 0
+    unconfined = None
     for number in range(_ROUNDS):
         x = knots.x.reshape(length, TILE)
         cells = all_cells(form, x, np.arange(length), threads)
         log_chance, blur = _blurred(form, knots, cells, threads)
+        if number == 0:
+            unconfined = roaming(centre, spread, cells)
         likely = log_chance > -depth
         likely[:, [1, -2]] |= likely[:, [0, -1]]
         widths = knots.widths().reshape(x.shape)
         live = (likely | np.roll(likely, -1, axis=1)) & (widths > 0)
         span = (widths * live).sum(axis=1)
         spills = np.maximum(log_chance[:, [0, -1]], log_chance[:, [1, -2]]) > 5 - depth
-        blurred = np.nansum(np.exp(log_chance) * np.log(blur), axis=1)[:-1].max(initial=0) > 0.3
+        log_blur = np.nansum(np.exp(log_chance) * np.log(blur), axis=1)[:-1]
+        blurred = log_blur.max(initial=0) > _BLURRED
+        restless += bool(blurred and spills.any())
+        if unconfined is not None and restless >= _MOST_RESTLESS:
+            return unconfined
         coarse = (live.sum(axis=1) < 14) | (blurred and span.sum() < 0.8 * before.sum())
         if not (spills.any() or (coarse & (span < 0.8 * before)).any()) or number == _ROUNDS - 1:
             break
