@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import pfk
-from benchmarks import devices, ensemble, envelopes, fitting, measure, scalar
+from benchmarks import devices, ensemble, envelopes, fitting, measure, polymers, scalar
 from benchmarks.chains import chain_of
 from benchmarks.kinds import kinds
 from benchmarks.measure import VOLATILITY, key, nile, show, timed, volatility
@@ -215,27 +215,6 @@ def floor(clock, options):
     show("The confined walk: side(z) of the best z on a grid", ["P", "Mean", "Error"], rows)
 
 
-STUDY = """
-def job(count={}):
-    with tempfile.TemporaryDirectory() as folder:
-        pfk.study(folder, beta=2, lengths=[4096], environments=count, disorder={!r})
-job(1)
-"""
-
-
-def transfer(clock, options):
-    clock = measure.Clock(options.sweep)
-    rows = []
-    for disorder, count in (("bernoulli", 2048), ("gaussian", 256)):
-        for isa in (None, measure.AVX2):
-            times = np.array(measure.fresh(clock, STUDY.format(count, disorder), isa))
-            rows.append(
-                [disorder, "AVX2" if isa else "all", *times * [1e9, 1] / count / (4096 * 4097 / 2)]
-            )
-    header = ["Disorder", "Instructions", "ns a site", "Sweeps in C++" if options.sweep else "ns"]
-    show("A whole transfer study at P = 4,096, compiled already", header, rows)
-
-
 def compiling(clock, options):
     first = (
         f"y = measure.returns({options.rates!r})\n"
@@ -311,7 +290,7 @@ PARTS = {
     f.__name__: f
     for f in (
         headline,
-        transfer,
+        *polymers.PARTS,
         compiling,
         *devices.PARTS,
         *fitting.PARTS,

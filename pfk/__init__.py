@@ -10,6 +10,7 @@ from pfk.fitting.fit import fit, log_likelihood
 from pfk.fitting.result import Fit
 from pfk.forecasting import Forecast, forecast, posterior_predictive
 from pfk.forests.genealogy import Forest, conditional_forest, free_forest
+from pfk.gibbs import log_z, marginals
 from pfk.model import FeynmanKac
 from pfk.plan import Plan, Status, stack_plans
 from pfk.pure import cftp, metropolis_step
@@ -44,6 +45,8 @@ __all__ = [
     "keep_compilations",
     "load",
     "log_likelihood",
+    "log_z",
+    "marginals",
     "metropolis_step",
     "models",
     "plots",

@@ -159,9 +159,7 @@ def polymer_sweep() -> None:
     """A study's sweep gives the log Z of the transfer matrix."""
     settings = checked(Settings(beta=2.0, disorder="gaussian"))
     labels = disorder.environment_labels(0, 200, np.arange(1))
-    energies = np.asarray(
-        disorder.whole_environments(disorder.Disorder.of(settings), 200, 1, labels)
-    )
+    energies = disorder.whole_environments(settings, 200, labels)
     expected = sample(jax.random.key(0), lattice_model(-2 * energies[0]), 1, progress=False).log_z
     _require(
         abs(drawing.draw(settings, 200, labels).free_energy - expected) < _ROUNDING,

@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pfk.direct.kalman_filter import KALMAN
@@ -10,7 +13,7 @@ from pfk.direct.transfer import TRANSFER
 from pfk.envelopes.grid.method import GRID
 from pfk.envelopes.layered.method import LAYERED
 from pfk.errors import BoundError, InputError, LimitError, PfkError, TooLarge, Unsuited
-from pfk.forests.method import FORESTS, could_beat
+from pfk.forests.method import FORESTS, could_beat, traced_plan
 from pfk.method import Estimate, Method, Read
 from pfk.model import FeynmanKac, FiniteModel, Model
 from pfk.plan import Plan
@@ -30,6 +33,11 @@ def read_model(model: Model, memory_limit: float) -> Read:
     """A model as the methods get it. Needs float64."""
     if not isinstance(model, FeynmanKac | FiniteModel):
         raise InputError(f"model must be a pfk.FeynmanKac or come from pfk.models; got {model!r}.")
+    if isinstance(model, FiniteModel) and model.xp is not np:
+        raise InputError(
+            "This model is traced. Inside jit or vmap, use pfk.prepare with pfk.cftp, pfk.log_z "
+            "or pfk.marginals."
+        )
     return model if isinstance(model, FiniteModel) else read(model, memory_limit)
 
 
@@ -86,6 +94,19 @@ def make_plan(key: Array, model: Read, name: str | None, options: Options) -> Pl
     if plan is None:
         raise _refusal(lacks) from None
     return plan
+
+
+def make_traced_plan(key: Array, model: Model, name: str | None, options: Options) -> Plan:
+    """Inside a trace: by the forests if they are named or given room, and else directly."""
+    if not isinstance(model, FiniteModel) or name == "envelope":
+        raise InputError(
+            "Inside jit or vmap, prepare serves finite states, by method='direct' or 'forests'. "
+            "Prepare any other model outside, and pass its plan in."
+        )
+    constant = model.in_jax(lambda table: jax.lax.stop_gradient(jnp.asarray(table)))
+    if name == "forests" or (name is None and "capacity" in options.own):
+        return traced_plan(constant, options)
+    return TRANSFER.plan(key, constant, options)
 
 
 def likelihood(key: Array, model: Read, count: int) -> tuple[Method[Any], Estimate] | None:

@@ -132,7 +132,7 @@ def _moves(key: Array, model: Model, last: np.ndarray, times: np.ndarray) -> np.
 
         def move(generator: np.random.Generator, t: int, x: np.ndarray) -> np.ndarray:
             level = generator.random((len(x), 1)) * cumulative[x, -1:]
-            return model.successors[x, (cumulative[x] <= level).sum(axis=1)]
+            return np.asarray(model.successors)[x, (cumulative[x] <= level).sum(axis=1)]
 
     generator = _generator(key, 0)
     states = [last]

@@ -6,18 +6,21 @@ prod_t G_t(x_t) Chain(dx). Its normalising constant is Z. A model knows nothing 
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from types import ModuleType
+from typing import Any, Protocol
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from pfk.errors import BoundError, InputError
-from pfk.runtime import memory
-from pfk.runtime.arrays import Times
+from pfk.runtime import generic, memory
+from pfk.runtime.arrays import Number, Table, Times, first_true
 from pfk.runtime.checks import as_count
 from pfk.series.timeline import warn_if_disordered
 
+TIE = 2.0**-44  # sums of energies that differ by less than this share are taken to be equal
 _HARMLESS = 1e4  # a log potential below this size is too small to cost any digits that matter
 
 
@@ -92,13 +95,17 @@ class FeynmanKac:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FiniteModel:
-    """A model with S states, each of which has at most K successors."""
+    """A model with S states, each of which has at most K successors.
 
-    initial: np.ndarray  # (S,) probabilities
-    successors: np.ndarray  # (S, K) state numbers
-    probabilities: np.ndarray  # (S, K) of moving to each successor; or (P, S, K), into each time
-    log_potentials: np.ndarray  # (P, S)
-    values: np.ndarray  # (P, S) or (P, S, d) integers: what a path shows for each state
+    Its tables are all NumPy's; or, if it was built from traced values, all JAX's. A traced model
+    cannot raise, so a fault makes its log potentials NaN.
+    """
+
+    initial: Table  # (S,) probabilities
+    successors: Table  # (S, K) state numbers
+    probabilities: Table  # (S, K) of moving to each successor; or (P, S, K), into each time
+    log_potentials: Table  # (P, S)
+    values: Table  # (P, S) or (P, S, d) integers: what a path shows for each state
     times: Times = None
     # Whether each move adds one of the successors of state 0, and all are equally likely.
     lattice: bool = False
@@ -109,13 +116,24 @@ class FiniteModel:
         """P, the number of times."""
         return self.log_potentials.shape[0]
 
-    def moves(self, t: int) -> np.ndarray:
+    @property
+    def xp(self) -> ModuleType:
+        """The array functions for its tables."""
+        return generic.namespace(self.log_potentials)
+
+    def in_jax(self, convert: Callable[[Table], Array] = jnp.asarray) -> "FiniteModel":
+        """The same model, with each table converted into one of JAX's."""
+        tables = {name: value for name, value in vars(self).items() if name != "times"}
+        arrays: dict[str, Any] = {
+            name: convert(own) for name, own in tables.items() if isinstance(own, Table)
+        }
+        return replace(self, **arrays)
+
+    def moves(self, t: Number | int) -> Table:
         """(S, K): the probabilities of the move into time t, or into the last time."""
-        return (
-            self.probabilities[min(t, self.length - 1)]
-            if self.probabilities.ndim == 3
-            else self.probabilities
-        )
+        if self.probabilities.ndim == 2:
+            return self.probabilities
+        return self.probabilities[self.xp.minimum(t, self.length - 1)]
 
     def require(self, tables: int, what: str, limit: float) -> None:
         """Refuse some work, named by `what`, unless so many tables (P, S) are within the limit."""
@@ -123,35 +141,54 @@ class FiniteModel:
         whole = f"{what}, for {self.length:,} times and {len(self.initial):,} states,"
         memory.require(size, whole, "Use fewer times or fewer states.", limit)
 
-    def levelled(self) -> tuple["FiniteModel", float]:
+    def levelled(self) -> tuple["FiniteModel", Number]:
         """The same law with each time's largest log potential taken out, and the sum of those.
 
         A huge log potential would otherwise round away the logs of the moves.
         """
-        finite = np.isfinite(self.log_potentials)
-        least = self.log_potentials.min(where=finite, initial=0)
-        if max(-least, self.log_potentials.max(initial=0)) < _HARMLESS:
-            return self, 0.0
-        visited = np.where(self.visited(), self.log_potentials, -np.inf)
+        xp = self.xp
+        if xp is np:
+            least = self.log_potentials.min(where=np.isfinite(self.log_potentials), initial=0)
+            if max(-least, self.log_potentials.max(initial=0)) < _HARMLESS:
+                return self, np.float64(0)
+        visited = xp.where(self.visited(), self.log_potentials, -np.inf)
         tops = visited.max(axis=1, keepdims=True)
-        return replace(self, log_potentials=visited - tops), float(tops.sum())
+        return replace(self, log_potentials=visited - tops), tops.sum()
 
-    def visited(self) -> np.ndarray:
+    def visited(self) -> Table:
         """(P, S): whether some whole path of positive weight passes through."""
-        alive = self.log_potentials > -np.inf
-        reached = self.initial > 0
-        for t in range(self.length):
-            alive[t] &= reached
-            if not alive[t].any():
-                raise impossible(t)
-            reached = np.zeros_like(reached)
-            reached[self.successors[(self.moves(t + 1) > 0) & alive[t, :, None]]] = True
-        for t in range(self.length - 2, -1, -1):
-            alive[t] &= (alive[t + 1][self.successors] & (self.moves(t + 1) > 0)).any(axis=1)
-        return alive
+        xp = self.xp
+        times = xp.arange(self.length)
+
+        def forward(reached: Table, t: Number, allowed: Table) -> tuple[Table, tuple[Table]]:
+            alive = allowed & reached
+            taken = (self.moves(t + 1) > 0) & alive[:, None]
+            return generic.sum_into(self.successors, taken, len(alive)) > 0, (alive,)
+
+        def backward(ahead: Table, t: Number, alive: Table) -> tuple[Table, tuple[Table]]:
+            goes_on = (ahead[self.successors] & (self.moves(t + 1) > 0)).any(axis=1)
+            alive = alive & (goes_on | (t == self.length - 1))
+            return alive, (alive,)
+
+        allowed = self.log_potentials > -np.inf
+        [alive] = generic.scan(xp, forward, self.initial > 0, times, allowed)[1]
+        dead_end = first_true(~alive.any(axis=1)) if xp is np else None
+        if dead_end is not None:
+            raise impossible(dead_end)
+        return generic.scan(xp, backward, alive[-1], times, alive, reverse=True)[1][0]
 
     def __repr__(self) -> str:
         return f"FiniteModel(length={self.length}, states={len(self.initial)})"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Polymer(FiniteModel):
+    """A walk on a lattice, whose states are the counts of `pfk.models.lattice`."""
+
+    environment: Table  # (P, 2P-1, ...)
+    beta: Number  # in the ground state, its sign
+    ground: bool
+    end: tuple[int, ...] | None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,8 +15,9 @@ from pfk.draws import Draws
 from pfk.errors import InputError
 from pfk.randomness.streams import Label
 from pfk.runtime import memory
-from pfk.runtime.arrays import Number, Times
+from pfk.runtime.arrays import Number, Table, Times
 from pfk.runtime.checks import as_count
+from pfk.runtime.generic import namespace
 from pfk.runtime.options import Options
 
 
@@ -28,6 +30,8 @@ class Status(enum.IntEnum):
     NAN = 3
     WRONG_BOUND = 4
     INVALID_PATH = 5
+    NO_PATH = 6
+    IMPRECISE = 7
 
     @property
     def message(self) -> str:
@@ -39,6 +43,9 @@ class Status(enum.IntEnum):
             "A state or a potential was NaN. Run pfk.sample on the model to learn the time.",
             "A bound was seen to be wrong. Correct the bounds given to pfk.with_bounds.",
             "The model gives the starting path probability 0. Start from a draw.",
+            "No path has a positive weight. Run pfk.sample on the model to learn the time.",
+            "The log weights are too large for float64 to compare. Use -inf for what is "
+            "impossible, and a concrete beta=inf for ground states.",
         )[self]
 
 
@@ -48,6 +55,12 @@ class CouplingInfo(NamedTuple):
     ok: Array  # () whether the path is a draw
     status: Array  # () a Status
     coupling_steps: Array  # () how far back the search went, or how many paths were proposed
+
+
+def unless_failed(path: Table, ok: Array) -> Array:
+    """The path where it is a draw, and else values that no path can hold."""
+    missing = jnp.nan if jnp.issubdtype(path.dtype, jnp.floating) else np.iinfo(np.int64).min
+    return jnp.where(ok, path, missing)
 
 
 class About(NamedTuple):
@@ -129,6 +142,12 @@ class Plan(_WithoutForests):
     def effort(self, draws: int) -> float:
         """The expected work for the set-up and so many draws, in steps of plain scalar code."""
         raise NotImplementedError
+
+    def fault(self) -> Number:
+        """The `Status` of the set-up. One that is traced cannot raise, and says so by log Z."""
+        xp = namespace(self.log_unit)
+        known = xp.where(self.log_unit == -np.inf, int(Status.NO_PATH), int(Status.OK))
+        return xp.where(self.log_unit < np.inf, known, int(Status.NAN))
 
     def draw(self, label: Label, max_steps: Array) -> tuple[Array, CouplingInfo]:
         """Pure: the path of one label (1,)."""

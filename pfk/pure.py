@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from pfk.errors import InputError
 from pfk.forests import coupling
 from pfk.forests.plan import ForestPlan
-from pfk.plan import CouplingInfo, Plan
+from pfk.plan import CouplingInfo, Plan, Status, unless_failed
 from pfk.randomness import streams
 from pfk.runtime import checks
 from pfk.runtime.kernels import kept_jit
@@ -22,9 +22,8 @@ def _on_device(plan: Plan) -> Plan:
         raise InputError(f"Expected a plan from pfk.prepare(key, model); got {type(plan)}.")
     if not jax.enable_x64.value or plan.log_unit.dtype != np.float64:
         raise InputError(
-            "Exact draws need float64. Turn it on before the plan is stacked or traced: call "
-            'jax.config.update("jax_enable_x64", True), or work inside `with '
-            "jax.enable_x64(True):`. pfk.sample does that by itself."
+            "Exact draws need float64. Turn it on before the plan is stacked or traced: "
+            f"{checks.X64_REMEDY} pfk.sample does that by itself."
         )
     if plan.log_unit.ndim:
         raise InputError("This plan is stacked. Map over it with jax.vmap.")
@@ -34,7 +33,11 @@ def _on_device(plan: Plan) -> Plan:
 @kept_jit
 def _draw(key: Array, plan: Plan, max_steps: Array) -> tuple[Array, CouplingInfo]:
     """The plan's draw for the label of this key."""
-    return plan.draw(streams.from_key(key), max_steps)
+    fault = plan.fault()
+    path, info = plan.draw(streams.from_key(key), jnp.where(fault == Status.OK, max_steps, 0))
+    status = jnp.where(fault == Status.OK, info.status, fault).astype(info.status.dtype)
+    ok = status == Status.OK
+    return unless_failed(path, ok), CouplingInfo(ok, status, info.coupling_steps)
 
 
 def cftp(key: Array, plan: Plan, *, max_steps: int = 100_000) -> tuple[Array, CouplingInfo]:

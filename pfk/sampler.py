@@ -14,9 +14,9 @@ from pfk.draws import Draws
 from pfk.errors import InputError, LimitError, PfkError
 from pfk.forests.options import BOUNDS, OF_THE_LAW, ForestOptions, checked_own
 from pfk.model import FeynmanKac, FiniteModel, Model
-from pfk.plan import About, Plan, require_paths
+from pfk.plan import About, Plan, Status, require_paths
 from pfk.randomness import streams
-from pfk.runtime import checks, interrupts
+from pfk.runtime import checks, generic, interrupts
 from pfk.runtime.options import MEMORY_LIMIT, WORK_LIMIT, Options, checked
 from pfk.runtime.progress import progress_bar
 from pfk.runtime.workers import beside
@@ -56,11 +56,14 @@ def _checked_plan(plan: Plan, method: str, options: Options) -> Plan:
         raise InputError(f"This plan has already fixed the method, as {plan.method!r}.")
     if np.ndim(plan.log_unit):
         raise InputError("This plan is stacked. Use jax.vmap(pfk.cftp), or sample each in turn.")
-    return jax.device_get(plan).described(plan.about)
+    plan = jax.device_get(plan).described(plan.about)
+    if plan.fault() != Status.OK:
+        raise InputError(f"This plan's model has no law. {Status(int(plan.fault())).message}")
+    return plan
 
 
-def _new_plan(key: Array, model: Model, method: str | None, options: Options) -> Plan:
-    """Read the model, and let the dispatcher make its plan."""
+def _method(model: Model, method: str | None, options: Options) -> str | None:
+    """The method that the options ask for, if they suit each other and the model."""
     if isinstance(model, list | tuple | dict) or hasattr(model, "columns"):
         raise InputError("model must be one model. For several, or a frame, use pfk.sample_many.")
     if isinstance(model, FiniteModel) and "cell_width" in options.own:
@@ -69,6 +72,12 @@ def _new_plan(key: Array, model: Model, method: str | None, options: Options) ->
         if method not in (None, "auto", "forests"):
             raise InputError(f"{name} is for the forests. Leave it out, or use method='forests'.")
         method = "forests"
+    return method
+
+
+def _new_plan(key: Array, model: Model, method: str | None, options: Options) -> Plan:
+    """Read the model, and let the dispatcher make its plan."""
+    method = _method(model, method, options)
     with beside(streams.host_labels, key):  # every method needs the labels' code
         found = dispatch.read_model(model, options.memory_limit)
     with beside(signature, found) as signed:
@@ -92,6 +101,10 @@ def prepare(
     progress: bool | None = None,
 ) -> Plan:
     """Do all that comes before drawing.
+
+    On finite states this works inside `jit`, `vmap` and `scan` too, with float64 on. The method is
+    then "direct", or the forests if both `num_roots` and `capacity` are given. What would raise
+    outside shows in the status of `cftp`.
 
     Args:
         key: a JAX key of either kind, for the forests' pilot run.
@@ -130,7 +143,12 @@ def prepare(
     options = checked(progress=progress, memory_limit=memory_limit, work_limit=work_limit, own=own)
     if method is not None:
         checks.as_choice("method", method, dispatch.NAMES)
-    with checks.float64(), interrupts.never_lost(), advised(model):
+    if generic.is_traced(key) or (isinstance(model, FiniteModel) and model.xp is not np):
+        checks.require_x64()
+        with checks.float64():
+            method = _method(model, method, options)
+            return dispatch.make_traced_plan(checks.as_key(key), model, method, options)
+    with checks.float64(), jax.core.eval_context(), interrupts.never_lost(), advised(model):
         return _new_plan(checks.as_key(key), model, method, options)
 
 
@@ -184,6 +202,10 @@ def sample(
         >>> sample(jax.random.key(0), model, 5).paths.shape
         (5, 3)
     """
+    if generic.is_traced(key):
+        raise InputError(
+            "sample cannot be traced. Inside jit or vmap, use pfk.prepare and pfk.cftp."
+        )
     key = checks.as_key(key)
     count = checks.as_count("num_samples", num_samples)
     own = checked_own(

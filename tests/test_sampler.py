@@ -114,7 +114,7 @@ def test_the_columns_of_a_frame():
 # Each may import from the lines above its own, and from no other name on its own line.
 LAYERS = """version errors
 runtime
-randomness tracy_widom series
+randomness limit_laws series
 model
 models tracing
 intervals gaussian
@@ -123,7 +123,7 @@ plan
 method
 forests envelopes direct
 dispatch
-sampler pure plots
+sampler pure gibbs plots
 fitting studies
 forecasting checking
 cli

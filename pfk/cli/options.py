@@ -113,13 +113,14 @@ def stop(status: int, message: str) -> NoReturn:
 
 
 def check_outputs(options: dict[str, Any], source: str | None = None) -> None:
-    """Fail before the work if `--out` or `--plot` cannot be written."""
-    outputs = [options[name] for name in ("out", "plot") if options[name] is not None]
-    if options["plot"] is not None:
-        picture_format(options["plot"])
+    """Fail before the work if `--out` or a picture cannot be written."""
+    pictures = [options[name] for name in ("plot", "marginals") if options.get(name) is not None]
+    for path in pictures:
+        picture_format(path)
+    outputs = pictures if options["out"] is None else [options["out"], *pictures]
     paths = [os.path.realpath(path) for path in outputs + ([source] if source else [])]
     if len(set(paths)) < len(paths):
-        raise InputError("The input, --out and --plot must be different files. Rename one.")
+        raise InputError("The input, --out and each picture must be different files. Rename one.")
     for path in outputs:
         check_writable(path)
 

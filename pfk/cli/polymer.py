@@ -1,5 +1,6 @@
 """`pfk polymer`."""
 
+import dataclasses
 import os
 from typing import Any
 
@@ -7,16 +8,16 @@ import click
 import jax
 import numpy as np
 
-from pfk import models, plots
+from pfk import gibbs, models, plots
 from pfk.cli import options as shared
 from pfk.errors import InputError
-from pfk.models.polymer import require_sites, site_index
+from pfk.models.polymer import require_sites
 from pfk.plots.axes import detached_axes, save_figure
 from pfk.runtime import checks, memory
 from pfk.series import delimiters
 from pfk.series.matrix import read_environment
 from pfk.series.sources import NPY, read_grid
-from pfk.studies.disorder import Disorder, environment_labels, whole_environments
+from pfk.studies.environments import energies
 from pfk.studies.settings import Settings, checked
 
 _MADE_BY = ("length", "disorder", "p", "shape", "dimension")
@@ -59,16 +60,10 @@ def _made(key: jax.Array, options: dict[str, Any]) -> np.ndarray:
     settings = checked(Settings(beta=1.0, disorder=law, p=p, shape=shape, dimension=dimension))
     require_sites(length, dimension, options["memory_limit"])
     if settings.p is not None and dimension == 1:
-        return models.bernoulli_environment(key, length, settings.p)
+        return np.asarray(models.bernoulli_environment(key, length, settings.p))
     if 200 * length ** (dimension + 1) * dimension > options["memory_limit"]:
         raise InputError("That environment exceeds --memory-limit. Raise it, or lower --length.")
-    labels = environment_labels(options["seed"], length, np.arange(1))
-    with checks.float64():
-        energies = np.asarray(whole_environments(Disorder.of(settings), length, dimension, labels))
-    field = np.zeros((length, *[2 * length - 1] * dimension))
-    reached, index = site_index(length, dimension)
-    field[index] = energies[0][reached]
-    return field
+    return energies(dataclasses.replace(settings, seed=options["seed"]), length, 0)
 
 
 @click.command()
@@ -80,6 +75,7 @@ def _made(key: jax.Array, options: dict[str, Any]) -> np.ndarray:
 @click.option(
     "--environment", metavar="FILE", help="Your own energies (P, 2P-1): a table, or .npy."
 )
+@click.option("--marginals", metavar="FILE", help="Save a heat map of the exact marginals.")
 @shared.file_format
 @shared.sampling
 def polymer(beta: float, environment: str | None, **options: Any) -> None:
@@ -88,8 +84,8 @@ def polymer(beta: float, environment: str | None, **options: Any) -> None:
     environment_key, key = jax.random.split(jax.random.key(options["seed"]))
     field = _made(environment_key, options) if environment is None else _read(environment, options)
     model = models.directed_polymer(field, beta)
-    if options["plot"] is not None and field.ndim > 2:
-        raise InputError("--plot is for one transverse dimension. Save the paths with --out.")
+    if (options["plot"] or options["marginals"]) and field.ndim > 2:
+        raise InputError("Pictures are for one transverse dimension. Save the paths with --out.")
     if options["disorder"] == "bernoulli" and environment is None and options["p"] is None:
         click.get_current_context().params["p"] = 0.5  # so that the saved options name it
     draws = shared.draw(key, model, options)
@@ -100,3 +96,5 @@ def polymer(beta: float, environment: str | None, **options: Any) -> None:
         ax = plots.polymer(draws, field, detached_axes())
         ax.set_title(f"{len(draws.paths)} exact polymer paths, beta = {beta:g}")
         save_figure(ax, options["plot"])
+    if options["marginals"] is not None:
+        save_figure(plots.marginals(gibbs.marginals(model), detached_axes()), options["marginals"])

@@ -26,6 +26,37 @@ def _listed(kind: type, example: str) -> Any:
     return parse
 
 
+def _end(context: click.Context, option: click.Parameter, text: str) -> Any:
+    """A kind of end, or a site."""
+    return (
+        text
+        if text in settings.ENDS
+        else _listed(int, "4,0; or free, or pinned")(context, option, text)
+    )
+
+
+def _twins(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> Any:
+    """The changes of each twin, by its name."""
+    found = {}
+    for name, _, changes in (text.partition(":") for text in texts):
+        pairs = (change.partition("=") for change in changes.split(","))
+        try:
+            found[name] = {change.strip(): float(value) for change, _, value in pairs}
+        except ValueError:
+            raise click.BadParameter("give a name and its changes, as in warm:beta=1.5.") from None
+    if len(found) < len(texts):
+        raise click.BadParameter("two twins have one name. Join its changes by commas.")
+    return found
+
+
+_figures = click.option(
+    "--figures",
+    type=click.Choice(results.FIGURES),
+    default="png",
+    help="Save the figures in this format, beside the PNG files.",
+)
+
+
 def _observables(names: tuple[str, ...]) -> dict[str, Any]:
     """The user's functions, by their own names."""
     found = {name.replace(":", ".").rpartition(".")[2]: shared.imported(name) for name in names}
@@ -74,7 +105,30 @@ def _client(address: str | None) -> Iterator[Any]:
 )
 @shared.disorder
 @click.option("--theta", type=float, help="For log-gamma: use the stationary boundary.")
-@click.option("--end", type=click.Choice(settings.ENDS), default="free")
+@click.option(
+    "--site-disorder", metavar="MODULE:FUNCTION", help="Energies by a function of (u, t, x)."
+)
+@click.option(
+    "--end", default="free", callback=_end, help="free, pinned, or a site such as 10 or 4,0."
+)
+@click.option(
+    "--velocity", type=float, default=0.0, help="Move the end by this share of the steps."
+)
+@click.option("--wall", is_flag=True, help="Keep the first coordinate at 0 or above.")
+@click.option("--pinning", type=float, default=0.0, help="A reward at x = 0.")
+@click.option(
+    "--marginals", is_flag=True, help="Add the exact overlap, energy, entropy and middle."
+)
+@click.option(
+    "--twin",
+    "twins",
+    multiple=True,
+    callback=_twins,
+    metavar="NAME:CHANGE=VALUE",
+    help="A second polymer in each environment, such as half:fraction=0.5. The changes are "
+    "fraction, beta and perturbation, between commas.",
+)
+@_figures
 @click.option(
     "--method",
     type=click.Choice(settings.METHODS),
@@ -100,6 +154,8 @@ def study(out: str, observable: tuple[str, ...], scheduler: str | None, **option
     """Estimate polymer exponents. Run it again to resume or extend the study."""
     options |= {"observables": _observables(observable)}
     options["disorder"] = shared.named_disorder(options["disorder"])
+    if options["site_disorder"] is not None:
+        options["site_disorder"] = shared.imported(options["site_disorder"])
     try:
         with _client(scheduler) as client:
             click.echo(repr(runner.study(out, executor=client, **options)))
@@ -109,12 +165,13 @@ def study(out: str, observable: tuple[str, ...], scheduler: str | None, **option
 
 @click.command()
 @click.argument("folder", metavar="DIR")
-def report(folder: str) -> None:
+@_figures
+def report(folder: str, figures: str) -> None:
     """Summarise a finished or partial study, and refresh its summary and figures."""
     found = results.report(folder)
     click.echo(repr(found))
     try:
         with store.locked(found.folder):
-            found.save()
+            found.save(figures=figures)
     except (PfkError, OSError) as error:
         click.echo(f"The summary and figures were not refreshed: {error}", err=True)

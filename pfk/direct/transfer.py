@@ -14,11 +14,14 @@ from pfk.direct.markov import NEEDS, MarkovPlan
 from pfk.errors import LimitError, Unsuited
 from pfk.method import Estimate, Method, Read
 from pfk.model import FiniteModel
+from pfk.plan import Status
 from pfk.randomness.streams import Label, uniform
+from pfk.runtime import generic
 from pfk.runtime.arrays import Number, Table
 from pfk.runtime.options import Options
 
 _MOST_ROUNDING = 1e-5  # in a log weight, below which a draw counts as exact
+LARGEST_LOG = 2.0**36  # the least number that is rounded by more
 _NEGLIGIBLE = 40.0  # a choice this far below the best, in logs, is never made
 
 
@@ -29,11 +32,17 @@ class TransferPlan(MarkovPlan):
 
     algorithm: ClassVar[str] = "transfer matrix"
     log_unit: Number
-    log_z_se: Number
+    log_z_se: Number  # infinite if a traced set-up found that it had lost its digits
     # The log weight of all futures (P, S), the values (P, S, ...), and the moves' if they vary.
     by_time: tuple[Table, ...]
     # The first state's distribution function (S,), the successors and the moves' logs (S, K).
     fixed: tuple[Table, ...]
+
+    def fault(self) -> Number:
+        """As `Plan.fault`."""
+        shown = super().fault()
+        is_lost = (shown == Status.OK) & (self.log_z_se == np.inf)
+        return generic.namespace(shown).where(is_lost, int(Status.IMPRECISE), shown)
 
     def path_like(self) -> jax.ShapeDtypeStruct:
         """Paths are the model's integer values."""
@@ -60,15 +69,22 @@ class TransferPlan(MarkovPlan):
         return state, values[state].astype(jnp.int64)
 
 
-def _log_sum(terms: np.ndarray) -> np.ndarray:
+def _log_sum(terms: Table) -> Table:
     """logsumexp over the last axis, which is -inf for a row of nothing else."""
-    top = np.nan_to_num(terms.max(axis=-1), neginf=0)
-    return top + np.log(np.exp(terms - top[..., None]).sum(axis=-1))
+    xp = generic.namespace(terms)
+    top = xp.nan_to_num(terms.max(axis=-1), neginf=0)
+    return top + xp.log(xp.exp(terms - top[..., None]).sum(axis=-1))
 
 
-def _check_digits(model: FiniteModel, future: np.ndarray) -> None:
+def keeps_digits(log_z: Table, log_potentials: Table) -> Array:
+    """Whether no partial sum along a likely path is too large to be weighed exactly."""
+    gains = log_potentials.reshape(len(log_potentials), -1).max(axis=1, initial=0).sum()
+    return jnp.abs(log_z) + gains < LARGEST_LOG
+
+
+def _check_digits(model: FiniteModel, future: Table) -> None:
     """Refuse a close choice, on the likeliest path, between log weights that have lost digits."""
-    options = np.arange(len(model.initial))
+    options: Table = np.arange(len(model.initial))
     log_weights = np.log(model.initial)
     for t in range(model.length):
         ahead = log_weights + future[t, options]
@@ -93,29 +109,45 @@ def _form(model: Read) -> FiniteModel:
     return model
 
 
+def _futures(model: FiniteModel) -> Table:
+    """(P, S): the log weight of all paths on from each state, with its own potential."""
+    xp = model.xp
+    steady = xp.log(model.moves(0))
+
+    def step(ahead: Table, t: Number, log_potential: Table) -> tuple[Table, tuple[Table]]:
+        future = log_potential + ahead
+        moves = xp.log(model.moves(t)) if model.probabilities.ndim == 3 else steady
+        return _log_sum(moves + future[model.successors]), (future,)
+
+    nothing = xp.zeros(len(model.initial))
+    times = xp.arange(model.length)
+    return generic.scan(xp, step, nothing, times, model.log_potentials, reverse=True)[1][0]
+
+
 def _plan(key: Array, model: FiniteModel, options: Options) -> TransferPlan:
     """Sum over the futures, from the last time back."""
     model.require(1, "The transfer matrix", options.memory_limit)
-    model, level = model.levelled()
-    future = model.log_potentials.copy()
+    xp = model.xp
+    model, level = model.levelled() if xp is np else (model, np.float64(0))
     with np.errstate(divide="ignore"):
-        log_moves = np.log(model.probabilities)
-        varying = log_moves.ndim == 3
-        for t in range(model.length - 1, 0, -1):
-            moves = log_moves[t] if varying else log_moves
-            future[t - 1] += _log_sum(moves + future[t][model.successors])
-        first = np.log(model.initial) + future[0]
+        log_moves = xp.log(model.probabilities)
+        future = _futures(model)
+        first = xp.log(model.initial) + future[0]
         log_z = _log_sum(first)
-        if log_z == -np.inf:
+        if xp is np and log_z == -np.inf:
             model.visited()  # raises, naming the time
-        if np.spacing(abs(log_z)) > _MOST_ROUNDING:
+        if xp is np and np.spacing(np.abs(log_z)) > _MOST_ROUNDING:
             _check_digits(model, future)
-    cumulative = np.exp(first - log_z).cumsum()
+    cumulative = xp.exp(first - log_z).cumsum()
+    varying = log_moves.ndim == 3
     by_time = (future, model.values, log_moves) if varying else (future, model.values)
     fixed = cumulative / cumulative[-1], model.successors, log_moves[-1] if varying else log_moves
-    rounding = np.spacing(abs(level + log_z))
-    error = rounding * math.sqrt(model.length) if rounding > _MOST_ROUNDING else 0.0
-    return TransferPlan(np.float64(level + log_z), np.float64(error), by_time, fixed)
+    if xp is np:
+        rounding = np.spacing(np.abs(level + log_z))
+        error: Number = rounding * math.sqrt(model.length) * (rounding > _MOST_ROUNDING)
+    else:
+        error = jnp.where(keeps_digits(log_z, model.log_potentials), 0.0, np.inf)
+    return TransferPlan(level + log_z, error, by_time, fixed)
 
 
 def _likelihood(key: Array, model: FiniteModel, count: int) -> Estimate:

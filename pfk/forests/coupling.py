@@ -21,7 +21,7 @@ from pfk.forests.history import History
 from pfk.forests.rounds import in_rounds
 from pfk.forests.steps import Steps, step_label
 from pfk.forests.system import Tuned
-from pfk.plan import CouplingInfo, Status
+from pfk.plan import CouplingInfo, Status, unless_failed
 from pfk.randomness import streams
 from pfk.randomness.streams import Label
 from pfk.runtime import backend
@@ -61,9 +61,7 @@ def read_path(plan: Tuned, path: ArrayLike) -> tuple[Array, Array]:
 
 def _shown(plan: Tuned, states: Array, ok: Array) -> Array:
     """The user's path; where it is unfinished, values that no path can hold."""
-    path = plan.system.dynamics.show(states)
-    missing = jnp.nan if jnp.issubdtype(path.dtype, jnp.floating) else np.iinfo(np.int64).min
-    return jnp.where(ok, path, missing)
+    return unless_failed(plan.system.dynamics.show(states), ok)
 
 
 class _Pool:

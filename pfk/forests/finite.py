@@ -17,7 +17,8 @@ from jax.tree_util import register_dataclass
 from pfk.forests import offspring, scales
 from pfk.model import FiniteModel
 from pfk.randomness.streams import Label, uniform
-from pfk.runtime.arrays import Table, rows, take
+from pfk.runtime import generic
+from pfk.runtime.arrays import Number, Table, rows, take
 from pfk.runtime.padding import shared_size, stretched
 
 # Scales need not be exact, so a state this far below the likeliest is held here, not lost.
@@ -27,11 +28,12 @@ _LOG_FLOOR = -600.0
 _LOG_MEANS = (-690, 200)
 
 
-def _thresholds(probabilities: np.ndarray) -> np.ndarray:
+def _thresholds(probabilities: Table) -> Table:
     """Cumulative sums, raised above 1 from the last possible outcome on."""
-    remaining = np.cumsum(probabilities[..., ::-1] > 0, axis=-1)[..., ::-1]
-    last = np.concatenate([remaining[..., 1:] == 0, np.ones_like(remaining[..., :1], bool)], -1)
-    return np.where(last, 2.0, np.cumsum(probabilities, axis=-1))
+    xp = generic.namespace(probabilities)
+    is_possible = probabilities > 0
+    later = xp.cumsum(is_possible[..., ::-1], axis=-1)[..., ::-1] - is_possible
+    return xp.where(later == 0, 2.0, xp.cumsum(probabilities, axis=-1))
 
 
 def _invert(thresholds: Table, start: Table | int, width: int, u: Table) -> Table:
@@ -129,57 +131,60 @@ class FiniteDynamics:
 class Scaled(NamedTuple):
     """A finite model with its scales."""
 
-    means: np.ndarray  # (P, S)
-    log_scale: np.ndarray  # (P,) log c_t
-    boosts: np.ndarray  # (P,) the log of the population's mean growth
-    filtered: np.ndarray  # (P, S) the share of the children whose parent is in each state
+    means: Table  # (P, S)
+    log_scale: Table  # (P,) log c_t
+    boosts: Table  # (P,) the log of the population's mean growth
+    filtered: Table  # (P, S) the share of the children whose parent is in each state
 
 
 def scale(model: FiniteModel, whole_peaks: bool) -> Scaled:
     """Choose c_t from the predictive mean of G_t. On finite states that needs no particles."""
+    xp = model.xp
     alive = model.visited()
-    log_potentials = np.where(alive, model.log_potentials, -np.inf)
-    log_scale = np.empty(model.length)
-    filtered = np.empty(alive.shape)
-    shares = model.initial
-    for t in range(model.length):
-        log_weights = np.log(np.maximum(shares, np.exp(_LOG_FLOOR))) + log_potentials[t]
-        weights = np.exp(log_weights - log_weights.max())
-        log_scale[t] = -log_weights.max() - np.log(weights.sum())
-        filtered[t] = weights / weights.sum()
-        flow = filtered[t, :, None] * model.moves(t + 1)
-        shares = np.bincount(model.successors.ravel(), flow.ravel(), len(shares))
-    boosts = np.zeros(model.length)
+    log_potentials = xp.where(alive, model.log_potentials, -np.inf)
+
+    def step(shares: Table, t: Number, log_potential: Table) -> tuple[Table, tuple[Table, Table]]:
+        log_weights = xp.log(xp.maximum(shares, np.exp(_LOG_FLOOR))) + log_potential
+        weights = xp.exp(log_weights - log_weights.max())
+        filtered = weights / weights.sum()
+        flow = filtered[:, None] * model.moves(t + 1)
+        shares = generic.sum_into(model.successors, flow, len(shares))
+        return shares, (-log_weights.max() - xp.log(weights.sum()), filtered)
+
+    times = xp.arange(model.length)
+    log_scale, filtered = generic.scan(xp, step, model.initial, times, log_potentials)[1]
+    boosts = xp.zeros(model.length)
     if whole_peaks:
         boosts = scales.log_boosts(log_potentials.max(axis=1) + log_scale)
     log_scale += boosts
-    means = np.exp(np.clip(log_potentials + log_scale[:, None], *_LOG_MEANS))
-    return Scaled(np.where(alive, means, 0), log_scale, boosts, filtered)
+    means = xp.exp(xp.clip(log_potentials + log_scale[:, None], *_LOG_MEANS))
+    return Scaled(xp.where(alive, means, 0), log_scale, boosts, filtered)
 
 
 def finite_dynamics(
     model: FiniteModel, members: Sequence[Scaled], law: offspring.Law
 ) -> FiniteDynamics:
     """Several models in one. All have the chain of `model`."""
+    xp = model.xp
     size = len(model.initial)
     # A lattice grows with its length, so it gets idle states, for code that nearby lengths share.
     spare = shared_size(size) - size if model.lattice else 0
 
-    def widened(table: np.ndarray, axis: int) -> np.ndarray:
-        return np.pad(table, [(0, spare * (i == axis)) for i in range(table.ndim)])
+    def widened(table: Table, axis: int) -> Table:
+        return xp.pad(table, [(0, spare * (i == axis)) for i in range(table.ndim)])
 
-    means = np.concatenate([widened(member.means, 1) for member in members], axis=1)
-    boosts = np.mean([member.boosts for member in members], axis=0)
-    successors = np.broadcast_to(model.successors, model.probabilities.shape)
-    likeliest = np.take_along_axis(successors, model.probabilities.argmax(-1)[..., None], -1)
-    successors = np.where(model.probabilities > 0, successors, likeliest)
+    means = xp.concatenate([widened(member.means, 1) for member in members], axis=1)
+    boosts = xp.stack([member.boosts for member in members]).mean(axis=0)
+    successors = xp.broadcast_to(model.successors, model.probabilities.shape)
+    likeliest = xp.take_along_axis(successors, model.probabilities.argmax(-1)[..., None], -1)
+    successors = xp.where(model.probabilities > 0, successors, likeliest)
     shifted = [widened(successors, 0) + e * (size + spare) for e in range(len(members))]
     return FiniteDynamics(
         initial=_thresholds(widened(model.initial, 0)),
         thresholds=None
         if model.lattice
-        else np.tile(_thresholds(model.probabilities), (len(members), 1)),
-        successors=np.concatenate(shifted, axis=-2).astype(np.int32),
+        else xp.tile(_thresholds(model.probabilities), (len(members), 1)),
+        successors=xp.concatenate(shifted, axis=-2).astype(np.int32),
         means=means,
         values=widened(model.values, 1).astype(np.int32),
         schedule=scales.schedule(offspring.most_children(law, means.max(axis=1)), boosts),

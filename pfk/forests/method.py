@@ -7,13 +7,14 @@ bound in a pool of a standard size, whatever bound, capacity and limits the call
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from pfk.errors import BoundError, LimitError
+from pfk.errors import BoundError, InputError, LimitError
 from pfk.forests import finite
 from pfk.forests.options import ForestOptions
 from pfk.forests.pilot.continuous_pilot import continuous_pilot
-from pfk.forests.pilot.finite_pilot import finite_pilot
+from pfk.forests.pilot.finite_pilot import finite_pilot, traced_pilot
 from pfk.forests.plan import ForestPlan
 from pfk.forests.system import System, Tuning
 from pfk.method import Method, Read
@@ -45,6 +46,18 @@ def _plan(key: jax.Array, model: Read, shared: Options) -> ForestPlan:
         system, tuning, log_unit, guided = continuous_pilot(seed, model, options)
     capacity = options.capacity or _capacity(system, tuning)
     return ForestPlan(system, tuning, np.float64(log_unit), np.bool_(guided), capacity)
+
+
+def traced_plan(model: FiniteModel, shared: Options) -> ForestPlan:
+    """The plan for a traced model. No pilot can be run, so the user gives what it would choose."""
+    options = ForestOptions.of(shared)
+    if options.num_roots is None or options.capacity is None:
+        raise InputError(
+            "Inside a trace the forests need num_roots and capacity. Take them from the plan of "
+            "one typical model, prepared outside it; or use method='direct'."
+        )
+    system, tuning, log_unit, guided = traced_pilot(model, options)
+    return ForestPlan(system, tuning, jnp.asarray(log_unit), np.bool_(guided), options.capacity)
 
 
 def could_beat(key: jax.Array, model: Read, effort: float) -> bool:

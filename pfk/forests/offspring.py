@@ -9,12 +9,12 @@ Counts are whole numbers held as floats, so that a huge mean cannot wrap around.
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
 from pfk.randomness.streams import Label, Stream, branch, uniform
 from pfk.runtime.arrays import Table
+from pfk.runtime.generic import namespace
 
 _ROUNDING = 1e-9  # of a mean
 
@@ -70,26 +70,25 @@ class Uniform:
 Law = Rounding | Uniform
 
 
-def make_law(name: str, peak_means: np.ndarray) -> Law:
+def make_law(name: str, peak_means: Table) -> Law:
     """The named law, for means that never exceed `peak_means` (P,)."""
     if name == "rounding":
         return Rounding()
-    return Uniform(np.maximum(np.ceil(2 * peak_means - 1), 1))
+    xp = namespace(peak_means)
+    return Uniform(xp.maximum(xp.ceil(2 * peak_means - 1), 1))
 
 
-def most_children(law: Law, peak_means: np.ndarray) -> np.ndarray:
+def most_children(law: Law, peak_means: Table) -> Table:
     """The largest count at each time. A mean that is whole could round up in float64."""
-    return (
-        np.asarray(law.largest)
-        if isinstance(law, Uniform)
-        else np.floor(peak_means + _ROUNDING) + 1
-    )
-
-
-def mean_siblings(law: Law, peak_means: np.ndarray) -> np.ndarray:
-    """The mean number of siblings of a spine whose mean is `peak_means` (P, ...)."""
     if isinstance(law, Uniform):
-        per_time = 2 * (np.asarray(law.largest) - 1) / 3
-        return np.broadcast_to(per_time, peak_means.shape[::-1]).T
-    whole = np.floor(peak_means)
-    return whole * (2 - (whole + 1) / np.maximum(peak_means, 1))
+        return law.largest
+    return namespace(peak_means).floor(peak_means + _ROUNDING) + 1
+
+
+def mean_siblings(law: Law, peak_means: Table) -> Table:
+    """The mean number of siblings of a spine whose mean is `peak_means` (P, ...)."""
+    xp = namespace(peak_means)
+    if isinstance(law, Uniform):
+        return xp.broadcast_to(2 * (law.largest - 1) / 3, peak_means.shape[::-1]).T
+    whole = xp.floor(peak_means)
+    return whole * (2 - (whole + 1) / xp.maximum(peak_means, 1))

@@ -6,12 +6,12 @@ number. At most times it is 1: particles can only die, and no spine has a siblin
 population has about halved, it is 2. That shrinks the bound, and lets forests move in place.
 """
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfk.runtime.arrays import Table
+from pfk.runtime import generic
+from pfk.runtime.arrays import Number, Table
 
 # Peak means stay this far below their whole number, which covers the margins of the bounds.
 _CLEARANCE = 1e-5
@@ -19,22 +19,22 @@ _CLEARANCE = 1e-5
 _LOG_LARGE = 10.0
 
 
-def log_boosts(log_peaks: np.ndarray) -> np.ndarray:
+def log_boosts(log_peaks: Table) -> Table:
     """What to add to the level log c_t, given the peak means (P,) that those would have.
 
     The boosts sum to 0, so a root still has one leaf on average. On the way the mean population
     stays within a factor of about sqrt(2) of level.
     """
-    boosts = np.zeros(len(log_peaks))
-    surplus = 0.0
-    for t, log_peak in enumerate(log_peaks[:-1].tolist()):
-        if log_peak - surplus < _LOG_LARGE:
-            levelling = math.exp(log_peak - surplus)
-            nearest = math.floor(0.5 + math.sqrt(levelling**2 + 0.25))  # as a ratio
-            boosts[t] = math.log(nearest) - _CLEARANCE - log_peak
-        surplus += boosts[t]
-    boosts[-1] = -surplus
-    return boosts
+    xp = generic.namespace(log_peaks)
+
+    def step(surplus: Any, log_peak: Number) -> tuple[Any, tuple[Number]]:
+        levelling = xp.exp(xp.minimum(log_peak - surplus, _LOG_LARGE))
+        nearest = xp.floor(0.5 + xp.sqrt(levelling**2 + 0.25))  # as a ratio
+        boost = (xp.log(nearest) - _CLEARANCE - log_peak) * (log_peak - surplus < _LOG_LARGE)
+        return surplus + boost, (boost,)
+
+    boosts = generic.scan(xp, step, np.float64(0), log_peaks)[1][0][:-1]
+    return xp.append(boosts, -boosts.sum())
 
 
 class Schedule(NamedTuple):
@@ -44,22 +44,20 @@ class Schedule(NamedTuple):
     most_children: Table  # (P,) a particle that has more is reported as breaking its bound
 
 
-def schedule(most_children: np.ndarray, boosts: np.ndarray) -> Schedule:
+def schedule(most_children: Table, boosts: Table) -> Schedule:
     """Cut time into runs, given the most children that a particle can have at each time.
 
     A run must end wherever that exceeds 1. A layout also closes the gaps that deaths have left,
     and is done for that alone once they have wasted about what it costs: one generation.
     """
-    stops = np.empty(len(boosts), np.int64)
-    first = 0
-    log_share = 0.0
-    wasted = 0.0
-    for t, (most, boost) in enumerate(zip(most_children.tolist(), boosts.tolist(), strict=True)):
-        log_share = min(log_share + boost, 0.0)
-        wasted -= math.expm1(log_share)
-        if most > 1 or wasted > 1 or t == len(boosts) - 1:
-            stops[first : t + 1] = t
-            first = t + 1
-            log_share = 0.0
-            wasted = 0.0
-    return Schedule(stops, most_children)
+    xp = generic.namespace(most_children, boosts)
+
+    def step(run: tuple[Number, ...], most: Number, boost: Number) -> tuple[tuple, tuple]:
+        log_share = xp.minimum(run[0] + boost, 0.0)
+        wasted = run[1] - xp.expm1(log_share)
+        goes_on = ~((most > 1) | (wasted > 1))
+        return (log_share * goes_on, wasted * goes_on), (goes_on,)
+
+    [goes_on] = generic.scan(xp, step, (np.float64(0), np.float64(0)), most_children, boosts)[1]
+    ends = xp.where(goes_on, len(boosts) - 1, xp.arange(len(boosts)))
+    return Schedule(xp.minimum.accumulate(ends[::-1])[::-1], most_children)

@@ -1,26 +1,32 @@
 """Hidden Markov models."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import ArrayLike
+from jax.typing import ArrayLike
 
 from pfk.errors import InputError
 from pfk.model import FiniteModel, undefined
 from pfk.models.observations import arranged
-from pfk.runtime.checks import as_array
+from pfk.runtime import generic
+from pfk.runtime.arrays import Table, first_true
+from pfk.runtime.checks import as_array, as_traced
 from pfk.series.alignment import index_of
 from pfk.series.timeline import warn_if_disordered
 
 _TOLERANCE = 1e-5  # float32 probabilities pass
 
 
-def _normalised(name: str, probabilities: np.ndarray) -> np.ndarray:
-    """Rows that must sum to 1 up to rounding, made to do so exactly."""
+def _normalised(name: str, probabilities: Table) -> Table:
+    """Rows that must sum to 1 up to rounding, made to do so exactly. Traced faults become NaN."""
     sums = probabilities.sum(axis=-1, keepdims=True)
-    wrong = ~(np.abs(sums[..., 0] - 1) <= _TOLERANCE) | (probabilities < 0).any(axis=-1)
+    wrong = ~(abs(sums[..., 0] - 1) <= _TOLERANCE) | (probabilities < 0).any(axis=-1)
+    if isinstance(probabilities, Array):  # mending the rounding is no part of the derivative
+        return probabilities / jnp.where(wrong.any(), np.nan, jax.lax.stop_gradient(sums))
     if wrong.any():
         row = int(np.argmax(wrong))
         matrix, within = divmod(row, probabilities.shape[-1])
@@ -44,7 +50,7 @@ def _uses_time(observe: Callable[[Array, Array, Array], Array] | None) -> bool:
     return any(value is jaxpr.invars[1] for value in used)
 
 
-def _check_shapes(start: np.ndarray, matrix: np.ndarray, log_potentials: np.ndarray) -> None:
+def _check_shapes(start: Table, matrix: Table, log_potentials: Table) -> None:
     """Raise unless the three arrays agree on a number of states and a number of times."""
     size = start.size
     length = len(log_potentials) if log_potentials.ndim else 0
@@ -58,6 +64,38 @@ def _check_shapes(start: np.ndarray, matrix: np.ndarray, log_potentials: np.ndar
         )
 
 
+def _table(name: str, value: ArrayLike) -> Table:
+    """In JAX if it is traced, and else in NumPy."""
+    return (as_traced if generic.is_traced(value) else as_array)(name, value)
+
+
+def _potentials(log_likelihoods: Table) -> Table:
+    """With 0 where an observation is missing."""
+    xp = generic.namespace(log_likelihoods)
+    found = xp.where(xp.isnan(log_likelihoods).all(axis=1, keepdims=True), 0, log_likelihoods)
+    t = first_true(~(found < np.inf).all(axis=1)) if xp is np else None
+    if t is not None:
+        raise undefined(t)
+    return found
+
+
+def _moves(matrix: Table, length: int) -> tuple[np.ndarray, Table]:
+    """The successors of each state, and their probabilities. Moves known to be 0 are left out."""
+    xp = generic.namespace(matrix)
+    size = matrix.shape[-1]
+    stay = xp.eye(size)[None]  # stands for the move into time 0
+    if matrix.ndim == 3 and len(matrix) == length:
+        matrix = xp.concatenate([stay, matrix[1:]])
+    matrix = _normalised("transition", matrix)
+    if matrix.ndim == 3:
+        matrix = xp.concatenate([stay, matrix])[-length:]
+    if xp is jnp:
+        return np.tile(np.arange(size), (size, 1)), matrix
+    possible = (matrix > 0).reshape(-1, size, size).any(axis=0)
+    successors = np.argsort(~possible, axis=1, kind="stable")[:, : possible.sum(axis=1).max()]
+    return successors, matrix[..., np.arange(size)[:, None], successors]
+
+
 def hidden_markov(
     initial: ArrayLike,
     transition: ArrayLike,
@@ -66,6 +104,8 @@ def hidden_markov(
     observe: Callable[[Array, Array, Array], Array] | None = None,
 ) -> FiniteModel:
     """A chain on the states 0..S-1, with G_t(s) = exp(log_likelihoods[t, s]).
+
+    The three arrays may be traced, with float64 on.
 
     Args:
         initial: (S,) the probabilities of the first state.
@@ -76,42 +116,37 @@ def hidden_markov(
         observe: `observe(key, t, state)` simulates an observation. Only predictions use it.
 
     Returns:
-        The model, for `pfk.sample`. Its paths hold the numbers of the states.
+        The model, for `pfk.sample`, `pfk.log_z` and `pfk.marginals`. Its paths hold the numbers of
+        the states.
 
     Examples:
         >>> hidden_markov([0.5, 0.5], [[0.9, 0.1], [0.1, 0.9]], [[0.0, -2.0], [-2.0, 0.0]])
         FiniteModel(length=2, states=2)
     """
-    start = as_array("initial", initial)
-    matrix = as_array("transition", transition)
-    log_potentials = as_array("log_likelihoods", log_likelihoods)
+    start = _table("initial", initial)
+    matrix = _table("transition", transition)
+    log_potentials = _table("log_likelihoods", log_likelihoods)
     times = index_of(log_likelihoods)
     if times is not None and (matrix.ndim == 3 or _uses_time(observe)):
         warn_if_disordered(times)
     elif times is not None:
-        series = arranged(log_potentials, times, "log_likelihoods")
+        series = arranged(np.asarray(log_potentials), times, "log_likelihoods")
         log_potentials = series.values
         times = series.times
     _check_shapes(start, matrix, log_potentials)
-    length, size = log_potentials.shape
-    if matrix.ndim == 3 and len(matrix) == length:
-        matrix[0] = np.eye(size)
-    log_potentials[np.isnan(log_potentials).all(axis=1)] = 0
-    wrong = ~(log_potentials < np.inf)
-    if wrong.any():
-        raise undefined(int(np.argwhere(wrong)[0, 0]))
+    log_potentials = _potentials(log_potentials)
     start = _normalised("initial", start)
-    matrix = _normalised("transition", matrix)
-    if matrix.ndim == 3:
-        matrix = np.concatenate([np.eye(size)[None], matrix])[-length:]
-    possible = (matrix > 0).reshape(-1, size, size).any(axis=0)
-    successors = np.argsort(~possible, axis=1, kind="stable")[:, : possible.sum(axis=1).max()]
-    return FiniteModel(
+    successors, probabilities = _moves(matrix, len(log_potentials))
+    model = FiniteModel(
         initial=start,
         successors=successors,
-        probabilities=matrix[..., np.arange(size)[:, None], successors],
+        probabilities=probabilities,
         log_potentials=log_potentials,
-        values=np.broadcast_to(np.arange(size), log_potentials.shape),
+        values=np.broadcast_to(np.arange(len(start)), log_potentials.shape),
         times=times,
         observe=observe,
     )
+    if not generic.is_traced(start, probabilities, log_potentials):
+        return model
+    is_sound = jnp.isfinite(start.sum() + probabilities.sum()) & (log_potentials < np.inf).all()
+    return replace(model.in_jax(), log_potentials=log_potentials * jnp.where(is_sound, 1, np.nan))

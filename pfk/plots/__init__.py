@@ -1,7 +1,8 @@
 """Pictures. Each function draws on the matplotlib axes `ax`, or on new ones, and returns them."""
 
 from pfk.plots.exponents import end_point, exponent, free_energy, local_slopes
-from pfk.plots.paths import bands, components, fan, forest, polymer
+from pfk.plots.paths import bands, components, fan, forest
+from pfk.plots.polymers import marginals, polymer
 
 __all__ = [
     "bands",
@@ -12,5 +13,6 @@ __all__ = [
     "forest",
     "free_energy",
     "local_slopes",
+    "marginals",
     "polymer",
 ]

@@ -50,5 +50,8 @@ def picture_format(path: PathLike) -> str:
 
 def save_figure(ax: Axes, path: PathLike) -> None:
     """Write the figure of these axes, whole or not at all."""
-    with atomic_write(path) as file:
+    import matplotlib
+
+    # Journals refuse the Type 3 fonts that matplotlib would put in a PDF.
+    with atomic_write(path) as file, matplotlib.rc_context({"pdf.fonttype": 42}):
         cast("Figure", ax.figure).savefig(file, format=picture_format(path), dpi=110)

@@ -7,16 +7,48 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pfk.errors import InputError
+from pfk.limit_laws import (
+    END_POINT,
+    MOMENTS,
+    expected_law,
+    has_end_point_limit,
+    standardised_density,
+)
 from pfk.plots.axes import BLUE, GREY, RED, given_or_new
-from pfk.tracy_widom import MOMENTS, expected_law, standardised_density
+from pfk.runtime.digits import with_error
 
 if TYPE_CHECKING:  # matplotlib is slow to import
     from matplotlib.axes import Axes
+
+_FEWEST_BINS = 10
+_MOST_BINS = 60
+_HEADROOM = 0.35  # the share by which a log axis is lengthened, for the legend
+_SAMPLE = 100_000  # so many values show whether all lie on a lattice
 
 
 def _with_errors(summary: dict[str, Any], name: str) -> tuple[np.ndarray, np.ndarray]:
     """An estimate at each length, and its standard errors."""
     return np.array(summary[name], float), np.array(summary[f"{name}_se"], float)
+
+
+def _shown(summary: dict[str, Any], name: str, index: int | None = None) -> str:
+    """An estimate with its error; or one of a list of them."""
+    value, error = (
+        summary[own] if index is None else summary[own][index] for own in (name, f"{name}_se")
+    )
+    return "unknown" if value is None else with_error(value, error, "±")
+
+
+def _plain_log_axis(ax: Axes) -> None:
+    """A log axis for y whose ticks are plain numbers, even within one decade."""
+    from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    steps = (1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 4, 5, 6, 8)
+    ax.yaxis.set_major_locator(LogLocator(subs=steps))
+    ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    ax.yaxis.set_minor_formatter(NullFormatter())
 
 
 def _length_axis(ax: Axes, lengths: np.ndarray) -> None:
@@ -39,11 +71,12 @@ def _by_beta(report: Any, ax: Axes) -> Axes:
     for beta, summary in studies.items():
         label = f"beta = {beta:g}"
         if summary["zeta_se"] is not None:
-            label += f", slope {summary['zeta']:.3f} ± {summary['zeta_se']:.3f}"
+            label += f", slope {_shown(summary, 'zeta')}"
         points = summary["lengths"], *_with_errors(summary, "mean_max_abs")
         ax.errorbar(*points, fmt="o-", markersize=4, linewidth=1, label=label)
     if studies:
-        ax.set(yscale="log", ylabel="E max|X|")
+        ax.set_ylabel("E max|X|")
+        _plain_log_axis(ax)
         _length_axis(ax, np.unique(np.concatenate([s["lengths"] for s in studies.values()])))
         ax.legend(frameon=False)
     return ax
@@ -77,14 +110,17 @@ def exponent(report: Any, ax: Axes | None = None) -> Axes:
     mean, error = _with_errors(summary, "mean_max_abs")
     label = "E max|X|"
     if summary["zeta_se"] is not None:
-        label += f", slope {summary['zeta']:.3f} ± {summary['zeta_se']:.3f}"
+        label += f", slope {_shown(summary, 'zeta')}"
     ax.errorbar(lengths, mean, error, fmt="o", color=RED, markersize=4, capsize=4, label=label)
     for slope, name, style in ((2 / 3, "2/3", "-"), (1 / 2, "1/2", "--")):
         line = mean[0] * (lengths / lengths[0]) ** slope
         ax.plot(lengths, line, style, color=GREY, linewidth=1, label=f"slope {name}")
-    ax.set(yscale="log", ylabel="E max|X|")
+    ax.set_ylabel("E max|X|")
+    _plain_log_axis(ax)
     _length_axis(ax, lengths)
-    ax.legend(frameon=False)
+    best = summary["best"]["zeta"]["source"]
+    title = None if best == "zeta" else f"best estimate: zeta = {_shown(summary, best)}"
+    ax.legend(frameon=False, title=title, alignment="left")
     return ax
 
 
@@ -126,7 +162,7 @@ def local_slopes(report: Any, ax: Axes | None = None) -> Axes:
 
 
 def free_energy(report: Any, ax: Axes | None = None) -> Axes:
-    """log Z at the greatest length, standardised, beside the Tracy-Widom law of its end.
+    """log Z at the greatest length, standardised, beside the universal law of its geometry.
 
     Args:
         report: from `pfk.study` or `pfk.report`, for one beta.
@@ -143,35 +179,64 @@ def free_energy(report: Any, ax: Axes | None = None) -> Axes:
         >>> free_energy(report, Figure().subplots()).get_xlabel()
         'standardised log Z at P = 16'
     """
-    length = _one_beta(report)["lengths"][-1]
+    summary = _one_beta(report)
+    length = summary["lengths"][-1]
     ax = given_or_new(ax)
-    values = report.values[length]["free_energy"]
-    ax.set(xlabel=f"standardised log Z at P = {length}", ylabel="density", xlim=(-4, 5))
-    if not report.summary["free_energy_variance"][-1]:
+    ax.set(xlabel=f"standardised log Z at P = {length}", ylabel="density", yscale="log")
+    if not summary["free_energy_variance"][-1]:
         ax.text(0.5, 0.5, "log Z does not vary", ha="center", transform=ax.transAxes)
         return ax
+    values = report.column(length, "free_energy")
     standard = (values - values.mean()) / values.std()
-    shape = "skewness {:.2f}, excess kurtosis {:.2f}"
-    label = "environments: " + shape.format(np.mean(standard**3), np.mean(standard**4) - 3)
-    bins = _bins(standard, 30 if len(values) >= 500 else 10)
-    ax.hist(standard, list(bins), density=True, color=BLUE, alpha=0.4, label=label)
-    law, applies = expected_law(report.summary["settings"])
-    note = shape.format(*MOMENTS[law]) if applies else "not this model's limit"
-    ax.plot(*standardised_density(law), color=RED, label=f"Tracy-Widom {law}: {note}")
-    ax.margins(y=0.22)
-    ax.legend(frameon=False, fontsize="small", loc="upper right")
+    shape = "skewness {}, excess kurtosis {}"
+    moments = (
+        _shown(summary, f"free_energy_{name}", -1) for name in ("skewness", "excess_kurtosis")
+    )
+    least = _density(ax, standard, 1.0, color=BLUE, label=shape.format(*moments))
+    law, applies = expected_law(summary["settings"])
+    note = (
+        shape.format(*(f"{own:.3f}" for own in MOMENTS[law]))
+        if applies
+        else "not this model's limit"
+    )
+    _limit(ax, law, f"{law}: {note}", least)
     return ax
+
+
+def _density(ax: Axes, values: np.ndarray, scale: float, **style: Any) -> float:
+    """Draw the density of values / scale, with its errors. Gives that of a bin with one value."""
+    edges = _bins(values, int(np.clip(2 * len(values) ** (1 / 3), _FEWEST_BINS, _MOST_BINS)))
+    counts = np.histogram(values, len(edges) - 1, (edges[0], edges[-1]))[0]
+    unit = scale / len(values) / (edges[1] - edges[0])
+    middles = (edges[1:] + edges[:-1])[counts > 0] / 2 / scale
+    counts = counts[counts > 0]
+    errors = np.sqrt(counts) * unit
+    ax.errorbar(middles, counts * unit, errors, fmt="o", markersize=3, linewidth=0.8, **style)
+    return unit
+
+
+def _limit(ax: Axes, law: str | None, label: str, least: float) -> None:
+    """Add a universal law, if there is one, down to a little below the `least` density drawn."""
+    if law is not None:
+        x, density = standardised_density(law)
+        seen = density > least / 10
+        ax.plot(x[seen], density[seen], color=RED, linewidth=1.2, label=label)
+    top = ax.dataLim.y1
+    ax.set_ylim(least / 3, top * (top / least) ** _HEADROOM)
+    ax.legend(frameon=False, fontsize="small", loc="upper left", ncols=1 + (len(ax.containers) > 2))
 
 
 def _bins(values: np.ndarray, count: int) -> np.ndarray:
     """Edges that give each bin as many points of the lattice, if the values lie on one."""
-    gap = float(np.diff(np.unique(values)).min(initial=np.ptp(values) or 1))
+    gap = float(np.diff(np.unique(values[:_SAMPLE])).min(initial=np.ptp(values) or 1))
     width = gap * max(1, round(np.ptp(values) / count / gap))
     return np.arange(values.min() - gap / 2, values.max() + width, width)
 
 
 def end_point(report: Any, ax: Axes | None = None) -> Axes:
-    """The law of the end point's first coordinate over n^zeta, at up to five lengths.
+    """The law of the end point's first coordinate over its root mean square, at up to four lengths.
+
+    Its universal limit is drawn too, where it has one.
 
     Args:
         report: from `pfk.study` or `pfk.report`, for one beta.
@@ -190,23 +255,17 @@ def end_point(report: Any, ax: Axes | None = None) -> Axes:
     """
     summary = _one_beta(report)
     ax = given_or_new(ax)
-    zeta = summary["extrapolated_zeta"] or summary["zeta"] or 0.5
-    ax.set(xlabel=f"end point / (P - 1)^{zeta:.3f}", ylabel="density", yscale="log")
-    for length in summary["lengths"][-5:]:
-        ends = report.values[length]["end_point"]
-        scale = (length - 1) ** zeta
+    ax.set(xlabel="end point / its root mean square", ylabel="density", yscale="log")
+    units = []
+    for length in summary["lengths"][-4:]:
+        ends = report.column(length, "end_point")
         ends = ends[np.isfinite(ends)]
         if len(ends) and np.ptp(ends):
-            density, edges = np.histogram(
-                ends, _bins(ends, 30 if len(ends) > 2000 else 12), density=True
-            )
-            points = (
-                (edges[1:] + edges[:-1]) / 2 / scale,
-                np.where(density, density, np.nan) * scale,
-            )
-            ax.plot(*points, "o-", markersize=3, linewidth=0.8, label=f"P = {length}")
-    if ax.lines:
-        ax.legend(frameon=False)
+            scale = np.linalg.norm(ends) / np.sqrt(len(ends))
+            units.append(_density(ax, ends, scale, label=f"P = {length}"))
+    if units:
+        law = END_POINT if has_end_point_limit(summary["settings"]) else None
+        _limit(ax, law, "the limit in 1+1", min(units))
     else:
         ax.text(0.5, 0.5, "no end points that vary", ha="center", transform=ax.transAxes)
     return ax

@@ -19,11 +19,10 @@ from pfk.series.timeline import ABSENT, Timeline
 if TYPE_CHECKING:  # matplotlib is slow to import
     from matplotlib.axes import Axes
 
-_MOST_PATHS = 500
 _CONSTANT = 1e-6  # a part that moves by less than this share of its deviation is drawn as one
 
 
-def _scalar_paths(draws: Draws | ArrayLike) -> np.ndarray:
+def scalar_paths(draws: Draws | ArrayLike) -> np.ndarray:
     """The paths (n, P) of some draws."""
     paths = np.asarray(getattr(draws, "paths", draws))
     if paths.ndim != 2:
@@ -32,51 +31,6 @@ def _scalar_paths(draws: Draws | ArrayLike) -> np.ndarray:
             "component, such as draws.paths[..., 0]."
         )
     return paths
-
-
-def polymer(
-    draws: Draws | ArrayLike, environment: ArrayLike | None = None, ax: Axes | None = None
-) -> Axes:
-    """Up to 500 paths of a polymer, over its environment. Darker sites have more energy.
-
-    Args:
-        draws: `Draws`, or paths (n, P).
-        environment: the energies (P, 2P-1), if they are to be shown.
-        ax: the axes to draw on. By default pyplot makes new ones.
-
-    Returns:
-        The axes.
-
-    Examples:
-        >>> from matplotlib.figure import Figure
-        >>> polymer([[0, 1, 0], [0, -1, -2]], np.eye(3, 5), Figure().subplots()).get_ylabel()
-        'x'
-    """
-    paths = _scalar_paths(draws)[:_MOST_PATHS]
-    ax = given_or_new(ax)
-    length = paths.shape[1]
-    if environment is not None:
-        field = np.asarray(environment, float)
-        t, x = np.ogrid[:length, 1 - length : length]
-        # Only sites of the walk's parity count. Each is drawn two units tall.
-        ends = np.arange(2 * (1 - length) - 2, 2 * length, 2)[None] // 2
-        site = np.where((ends + t) % 2, ends + 1, ends)
-        shown = np.take_along_axis(field, np.clip(site + length - 1, 0, x.size - 1), axis=1)
-        finite = field[np.isfinite(field)]
-        ax.imshow(
-            np.ma.masked_where(np.abs(site) > t, shown).T,
-            cmap="Greys",
-            vmin=finite.min(),
-            vmax=finite.max() + 2.5 * (np.ptp(finite) or 1),
-            extent=(-0.5, length - 0.5, -length, length),
-            origin="lower",
-            aspect="auto",
-            interpolation="nearest",
-        )
-    ax.plot(paths.T, color=RED, linewidth=1.1, alpha=max(0.03, min(1.0, 8 / len(paths))))
-    margin = 2 + np.ptp(paths) / 4
-    ax.set(xlabel="t", ylabel="x", ylim=(paths.min() - margin, paths.max() + margin))
-    return ax
 
 
 def _time_axis(ax: Axes, times: Times, length: int) -> np.ndarray:
@@ -154,7 +108,7 @@ def bands(draws: Draws | ArrayLike, y: ArrayLike | None = None, ax: Axes | None 
         >>> bands(np.eye(4, 3), y=[0.1, 0.4, 0.2], ax=Figure().subplots()).get_xlabel()
         't'
     """
-    paths = _scalar_paths(draws)
+    paths = scalar_paths(draws)
     ax = given_or_new(ax)
     times = _time_axis(ax, getattr(draws, "times", None), paths.shape[1])
     return _bands(ax, times, paths, _at_times(y, draws, len(times)))
@@ -183,8 +137,8 @@ def fan(draws: Draws, forecast: Any, y: ArrayLike | None = None, ax: Axes | None
     """
     import pandas as pd
 
-    past = _scalar_paths(draws)
-    future = _scalar_paths(forecast)
+    past = scalar_paths(draws)
+    future = scalar_paths(forecast)
     ax = given_or_new(ax)
     length = past.shape[1]
     before = pd.Index(np.arange(length) if draws.times is None else draws.times)

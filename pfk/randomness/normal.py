@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pfk.runtime.elementary import polynomial, positive_log
+from pfk.runtime.elementary import polynomial, positive_log, small_float
 
 # Numerator and denominator, highest power first.
 # fmt: off
@@ -44,7 +44,9 @@ _TAIL = (
 @jax.jit  # to trace it once
 def normal_from_bits(bits: Array) -> Array:
     """One standard normal for each uint64."""
-    tail = ((bits >> np.uint64(1)).astype(jnp.int64).astype(jnp.float64) + 0.5) * 2.0**-64
+    high = small_float(bits >> np.uint64(33))
+    low = small_float(bits >> np.uint64(1) & np.uint64(0xFFFFFFFF))
+    tail = (high * 2.0**32 + low + 0.5) * 2.0**-64
     inner = 0.5 - tail
     radius = jnp.sqrt(-positive_log(tail))
 

@@ -76,6 +76,11 @@ def strip_lanes() -> int:
     return 64 if on_cpu() else 1 << 12
 
 
+def sweep_chunk() -> int:
+    """Sites that a study's general sweep updates at once."""
+    return 1 << 10 if on_cpu() else 1 << 16
+
+
 def workers() -> list[jax.Device]:
     """One device for each host thread. A CPU device is listed again for each spare core."""
     chosen = jax.default_device.value

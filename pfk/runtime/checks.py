@@ -8,11 +8,16 @@ from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from pfk.errors import InputError, PfkError
+from pfk.runtime.generic import is_traced
 
 Choice = TypeVar("Choice")
+X64_REMEDY = (
+    'call jax.config.update("jax_enable_x64", True), or work inside `with jax.enable_x64(True):`.'
+)
 
 
 @contextlib.contextmanager
@@ -58,6 +63,24 @@ def as_array(name: str, value: Any) -> np.ndarray:
         raise InputError(
             f"{name} must hold real numbers with known values, in a regular shape ({error})."
         ) from error
+
+
+def require_x64() -> None:
+    """Raise unless float64 is on. A traced value has its type already, so pfk cannot turn it on."""
+    if not jax.enable_x64.value:
+        raise InputError(f"A traced model needs float64. Turn it on before tracing: {X64_REMEDY}")
+
+
+def as_traced(name: str, value: Any, scalar: bool = False) -> jax.Array:
+    """A float64 array of JAX's, whose values need not be known."""
+    require_x64()
+    array = jnp.asarray(value if is_traced(value) else as_array(name, value))
+    if jnp.iscomplexobj(array) or (scalar and array.shape):
+        wanted = "be one real number" if scalar else "hold real numbers"
+        raise InputError(
+            f"{name} must {wanted}; got {jax.typeof(array)}. Map over several with vmap."
+        )
+    return array.astype(np.float64)
 
 
 def as_number(name: str, value: object) -> float:

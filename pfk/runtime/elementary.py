@@ -12,7 +12,8 @@ from jax import Array, lax
 
 from pfk.runtime.arrays import Table
 
-_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_ONE_BITS = np.float64(1).view(np.uint64)
+_ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.uint64)
 _ROUNDER = 1.5 * 2.0**52  # adding it puts a whole number in the low bits
 
 
@@ -24,21 +25,42 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return value
 
 
-def positive_log(x: Table) -> Array:
-    """log of a positive normal float. XLA's own calls the scalar C library on a CPU."""
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - _ROOT_HALF_BITS) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+def small_float(whole: Array) -> Array:
+    """An unsigned integer below 2^52 as a float. AVX2 has no such conversion."""
+    return (whole | np.float64(2.0**52).view(np.uint64)).view(jnp.float64) - 2.0**52
+
+
+def _log_of_parts(mantissa: Array, exponent: Array) -> Array:
+    """log(mantissa 2^exponent), for a mantissa within a factor of sqrt(2) of 1."""
     s = (mantissa - 1) / (mantissa + 1)
     series = polynomial([2 / k for k in range(21, 0, -2)], s * s)
-    return exponent.astype(jnp.int32).astype(jnp.float64) * math.log(2) + s * series
+    return exponent * math.log(2) + s * series
 
 
-def small_exp(x: Array) -> Array:
+def positive_log(x: Table) -> Array:
+    """log of a positive normal float. XLA's own calls the scalar C library on a CPU."""
+    bits = lax.bitcast_convert_type(x, jnp.uint64)
+    biased = (bits + (_ONE_BITS - _ROOT_HALF_BITS)) >> np.uint64(52)
+    mantissa = (bits + _ONE_BITS - (biased << np.uint64(52))).view(jnp.float64)
+    return _log_of_parts(mantissa, small_float(biased) - 1023)
+
+
+def moderate_log(x: Array) -> Array:
+    """log of a number from 1 to 11. Unlike `positive_log`, it can be differentiated."""
+    exponent = jnp.zeros_like(x)
+    scale = jnp.ones_like(x)
+    for k in (1, 2, 3):
+        is_beyond = x > 2 ** (k - 0.5)
+        exponent = jnp.where(is_beyond, k, exponent)
+        scale = jnp.where(is_beyond, 2.0**-k, scale)
+    return _log_of_parts(x * scale, exponent)
+
+
+def small_exp(x: Table) -> Array:
     """exp of a number below 700. It is 0 below -700, and for NaN."""
     power = jnp.floor(x * (1 / math.log(2)) + 0.5)
     bits = lax.bitcast_convert_type(power + _ROUNDER, jnp.int64)
-    rest = x - power * math.log(2)
+    rest = jnp.asarray(x) - power * math.log(2)
     series = polynomial([1 / math.factorial(k) for k in range(11, -1, -1)], rest)
     scaled = lax.bitcast_convert_type(series, jnp.int64) + (bits << 52)
     return jnp.where(x > -700, lax.bitcast_convert_type(scaled, jnp.float64), 0)

@@ -2,13 +2,16 @@
 
 import math
 
+from pfk.studies.disorder import Disorder
 from pfk.studies.settings import Settings
-from pfk.studies.shards import Shard
+from pfk.studies.sharding import Shard, path_bytes
+from pfk.studies.shards import block_size
 from pfk.studies.sweep import drawing
 
 _PROCESS = 0.4 * 2**30  # Python, JAX and the compiled code
 _NANOSECOND = 1e-9
 _STEP = 10  # nanoseconds for a particle step of the forests
+_FLOW = 10  # nanoseconds to take the marginals back through a site
 # Nanoseconds to make the weight of a site.
 _WEIGHT = {"bernoulli": 0.0, "gaussian": 8.0, "log-gamma": 60.0}
 
@@ -17,15 +20,21 @@ def seconds(settings: Settings, shard: Shard) -> float:
     """For one shard, on one core."""
     length = shard.length
     dimension = settings.dimension
-    plain = dimension == 1 and abs(settings.beta) < 10
-    site = _WEIGHT.get(settings.disorder, 5.0) + (0.8 if plain else 4.0 + 3 * dimension)
-    # The paths' windows, and the sites that a sweep's boxes hold beyond the cone.
-    sites = length * (length**dimension / 2 + 130 * settings.paths * 9 ** (dimension - 1))
-    each = _NANOSECOND * site * sites
+    is_fast = (
+        dimension == 1
+        and abs(settings.beta) < 10
+        and length > 400
+        and Disorder.of(settings).is_uniform
+    )
+    site = _WEIGHT.get(settings.disorder, 5.0) + (0.8 if is_fast else 2.0 + dimension)
+    # A sweep's boxes hold sites beyond the cone, and each path costs some at every time.
+    sites = length * ((length + 20) ** dimension / (dimension + 1) + 60 * settings.paths)
+    polymers = 1 + len(settings.twins)
+    each = _NANOSECOND * sites * polymers * (site + settings.marginals * (2 * site + _FLOW))
     if settings.work_limit is not None:
         steps = min(settings.work_limit, 3.0 * length ** (dimension + 2.5))
         each += 0.02 + _STEP * _NANOSECOND * steps * settings.paths
-    return 0.003 + each * settings.shard_size(length)
+    return 0.003 + each * shard.size
 
 
 def _duration(seconds: float) -> str:
@@ -41,7 +50,9 @@ def describe(todo: list[tuple[Settings, Shard]], threads: int | None, limit: flo
     busy = min(threads or 1, len(todo))
     wall = 5 + max(sum(work) / busy, *work)
     each = max(
-        drawing.sweeps(settings, length, limit)[0].bytes() + settings.path_bytes(length)
+        drawing.sweeps(settings, length, limit)[0].bytes()
+        * (1 + settings.marginals * (2 + 2 * len(settings.twins)))
+        + block_size(settings, length, limit) * path_bytes(settings, length)
         for settings, length in {(settings, shard.length) for settings, shard in todo}
     )
     memory = math.ceil((_PROCESS + busy * each) / 2**30 * 10) / 10

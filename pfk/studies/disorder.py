@@ -1,21 +1,19 @@
-"""Random environments as functions of a label, so that any patch can be made again.
+"""Random environments as functions of a label, so that any part can be made again.
 
-A site is (t, ups), with `ups` as in `pfk.models.polymer`. Its weight is exp(-beta * energy).
-A patch is a box of sites whose corner along the last axis is a multiple of WORD.
+A site is (t, ups), with `ups` as in `pfk.models.lattice`. Its weight is exp(-beta * energy).
+A run is RUN sites in a line along the last axis, from a multiple of RUN on.
 """
 
-import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pfk.models.polymer import TIE
+from pfk.models.lattice import coordinates
 from pfk.randomness.normal import normal_from_bits
-from pfk.randomness.streams import Label, child, uniform
+from pfk.randomness.streams import Label, Stream, branch, child, uniform
 from pfk.runtime import backend
 from pfk.runtime.arrays import Table
 from pfk.runtime.elementary import positive_log
@@ -23,6 +21,7 @@ from pfk.studies.own_disorder import OwnDisorder
 from pfk.studies.settings import Settings
 
 WORD = 64
+RUN = 16
 _LEAST_ROOT = 1e-100  # keeps a log defined for a proposal that is rejected anyway
 _STRIDES = {1: (), 2: (1 << 16,), 3: (1 << 20, 1 << 10)}
 
@@ -35,13 +34,25 @@ class Disorder(NamedTuple):
     shape: float | None
     theta: float | None
     own: OwnDisorder | None
-    tie: float | None  # how close two ground energies must be to tie; None at a finite beta
+    wall: bool = False
+    pinning: float = 0.0
+    perturbation: float = 0.0
 
     @classmethod
     def of(cls, settings: Settings) -> "Disorder":
-        """The part of these settings that decides the energies and their ties."""
-        tie = None if math.isfinite(settings.beta) else TIE * (settings.own is not None)
-        return cls(settings.disorder, settings.p, settings.shape, settings.theta, settings.own, tie)
+        """The part of these settings that decides the energies."""
+        law = settings.disorder, settings.p, settings.shape, settings.theta, settings.own
+        return cls(*law, settings.wall, settings.pinning, settings.perturbation)
+
+    @property
+    def has_walls(self) -> bool:
+        """Whether an energy may be infinite, to forbid its site."""
+        return self.wall or (self.own is not None and self.own.by_site)
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether `site_energies` or `bernoulli_words` alone give the environment."""
+        return not (self.has_walls or self.pinning or self.perturbation)
 
     @property
     def mode(self) -> str:
@@ -55,12 +66,18 @@ def environment_labels(seed: int, length: int, numbers: np.ndarray) -> Label:
     return child(root, numbers, length)
 
 
-def _numbers(corner: Array, shape: tuple[int, ...], step: int) -> Array:
-    """A number for every `step`-th site of a patch, unique within its time."""
-    numbers = (corner[-1] + jnp.arange(0, shape[-1], step)) // step
-    for axis, stride in reversed(list(enumerate(_STRIDES[len(shape)]))):
-        numbers = jnp.add.outer((corner[axis] + jnp.arange(shape[axis])) * stride, numbers)
-    return numbers
+def path_labels(settings: Settings, labels: Label) -> Label:
+    """Those from which the paths in these environments get their randomness, at this beta."""
+    if settings.legacy:
+        return labels
+    high, low = divmod(int(np.float64(settings.beta + 0.0).view(np.uint64)), 1 << 32)
+    return child(branch(labels, Stream.STEP), high, low)
+
+
+def _numbers(ups: Sequence[Table], step: int = 1) -> Any:
+    """A number for each group of `step` sites along the last axis, unique within its time."""
+    strides = zip(ups[:-1], _STRIDES[len(ups)], strict=True)
+    return sum((up * stride for up, stride in strides), ups[-1] >> step.bit_length() - 1)
 
 
 def bernoulli_words(p: float, label: Label, numbers: Array, t: Array) -> Table:
@@ -98,7 +115,7 @@ def _log_gamma(site: Label, shape: Any) -> Array:
 
 
 def site_energies(disorder: Disorder, label: Label, numbers: Array, t: Array) -> Table:
-    """For any disorder but Bernoulli's."""
+    """For any disorder that is the same at all sites, but Bernoulli's."""
     site = child(label, numbers, t)
     shape = disorder.shape
     if disorder.name == "log-gamma" and shape is not None:
@@ -120,27 +137,63 @@ def site_energies(disorder: Disorder, label: Label, numbers: Array, t: Array) ->
     return positive_log(u) if shape is None else -jnp.exp(-positive_log(u) / shape)
 
 
-def patch_energies(
-    disorder: Disorder, label: Label, times: Array, corner: Array, shape: tuple[int, ...]
-) -> Callable[[Any], Table]:
-    """A function from i to the patch at `times[i]`: booleans for Bernoulli disorder, or floats."""
-    if disorder.p is None:
-        return lambda i: site_energies(disorder, label, _numbers(corner, shape, 1), times[i])
-    # All the words at once: XLA would otherwise hash each again for every one of its bits.
-    column = times.reshape(-1, *(1,) * len(shape))
-    words = bernoulli_words(disorder.p, label, _numbers(corner, shape, WORD), column)
-    masks = np.uint64(1) << np.arange(min(WORD, shape[-1]), dtype=np.uint64)
-    return lambda i: (words[i][..., None] & masks != 0).reshape(*shape[:-1], -1)[..., : shape[-1]]
+def _drawn(disorder: Disorder, label: Label, starts: Sequence[Table], t: Array) -> Table:
+    """The random energies of some runs."""
+    ups = _along_runs(starts)
+    if disorder.p is not None:
+        words = bernoulli_words(disorder.p, label, _numbers(starts, WORD), t)
+        # Each word once: XLA would otherwise hash it again for every one of its bits.
+        bits = backend.staged(words >> (starts[-1] & WORD - 1).astype(np.uint64))
+        return bits & np.uint64(1) << np.arange(RUN, dtype=np.uint64) != 0
+    if disorder.own is not None and disorder.own.by_site:
+        u = uniform(backend.staged(child(label, _numbers(ups), t).move_bits))
+        return backend.staged(disorder.own(u, t, *coordinates(ups, t)))
+    return backend.staged(site_energies(disorder, label, _numbers(ups), t))
 
 
-@backend.host_jit(static_argnums=(0, 1, 2))
-def whole_environments(disorder: Disorder, length: int, dimension: int, labels: Label) -> Array:
-    """Energies (E, P, P, ...) by time and `ups`."""
-    corner = jnp.zeros(dimension, int)
-    times = jnp.arange(length)
+def _along_runs(starts: Sequence[Table]) -> list[Any]:
+    """The counts of every site of some runs. They broadcast to (..., RUN)."""
+    wide = backend.staged([start.astype(int) for start in starts])
+    return [*wide[:-1], wide[-1] + np.arange(RUN)]
 
-    def whole(label: Label) -> Array:
-        energy_at = patch_energies(disorder, label, times, corner, (length,) * dimension)
-        return lax.map(energy_at, times).astype(float)
 
-    return jax.vmap(whole)(labels)
+def run_energies(
+    disorder: Disorder, label: Label, starts: Sequence[Table], t: Any, beta: Any
+) -> Table:
+    """(..., RUN), for runs whose first sites have the counts `starts`, each (..., 1).
+
+    Plain Bernoulli disorder gives booleans. The sign of beta says which infinity is a wall.
+    """
+    energy = _drawn(disorder, label, starts, t)
+    ups = _along_runs(starts)
+    if disorder.perturbation:
+        coins = child(branch(label, Stream.NOISE, 1), _numbers(ups), t).move_bits
+        fresh = _drawn(disorder, backend.staged(branch(label, Stream.NOISE)), starts, t)
+        energy = jnp.where(uniform(backend.staged(coins)) < disorder.perturbation, fresh, energy)
+    x = coordinates(ups, t)
+    if disorder.pinning:
+        energy = energy - disorder.pinning * (sum(map(abs, x)) == 0)
+    if disorder.wall:
+        energy = jnp.where(x[0] < 0, jnp.where(beta < 0, -np.inf, np.inf), energy)
+    return energy
+
+
+@backend.host_jit("default", static_argnums=(0, 1, 2))
+def _whole(disorder: Disorder, length: int, dimension: int, labels: Label, beta: Array) -> Array:
+    """`whole_environments`, one time of one environment after another."""
+    shape = (*[length] * (dimension - 1), -(-length // RUN))
+    *outer, runs = jnp.indices(shape).reshape(dimension, -1, 1)
+
+    def row(label: Label, t: Array) -> Table:
+        energy = run_energies(disorder, label, [*outer, RUN * runs], t, beta)
+        return energy.astype(float).reshape(*shape[:-1], -1)[..., :length]
+
+    return lax.map(lambda label: lax.map(lambda t: row(label, t), jnp.arange(length)), labels)
+
+
+def whole_environments(settings: Settings, length: int, labels: Label) -> np.ndarray:
+    """Energies (E, P, P, ...) by time and `ups`. Needs float64."""
+    disorder = Disorder.of(settings)
+    return np.asarray(
+        _whole(disorder, length, settings.dimension, labels, np.float64(settings.beta))
+    )

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 from pfk.errors import InputError, PfkError
 from pfk.runtime.workers import DeviceThreads
 from pfk.studies import shards
-from pfk.studies.settings import Settings
-from pfk.studies.shards import Shard, Values
+from pfk.studies.settings import Settings, Values
+from pfk.studies.sharding import Shard
 from pfk.version import __version__
 
 Task = tuple[Settings, Shard]

@@ -1,53 +1,136 @@
 """Estimates and exponents. Errors come from resampling environments, never paths."""
 
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pfk.studies.extrapolation import extrapolate
-from pfk.studies.settings import PATH_STATISTICS, Settings
-from pfk.studies.shards import Values
+from pfk.studies.settings import PATH_STATISTICS, Settings, Values
 
 _RESAMPLES = 500
 _ROUNDING = 1e-9  # of a free energy
 _GROUPS = 2000  # more environments than this are resampled in groups
+_DISAGREEMENT = 3.0  # standard errors between two estimates of one exponent
+
+Parts = Iterable[Values]  # the rows of one length, in pieces. It is gone through twice.
 
 
-def _estimates(settings: Settings, length: int, values: Values) -> dict[str, np.ndarray]:
-    """Each is (1 + resamples,), with the sample itself first."""
-    columns = {name: values[name] for name in (*PATH_STATISTICS, *settings.observables)}
+class _Overview(NamedTuple):
+    """What a first look at the rows of one length finds."""
+
+    environments: int
+    fallbacks: int
+    centres: dict[str, float]  # the mean of each free energy
+    varies: dict[str, bool]  # by more than rounding, which it does not if there is no disorder
+
+
+def _overview(settings: Settings, parts: Parts) -> _Overview:
+    """Count the rows, and centre the free energies."""
+    names = ["free_energy", *(f"{twin.name}_free_energy" for twin in settings.twins)]
+    count = 0
+    fallbacks = 0
+    ranges = []
+    for part in parts:
+        count += len(part["fallback"])
+        fallbacks += int(part["fallback"].sum())
+        ranges.append([(part[n].sum(), part[n].min(), part[n].max()) for n in names])
+    totals, lows, highs = np.transpose(ranges)
+    centres = totals.sum(axis=1) / count
+    varies = highs.max(axis=1) - lows.min(axis=1) > _ROUNDING * (1 + np.abs(centres))
+    return _Overview(
+        count, fallbacks, *(dict(zip(names, a, strict=True)) for a in (centres, varies))
+    )
+
+
+def _terms(settings: Settings, seen: _Overview, values: Values) -> dict[Any, np.ndarray]:
+    """Everything whose mean is needed: columns by name, and other terms by pairs."""
+    names = (*PATH_STATISTICS, *settings.observables, *settings.optional)
+    terms: dict[Any, np.ndarray] = {name: values[name] for name in names}
     if "exact_end_square" in settings.optional:
         exact = values["exact_end_square"]  # where a shard lacks it, its paths have the same mean
-        columns["exact_end_square"] = np.where(np.isnan(exact), values["end_square"], exact)
-    energy = values["free_energy"]
-    # With no disorder the free energy varies only by rounding.
-    centred = (energy - energy.mean()) * (np.ptp(energy) > _ROUNDING * (1 + abs(energy.mean())))
-    starts = np.arange(0, len(energy), -(-len(energy) // _GROUPS))
+        terms["exact_end_square"] = np.where(np.isnan(exact), values["end_square"], exact)
+    shaped = {n: (values[n] - centre) * seen.varies[n] for n, centre in seen.centres.items()}
+    for name, centred in shaped.items():
+        terms[name, "product"] = centred * shaped["free_energy"]
+    if "end_point" in settings.optional:
+        shaped["end_point"] = values["end_point"]
+    for name, centred in shaped.items():
+        powers = np.vander(centred, 5, increasing=True).T
+        terms |= {(name, k): powers[k] for k in range(1, 5)}
+    return terms
+
+
+def _means(settings: Settings, length: int, seen: _Overview, parts: Parts) -> tuple[dict, Any]:
+    """The mean of each term where it is not NaN, and the number of rows; each (1 + resamples,)."""
+    size = -(-seen.environments // _GROUPS)
+    groups = -(-seen.environments // size)
+    sums: dict[Any, np.ndarray] = {}
+    done = 0
+    for part in parts:
+        group = (done + np.arange(len(part["fallback"]))) // size
+        done += len(group)
+        for name, term in _terms(settings, seen, part).items():
+            is_known = ~np.isnan(term)
+            own = [np.bincount(group, w, groups) for w in (np.where(is_known, term, 0), is_known)]
+            sums[name] = sums.get(name, 0) + np.array(own)
     rng = np.random.default_rng([settings.seed, length])
-    groups = len(starts)
     picks = [np.arange(groups), *rng.integers(groups, size=(_RESAMPLES, groups))]
     times = np.array([np.bincount(pick, minlength=groups) for pick in picks], float)
     times[1:] *= 1 if groups > 1 else np.nan
-    terms = np.array([*np.vander(centred, 5, increasing=True).T, *columns.values()])
-    totals = np.einsum("rg,tg->tr", times, np.add.reduceat(terms, starts, axis=1))
-    count = totals[0]
-    a, b, c, d, *means = totals[1:] / totals[0]
+    totals = {name: np.einsum("rg,kg->kr", times, own) for name, own in sums.items()}
+    return {name: total / count for name, (total, count) in totals.items()}, totals["max"][1]
+
+
+def _shape(means: dict[Any, np.ndarray], name: str) -> tuple[np.ndarray, ...]:
+    """The variance, the skewness and the excess kurtosis, from the means of four powers."""
+    a, b, c, d = (means[name, k] for k in range(1, 5))
     spread = np.maximum(b - a * a, 0)
-    return {f"mean_{name}": mean for name, mean in zip(columns, means, strict=True)} | {
-        "free_energy_mean": energy.mean() + a,
+    skewness = (c - 3 * a * b + 2 * a**3) / spread**1.5
+    return spread, skewness, (d - 4 * a * c + 6 * a * a * b - 3 * a**4) / spread**2 - 3
+
+
+def _estimates(settings: Settings, length: int, seen: _Overview, parts: Parts) -> Values:
+    """Each is (1 + resamples,), with the sample itself first."""
+    means, count = _means(settings, length, seen, parts)
+    spread, skewness, kurtosis = _shape(means, "free_energy")
+    found = {f"mean_{name}": mean for name, mean in means.items() if isinstance(name, str)} | {
+        "free_energy_mean": seen.centres["free_energy"] + means["free_energy", 1],
         "free_energy_variance": spread * count / (count - 1),
-        "free_energy_skewness": (c - 3 * a * b + 2 * a**3) / spread**1.5,
-        "free_energy_excess_kurtosis": (d - 4 * a * c + 6 * a * a * b - 3 * a**4) / spread**2 - 3,
+        "free_energy_skewness": skewness,
+        "free_energy_excess_kurtosis": kurtosis,
     }
+    if "end_point" in settings.optional and settings.end == "free":
+        found["end_point_excess_kurtosis"] = _shape(means, "end_point")[2]
+    for twin in settings.twins:
+        name = f"{twin.name}_free_energy"
+        covariance = means[name, "product"] - means[name, 1] * means["free_energy", 1]
+        found[f"{twin.name}_correlation"] = covariance / np.sqrt(spread * _shape(means, name)[0])
+    return found
+
+
+def _exact_end_square(settings: Settings) -> str:
+    """The summary's best mean square of the end point."""
+    return "mean_exact_end_square" if "exact_end_square" in settings.optional else "mean_end_square"
+
+
+def _best(summary: dict[str, Any], name: str) -> dict[str, Any]:
+    """Which estimate of an exponent to prefer, and whether the plain slope disagrees with it."""
+    candidates = (f"extrapolated_{name}", f"end_{name}", name)
+    best = next((own for own in candidates if summary.get(own) is not None), name)
+    errors = [summary[f"{own}_se"] for own in (best, name)]
+    if None in errors:
+        return {"source": best, "disagrees": False}
+    gap = abs(summary[best] - summary[name])
+    return {"source": best, "disagrees": bool(gap > _DISAGREEMENT * np.hypot(*errors) + _ROUNDING)}
 
 
 def _limits(settings: Settings, summary: dict[str, Any]) -> dict[str, Any]:
     """The summary's entries for the two extrapolated exponents."""
-    exact = (
-        "mean_exact_end_square" if "exact_end_square" in settings.optional else "mean_end_square"
-    )
     sources = {
-        "zeta": (exact, 0.5) if settings.end == "free" else ("mean_max_abs", 1),
+        "zeta": (_exact_end_square(settings), 0.5)
+        if settings.end == "free"
+        else ("mean_max_abs", 1),
         "chi": ("free_energy_variance", 0.5),
     }
     found: dict[str, Any] = {"extrapolation": {}}
@@ -56,6 +139,8 @@ def _limits(settings: Settings, summary: dict[str, Any]) -> dict[str, Any]:
         lengths = np.array(summary["lengths"])
         counts = np.array(summary["environments"])
         limit = extrapolate(lengths, power * np.log(y), power * error / y, counts)
+        if name == "zeta" and settings.velocity:
+            limit = {"refusal": "the end moves with the length, so max|X| is no fluctuation"}
         found[f"extrapolated_{name}"] = limit.pop("value", None)
         found[f"extrapolated_{name}_se"] = limit.pop("se", None)
         found["extrapolation"][name] = {"source": source} | limit
@@ -69,18 +154,24 @@ def _plain(value: Any) -> Any:
     return float(value) if np.isfinite(value) else None
 
 
-def summarise(settings: Settings, by_length: dict[int, Values]) -> dict[str, Any]:
-    """Each estimate has a twin ending in `_se`. Those of each length are lists."""
+def _slope(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """By least squares, for each column of y."""
+    centred = x - x.mean()
+    return centred @ y / (centred @ centred)
+
+
+def summarise(settings: Settings, by_length: Mapping[int, Parts]) -> dict[str, Any]:
+    """Each estimate has a partner ending in `_se`. Those of each length are lists."""
     lengths = sorted(by_length)
-    counts = np.array([len(by_length[length]["fallback"]) for length in lengths])
+    seen = {length: _overview(settings, by_length[length]) for length in lengths}
     summary: dict[str, Any] = {
         "lengths": lengths,
-        "environments": counts.tolist(),
-        "fallbacks": [int(by_length[length]["fallback"].sum()) for length in lengths],
+        "environments": [one.environments for one in seen.values()],
+        "fallbacks": [one.fallbacks for one in seen.values()],
     }
     with np.errstate(all="ignore"):
         # For each estimate, (lengths, 1 + resamples), with the sample itself first.
-        rows = [_estimates(settings, length, by_length[length]) for length in lengths]
+        rows = [_estimates(settings, n, seen[n], by_length[n]) for n in lengths]
         names = list(rows[0]) if rows else []
         tables = {name: np.array([row[name] for row in rows]) for name in names}
         x = np.log(lengths)
@@ -92,10 +183,13 @@ def summarise(settings: Settings, by_length: dict[int, Values]) -> dict[str, Any
                 summary |= {source: [], f"{source}_se": [], name: None, f"{name}_se": None}
                 continue
             y = power * np.log(tables[source])
-            centred = x - x.mean()
-            tables[name] = centred @ y / (centred @ centred)
+            tables[name] = _slope(x, y)
             tables[f"local_{name}"] = np.diff(y, axis=0) / np.diff(x)[:, None]
+        if lengths and settings.end == "free":
+            roots = np.log(tables[_exact_end_square(settings)]) / 2
+            tables["end_zeta"] = _slope(np.log(np.subtract(lengths, 1)), roots)
         for name, table in tables.items():
             summary[name] = _plain(table[..., 0])
             summary[f"{name}_se"] = _plain(table[..., 1:].std(axis=-1, ddof=1))
-        return summary | _limits(settings, summary)
+        summary |= _limits(settings, summary)
+    return summary | {"best": {name: _best(summary, name) for name in ("zeta", "chi")}}

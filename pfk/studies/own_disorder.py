@@ -1,5 +1,6 @@
-"""A user's disorder: the energy of a site as a function of a uniform."""
+"""A user's disorder: the energy of a site as a function of a uniform, and perhaps of the site."""
 
+import functools
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,52 +12,112 @@ import numpy as np
 from jax import Array
 
 from pfk.errors import InputError
+from pfk.randomness.streams import Label, child, uniform
 from pfk.runtime import checks
 from pfk.runtime.arrays import Table
 
 _GROUPS = 16
 _POINTS = 1 << 20
+_LONGEST = (1 << 17, 1024, 128)  # by dimension: the times at which a function of the site is tried
 
 
 @dataclass(frozen=True)
 class OwnDisorder:
     """A user's function, which is compared by what it computes."""
 
-    function: Callable[[Any], Any] = field(compare=False)
+    function: Callable[..., Any] = field(compare=False)
     digest: str  # of its values to 8 digits, so that other machines agree
     code: str  # of its program and its exact values, under which compiled code is kept
+    by_site: bool = False  # whether it takes (u, t, x)
 
-    def __call__(self, u: Table) -> Array:
-        return _applied(self.function, u)
+    def __call__(self, u: Table, *site: Table) -> Array:
+        return _applied(self.function, u, *site)
 
 
-def _applied(function: Callable[[Any], Any], u: Table) -> Array:
-    """The function of each entry of u, in float64."""
-    values = jax.vmap(lambda one: jnp.asarray(function(one)).reshape(()))(u.ravel())
-    return values.astype(jnp.float64).reshape(u.shape)
+def _applied(function: Callable[..., Any], u: Table, *site: Table) -> Array:
+    """The function of each entry of u, in float64. `site` is nothing, or t and each coordinate."""
+
+    def one(u: Array, *site: Array) -> Array:
+        place = site if len(site) <= 2 else (site[0], jnp.stack(site[1:]))
+        return jnp.asarray(function(u, *place)).reshape(())
+
+    arguments = jnp.broadcast_arrays(u, *site)
+    values = jax.vmap(one)(*(argument.ravel() for argument in arguments))
+    return values.astype(jnp.float64).reshape(arguments[0].shape)
+
+
+def _uniforms() -> np.ndarray:
+    """Those at which a function is tried: evenly spread, and far into both tails."""
+    tail = 2.0 ** -np.arange(22, 54)
+    return np.concatenate([tail, (np.arange(_POINTS) + 0.381966) / _POINTS, 1 - tail])
+
+
+def _sites(count: int, dimension: int) -> list[Table]:
+    """t and the coordinates of the sites at which a function is tried.
+
+    Times, and distances from the origin, are spread evenly in logs.
+    """
+    label = child(
+        Label(*np.zeros((2, 1), np.uint64)), np.arange(count), np.arange(1 + dimension)[:, None]
+    )
+    shares = uniform(label.count_bits)
+    t = (float(_LONGEST[dimension - 1]) ** shares[0]).astype(int) - 1
+    signs = np.where(label.move_bits[1:] & np.uint64(1), 1, -1)
+    x = signs * (((t // dimension + 2) ** shares[1:]).astype(int) - 1)
+    x[0] += np.where(x[0] > 0, -1, 1) * ((t - x.sum(axis=0)) % 2)
+    return [t, *x]
+
+
+def _tried(function: Callable[..., Any], wanted: str, *arguments: Table) -> tuple[Any, list, str]:
+    """The function's values, the arrays that it holds, and its compiled program as text."""
+    try:
+        with checks.float64():
+            applied = functools.partial(_applied, function)
+            lowered = jax.jit(applied).lower(*arguments)
+            tables = jax.make_jaxpr(applied)(*arguments).consts
+            return np.asarray(lowered.compile()(*arguments)), tables, lowered.as_text()
+    except Exception as error:
+        reason = str(error).partition("\n")[0]
+        raise InputError(f"{wanted}. This one failed: {reason}") from error
+
+
+def _sums(values: np.ndarray, groups: int) -> str:
+    """Sums of one sign lose no digits. The uneven weights keep them off the edges of rounding."""
+    parts = np.maximum([values, -values], 0) * np.sqrt(2 + np.arange(len(values)) % 1009)
+    return " ".join(f"{s:.7e}" for s in parts.reshape(2 * groups, -1).sum(axis=1) + 0.0)
+
+
+def _digest(text: str) -> str:
+    """A short hash."""
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def own_disorder(function: Callable[[Any], Any]) -> OwnDisorder:
     """The digest is part of the stored format. It sees a change on a millionth of the uniforms."""
-    tail = 2.0 ** -np.arange(22, 54)
-    u = np.concatenate([tail, (np.arange(_POINTS) + 0.381966) / _POINTS, 1 - tail])
-    try:
-        with checks.float64():
-            traced = jax.jit(lambda u: _applied(function, u)).trace(u)
-            values = np.asarray(traced.lower().compile()(u))
-    except Exception as error:
-        raise InputError(
-            "disorder must be a JAX function from one uniform to one energy, such as "
-            f"lambda u: jnp.log(u). This one failed: {str(error).partition(chr(10))[0]}"
-        ) from error
+    u = _uniforms()
+    wanted = "disorder must be a JAX function from one uniform to one energy, such as jnp.log"
+    values, _, program = _tried(function, wanted, u)
     wrong = ~np.isfinite(values)
     if wrong.any():
         raise InputError(
             f"The disorder gives {values[wrong][0]} at u = {u[wrong][0]:.17g}. It must be finite "
             "for 0 < u < 1: give a forbidden site a large energy."
         )
-    # Sums of one sign lose no digits. The uneven weights keep them off the edges of rounding.
-    parts = np.maximum([values, -values], 0) * np.sqrt(2 + np.arange(len(u)) % 1009)
-    text = " ".join(f"{s:.7e}" for s in parts.reshape(2 * _GROUPS, -1).sum(axis=1) + 0.0)
-    code = hashlib.sha256(values.tobytes() + str(traced.jaxpr).encode()).hexdigest()
-    return OwnDisorder(function, hashlib.sha256(text.encode()).hexdigest()[:16], code)
+    digest = _digest(_sums(values, _GROUPS))
+    return OwnDisorder(function, digest, _digest(digest + program))
+
+
+def own_site_disorder(function: Callable[..., Any], dimension: int) -> OwnDisorder:
+    """The digest is part of the stored format. It covers a million sites, and every table."""
+    u = _uniforms()
+    wanted = (
+        "site_disorder must be a JAX function from a uniform, a time and a position to one energy, "
+        "such as lambda u, t, x: jnp.log(u) + 0.01 * jnp.sum(x**2)"
+    )
+    values, tables, program = _tried(function, wanted, u, *_sites(len(u), dimension))
+    arrays = [values, *(np.asarray(table, float).ravel() for table in tables)]
+    texts = [
+        _sums(np.nan_to_num(a, posinf=0, neginf=0), 1) + _sums(1.0 * np.isinf(a), 1) for a in arrays
+    ]
+    digest = _digest(" ".join(sorted(set(texts))))
+    return OwnDisorder(function, digest, _digest(digest + program), by_site=True)

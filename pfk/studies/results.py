@@ -1,18 +1,28 @@
 """What a study found, read back from its folder."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pfk import plots
+from pfk.errors import InputError
+from pfk.model import FiniteModel
+from pfk.models.polymer import directed_polymer
 from pfk.plots.axes import detached_axes, save_figure
+from pfk.runtime import checks
 from pfk.runtime.files import PathLike, atomic_write
-from pfk.studies import fits
-from pfk.studies.shards import Values
-from pfk.studies.store import BY_BETA, FORMAT_VERSION, OUTPUTS, members, open_store, write_json
+from pfk.studies import environments, fits
+from pfk.studies.own_disorder import OwnDisorder
+from pfk.studies.rows import LazyValues, stored_rows
+from pfk.studies.settings import Settings, Values
+from pfk.studies.store import BY_BETA, OUTPUTS, members, open_store, write_json
 from pfk.studies.text import describe, describe_betas
+
+FIGURES = ("png", "pdf", "svg")
+_MOST_HELD = 1 << 24  # numbers. A report with more reads them from its folder when asked.
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,20 +32,125 @@ class Report:
     Attributes:
         folder: where it is stored.
         summary: the content of `summary.json`.
-        values: for each length, a dict of arrays with one value for each environment.
+        values: for each length, a dict of arrays with one value for each environment. Beyond a
+            million or so environments, a length is read from the folder when it is asked for.
         by_beta: in a folder of several betas, the `Report` of each. `values` is then empty.
     """
 
     folder: Path
     summary: dict[str, Any]
-    values: dict[int, Values]
+    values: Mapping[int, Values]
     by_beta: dict[float, "Report"] = field(default_factory=dict)
+    _own: OwnDisorder | None = None  # the user's disorder, which no folder stores
 
-    def _frames(self) -> Any:
-        """A frame for each length, made one at a time."""
+    def _frames(self) -> Iterator[Any]:
+        """All the rows, in frames that are made one at a time."""
         import pandas as pd
 
-        return (pd.DataFrame({"length": n, **columns}) for n, columns in self.values.items())
+        for length in self.values:
+            lazy = self.values.rows[length] if isinstance(self.values, LazyValues) else None
+            for part in lazy or [self.values[length]]:
+                yield pd.DataFrame({"length": length, **part})
+
+    def _settings(self) -> Settings:
+        """Those of a study of one beta."""
+        if self.by_beta:
+            raise InputError("This study has several betas. Take one, as report.by_beta[beta].")
+        return replace(Settings.from_json(self.summary["settings"]), own=self._own)
+
+    def column(self, length: int, name: str) -> np.ndarray:
+        """`values[length][name]`, without reading the other columns of a large study into memory.
+
+        Args:
+            length: one of the study's.
+            name: of a column.
+
+        Returns:
+            One value for each environment.
+
+        Examples:
+            >>> import pfk, tempfile
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     report = pfk.study(folder, beta=2, lengths=[8, 16], environments=50)
+            >>> report.column(8, "end_variance").shape
+            (50,)
+        """
+        settings = self._settings()
+        checks.as_choice("length", length, self.values)
+        checks.as_choice("name", name, ("environment", *settings.columns, *settings.optional))
+        if isinstance(self.values, LazyValues):
+            return self.values.rows[length].column(name)
+        return self.values[length][name]
+
+    def _polymer(
+        self, length: int, number: int, twin: str | None, disorder: Callable[..., Any] | None
+    ) -> tuple[Settings, np.ndarray]:
+        """The settings and the energies of one polymer."""
+        settings = environments.with_function(self._settings(), disorder)
+        twins = {own.name: own for own in settings.twins}
+        if checks.as_choice("twin", twin, (None, *twins)) is None:
+            return settings, environments.energies(settings, length, number)
+        times = twins[twin].length(checks.as_count("length", length))
+        settings = settings.of_twin(twins[twin])
+        return settings, environments.energies(settings, length, number, times)
+
+    def environment(
+        self,
+        length: int,
+        number: int,
+        *,
+        twin: str | None = None,
+        disorder: Callable[..., Any] | None = None,
+    ) -> np.ndarray:
+        """The energies of one environment, with its wall and its pinning reward.
+
+        Args:
+            length: its length.
+            number: as in the column `environment`. It need not have been computed yet.
+            twin: the name of a twin, for the environment as that one sees it.
+            disorder: your own function, if the study has one and this report is from `pfk.report`.
+
+        Returns:
+            An array (P, 2P-1, ...) for `pfk.models.directed_polymer`, with 0 where no walk can be.
+
+        Examples:
+            >>> import pfk, tempfile
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     report = pfk.study(folder, beta=2, lengths=[8, 16], environments=50)
+            >>> report.environment(8, 3).shape
+            (8, 15)
+        """
+        shared = next(iter(self.by_beta.values()), self)
+        return shared._polymer(length, number, twin, disorder)[1]
+
+    def model(
+        self,
+        length: int,
+        number: int,
+        *,
+        twin: str | None = None,
+        disorder: Callable[..., Any] | None = None,
+    ) -> FiniteModel:
+        """The polymer in one environment, with the study's beta and its end.
+
+        Args:
+            length: as in `environment`.
+            number: as in `environment`.
+            twin: as in `environment`.
+            disorder: as in `environment`.
+
+        Returns:
+            The model, for `pfk.sample`, `pfk.log_z` and `pfk.marginals`.
+
+        Examples:
+            >>> import pfk, tempfile
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     report = pfk.study(folder, beta=2, lengths=[8, 16], environments=50)
+            >>> bool(np.isclose(pfk.log_z(report.model(8, 3)), report.values[8]["free_energy"][3]))
+            True
+        """
+        settings, energies = self._polymer(length, number, twin, disorder)
+        return directed_polymer(energies, settings.beta, end=settings.end_site(len(energies)))
 
     def to_pandas(self) -> Any:
         """The values of every environment.
@@ -58,8 +173,11 @@ class Report:
             return pd.concat(frames, ignore_index=True)
         return pd.concat(self._frames(), ignore_index=True) if self.values else pd.DataFrame()
 
-    def save(self) -> None:
+    def save(self, *, figures: str = "png") -> None:
         """Write the summary, the table of environments and the figures into the folder.
+
+        Args:
+            figures: "pdf" or "svg" saves the figures in that format, beside the PNG files.
 
         Examples:
             >>> import pfk, tempfile
@@ -69,12 +187,13 @@ class Report:
             ...     (Path(folder) / "summary.json").exists()
             True
         """
+        checks.as_choice("figures", figures, FIGURES)
         if self.by_beta:
             for one in self.by_beta.values():
-                one.save()
+                one.save(figures=figures)
             write_json(self.folder / BY_BETA[0], self.summary)
             figure = plots.exponent(self, detached_axes((7.0, 4.6)))
-            return save_figure(figure, self.folder / BY_BETA[1])
+            return _save_as(figure, self.folder / BY_BETA[1], figures)
         summary, table, *pictures = (self.folder / name for name in OUTPUTS)
         with atomic_write(table) as file:
             for i, frame in enumerate(self._frames()):
@@ -82,10 +201,16 @@ class Report:
         write_json(summary, self.summary)
         drawers = (plots.exponent, plots.local_slopes, plots.free_energy, plots.end_point)
         for path, draw in zip(pictures, drawers if self.values else (), strict=False):
-            save_figure(draw(self, detached_axes((6.0, 4.2))), path)
+            _save_as(draw(self, detached_axes((6.0, 4.2))), path, figures)
 
     def __repr__(self) -> str:
         return (describe_betas if self.by_beta else describe)(self.summary)
+
+
+def _save_as(ax: Any, path: Path, wanted: str) -> None:
+    """Save a figure as PNG, and in the format that is wanted."""
+    for suffix in {"png", wanted}:
+        save_figure(ax, path.with_suffix(f".{suffix}"))
 
 
 def report(folder: PathLike) -> Report:
@@ -104,38 +229,43 @@ def report(folder: PathLike) -> Report:
         ...     report(folder).summary["complete"]
         True
     """
-    parts_of = members(Path(folder))
-    if parts_of:
-        found = {float(one.summary["settings"]["beta"]): one for one in map(report, parts_of)}
-        by_beta = dict(sorted(found.items()))
-        studies = [one.summary for one in by_beta.values()]
-        whole = {"complete": all(one["complete"] for one in studies), "studies": studies}
-        return Report(Path(folder), {"format_version": FORMAT_VERSION} | whole, {}, by_beta)
-    store = open_store(folder)
-    by_length = {}
-    damaged = 0
-    for length, count in sorted(store.environments.items()):
-        size = store.settings.shard_size(length)
-        parts = []
-        for shard in store.shards(length, count):
-            values = store.read(shard)
-            if values is None:
-                damaged += store.path(shard).exists()
-                continue
-            numbers = np.arange(shard.number * size, min((shard.number + 1) * size, count))
-            parts.append(
-                {"environment": numbers} | {n: v[: len(numbers)] for n, v in values.items()}
-            )
-        if parts:
-            by_length[length] = {n: np.concatenate([part[n] for part in parts]) for n in parts[0]}
-    estimates = fits.summarise(store.settings, by_length)
-    requested = sum(store.environments.values())
+    return report_with(Path(folder), None)
+
+
+def _of_betas(folder: Path, reports: list[Report]) -> Report:
+    """The report on a folder of several betas."""
+    found = {float(one.summary["settings"]["beta"]): one for one in reports}
+    by_beta = dict(sorted(found.items()))
+    studies = [one.summary for one in by_beta.values()]
     summary = {
-        "format_version": store.settings.format_version,
-        "settings": store.settings.as_json(),
+        "format_version": max(2, *(one["format_version"] for one in studies)),
+        "complete": all(one["complete"] for one in studies),
+        "studies": studies,
+    }
+    return Report(folder, summary, {}, by_beta)
+
+
+def report_with(folder: Path, own: OwnDisorder | None, most_held: float = _MOST_HELD) -> Report:
+    """`report`, for a study whose own disorder is at hand."""
+    parts = members(folder)
+    if parts:
+        return _of_betas(folder, [report_with(part, own, most_held / len(parts)) for part in parts])
+    store = open_store(folder)
+    settings = store.settings
+    rows, damaged = stored_rows(store)
+    requested = sum(store.environments.values())
+    values: Mapping[int, Values] = LazyValues(rows)
+    pieces: Mapping[int, fits.Parts] = rows
+    if requested * len(settings.columns + settings.optional) <= most_held:
+        values = {length: stored.whole() for length, stored in rows.items()}
+        pieces = {length: [columns] for length, columns in values.items()}
+    estimates = fits.summarise(settings, pieces)
+    summary = {
+        "format_version": settings.format_version,
+        "settings": settings.as_json(),
         "complete": sum(estimates["environments"]) == requested,
         "requested": requested,
         "damaged_shards": damaged,
         **estimates,
     }
-    return Report(store.folder, summary, by_length)
+    return Report(store.folder, summary, values, {}, own)

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +14,13 @@ from pfk.runtime.files import PathLike
 from pfk.runtime.options import MEMORY_LIMIT
 from pfk.runtime.progress import announce, stage_bar
 from pfk.studies import cost, executors, store
-from pfk.studies.results import Report, report
+from pfk.studies.results import FIGURES, Report, report_with
 from pfk.studies.settings import Observables, Settings, checked, checked_beta, checked_sizes
-from pfk.studies.shards import Shard
+from pfk.studies.sharding import Shard
 
 WORK_LIMIT = 1e9
 WAIT = 15.0
-_REPORT_BYTES = 300  # for each environment, as measured
+_REPORT_BYTES = 40  # for each environment of one length, which the figures need
 
 
 @contextlib.contextmanager
@@ -37,9 +37,9 @@ def _resumable(folder: Path) -> Iterator[None]:
 
 def _missing(stored: store.Store, sizes: dict[int, int]) -> list[Shard]:
     """The lengths advance together, so that a partial study and the ETA cover them all."""
-    todo = [s for n, k in sizes.items() for s in stored.shards(n, k) if stored.read(s) is None]
-    size = stored.settings.shard_size
-    return sorted(todo, key=lambda shard: shard.number * size(shard.length) / sizes[shard.length])
+    wanted = (shard for length, count in sizes.items() for shard in stored.shards(length, count))
+    todo = filter(None, map(stored.lacking, wanted))
+    return sorted(todo, key=lambda shard: shard.first / sizes[shard.length])
 
 
 def study(
@@ -54,10 +54,17 @@ def study(
     disorder: str | Callable[[Any], Any] = "bernoulli",
     shape: float | None = None,
     theta: float | None = None,
-    end: str = "free",
+    site_disorder: Callable[[Any, Any, Any], Any] | None = None,
+    end: str | int | Sequence[int] = "free",
+    velocity: float = 0.0,
+    wall: bool = False,
+    pinning: float = 0.0,
     dimension: int = 1,
     paths: int = 2,
     observables: Observables | None = None,
+    marginals: bool = False,
+    twins: Mapping[str, Mapping[str, float]] | None = None,
+    figures: str = "png",
     work_limit: float = WORK_LIMIT,
     memory_limit: float = MEMORY_LIMIT,
     executor: Any = None,
@@ -80,10 +87,22 @@ def study(
             to one energy.
         shape: of "log-gamma", by default 1; or the tail index of "pareto", by default 3.
         theta: gives the log-gamma polymer its stationary boundary.
-        end: "free" or "pinned".
+        site_disorder: in place of `disorder`, a JAX function from a uniform u, a time t and a
+            position x to one energy. x is a whole number, or (D,). An energy of `inf` forbids it.
+        end: "free"; "pinned", at the origin; or a site. Where the steps have the other parity,
+            the first coordinate is one more.
+        velocity: pins the end, and moves it along the first axis by this share of the steps.
+        wall: whether the first coordinate must stay at 0 or above.
+        pinning: a reward, which is taken from the energy wherever x = 0.
         dimension: 1, 2 or 3 transverse dimensions.
         paths: how many in each environment.
         observables: functions of one path, (P,) or (P, D), by name, that return a number.
+        marginals: whether to add the exact columns that need a sweep from the end back, such as
+            `replica_overlap`, `energy` and `entropy`. A folder that lacks them gains them.
+        twins: more polymers in the same environments, by name. Each is a dict with any of
+            `fraction`, its share of the steps; `beta`; and `perturbation`, the chance that each
+            energy is drawn afresh. The report gives their correlations with the first.
+        figures: "pdf" or "svg" saves the figures in that format, beside the PNG files.
         work_limit: with "cftp", an environment whose draws are estimated to take more particle
             steps each is drawn by the transfer matrix, and counted as a fallback.
         memory_limit: bytes for each worker.
@@ -120,14 +139,20 @@ def study(
         paths=paths,
         seed=seed,
         observables=tuple(observables),
+        wall=wall,
+        pinning=pinning,
+        velocity=velocity,
+        twins=twins,
+        marginals=marginals,
     )
-    first = checked(given)
+    first = checked(given, site_disorder)
+    checks.as_choice("figures", figures, FIGURES)
     each = dict.fromkeys(dataclasses.replace(first, beta=checked_beta(b, method)) for b in betas)
     sizes = checked_sizes(first, lengths, environments)
     folder = Path(out)
     memory_limit = checks.as_limit("memory_limit", memory_limit)
     wait = checks.as_limit("wait", wait)
-    total = sum(sizes.values()) * len(each)
+    total = max(sizes.values())
     remedy = "Ask for fewer, or split them among folders with different seeds."
     memory.require(_REPORT_BYTES * total, f"The report on {total:,} environments", remedy)
     with (
@@ -141,7 +166,8 @@ def study(
         for settings, place in store.places(folder, list(each)).items():
             if place != folder:
                 locks.enter_context(store.locked(place))
-            stores[settings] = store.open_for_run(place, settings, sizes, observables)
+            opened = store.open_for_run(place, settings, sizes, observables)
+            stores[opened.settings] = opened
         todo = [(s, shard) for s, stored in stores.items() for shard in _missing(stored, sizes)]
         if todo:
             announce(cost.describe(todo, workers.threads, memory_limit), progress)
@@ -154,6 +180,6 @@ def study(
             for (settings, shard), values in results:
                 stores[settings].write(shard, values)
                 bar.update(cost.seconds(settings, shard))
-        result = report(folder)
-        result.save()
+        result = report_with(folder, first.own)
+        result.save(figures=figures)
     return result

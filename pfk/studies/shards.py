@@ -1,8 +1,7 @@
-"""One shard of a study: a pure function of the settings, the length and its index."""
+"""One shard of a study: a pure function of the settings and of which environments it holds."""
 
 import os
 import sys
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -17,15 +16,18 @@ from pfk.forests.pilot.survey import survey
 from pfk.forests.pilot.tuning import tune
 from pfk.forests.pool import Pool, default_capacity
 from pfk.forests.system import System
-from pfk.models.polymer import lattice_model
+from pfk.models.polymer import is_wall, lattice_model
 from pfk.randomness.streams import Label, Stream, branch
 from pfk.runtime import checks
-from pfk.studies.disorder import Disorder, environment_labels, whole_environments
-from pfk.studies.settings import Observables, Settings
+from pfk.studies.disorder import environment_labels, path_labels, whole_environments
+from pfk.studies.marginal_columns import marginal_columns
+from pfk.studies.settings import FAVOURITE, Observables, Settings, Values
+from pfk.studies.sharding import Shard, least_block, path_bytes
 from pfk.studies.sweep import drawing
+from pfk.studies.sweep.ends import Moments
 from pfk.version import __version__
 
-Values = dict[str, np.ndarray]
+_BLOCK_BYTES = 1 << 25  # of the paths that are held at once, unless the least block has more
 _forked_from_jax = False
 
 
@@ -41,26 +43,20 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_note_fork)
 
 
-class Shard(NamedTuple):
-    """A block of consecutive environments of one length."""
-
-    length: int
-    number: int
-
-
 def by_forests(
     settings: Settings, length: int, labels: Label, memory_limit: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which environments are within reach (E,), and their paths, from one shared pool."""
     assert settings.work_limit is not None
-    energies = np.asarray(
-        whole_environments(Disorder.of(settings), length, settings.dimension, labels)
-    )
+    energies = whole_environments(settings, length, labels)
+    labels = path_labels(settings, labels)
     law = Rounding()
     scaled = []
     outlooks = []
     for energy in energies:
-        model = lattice_model(-settings.beta * energy, pinned=settings.end == "pinned")
+        is_open = ~is_wall(energy, settings.beta)
+        log_weights = np.where(is_open, -settings.beta * np.where(is_open, energy, 0), -np.inf)
+        model = lattice_model(log_weights, settings.end_site(length))
         scaled.append(finite.scale(model, whole_peaks=True))
         outlooks.append(outlook(model, scaled[-1], law))
     dynamics = finite.finite_dynamics(model, scaled, law)
@@ -74,7 +70,7 @@ def by_forests(
         return reachable, np.zeros(shape, np.int64)
     for e in members.tolist():
         seed = branch(labels.take(slice(e, e + 1)), Stream.PILOT)
-        measured = survey(pool, seed, 1.0, member=e, most=2, size=outlooks[e].size)
+        measured = survey(pool, seed, 1.0, member=e, most=2, size=float(outlooks[e].size))
         tunings[e] = tune(measured, outlooks[e].side, length)
     member = np.repeat(members, settings.paths)
     chains = branch(
@@ -104,6 +100,56 @@ def statistics(paths: np.ndarray, observables: Observables) -> Values:
     return {name: value.mean(axis=1) for name, value in values.items()}
 
 
+def _of_twins(
+    settings: Settings, length: int, labels: Label, end: Moments, memory: float
+) -> Values:
+    """Each twin's free energy, and the mean squared distance from its end to the polymer's."""
+    values = {}
+    for twin in settings.twins:
+        own = settings.of_twin(twin)
+        free_energy, theirs = drawing.ends_alone(own, twin.length(length), labels, memory)
+        apart = ((end.mean - theirs.mean) ** 2).sum(axis=1)
+        values[f"{twin.name}_free_energy"] = free_energy
+        values[f"{twin.name}_end_distance"] = apart + end.variance + theirs.variance
+    return values
+
+
+def _of_block(
+    settings: Settings, length: int, labels: Label, observables: Observables, memory: float
+) -> Values:
+    """All the columns, for environments whose paths fit in memory together."""
+    swept = drawing.draw(settings, length, labels, memory)
+    paths = swept.paths
+    fallback = np.zeros(len(paths), bool)
+    if settings.method == "cftp":
+        reachable, drawn = by_forests(settings, length, labels, memory)
+        paths[reachable] = drawn
+        fallback = ~reachable
+    values = {
+        "free_energy": swept.free_energy,
+        "fallback": fallback,
+        "end_point": paths[:, 0, -1, 0].astype(float),
+        "exact_end_square": swept.end.square,
+        "end_mean": swept.end.mean[:, 0],
+        "end_variance": swept.end.variance,
+        "favourite_chance": swept.favourite_chance,
+        **dict(zip(FAVOURITE, swept.favourite.T.astype(float), strict=False)),
+        **_of_twins(settings, length, labels, swept.end, memory),
+    }
+    if settings.marginals:
+        values |= marginal_columns(settings, length, labels, memory)
+    return values | statistics(paths, observables)
+
+
+def block_size(settings: Settings, length: int, memory: float) -> int:
+    """The environments whose paths are held at once. It changes no value."""
+    size = least_block(settings, length)
+    most = min(_BLOCK_BYTES, memory) / path_bytes(settings, length)
+    while settings.method != "cftp" and 2 * size <= most:
+        size *= 2
+    return size
+
+
 def compute(
     settings: Settings,
     shard: Shard,
@@ -122,18 +168,14 @@ def compute(
             "This worker was forked from a process that had started JAX, and would hang. Pass "
             'mp_context=multiprocessing.get_context("spawn") to the ProcessPoolExecutor.'
         )
-    size = settings.shard_size(shard.length)
-    if settings.path_bytes(shard.length) > memory_limit:
+    length = shard.length
+    size = block_size(settings, length, memory_limit)
+    if min(size, shard.size) * path_bytes(settings, length) > memory_limit:
         raise InputError("The paths of one shard exceed memory_limit. Raise it, or lower paths.")
-    labels = environment_labels(settings.seed, shard.length, shard.number * size + np.arange(size))
-    fallback = np.zeros(size, bool)
+    parts = []
     with checks.float64():
-        paths, log_z, end_square = drawing.draw(settings, shard.length, labels, memory_limit)
-        if settings.method == "cftp":
-            reachable, drawn = by_forests(settings, shard.length, labels, memory_limit)
-            paths[reachable] = drawn
-            fallback = ~reachable
-        values = {"exact_end_square": end_square, "end_point": paths[:, 0, -1, 0].astype(float)}
-        return (
-            values | statistics(paths, observables) | {"free_energy": log_z, "fallback": fallback}
-        )
+        for first in range(shard.first, shard.stop, size):
+            numbers = np.arange(first, min(first + size, shard.stop))
+            labels = environment_labels(settings.seed, length, numbers)
+            parts.append(_of_block(settings, length, labels, observables, memory_limit))
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -12,11 +12,12 @@ import numpy as np
 
 from pfk.errors import InputError, PfkError
 from pfk.runtime.files import TEMPORARY_SUFFIX, PathLike, atomic_write
-from pfk.studies.settings import Observables, Settings
-from pfk.studies.shards import Shard, Values, observe
+from pfk.studies.settings import Observables, Settings, Values
+from pfk.studies.sharding import Shard, shards_for, whole_shard
+from pfk.studies.shards import observe
 from pfk.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _SAME = 1e-6  # relative: an observable that agrees so well on the probe has not changed
 MANIFEST = "study.json"
 OUTPUTS = (
@@ -75,9 +76,7 @@ class Store:
 
     def shards(self, length: int, environments: int) -> Iterator[Shard]:
         """Those that hold the first so many environments of a length."""
-        return (
-            Shard(length, i) for i in range(-(-environments // self.settings.shard_size(length)))
-        )
+        return shards_for(self.settings, length, environments)
 
     def path(self, shard: Shard) -> Path:
         """The file of a shard."""
@@ -87,22 +86,54 @@ class Store:
         """What a shard's file says of itself, so that a misplaced one is noticed."""
         return f"{self.settings.fingerprint()}/{shard.length}/{shard.number}"
 
+    def _whole(self, shard: Shard) -> Shard:
+        """All the environments that the file of this shard has room for."""
+        return whole_shard(self.settings, shard.length, shard.number)
+
+    def _stored(self, shard: Shard) -> Values | None:
+        """The columns in a shard's file; None if it is missing, damaged or out of place."""
+        with contextlib.suppress(*_DAMAGE), _open_shard(self.path(shard)) as file:
+            if str(file["identity"]) == self._identity(shard):
+                names = (n.removeprefix("value_") for n in file.files if n.startswith("value_"))
+                wanted = dict.fromkeys([*self.settings.columns, *names])
+                return {name: file[f"value_{name}"] for name in wanted}
+        return None
+
+    def lacking(self, shard: Shard) -> Shard | None:
+        """The environments to compute, for the file to have all of this shard in every column."""
+        if self.settings.legacy:  # such a file is always full
+            shard = self._whole(shard)
+        stored = self._stored(shard)
+        if stored is None:
+            return shard
+        stop = shard.first + len(stored["fallback"])
+        if not stored.keys() >= set(self.settings.of_marginals):
+            return shard._replace(stop=max(stop, shard.stop))
+        return shard._replace(first=stop) if stop < shard.stop else None
+
     def write(self, shard: Shard, values: Values) -> None:
-        """Store a shard, whole or not at all."""
+        """Add what `lacking` asked for to a file, whole or not at all. No stored value changes."""
+        skipped = shard.first - self._whole(shard).first
+        stored = self._stored(shard) or {}
+        if skipped and not stored:  # it was damaged meanwhile, and the next run computes it all
+            return
+        merged = stored | values
+        for name, old in stored.items():
+            new = values.get(name, np.full(shard.size, np.nan))
+            merged[name] = np.concatenate([old, new[len(old) - skipped :]])
         self.path(shard).parent.mkdir(parents=True, exist_ok=True)
-        arrays: dict[str, Any] = {f"value_{name}": column for name, column in values.items()}
+        arrays: dict[str, Any] = {f"value_{name}": column for name, column in merged.items()}
         with atomic_write(self.path(shard)) as file:
             version = self.settings.format_version
             np.savez(file, format_version=version, identity=self._identity(shard), **arrays)
 
     def read(self, shard: Shard) -> Values | None:
-        """None if the shard is missing, fails its checksums, or belongs somewhere else."""
-        with contextlib.suppress(*_DAMAGE), _open_shard(self.path(shard)) as file:
-            if str(file["identity"]) == self._identity(shard):
-                values = {name: file[f"value_{name}"] for name in self.settings.columns}
-                absent = np.full(len(values["fallback"]), np.nan)
-                return values | {n: file.get(f"value_{n}", absent) for n in self.settings.optional}
-        return None
+        """The columns of all the environments in a shard's file, with NaN for those it lacks."""
+        stored = self._stored(shard)
+        if stored is None:
+            return None
+        absent = np.full(len(stored["fallback"]), np.nan)
+        return {n: stored.get(n, absent) for n in (*self.settings.columns, *self.settings.optional)}
 
     def save_manifest(self) -> None:
         """Write `study.json`."""
@@ -113,6 +144,7 @@ class Store:
             "fingerprint": self.settings.fingerprint(),
             "environments": {str(n): count for n, count in sorted(self.environments.items())},
             "probe": self.probe,
+            "marginals": self.settings.marginals,
         }
         write_json(self.folder / MANIFEST, content)
 
@@ -136,6 +168,7 @@ def open_store(folder: PathLike) -> Store:
             settings = Settings.from_json(stored["settings"])
             if settings.fingerprint() != stored["fingerprint"]:
                 raise ValueError("its settings do not match their fingerprint")
+            settings = replace(settings, marginals=bool(stored.get("marginals")))
             counts = {int(n): int(count) for n, count in stored["environments"].items()}
             return Store(Path(folder), settings, counts, stored["probe"])
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
@@ -165,15 +198,17 @@ def _adopt(folder: Path, settings: Settings, probe: dict[str, Any]) -> Store:
             identity = str(file["identity"]).split("/")
         if identity is None:
             continue
-        if identity[0] != settings.fingerprint():
+        legacy = settings.as_legacy()
+        if legacy and not ours and identity[0] == legacy.fingerprint():
+            store.settings = legacy
+        if identity[0] != store.settings.fingerprint():
             raise InputError(
                 f"{folder} holds shards made with other settings. Choose a new folder."
             )
         length = int(identity[1])
         ours = True
-        store.environments[length] = max(
-            store.environments.get(length, 0), int(identity[2]) * settings.shard_size(length) + 1
-        )
+        first = whole_shard(store.settings, length, int(identity[2])).first
+        store.environments[length] = max(store.environments.get(length, 0), first + 1)
     for name in () if ours else (MANIFEST, *OUTPUTS):
         if (folder / name).exists():
             raise InputError(f"A study in {folder} would overwrite {name}. Choose a new folder.")
@@ -233,6 +268,7 @@ def open_for_run(
     for pattern in ("", "shards/*/"):
         for leftover in folder.glob(f"{pattern}.*{TEMPORARY_SUFFIX}"):
             leftover.unlink(missing_ok=True)
-    store.settings = settings
+    marginals = settings.marginals or store.settings.marginals
+    store.settings = replace(settings, legacy=store.settings.legacy, marginals=marginals)
     store.save_manifest()
     return store

@@ -2,9 +2,18 @@
 
 from typing import Any
 
-from pfk.tracy_widom import MOMENTS, expected_law
+from pfk.limit_laws import END_POINT, MOMENTS, expected_law, has_end_point_limit
+from pfk.runtime.digits import with_error
 
 Summary = dict[str, Any]
+_EXPONENTS = {"zeta": "zeta (wandering) ", "chi": "chi (free energy)"}
+_SLOPES = {
+    "zeta": "the slope of E max|X| over all lengths",
+    "end_zeta": "the slope of the end point's exact spread",
+    "chi": "the slope of the free energy's deviation",
+}
+_DISAGREE = "Warning: the two disagree. The slope includes the drift of short lengths."
+_FORMAT_OF_OWN_PATHS = 3  # before it, all the betas of a folder shared their paths' random numbers
 
 
 def _with_error(s: Summary, name: str, index: int | None = None) -> str:
@@ -13,9 +22,7 @@ def _with_error(s: Summary, name: str, index: int | None = None) -> str:
     error = s[f"{name}_se"]
     if index is not None:
         value, error = (value[index], error[index]) if index >= 0 else (None, None)
-    if value is None:
-        return "-"
-    return f"{value:.4g}" + ("" if error is None else f" +/- {error:.2g}")
+    return "-" if value is None else with_error(value, error)
 
 
 def _table(*rows: list[str]) -> list[str]:
@@ -36,22 +43,52 @@ def _state(studies: list[Summary]) -> list[str]:
     ]
 
 
-def _limits(s: Summary) -> list[str]:
-    """The extrapolated exponents, or why there are none."""
-    lines = []
-    for name, fit in s["extrapolation"].items():
-        if "refusal" in fit:
-            lines.append(f"{name} cannot be extrapolated: {fit['refusal']}.")
-            continue
+def _exponent(s: Summary, name: str) -> list[str]:
+    """The best estimate of an exponent, and then the others."""
+    best = s["best"][name]["source"]
+    fit = s["extrapolation"][name]
+    how = f"extrapolated from {fit['source']}" if best.startswith("extra") else _SLOPES[best]
+    lines = [f"{_EXPONENTS[name]} = {_with_error(s, best)}" + f", {how}" * (s[best] is not None)]
+    if "refusal" in fit:
+        lines.append(f"  {name} cannot be extrapolated: {fit['refusal']}.")
+    else:
         lines += [
-            f"{name}, extrapolated = {_with_error(s, f'extrapolated_{name}')}, from "
-            f"{fit['source']} (statistics {fit['statistical_se']:.2g}, choice of fit "
-            f"{fit['choice_se']:.2g})",
+            f"  errors: statistics {fit['statistical_se']:.2g}, "
+            f"choice of fit {fit['choice_se']:.2g}",
             f"  best fit: omega = {fit['omega']} from length {fit['shortest']}, chi-square "
             f"{fit['chi_square']:.3g} on {fit['degrees_of_freedom']}, p = {fit['p_value']:.2g}",
         ]
-    forms = {fit["form"] for fit in s["extrapolation"].values() if "form" in fit}
-    return lines + [f"The form is {form}." for form in forms]
+    if best != name:
+        lines.append(f"  {_SLOPES[name]} is {_with_error(s, name)}")
+    if s["best"][name]["disagrees"]:
+        lines.append(f"  {_DISAGREE}")
+    return lines
+
+
+def _by_length(s: Summary, columns: dict[str, str]) -> list[str]:
+    """A table of those estimates, by heading, that the summary has."""
+    shown = {heading: name for heading, name in columns.items() if name in s}
+    rows = [
+        [str(length), *(_with_error(s, name, i) for name in shown.values())]
+        for i, length in enumerate(s["lengths"])
+    ]
+    return _table(["length", *shown], *rows) if shown else []
+
+
+def _insides(s: Summary) -> list[str]:
+    """The columns of the marginals and of the twins, where the study has them."""
+    names = [
+        n for n in ("replica_overlap", "energy", "entropy") if n not in s["settings"]["observables"]
+    ]
+    lines = _by_length(s, {name.replace("_", " "): f"mean_{name}" for name in names})
+    for twin in s["settings"].get("twins", ()):
+        columns = {
+            f"{twin}: correlation": f"{twin}_correlation",
+            "squared distance of ends": f"mean_{twin}_end_distance",
+            "overlap": f"mean_{twin}_overlap",
+        }
+        lines += _by_length(s, columns)
+    return lines
 
 
 def _moments(s: Summary) -> list[str]:
@@ -62,8 +99,13 @@ def _moments(s: Summary) -> list[str]:
     law, applies = expected_law(s["settings"])
     own = [_with_error(s, f"free_energy_{name}", last) for name in ("skewness", "excess_kurtosis")]
     rows = [[f"Length {s['lengths'][-1]}", *own]]
-    rows += [[f"Tracy-Widom {law}", *(f"{value:.4f}" for value in MOMENTS[law])]] * applies
-    return _table(["The free energy", "skewness", "excess kurtosis"], *rows)
+    rows += [[law, *(f"{value:.4f}" for value in MOMENTS[law])]] * applies
+    lines = _table(["The free energy", "skewness", "excess kurtosis"], *rows)
+    if has_end_point_limit(s["settings"]) and "end_point_excess_kurtosis" in s:
+        measured = _with_error(s, "end_point_excess_kurtosis", last)
+        limit = MOMENTS[END_POINT][1]
+        lines.append(f"The end point's excess kurtosis is {measured}, and its limit {limit}.")
+    return lines
 
 
 def describe(s: Summary) -> str:
@@ -80,19 +122,30 @@ def describe(s: Summary) -> str:
         for i in range(len(s["lengths"]))
     ]
     header = ["length", "environments", "fallbacks", "E max|X|", "local zeta", spread, "overlap"]
-    slopes = [
-        f"zeta (wandering)  = {_with_error(s, 'zeta')}",
-        f"chi (free energy) = {_with_error(s, 'chi')}",
-    ]
-    return "\n".join([*_state([s]), *_table(header, *rows), *slopes, *_limits(s), *_moments(s)])
+    exponents = [line for name in _EXPONENTS for line in _exponent(s, name)]
+    forms = {f"The form is {fit['form']}." for fit in s["extrapolation"].values() if "form" in fit}
+    tables = [*_table(header, *rows), *_insides(s), *_moments(s)]
+    return "\n".join([*_state([s]), *exponents, *forms, *tables])
 
 
 def describe_betas(whole: Summary) -> str:
     """The exponents at each beta of a folder."""
-    names = ["zeta", "extrapolated_zeta", "chi", "extrapolated_chi"]
-    rows = [
-        [f"{float(s['settings']['beta']):g}", *(_with_error(s, name) for name in names)]
-        for s in whole["studies"]
-    ]
-    table = _table(["beta", *(name.replace("_", " ") for name in names)], *rows)
-    return "\n".join([*_state(whole["studies"]), *table, "Each beta's folder has its own report."])
+    studies = whole["studies"]
+    rows = []
+    for s in studies:
+        rows.append([f"{float(s['settings']['beta']):g}"])
+        for name, best in s["best"].items():
+            rows[-1] += [
+                _with_error(s, best["source"]),
+                _with_error(s, name) + " *" * best["disagrees"],
+            ]
+    table = _table(["beta", "best zeta", "slope of E max|X|", "best chi", "slope of sd"], *rows)
+    notes = ["Each beta's folder has its own report."]
+    if any(best["disagrees"] for s in studies for best in s["best"].values()):
+        notes.insert(0, f"* {_DISAGREE}")
+    if sum(s["format_version"] < _FORMAT_OF_OWN_PATHS for s in studies) > 1:
+        notes.append(
+            "Betas of format 1 or 2 share their paths' random numbers. Each is right by itself, "
+            "but compare only their exact columns with each other."
+        )
+    return "\n".join([*_state(studies), *table, *notes])

@@ -90,11 +90,11 @@ def _of_chain(model: FiniteModel) -> Signature:
     """The signature of a model with finite states."""
     if model.observe is None and (model.lattice or model.probabilities.ndim == 3):
         return {}  # nothing can be predicted from it
-    values = model.log_potentials
+    values = np.asarray(model.log_potentials)
     checks = {
-        "first state": _check(model.initial),
+        "first state": _check(np.asarray(model.initial)),
         "data or likelihood": _check(values - values.max(axis=1, keepdims=True), values),
-        "moves": _check(model.probabilities * (1 + model.successors)),
+        "moves": _check(np.asarray(model.probabilities * (1 + model.successors))),
     }
     return {"checks": checks}
 

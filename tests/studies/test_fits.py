@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pfk
-from pfk import tracy_widom
+from pfk import limit_laws
 from pfk.studies import fits
 from pfk.studies.extrapolation import extrapolate
 from tests import laws
@@ -23,7 +23,7 @@ def test_exponents_and_their_errors():
         | {"free_energy": n**0.3 * rng.exponential(size=4000)}
         for n in (16, 64, 256)
     }
-    summary = fits.summarise(s, by_length)
+    summary = fits.summarise(s, {n: [values] for n, values in by_length.items()})
     assert summary["zeta_se"] == pytest.approx(0.2 / np.sqrt(4000 * 2) / np.log(4), rel=0.15)
     estimates = [("zeta", 0.7), ("chi", 0.3), ("local_zeta", 0.7), ("free_energy_skewness", 2)]
     estimates.append(("free_energy_excess_kurtosis", 6))
@@ -57,8 +57,8 @@ def test_the_free_walk_has_the_exponent_one_half(tmp_path):
     assert "chi cannot be extrapolated: it does not vary" in repr(found)
 
 
-@pytest.mark.parametrize("law", tracy_widom.MOMENTS)
-def test_the_moments_of_tracy_and_widoms_laws(law):
-    x, density = tracy_widom.standardised_density(law)
+@pytest.mark.parametrize("law", limit_laws.MOMENTS)
+def test_the_densities_have_the_published_moments(law):
+    x, density = limit_laws.standardised_density(law)
     moments = np.average(x**3, weights=density), np.average(x**4, weights=density) - 3
-    assert moments == pytest.approx(tracy_widom.MOMENTS[law], abs=1e-3)
+    assert moments == pytest.approx(limit_laws.MOMENTS[law], abs=1e-3)

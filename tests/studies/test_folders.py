@@ -54,7 +54,7 @@ def test_what_a_study_leaves(unbroken):
     summary, table = json.loads(outputs(unbroken)[0]), pd.read_csv(unbroken / "environments.csv")
     assert summary["lengths"] == [8, 16]
     assert summary["fallbacks"] == [0, 0]
-    assert summary["format_version"] == 1
+    assert summary["format_version"] == 3
     assert table.groupby("length")["max_abs"].mean().tolist() == pytest.approx(
         summary["mean_max_abs"]
     )
@@ -78,7 +78,7 @@ def test_extending_computes_only_what_is_new(unbroken, tmp_path, computed):
     pfk.study(tmp_path, beta=2, lengths=[16], environments=300)
     pfk.study(tmp_path, **STUDY)
     pfk.study(tmp_path, beta=2, lengths=[8], environments=5)
-    assert len(computed) == len(set(computed)) == 8
+    assert sum(shard.size for shard in computed) == 2000
     assert outputs(tmp_path) == outputs(unbroken)
 
 
@@ -127,7 +127,7 @@ def test_a_changed_disorder_is_refused(tmp_path):
     first = pfk.study(tmp_path, **small, disorder=lambda u: 1.0 * (u < 0.3))
     again = pfk.study(tmp_path, **small, disorder=lambda u: jnp.where(u >= 0.3, 0, 1))
     assert again.summary == first.summary
-    assert first.summary["format_version"] == 2
+    assert first.summary["format_version"] == 3
     for message in ("another function", "other settings"):
         with pytest.raises(pfk.InputError, match=message):
             pfk.study(tmp_path, **small, disorder=lambda u: 1.0 * (u < 0.30001))
@@ -297,7 +297,8 @@ def test_format_1_stays_readable_and_extends(unbroken, tmp_path):
     assert found["complete"]
     assert found["mean_max_abs"] == pytest.approx(stored["mean_max_abs"])
     extended = pfk.study(folder, **STUDY).summary
-    assert extended["zeta"] == pytest.approx(pfk.report(unbroken).summary["zeta"])
+    assert (extended["format_version"], extended["environments"]) == (1, [1000, 1000])
+    assert extended["chi"] == pytest.approx(pfk.report(unbroken).summary["chi"])
     rows = pfk.report(folder).values[8]
     assert np.isnan(rows["exact_end_square"]).sum() == 256
     assert rows["free_energy"] == pytest.approx(pfk.report(unbroken).values[8]["free_energy"])

@@ -10,11 +10,14 @@ import pytest
 from scipy import special, stats
 
 import pfk
-from pfk.models.polymer import lattice_model, lattice_moves, positions, site_index
+from pfk.models.lattice import by_position, lattice_moves, positions
+from pfk.models.polymer import lattice_model
 from pfk.studies import shards
-from pfk.studies.disorder import Disorder, environment_labels, whole_environments
+from pfk.studies.disorder import environment_labels, whole_environments
 from pfk.studies.settings import Settings, checked
 from pfk.studies.sweep import drawing
+from pfk.studies.sweep.boxes import Boxes
+from pfk.studies.sweep.numbers import LARGEST, Packed, Plain
 from tests import laws
 from tests.cases import key
 
@@ -23,13 +26,13 @@ ARCTAN = stats.rv_histogram((np.ones(999), np.arctan(np.linspace(0, 1, 1000))), 
 USUAL = Settings(2.0, "bernoulli", None, None, None, "free", 1, "transfer", 1e9, 2, 0, ())
 
 
-def settings(**changes):
-    return checked(dataclasses.replace(USUAL, **changes))
+def settings(site_disorder=None, **changes):
+    return checked(dataclasses.replace(USUAL, **changes), site_disorder)
 
 
 def environments(s, length, count):
     labels = environment_labels(s.seed, length, np.arange(count))
-    return labels, np.asarray(whole_environments(Disorder.of(s), length, s.dimension, labels))
+    return labels, whole_environments(s, length, labels)
 
 
 @pytest.mark.parametrize(
@@ -74,8 +77,8 @@ def test_long_sweeps_agree_with_the_plain_transfer_matrix(length, betas, changes
     for beta in betas:
         s = settings(beta=beta, paths=1500, **changes)
         labels, energies = environments(s, length, 1)
-        paths, log_z, end_square = drawing.draw(s, length, labels)
-        model = lattice_model(-beta * energies[0], pinned=s.end == "pinned")
+        paths, log_z, (_, end_square), *_ = drawing.draw(s, length, labels)
+        model = lattice_model(-beta * energies[0], s.end_site(length))
         reference = pfk.direct.transfer_matrix(key(0), model, 6000)
         assert log_z[0] == pytest.approx(reference.log_z, abs=1e-8)
         assert (abs(np.diff(paths[0], axis=1)).sum(axis=-1) == 1).all()
@@ -91,15 +94,28 @@ def test_plain_floats_are_right_or_say_that_they_are_not(changes):
     for beta in (-30, -3, 0.0, 2, 6, 12, 20, 50, 800):
         s = settings(beta=beta, **changes)
         fast, general = drawing.sweeps(s, 1100, math.inf)
-        origins = drawing._origins(fast.disorder, fast.beta, labels)
-        ours, theirs = (way.forward(labels, origins)[0][0] for way in (fast, general))
+        ours, theirs = (way.forward(labels)[0][0] for way in (fast, general))
         held.append(bool(np.isfinite(ours).all()))
         if held[-1]:  # at every site, even those thousands of digits below the largest
             np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=1e-9)
-            paths = [drawing._draw(s, [way], labels)[0].paths for way in (fast, general)]
+            paths = [drawing.by_sweeps(s, [way], labels).paths for way in (fast, general)]
             np.testing.assert_array_equal(*paths)
     assert held[2:4] == [True, True]
     assert not held[-1]
+
+
+@pytest.mark.parametrize("changes", [{"wall": True}, {"disorder": "gaussian", "dimension": 2}])
+def test_floats_with_no_scale_are_right_or_say_that_they_are_not(changes):
+    labels, held = environment_labels(0, 40, np.arange(4)), []
+    for beta in (-800, -40, -3, 0.0, 2, 12, 40, 800):
+        s = settings(beta=beta, **changes)
+        plain, sure = (Boxes(s, numbers, 40, math.inf) for numbers in (Plain(), Packed()))
+        held.append(bool(plain.forward(labels)[0][0].max() < LARGEST))
+        ours, theirs = (drawing.by_sweeps(s, ways, labels) for ways in ([plain, sure], [sure]))
+        np.testing.assert_allclose(ours.free_energy, theirs.free_energy, rtol=1e-12, atol=1e-11)
+        np.testing.assert_array_equal(ours.paths, theirs.paths)
+    assert held[2:5] == [True] * 3
+    assert not any(held[:2] + held[-2:])
 
 
 def two_values(u):
@@ -122,11 +138,9 @@ def test_ground_states_by_enumeration(length, changes):
     drawn = [found.paths[0]]
     assert len(best) > 3
     assert found.free_energy[0] == pytest.approx(-totals.min())
-    assert found.end_square[0] == pytest.approx((best[:, -1] ** 2).sum(axis=1).mean())
+    assert found.end.square[0] == pytest.approx((best[:, -1] ** 2).sum(axis=1).mean())
     if s.end == "free":
-        field = np.zeros((length, *[2 * length - 1] * s.dimension))
-        reached, index = site_index(length, s.dimension)
-        field[index] = energies[0][reached]
+        field = by_position(energies[0])
         single = pfk.sample(key(0), pfk.models.directed_polymer(field, math.inf), 3000)
         assert single.log_z == pytest.approx(-totals.min())
         drawn.append(single.paths.reshape(3000, length, -1))
@@ -154,8 +168,11 @@ def test_ground_states_by_enumeration(length, changes):
 def test_the_limit_shape_of_exponential_rewards(m, n):
     # Johansson (2000): (sqrt m + sqrt n)^2, plus a multiple of GUE's law, whose mean is -1.771.
     s, length = settings(beta=math.inf, disorder="exponential"), m + n - 1
-    labels, way = environment_labels(0, length, np.arange(128)), drawing.sweeps(s, length, 0)[0]
-    times = way.forward(labels, drawing._origins(way.disorder, way.beta, labels))[0][1][:, m - 1]
+    labels, way = (
+        environment_labels(0, length, np.arange(128)),
+        drawing.sweeps(s, length, math.inf)[0],
+    )
+    times = way.forward(labels)[0][-1][:, m - 1]
     root = np.sqrt(m) + np.sqrt(n)
     standard = (times - root**2) / (root ** (4 / 3) / (m * n) ** (1 / 6))
     assert laws.from_z((standard.mean() + 1.771) / np.sqrt(0.813 / 128)) > laws.LEVEL
@@ -175,7 +192,7 @@ def test_a_long_sweep():
     s = settings(beta=1.0)
     labels, energies = environments(s, 1500, 1)
     reference = pfk.direct.transfer_matrix(key(0), lattice_model(-energies[0]), 500)
-    paths, log_z, _ = drawing.draw(s, 1500, labels)
+    paths, log_z, *_ = drawing.draw(s, 1500, labels)
     assert log_z[0] == pytest.approx(reference.log_z, abs=1e-8)
     both = np.concatenate([paths[0, ..., 0], reference.paths])
     met = energies[0][np.arange(1500), (both + np.arange(1500)) // 2].sum(axis=1)
@@ -184,18 +201,20 @@ def test_a_long_sweep():
 
 def test_the_walk_in_two_dimensions_by_enumeration():
     steps = np.array(list(itertools.product([(1, 0), (-1, 0), (0, 1), (0, -1)], repeat=3)))
-    for pinned, expected in ((False, 1), (True, (steps.sum(axis=1) == (1, 0)).all(axis=1).mean())):
-        draws = pfk.direct.transfer_matrix(key(0), lattice_model(np.zeros((4, 4, 4)), pinned), 50)
+    for end, expected in ((None, 1), ((1, 0), (steps.sum(axis=1) == (1, 0)).all(axis=1).mean())):
+        draws = pfk.direct.transfer_matrix(key(0), lattice_model(np.zeros((4, 4, 4)), end), 50)
         assert np.exp(draws.log_z) == pytest.approx(expected)
     assert (draws.paths[:, -1] == (1, 0)).all()
 
 
-@pytest.mark.parametrize(("length", "changes"), [(12, {"end": "pinned"}), (6, {"dimension": 2})])
+@pytest.mark.parametrize(
+    ("length", "changes"), [(12, {"end": "pinned", "wall": True}), (6, {"dimension": 2})]
+)
 def test_forests_in_a_shared_pool_draw_each_environments_own_law(length, changes):
     s = settings(beta=1.0, method="cftp", paths=1500, **changes)
     labels, energies = environments(s, length, 3)
     reachable, paths = shards.by_forests(s, length, labels, 2**31)
-    models = [lattice_model(-energy, s.end == "pinned") for energy in energies]
+    models = [lattice_model(-energy, s.end_site(length)) for energy in energies]
     references = [
         pfk.direct.transfer_matrix(key(0), m, 6000).paths.reshape(6000, length, -1) for m in models
     ]

@@ -211,7 +211,7 @@ def _points(scaled: _Scaled, options: ForestOptions) -> tuple[System, np.ndarray
     top = np.asarray(with_margin(scaled.log_peak))  # as the boxes see it
     boosts = np.zeros(length)
     if options.offspring == "rounding":
-        boosts = scales.log_boosts(top - log_mean)
+        boosts = np.asarray(scales.log_boosts(top - log_mean))
     log_scale = boosts - log_mean
     peaks = np.exp(np.minimum(top + log_scale, LARGEST_LOG)) * _PEAK_MARGIN
     advice = reach.sharp_advice(scaled.guided.model, peaks, options)

@@ -13,6 +13,8 @@ from pfk.forests.pool import NoRoom
 from pfk.forests.system import System
 from pfk.model import FiniteModel
 from pfk.randomness.streams import Label
+from pfk.runtime import generic
+from pfk.runtime.arrays import Number, Table
 
 _TABLES = 8  # of a number for each time and state, held at once
 # Caps on mean counts, far beyond any limit on work, under which their products stay finite.
@@ -27,61 +29,91 @@ _FINITE_ADVICE = (
 class Outlook(NamedTuple):
     """What is known of a finite model without growing a forest."""
 
-    side: float  # about the mean of side(z)
-    bound: float  # the largest mean of side(z) over paths, which the mean bound exceeds
-    size: float  # the mean number of live particles in a bound
-    worst_time: int
+    side: Number  # about the mean of side(z)
+    bound: Number  # the largest mean of side(z) over paths, which the mean bound exceeds
+    size: Number  # the mean number of live particles in a bound
+    worst_time: Number
 
     def survey(self) -> Survey:
         """The survey that these means stand in for."""
-        return Survey(np.array([self.bound]), self.size, 1.0)
+        return Survey(generic.namespace(self.bound).array([self.bound]), self.size, 1.0)
+
+
+class _Ahead(NamedTuple):
+    """What lies ahead of each state of one time. Each is (S,)."""
+
+    leaves: Table  # the mean number below one child
+    steps: Table  # and the mean number of particle steps
+    best: Table  # the largest mean side of a path on from there
 
 
 def outlook(model: FiniteModel, scaled: finite.Scaled, law: offspring.Law) -> Outlook:
     """The mean sizes of the forests, by a recursion from the last time back."""
-    means = scaled.means
-    siblings = np.where(means > 0, offspring.mean_siblings(law, means), 0)
-    num_states = means.shape[1]
-    leaves = np.ones(num_states)  # the mean number below one child of each state
-    steps = np.ones(num_states)  # and the mean number of particle steps
-    best = np.zeros(num_states)  # the largest mean side of a path on from each state
-    side = 0.0
-    work = 0.0
-    worst = np.empty(model.length)
-    for t in reversed(range(model.length)):
-        own = np.minimum(siblings[t] * leaves, _MOST_SIDE)
-        side += float(scaled.filtered[t] @ own)
-        work += float(siblings[t] @ steps)
-        ahead = np.where(model.moves(t + 1) > 0, best[model.successors], 0).max(axis=1)
-        best = np.where(means[t] > 0, own + ahead, 0)
-        worst[t] = own.max()
+    xp = model.xp
+
+    def step(
+        ahead: _Ahead, t: Number, means: Table, siblings: Table, filtered: Table
+    ) -> tuple[_Ahead, tuple[Table, ...]]:
+        moves = model.moves(t + 1)
+        own = xp.minimum(siblings * ahead.leaves, _MOST_SIDE)
+        onward = xp.where(moves > 0, ahead.best[model.successors], 0).max(axis=1)
         leaves, steps = (
-            np.minimum(model.moves(t + 1) * value[model.successors], _MOST_LEAVES).sum(axis=1)
-            for value in (means[t] * leaves, 1 + means[t] * steps)
+            xp.minimum(moves * value[model.successors], _MOST_LEAVES).sum(axis=1)
+            for value in (means * ahead.leaves, 1 + means * ahead.steps)
         )
-    return Outlook(side, float(best.max()), work / model.length, int(worst.argmax()))
+        best = xp.where(means > 0, own + onward, 0)
+        return _Ahead(leaves, steps, best), (filtered @ own, siblings @ ahead.steps, own.max())
+
+    siblings = xp.where(scaled.means > 0, offspring.mean_siblings(law, scaled.means), 0)
+    ones = xp.ones(len(model.initial))
+    by_time = xp.arange(model.length), scaled.means, siblings, scaled.filtered
+    first, (side, work, worst) = generic.scan(
+        xp, step, _Ahead(ones, ones, 0 * ones), *by_time, reverse=True
+    )
+    return Outlook(side.sum(), first.best.max(), work.mean(), worst.argmax())
 
 
-def finite_pilot(seed: Label, model: FiniteModel, options: ForestOptions) -> Outcome:
-    """Choose the scales and N_1; or refuse, if a draw is out of reach."""
+def _scaled(model: FiniteModel, options: ForestOptions) -> tuple[System, Outlook, Number]:
+    """The forests of a model, with the default bound; their mean sizes; and their `log_unit`."""
     model.require(_TABLES, "The forests' pilot", options.memory_limit)
     model, level = model.levelled()
     scaled = finite.scale(model, whole_peaks=options.offspring == "rounding")
     law = offspring.make_law(options.offspring, scaled.means.max(axis=1))
-    ahead = outlook(model, scaled, law)
-    rough = tune(ahead.survey(), ahead.side, model.length, options.num_roots)
-    check_reach(rough.cost, ahead.worst_time, options.work_limit, _FINITE_ADVICE)
     dynamics = finite.finite_dynamics(model, [scaled], law)
-    size = dynamics.num_states
-    system = System(dynamics, law, state_bound.StateBound(np.bool_(True), size))
+    system = System(dynamics, law, state_bound.StateBound(np.bool_(True), dynamics.num_states))
+    log_unit = model.xp.where(level == -np.inf, level, level - scaled.log_scale.sum())[()]
+    return system, outlook(model, scaled, law), log_unit
+
+
+def _with_bound(system: System, options: ForestOptions) -> System:
+    """With the bound that the user asked for."""
+    is_best = np.bool_(options.bound == "best-path")
+    return system._replace(bound=state_bound.StateBound(is_best, system.bound.num_cells()))
+
+
+def traced_pilot(model: FiniteModel, options: ForestOptions) -> Outcome:
+    """For a traced model and a given N_1. It grows no forest, and refuses nothing."""
+    system, ahead, log_unit = _scaled(model, options)
+    tuning = tune(ahead.survey(), ahead.side, model.length, options.num_roots)
+    is_undefined = model.xp.isnan(model.log_potentials).any()
+    return (
+        _with_bound(system, options),
+        tuning,
+        model.xp.where(is_undefined, np.nan, log_unit),
+        False,
+    )
+
+
+def finite_pilot(seed: Label, model: FiniteModel, options: ForestOptions) -> Outcome:
+    """Choose the scales and N_1; or refuse, if a draw is out of reach."""
+    system, ahead, log_unit = _scaled(model, options)
+    rough = tune(ahead.survey(), ahead.side, model.length, options.num_roots)
+    check_reach(rough.cost, int(ahead.worst_time), options.work_limit, _FINITE_ADVICE)
     try:
         with compiling_ahead(grow_nothing, system, options):
-            measured = survey(pilot_pool(system), seed, 1.0, size=ahead.size)
+            measured = survey(pilot_pool(system), seed, 1.0, size=float(ahead.size))
     except NoRoom:
         measured = ahead.survey()
     tuning = tune(measured, ahead.side, model.length, options.num_roots)
-    check_reach(tuning.cost, ahead.worst_time, options.work_limit, _FINITE_ADVICE)
-    system = system._replace(
-        bound=state_bound.StateBound(np.bool_(options.bound == "best-path"), size)
-    )
-    return system, tuning, level - scaled.log_scale.sum(), False
+    check_reach(tuning.cost, int(ahead.worst_time), options.work_limit, _FINITE_ADVICE)
+    return _with_bound(system, options), tuning, log_unit, False

@@ -174,7 +174,7 @@ def hopeless(
     hidden = unobserved(model, filtered.centre, filtered.scale)
     sampled = Sampled(model, log_scale, filtered.centre, filtered.scale, hidden)
     births = offspring.mean_siblings(offspring.Rounding(), np.nan_to_num(peaks, nan=1))
-    log_sizes = log_population(sampled, births, orthants, seed)
+    log_sizes = log_population(sampled, np.asarray(births), orthants, seed)
     cost = float(np.exp(np.minimum(log_sizes, LARGEST_LOG)).sum())
     if log_sizes.max() < LOG_CROWD or cost <= options.work_limit:
         return None

@@ -15,11 +15,12 @@ from pfk.forests.steps import Steps, step_label
 from pfk.forests.system import NoSiblings, System, Tuning
 from pfk.randomness.streams import Label
 from pfk.runtime import backend
+from pfk.runtime.arrays import Number
 from pfk.runtime.options import MEMORY_LIMIT
 from pfk.runtime.workers import beside
 
 # The system, its tuning, the plan's log_unit, and whether it is guided.
-Outcome = tuple[System, Tuning, float, bool]
+Outcome = tuple[System, Tuning, Number | float, bool]
 # The most slots that a pilot's pool grows to.
 PILOT_BOXES = 1 << 17
 _PILOT_POINTS = 1 << 21

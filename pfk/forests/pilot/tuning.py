@@ -10,7 +10,8 @@ import numpy as np
 
 from pfk.errors import LimitError
 from pfk.forests.system import Tuning
-from pfk.runtime.arrays import Number
+from pfk.runtime.arrays import Number, Table
+from pfk.runtime.generic import namespace
 
 # What a step costs beyond its particles: its path, and the thin pools of many short rounds.
 _STEP_OVERHEAD = 12.0
@@ -21,38 +22,39 @@ _LARGEST_SHOWN = 1e300  # an estimate that has overflowed is still given as a nu
 class Survey(NamedTuple):
     """Bounds measured by the pilot."""
 
-    bounds: np.ndarray  # (n,)
-    size: float  # live particles in one of them, averaged over time
+    bounds: Table  # (n,)
+    size: Number | float  # live particles in one of them, averaged over time
     weight: float  # the cost of such a particle, in units of a point's
 
 
-def tune(survey: Survey, side: float, length: int, num_roots: int | None = None) -> Tuning:
+def tune(survey: Survey, side: Number | float, length: int, num_roots: int | None = None) -> Tuning:
     """The cheapest N_1, unless one is given, and the least slack that is worth a bound."""
-    bounds = np.asarray(survey.bounds, float)
+    xp = namespace(survey.bounds)
+    bounds = xp.asarray(survey.bounds, float)
     if num_roots is None:
         top = np.log2(2 + bounds.mean() + side)
         roots = np.unique(np.round(2 ** np.linspace(0, top, 48)))[:, None]
     else:
-        roots = np.array([[float(num_roots)]])
-    floors = np.append(0, np.quantile(bounds, [0.1, 0.3, 0.5, 0.7]))
+        roots = xp.array([[float(num_roots)]])
+    floors = xp.append(0, xp.quantile(bounds, np.array([0.1, 0.3, 0.5, 0.7])))
 
-    def exceeds(level: np.ndarray) -> np.ndarray:
+    def exceeds(level: Table) -> Table:
         return roots / (roots + side / 2 + level)
 
-    coalescing = np.mean([exceeds(np.maximum(bound, floors)) for bound in bounds], axis=0)
-    surviving = -np.expm1(-2 * roots / max(side, _LEAST_SIDE))
+    coalescing = xp.stack([exceeds(xp.maximum(bound, floors)) for bound in bounds]).mean(axis=0)
+    surviving = -xp.expm1(-2 * roots / xp.maximum(side, _LEAST_SIDE))
     moving = surviving * (1 - 0.3 * (roots - 1) / (roots + side / 2))
-    points = roots + (roots - 1) * surviving + np.maximum(moving - coalescing, 0) * side / 2
+    points = roots + (roots - 1) * surviving + xp.maximum(moving - coalescing, 0) * side / 2
     searched = exceeds(floors) * survey.size
-    overhead = min(_STEP_OVERHEAD, 1 + side)
+    overhead = xp.minimum(_STEP_OVERHEAD, 1 + side)
     effort = (points + overhead + survey.weight * searched) / coalescing
-    i, j = np.unravel_index(effort.argmin(), effort.shape)
+    i, j = xp.unravel_index(effort.argmin(), effort.shape)
     return Tuning(
-        num_roots=np.int64(min(roots[i, 0], 2.0**60)),
-        min_slack=np.float64(floors[j]),
+        num_roots=xp.minimum(roots[i, 0], 2.0**60).astype(np.int64),
+        min_slack=xp.float64(floors[j]),
         mean_bound=bounds.mean(),
-        mean_side=np.float64(side),
-        bound_size=np.float64(survey.size),
+        mean_side=xp.float64(side),
+        bound_size=xp.float64(survey.size),
         mean_steps=1 / coalescing[i, j],
         cost=length * ((points + searched) / coalescing)[i, j],
     )

@@ -1,10 +1,7 @@
-"""Partition functions that cannot underflow, and their limit at zero temperature.
+"""Numbers that cannot underflow.
 
 A number m 2^e, with 1 <= m < 2, is held as the one float e + m - 1. That has the range and the
 precision of a logarithm, and two of them add with a few bit operations.
-
-A site holds a tuple. At a finite beta it is (Z,). In the ground state it is (the number of optimal
-paths, minus their energy).
 """
 
 import functools
@@ -17,16 +14,20 @@ import numpy as np
 from jax import Array, lax
 
 from pfk.runtime.arrays import Table
+from pfk.runtime.elementary import small_exp
 
-Site = tuple[Any, ...]
-NOTHING = -1e300
+NOTHING = -1e300  # stands for 0
 _ONE_BITS = 1023 << 52
+_LEAST_EXPONENT = -1000.0
+# AVX2 cannot convert between floats and 64-bit integers. A sum shifts its bits instead, which keeps
+# 46 of them. A float in [64, 128), shifted left by 6, is 2^(the float - 127) times this unit.
+_SHIFTED_UNIT = int(np.float64(127).view(np.uint64)) << 6 & (1 << 64) - 1
+_BITS_OF_32 = np.float64(32).view(np.uint64)
 
 
-def unpack(packed: Array, exponent: Any) -> Array:
-    """The number, divided by 2^exponent. What is below 2^-1000 counts as that."""
-    bits = (jnp.maximum(packed - exponent, -1000.0) * 2.0**52).astype(jnp.int64)
-    return lax.bitcast_convert_type(bits + _ONE_BITS, jnp.float64)
+def larger(a: Any, b: Any) -> Array:
+    """`jnp.maximum` without its work to pass on NaN."""
+    return jnp.where(a > b, a, b)
 
 
 def pack(number: Array, exponent: Any) -> Array:
@@ -35,52 +36,38 @@ def pack(number: Array, exponent: Any) -> Array:
     return exponent + bits.astype(jnp.float64) * 2.0**-52
 
 
-def _weights(energy: Table, beta: Array) -> tuple[Array, Array]:
-    """exp(-beta * energy) as a factor and a power of two."""
-    if energy.dtype == bool:
-        factor, exponent = _weights(jnp.float64(1), beta)
-        return jnp.where(energy, factor, 1.0), jnp.where(energy, exponent, 0.0)
-    log2 = -beta / math.log(2) * energy
-    return jnp.exp((log2 - jnp.floor(log2)) * math.log(2)), jnp.floor(log2)
+def split_exp(log: Table) -> tuple[Array, Array]:
+    """exp(log) as a factor from 1 to 2 and a power of two."""
+    log2 = log / math.log(2)
+    exponent = jnp.floor(log2)
+    return larger(small_exp((log2 - exponent) * math.log(2)), 1), exponent
 
 
-def _rivals(sources: Sequence[Site], tie: float | None) -> tuple[list[Array], Any]:
-    """What each source weighs, and in the ground state the best of their gains."""
-    if tie is None:
-        return [source[0] for source in sources], 0
-    best = functools.reduce(jnp.maximum, (gain for _, gain in sources))
-    least = best - tie * jnp.abs(best)
-    return [jnp.where(gain >= least, count, NOTHING) for count, gain in sources], best
+def scaled_sum(terms: Sequence[Array], factor: Any = 1.0, exponent: Any = 0.0) -> Array:
+    """The sum of a few numbers, times factor 2^exponent. No term counts for less than 2^-63."""
+    top = jnp.floor(functools.reduce(larger, terms))
+    shifted = (larger(term - (top - 127), 64.0).view(jnp.uint64) << np.uint64(6) for term in terms)
+    total = functools.reduce(jnp.add, (bits.view(jnp.float64) for bits in shifted)) * factor
+    rounded = (total.view(jnp.uint64) - np.uint64(_SHIFTED_UNIT - 16)) >> np.uint64(5)
+    return (top + exponent - 32) + (rounded | _BITS_OF_32).view(jnp.float64)
 
 
-def extend(sources: Sequence[Site], energy: Table, beta: Array, tie: float | None) -> Site:
-    """A site from those before it. `tie` is None at a finite beta."""
-    terms, best = _rivals(sources, tie)
-    top = jnp.floor(functools.reduce(jnp.maximum, terms))
-    total = functools.reduce(jnp.add, (unpack(term, top) for term in terms))
-    if tie is not None:
-        return pack(total, top), best - jnp.sign(beta) * energy
-    factor, exponent = _weights(energy, beta)
-    return (pack(total * factor, top + exponent),)
+def relative(terms: Sequence[Array]) -> list[Array]:
+    """A few numbers as plain floats, divided so that the largest lies between 1 and 2."""
+    top = jnp.floor(functools.reduce(larger, terms))
+
+    def unpacked(excess: Array) -> Array:
+        bits = (larger(excess, _LEAST_EXPONENT) * 2.0**52).astype(jnp.int64) + _ONE_BITS
+        return jnp.where(excess > _LEAST_EXPONENT, bits.view(jnp.float64), 0)
+
+    return [unpacked(term - top) for term in terms]
 
 
-def choose(sources: Sequence[Site], u: Array, tie: float | None) -> Array:
-    """The index of a source, drawn in proportion to its weight."""
-    terms = jnp.stack(_rivals(sources, tie)[0])
-    top = jnp.floor(terms.max())
-    cumulative = jnp.cumsum(jnp.where(terms > top - 1000, unpack(terms, top), 0))
-    return (cumulative < u * cumulative[-1]).sum()
-
-
-def chances(sites: Site, tie: float | None) -> tuple[np.ndarray, np.ndarray]:
-    """In NumPy, for rows (E, S): the law of each, and its log sum or its best gain."""
-    terms = sites[0]
-    if tie is not None:
-        best = sites[1].max(axis=1, keepdims=True)
-        terms = np.where(sites[1] >= best - tie * np.abs(best), terms, NOTHING)
-    exponent = np.floor(terms)
-    top = exponent.max(axis=1, keepdims=True)
-    weights = np.where(exponent - top > -200, terms - exponent + 1, 0)
-    weights *= np.exp2(np.maximum(exponent - top, -200))
-    total = weights.sum(axis=1, keepdims=True)
-    return weights / total, (np.log(total) + top * math.log(2) if tie is None else best)[:, 0]
+def relative_rows(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`relative` for each row (E, S), in NumPy; and the log of each divisor."""
+    top = np.floor(terms.max(axis=1, keepdims=True))
+    excess = np.maximum(terms - top, -1023.0)  # at which the bits are those of 0
+    excess *= 2.0**52
+    bits = excess.astype(np.int64)
+    bits += _ONE_BITS
+    return bits.view(np.float64), top[:, 0] * math.log(2)

@@ -16,7 +16,6 @@ A row is cut into tiles of 64 sites, which are the columns of an array (64, lane
 its inflow from the lane before it. The first of a run has none, so it is wrong and is not kept.
 """
 
-import threading
 from typing import Any, NamedTuple
 
 import jax
@@ -30,20 +29,21 @@ from pfk.runtime.arrays import Table, take
 from pfk.runtime.elementary import small_exp
 from pfk.runtime.padding import padded
 from pfk.runtime.workers import stop_if_cancelled
-from pfk.studies.disorder import WORD, Disorder, bernoulli_words, site_energies
-from pfk.studies.sweep.packed import NOTHING, Site, pack
+from pfk.studies.disorder import WORD, Disorder, bernoulli_words, run_energies, site_energies
+from pfk.studies.sweep import spare
+from pfk.studies.sweep.numbers import Beta, Packed, Site
+from pfk.studies.sweep.packed import NOTHING, pack
 
 _MOST_ENVIRONMENTS = 256
 _LEGS = 64
 _SITES = np.arange(WORD)[:, None]
 _BITS = np.uint64(1) << _SITES.astype(np.uint64)
-_SPARE = threading.local()  # each thread reuses its checkpoints' array, to save page faults
 
 
 class _Job(NamedTuple):
     """The checkpoint of each block lies in one array (tiles, 64), environment by environment."""
 
-    beta: Any
+    beta: Beta
     length: Any
     count: Any
     labels: Label  # (256,) of the environments
@@ -73,7 +73,7 @@ class _Lanes:
         self, disorder: Disorder, job: _Job, block: Array, rows: Array, owner: Array, tile: Array
     ) -> None:
         self.disorder = disorder
-        self.beta = job.beta
+        self.beta = job.beta.value
         self.tile = tile
         self.start = WORD * block
         self.middle = WORD * (block // 2)
@@ -98,7 +98,7 @@ class _Lanes:
         self.unroll = 1 if disorder.p is None else 2  # which saves a copy
         if disorder.p is not None:
             words = bernoulli_words(disorder.p, self.labels, tile, self.times)
-            weight = jnp.exp(-job.beta)
+            weight = jnp.exp(-self.beta)
             self.words, self.weight = backend.staged(
                 (words, jnp.where(weight < 2.0**150, weight, jnp.nan))
             )
@@ -140,10 +140,14 @@ class _Lanes:
         return backend.staged(jnp.where(self.x <= self.start + steps, row, NOTHING))
 
 
-@backend.host_jit(donate_argnums=0)
-def _start(rows: Array, origins: Array) -> Array:
+@backend.host_jit(static_argnums=0, donate_argnums=2)
+def _start(disorder: Disorder, job: _Job, rows: Array) -> Array:
     """The checkpoints, with the origin of each environment in its first tile."""
-    return lax.dynamic_update_slice(rows, origins[:, None], (0, 0))
+    zeros = jnp.zeros((_MOST_ENVIRONMENTS, 1), int)
+    labels = job.labels.take(np.s_[:, None])
+    energy = run_energies(disorder, labels, [zeros], jnp.int64(0), job.beta.value)[:, :1]
+    [origins] = Packed().extend([(jnp.float64(0),)], energy, job.beta)
+    return lax.dynamic_update_slice(rows, origins, (0, 0))
 
 
 def _advance(
@@ -217,7 +221,8 @@ class Strips:
 
     def __init__(self, disorder: Disorder, beta: float, length: int) -> None:
         self.disorder = disorder
-        self.beta = np.float64(beta)
+        self.numbers = Packed()  # of the rows that it gives
+        self.beta = Beta.of(beta)
         self.length = length
         # Only the older code generator vectorises a shift of rows, and only the newer a polynomial.
         self.mode = disorder.mode if disorder.p is None else "staged quick"
@@ -241,16 +246,13 @@ class Strips:
             _Job(self.beta, np.int64(self.length), np.int64(len(labels[0])), wide)
         )
 
-    def forward(self, labels: Label, origin: Site) -> tuple[Site, Array]:
-        """From the origins (E,): the last rows (E, P), and the checkpoints."""
+    def forward(self, labels: Label) -> tuple[Site, Array]:
+        """The last rows (E, P), and the checkpoints."""
         advance = backend.compiled(_advance, self.mode, (0, 1, 2), 5)
         job = self._job(labels)
-        count = len(origin[0])
+        count = len(labels.count_bits)
         done = 0
-        rows = vars(_SPARE).pop("rows", None)
-        if rows is None or len(rows) != self.room:
-            rows = jnp.zeros((self.room, WORD))
-        rows = _start(rows, padded(origin[0], _MOST_ENVIRONMENTS))
+        rows = _start(self.disorder, job, spare.borrow(self.room, WORD))
         while done < self.blocks:
             stop_if_cancelled()
             blocks = np.array([done, done + 1 + 128 * self.lanes // count // (done + 32)])
@@ -261,7 +263,11 @@ class Strips:
                 break
         return (last,), rows
 
-    def backward(self, labels: Label, own: Label, rows: Array, ends: np.ndarray) -> np.ndarray:
+    def release(self, rows: Array) -> None:
+        """Be done with a batch."""
+        spare.give_back(rows)
+
+    def backward(self, labels: Label, rows: Array, own: Label, ends: np.ndarray) -> np.ndarray:
         """Paths (E, paths, P - 1, 1) that lead to the ends (E, paths, 1)."""
         retreat = backend.compiled(_retreat, self.mode, 0)
         job = self._job(labels)
@@ -279,6 +285,4 @@ class Strips:
             pieces.append(piece)
         paths = np.concatenate(pieces)[:total].reshape(-1, self.blocks, WORD, group)[:, ::-1]
         paths = paths.transpose(0, 3, 1, 2).reshape(-1, self.blocks * WORD)
-        if self.bytes() < 1 << 27:
-            _SPARE.rows = rows
         return paths[: ends.size, : self.length - 1].reshape(*ends.shape[:2], -1, 1)

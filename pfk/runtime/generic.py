@@ -1,0 +1,54 @@
+"""Code that runs in NumPy on known values, and in JAX on traced ones.
+
+NumPy compiles nothing, so a model of a new shape starts at once. Such code takes its array
+functions from `xp`, which is one of the two modules.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+Carry = TypeVar("Carry")
+
+
+def is_traced(*values: object) -> bool:
+    """Whether any of these holds a value of a `jit`, `vmap`, `grad` or `scan`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def namespace(*arrays: object) -> ModuleType:
+    """`jax.numpy` if any of these is JAX's, and else NumPy."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def scan(
+    xp: ModuleType,
+    step: Callable[..., tuple[Carry, tuple[Any, ...]]],
+    carry: Carry,
+    *inputs: Any,
+    reverse: bool = False,
+) -> tuple[Carry, tuple[Any, ...]]:
+    """`lax.scan` of `step(carry, *row)` over one or more rows. Each step gives a tuple."""
+    if xp is jnp:
+        return lax.scan(lambda carry, row: step(carry, *row), carry, inputs, reverse=reverse)
+    length = len(inputs[0])
+    outputs: tuple[np.ndarray, ...] | None = None
+    for i in reversed(range(length)) if reverse else range(length):
+        carry, found = step(carry, *(table[i] for table in inputs))
+        if outputs is None:
+            outputs = tuple(np.empty((length, *np.shape(a)), np.result_type(a)) for a in found)
+        for table, value in zip(outputs, found, strict=True):
+            table[i] = value
+    return carry, outputs or ()
+
+
+def sum_into(index: Any, values: Any, size: int) -> Any:
+    """(size,): the sum of the values that have each index."""
+    if namespace(index, values) is np:
+        return np.bincount(index.ravel(), values.ravel(), size)
+    return jnp.zeros(size).at[index].add(values)

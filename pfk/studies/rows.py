@@ -1,0 +1,96 @@
+"""A study's rows, one for each environment. Many are read from their shards only when needed."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from pfk.errors import PfkError
+from pfk.studies.settings import Values
+from pfk.studies.sharding import Shard
+from pfk.studies.store import Store
+
+
+@dataclass(frozen=True)
+class StoredRows:
+    """Those of one length, as the folder held them when it was looked at. It iterates by shard."""
+
+    store: Store
+    shards: list[Shard]  # each cut to the environments that count
+
+    def __iter__(self) -> Iterator[Values]:
+        for shard in self.shards:
+            values = self.store.read(shard)
+            if values is None or len(values["fallback"]) < shard.size:
+                raise PfkError(
+                    f"{self.store.path(shard)} has gone, or is damaged. A large report reads its "
+                    "values from the folder when they are needed, so keep the folder while it is "
+                    "in use, or call pfk.report on it again."
+                )
+            numbers = np.arange(shard.first, shard.stop)
+            yield {"environment": numbers} | {
+                name: own[: shard.size] for name, own in values.items()
+            }
+
+    def column(self, name: str) -> np.ndarray:
+        """One column alone."""
+        return np.concatenate([part[name] for part in self])
+
+    def whole(self) -> Values:
+        """All the columns."""
+        total = sum(shard.size for shard in self.shards)
+        found: Values = {}
+        done = 0
+        for part in self:
+            size = len(part["environment"])
+            for name, own in part.items():
+                if name not in found:
+                    found[name] = np.empty(total, own.dtype)
+                found[name][done : done + size] = own
+            done += size
+        return found
+
+
+def stored_rows(store: Store) -> tuple[dict[int, StoredRows], int]:
+    """The rows at each length that has any, and the number of shards that are damaged."""
+    found = {}
+    damaged = 0
+    for length, count in sorted(store.environments.items()):
+        sound = []
+        for shard in store.shards(length, count):
+            values = store.read(shard)
+            if values is None:
+                damaged += store.path(shard).exists()
+            else:
+                stop = min(shard.stop, shard.first + len(values["fallback"]))
+                sound.append(shard._replace(stop=stop))
+        if sound:
+            found[length] = StoredRows(store, sound)
+    return found, damaged
+
+
+class LazyValues(Mapping[int, Values]):
+    """`Report.values` for a large study. It reads a length when asked, and keeps only the last."""
+
+    def __init__(self, rows: dict[int, StoredRows]) -> None:
+        self.rows = rows
+        self._kept: dict[int, Values] = {}
+
+    def __getitem__(self, length: int) -> Values:
+        rows = self.rows[length]
+        if length not in self._kept:
+            self._kept.clear()
+            self._kept[length] = rows.whole()
+        return self._kept[length]
+
+    def __contains__(self, length: object) -> bool:
+        return length in self.rows
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self.rows)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __repr__(self) -> str:
+        return f"LazyValues(lengths={list(self.rows)})"

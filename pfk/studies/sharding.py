@@ -1,0 +1,69 @@
+"""Which environments each shard of a study holds. This is part of the stored format."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from pfk.studies.settings import Settings
+
+_BY_FORESTS = 16  # environments in a shard, and in a pool
+_LOG_SITES = 30  # a shard has at most 2 ** this many sites, or one environment
+_OF_ONE_SIZE = 8  # shards, after which the size doubles
+_PATH_BYTES = 32  # for a coordinate of a point, with the statistics that are made of it
+
+
+class Shard(NamedTuple):
+    """Consecutive environments of one length, which are all in one file."""
+
+    length: int
+    number: int  # of the file
+    first: int
+    stop: int
+
+    @property
+    def size(self) -> int:
+        """How many they are."""
+        return self.stop - self.first
+
+
+def _largest(settings: Settings, length: int, log_most: int) -> int:
+    """The environments that make up a shard's work, but at most 2 ** `log_most`."""
+    if settings.method == "cftp":
+        return _BY_FORESTS
+    log_sites = (settings.dimension + 1) * (length - 1).bit_length()
+    return 2 ** min(max(_LOG_SITES - log_sites, 0), log_most)
+
+
+def least_block(settings: Settings, length: int) -> int:
+    """The environments whose paths are held at once, if memory is short."""
+    return _largest(settings, length, 8)
+
+
+def path_bytes(settings: Settings, length: int) -> int:
+    """For the paths of one environment, and their statistics."""
+    return settings.paths * length * settings.dimension * _PATH_BYTES
+
+
+def whole_shard(settings: Settings, length: int, number: int) -> Shard:
+    """All that a file has room for. Small shards keep the cores busy; large ones keep files few."""
+    size = least_block(settings, length)
+    largest = size if settings.legacy else _largest(settings, length, 16)
+    if not settings.legacy and settings.method != "cftp":
+        size = min(size, max(1, largest // 8))
+    first = 0
+    before = number  # the shards before it that are not yet counted
+    while before >= _OF_ONE_SIZE and size < largest:
+        first += _OF_ONE_SIZE * size
+        before -= _OF_ONE_SIZE
+        size *= 2
+    first += before * size
+    return Shard(length, number, first, first + size)
+
+
+def shards_for(settings: Settings, length: int, count: int) -> Iterator[Shard]:
+    """Those of the first so many environments. The last holds no more than are wanted."""
+    for number in itertools.count():
+        shard = whole_shard(settings, length, number)
+        if shard.first >= count:
+            return
+        yield shard._replace(stop=min(shard.stop, count))

@@ -1,0 +1,198 @@
+"""The general sweep: any dimension, geometry and beta."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pfk.models.lattice import lattice_moves
+from pfk.models.polymer import is_wall
+from pfk.randomness.streams import Label, child, uniform
+from pfk.runtime import backend, memory
+from pfk.runtime.arrays import Table, take
+from pfk.runtime.chunks import in_chunks
+from pfk.runtime.padding import padded
+from pfk.runtime.workers import stop_if_cancelled
+from pfk.studies.disorder import Disorder
+from pfk.studies.settings import Settings
+from pfk.studies.sweep import spare
+from pfk.studies.sweep.chunk import Chunk, Job, Step, aligned, over_chunks, with_patterns, write
+from pfk.studies.sweep.layout import (
+    MOST_ENVIRONMENTS,
+    SPAN,
+    Layout,
+    Row,
+    Span,
+    batch_size,
+    layout_of,
+)
+from pfk.studies.sweep.numbers import Beta, Numbers, Site
+
+_FEW_PATHS = 16  # in one compiled call, where there are no more than a few such groups
+_LEAST_READ = 1 << 16  # so that short rows share their compiled code
+
+
+def _advance(disorder: Disorder, numbers: Numbers, job: Job, span: Span, store: Site) -> Site:
+    """The store with the rows of a span filled in."""
+
+    def take_step(i: Array, store: Site) -> Site:
+        step = Step(job, span.rows, i)
+
+        def fill(chunk: Chunk, store: Site) -> Site:
+            energy = chunk.energies(disorder)
+            is_open = chunk.in_cone()
+            if disorder.has_walls:
+                is_open &= ~is_wall(energy, job.beta.value)
+            site = numbers.extend(chunk.sources(store, step.source), energy, job.beta)
+            if disorder.own is not None:  # a sum can lose NaN, but passes an infinity on
+                site = tuple(jnp.where(jnp.isnan(value), np.inf, value) for value in site)
+            site = backend.staged(tuple(jnp.where(is_open, value, numbers.empty) for value in site))
+            start = chunk.row.start + chunk.offset
+            return tuple(write(part, value, start) for part, value in zip(store, site, strict=True))
+
+        return over_chunks(job, lambda: step.new, fill, aligned(step, store))
+
+    return lax.fori_loop(0, span.steps, take_step, with_patterns(numbers, store))
+
+
+@backend.host_jit("staged quick", static_argnums=0)
+def _retreat(
+    numbers: Numbers, span: Span, store: Site, owner: Array, own: Label, ups: Array
+) -> Array:
+    """For paths that end a span at `ups` (n, D): their counts before each step, (n, SPAN, D)."""
+    moves = lattice_moves(ups.shape[1])
+
+    before = Row(*(part[:SPAN] for part in span.rows))
+    bases = (before.start + before.guard)[:, None] + before.strides[:, :1] * owner
+    uniforms = uniform(child(own, 0, before.time[:, None] + 1).count_bits)
+
+    def step(ups: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
+        time, base, stride, u = now
+        sources = []
+        for move in moves.tolist():
+            options = [ups[axis] - up for axis, up in enumerate(move)]
+            is_inside = functools.reduce(jnp.logical_and, [(k >= 0) & (k <= time) for k in options])
+            place = base + sum(k * stride[axis] for axis, k in enumerate(options))
+            sources.append(
+                tuple(jnp.where(is_inside, part, numbers.empty) for part in take(store, place))
+            )
+        ups = ups - take(moves, backend.staged(numbers.choose(backend.staged(sources), u))).T
+        return ups, ups
+
+    by_time = backend.staged((before.time, bases, before.strides[:, 1:], uniforms))
+    return backend.scan_some(step, ups.T, by_time, span.steps, reverse=True)[1].transpose(2, 0, 1)
+
+
+@backend.host_jit(static_argnums=0)
+def _stretch(size: int, store: Array, start: Array) -> Array:
+    """So many sites of a store."""
+    return lax.dynamic_slice(store, (start,), (size,))
+
+
+def window(row: Row, count: int, room: int) -> tuple[int, int, slice]:
+    """The size and the start of a stretch of the store, and where a row's boxes lie within it."""
+    first = int(row.start + row.guard)
+    sites = int(count * row.strides[0])
+    size = min(max(1 << (sites - 1).bit_length(), _LEAST_READ), room)
+    start = min(first, room - size)
+    return size, start, slice(first - start, first - start + sites)
+
+
+def host_row(store: Array, row: Row, count: int) -> np.ndarray:
+    """(E, t + 1, ...): the cone's part of a row."""
+    size, start, own = window(row, count, len(store))
+    boxes = np.asarray(_stretch(size, store, start))[own].reshape(count, *row.shape)
+    return boxes[:, *[slice(row.time + 1)] * len(row.shape)]
+
+
+class Pass:
+    """The rows of one batch of environments, as far as the store holds them."""
+
+    def __init__(self, sweep: "Boxes", labels: Label, layout: Layout) -> None:
+        """The layout may be that of a longer polymer."""
+        self.disorder = sweep.disorder
+        self.numbers = sweep.numbers
+        self.last = sweep.length - 1
+        self.layout = layout
+        self.count = len(labels.count_bits)
+        wide = np.array([padded(half, MOST_ENVIRONMENTS) for half in labels])
+        self.job = jax.device_put(Job(sweep.beta, np.int64(self.count), wide, layout.rows.start[0]))
+        self.store: Site = tuple(spare.borrow(layout.room) for _ in range(self.numbers.parts))
+        self.segment = -1  # the one whose rows are in the store
+        for segment in range(np.searchsorted(layout.ends, self.last) + 1):
+            self._fill(segment)
+
+    def _fill(self, segment: int) -> None:
+        """Compute the rows of a segment, from the checkpoint before it."""
+        advance = backend.compiled(_advance, self.disorder.mode, (0, 1), 4)
+        for span in self.layout.spans(segment, self.last):
+            stop_if_cancelled(self.store)
+            self.store = advance(self.disorder, self.numbers, self.job, span, self.store)
+        self.segment = segment
+
+    def last_row(self) -> Site:
+        """Each part is (E, P, ...). Ask before going backwards."""
+        return tuple(host_row(part, self.layout.row(self.last), self.count) for part in self.store)
+
+    def backwards(self) -> Iterator[Span]:
+        """All the layout's spans from the last back, each once its rows are in the store."""
+        for segment in reversed(range(len(self.layout.ends))):
+            if segment < self.segment:
+                self._fill(segment)
+            yield from reversed(self.layout.spans(segment, self.last))
+
+    def close(self) -> None:
+        """Let the store be used again."""
+        spare.give_back(*self.store)
+
+
+class Boxes:
+    """All lengths whose rows fit the usual store share its compiled code."""
+
+    def __init__(self, settings: Settings, numbers: Numbers, length: int, limit: float) -> None:
+        self.disorder = Disorder.of(settings)
+        self.numbers = numbers
+        self.beta = Beta.of(settings.beta)
+        self.length = length
+        self.dimension = settings.dimension
+        self.limit = limit
+        self.batch = batch_size(length, self.dimension, limit)
+
+    def layout(self, count: int) -> Layout:
+        """For so many environments."""
+        return layout_of(self.length, self.dimension, count, self.limit)
+
+    def bytes(self) -> int:
+        """Of the store."""
+        return memory.FLOAT * self.numbers.parts * self.layout(self.batch).room
+
+    def forward(self, labels: Label) -> tuple[Site, Pass]:
+        """The last rows (E, P, ...), and what `backward` and `release` need."""
+        swept = Pass(self, labels, self.layout(len(labels.count_bits)))
+        return swept.last_row(), swept
+
+    def release(self, swept: Pass) -> None:
+        """Be done with a batch."""
+        swept.close()
+
+    def backward(self, labels: Label, swept: Pass, own: Label, ends: np.ndarray) -> np.ndarray:
+        """Paths (E, paths, P - 1, D) that lead to the ends (E, paths, D)."""
+        ups: Table = ends.reshape(-1, self.dimension)
+        owner = np.arange(len(ups)) // ends.shape[1]
+        flat = Label(*(half.ravel() for half in own))
+        paths = np.empty((len(ups), self.length, self.dimension), np.int64)
+        group = _FEW_PATHS if len(ups) <= 4 * _FEW_PATHS else 4 * backend.strip_lanes()
+        for span in swept.backwards():
+
+            def walk(*walkers: Any, span: Span = span) -> Array:
+                return _retreat(self.numbers, span, swept.store, *walkers)
+
+            first = span.rows.time[0] + 1
+            piece = in_chunks(walk, (owner, flat, ups), group)
+            paths[:, first : first + span.steps] = piece[:, : span.steps]
+            ups = piece[:, 0]
+        return paths[:, 1:].reshape(*ends.shape[:2], -1, self.dimension)

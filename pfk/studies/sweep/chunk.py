@@ -1,0 +1,154 @@
+"""The general sweep's unit of work: a chunk of one row, as runs of sites along the last axis.
+
+Each of XLA's passes has a fixed cost, and it hands many that are ready at once to its own threads,
+which then spin. So the host works out all that it can, and a pass looks that up for itself.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pfk.models.lattice import lattice_moves
+from pfk.randomness.streams import Label
+from pfk.runtime import backend
+from pfk.runtime.arrays import Table, take
+from pfk.studies.disorder import RUN, Disorder, run_energies
+from pfk.studies.sweep.layout import EMPTY_RUN, ORIGIN_RUN, Row
+from pfk.studies.sweep.numbers import Beta, Numbers, Site
+
+State = TypeVar("State")
+
+
+class Job(NamedTuple):
+    """A batch of environments, as the compiled calls know it."""
+
+    beta: Beta
+    count: Any
+    labels: Table  # (2, MOST_ENVIRONMENTS) their halves
+    scratch: Any  # the start of the scratch row
+
+
+def read(store: Array, start: Table) -> Array:
+    """The chunk that starts there, as (runs, RUN)."""
+    size = (backend.sweep_chunk(),)
+    return lax.dynamic_slice(store, (start,), size, allow_negative_indices=False).reshape(-1, RUN)
+
+
+def write(store: Array, values: Table, start: Table) -> Array:
+    """The store with that chunk replaced."""
+    flat = backend.staged(values).ravel()
+    return lax.dynamic_update_slice(store, flat, (start,), allow_negative_indices=False)
+
+
+def with_patterns(numbers: Numbers, store: Site) -> Site:
+    """With the two runs from which a row's empty sites, and the origins, are copied."""
+    patterns = np.full((2, RUN), numbers.empty)
+    patterns[ORIGIN_RUN, 0] = numbers.origin
+    return tuple(lax.dynamic_update_slice(part, patterns.ravel(), (0,)) for part in store)
+
+
+class Step(NamedTuple):
+    """Step i of a span, which leads from the `old` row to the `new`."""
+
+    job: Job
+    rows: Row
+    i: Array
+
+    @property
+    def old(self) -> Row:
+        """The row before the step."""
+        return take(self.rows, self.i)
+
+    @property
+    def new(self) -> Row:
+        """The row after it."""
+        return take(self.rows, self.i + 1)
+
+    @property
+    def source(self) -> Array:
+        """Where the old row lies in the new one's shape, once it is `aligned`."""
+        return jnp.where(self.new.reshapes, self.job.scratch, self.old.start)
+
+
+class Chunk:
+    """Chunk i of a row. `owner` and each of `ups` are (runs, 1), for the first site of each run."""
+
+    def __init__(self, job: Job, row: Row, i: Array) -> None:
+        self.job = job
+        self.row = row
+        self.offset = i * backend.sweep_chunk()
+        # In floats, which hold these exactly and which XLA divides in vectors.
+        place = (self.offset - row.guard + 0.5) + np.arange(0.0, backend.sweep_chunk(), RUN)
+        whole = jnp.floor(place * row.inverses[:-1, None])
+        outer = jnp.floor(place * row.inverses[1:, None])
+        digits = backend.staged((outer - whole * row.digits[:, None]).astype(jnp.int32))
+        self.owner, *self.ups = digits[:, :, None]
+        self.ups[-1] *= RUN
+
+    def within(self, sides: Any) -> Array:
+        """(runs, 1): whether a run is an environment's, and starts in a box of these sides."""
+        is_in = (self.owner >= 0) & (self.owner < self.job.count)
+        for axis, up in enumerate(self.ups):
+            is_in &= up < sides[axis]
+        return is_in
+
+    def in_cone(self) -> Array:
+        """(runs, RUN): whether no count of a site exceeds the time."""
+        side = self.row.time + 1
+        left = jnp.where(self.within([side] * len(self.ups)), side - self.ups[-1], 0)
+        return left.astype(float) > np.arange(float(RUN))
+
+    def energies(self, disorder: Disorder) -> Table:
+        """(runs, RUN), as `run_energies` gives them."""
+        halves = backend.staged(take(self.job.labels, np.s_[:, self.owner[:, 0]]))
+        labels = Label(*halves[:, :, None])
+        return run_energies(disorder, labels, self.ups, self.row.time, self.job.beta.value)
+
+    def origins(self, start: Table) -> Iterator[Table]:
+        """For each move, where the sites that it leads from begin, in a row that starts there."""
+        for move in lattice_moves(len(self.ups)):
+            yield start + self.offset - sum(self.row.strides[1 + k] for k in np.flatnonzero(move))
+
+    def sources(self, store: Site, start: Table) -> list[Site]:
+        """For each move, the sites that it leads from."""
+        return [tuple(read(part, place) for part in store) for place in self.origins(start)]
+
+
+def over_chunks(
+    job: Job,
+    row: Callable[[], Row],
+    work: Callable[[Chunk, State], State],
+    state: State,
+    wanted: Any = True,
+) -> State:
+    """Apply `work` to each chunk of a row in turn, if wanted. Each trip looks the row up."""
+    trips = row().chunks * wanted
+    return lax.fori_loop(0, trips, lambda i, own: work(Chunk(job, row(), i), own), state)
+
+
+def copied(job: Job, store: Site, rows: Callable[[], tuple[Row, Row]], wanted: Any) -> Site:
+    """With the first of two rows copied to the place and the shape of the second."""
+
+    def copy(chunk: Chunk, store: Site) -> Site:
+        old = rows()[0]
+        digits = enumerate((chunk.owner, *chunk.ups))
+        place = old.start + old.guard + sum(digit * old.strides[k] for k, digit in digits)
+        runs = jnp.where(old.time < 0, ORIGIN_RUN, place >> RUN.bit_length() - 1)
+        runs = jnp.where(chunk.within(old.shape), runs, EMPTY_RUN)[:, 0]
+        runs = backend.staged(runs.astype(jnp.int32))
+        start = chunk.row.start + chunk.offset
+        return tuple(write(part, take(part.reshape(-1, RUN), runs), start) for part in store)
+
+    return over_chunks(job, lambda: rows()[1], copy, store, wanted)
+
+
+def aligned(step: Step, store: Site) -> Site:
+    """The store with the old row in the new one's shape, at the step's `source`."""
+
+    def rows() -> tuple[Row, Row]:
+        return step.old, step.new._replace(start=step.job.scratch)
+
+    return copied(step.job, store, rows, step.new.reshapes)

@@ -1,0 +1,120 @@
+"""The law of the end point in each environment, from the last row of a sweep."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pfk.errors import InputError, LimitError
+from pfk.models import lattice
+from pfk.runtime.arrays import Table
+from pfk.studies.settings import Settings
+from pfk.studies.sweep.numbers import Numbers, Site
+from pfk.studies.sweep.packed import NOTHING
+
+_LARGEST_LOG = 1e10  # a packed number of this size is good to 2e-6
+_AS_LIKELY = 1 - 1e-9  # chances in this ratio count as equal
+
+
+def _inverted(weights: np.ndarray, owner: np.ndarray, levels: np.ndarray) -> tuple[Any, Any]:
+    """Where each level is reached in the running sum of its owner's row, and what is left of it."""
+    cumulative = weights.cumsum(axis=1)
+    levels = np.clip(levels, np.finfo(float).tiny, cumulative[owner, -1])  # against rounding
+    index = np.zeros(levels.shape, int)
+    for bit in reversed(range(weights.shape[1].bit_length())):
+        tried = np.minimum(index + (1 << bit), weights.shape[1] - 1)
+        index = np.where(cumulative[owner, tried - 1] < levels, tried, index)
+    return index, levels - np.where(index > 0, cumulative[owner, index - 1], 0)
+
+
+class Moments(NamedTuple):
+    """Of the position at one time, in each environment."""
+
+    mean: np.ndarray  # (E, D)
+    square: np.ndarray  # (E,) of the distance from the origin
+
+    @classmethod
+    def of(cls, law: np.ndarray) -> "Moments":
+        """From the chances (E, t + 1, ...) of the sites."""
+        axes = tuple(range(1, law.ndim))
+        means = []
+        square = np.zeros(len(law))
+        for x in lattice.sites_at(np.array([law.shape[1] - 1]), law.shape[1], len(axes)):
+            unused = tuple(axis for axis in axes if x.shape[axis] == 1)
+            moment = law.sum(axis=unused, keepdims=True) * x
+            means.append(moment.sum(axis=axes))
+            square += (moment * x).sum(axis=axes)
+        return cls(np.stack(means, axis=1), square)
+
+    @property
+    def variance(self) -> np.ndarray:
+        """(E,) summed over the coordinates."""
+        return np.maximum(self.square - (self.mean**2).sum(axis=1), 0)
+
+
+class Ends(NamedTuple):
+    """For E environments."""
+
+    law: np.ndarray  # (E, P, ...) by counts
+    free_energy: np.ndarray  # (E,)
+    log_total: np.ndarray  # (E,) the sum of the paths' weights; or the number of ground states
+
+    @classmethod
+    def of(cls, settings: Settings, numbers: Numbers, last: Site) -> "Ends":
+        """From the last rows (E, P, ...). It raises if they give no law."""
+        count, length, *_ = shape = last[0].shape
+        site = settings.end_site(length)
+        allowed = np.s_[:, ...] if site is None else np.s_[:, *lattice.counts(site, length - 1)]
+        rows = tuple(part[allowed].reshape(count, -1) for part in last)
+        weights, log_unit, gain = numbers.totals(rows)
+        total = weights.sum(axis=1)
+        log_total = np.log(total) + log_unit
+        if site is None:
+            law = (weights * (1 / total[:, None])).reshape(shape)
+        else:
+            law = np.zeros(shape)
+            law[allowed] = 1
+        steps = (length - 1) * math.log(2 * settings.dimension)
+        free_energy = log_total - steps if gain is None else gain
+        _check(settings, length, free_energy)
+        return cls(law, free_energy, log_total)
+
+    def _ups(self, index: np.ndarray) -> np.ndarray:
+        """The counts (..., D) of the sites with these flat indices."""
+        return np.stack(np.unravel_index(index, self.law.shape[1:]), axis=-1)
+
+    def drawn(self, u: Table) -> np.ndarray:
+        """The counts (E, n, D) of the ends for these uniforms (E, n)."""
+        size = self.law.shape[1]
+        # First the line along the last axis, and then the site in it: a running sum is slow.
+        lines = self.law.reshape(len(u), -1, size)
+        owner = np.broadcast_to(np.arange(len(u))[:, None], u.shape)
+        line, rest = _inverted(lines.sum(axis=2), owner, np.asarray(u))
+        chosen, which = np.unique(owner * lines.shape[1] + line, return_inverse=True)
+        site = _inverted(lines.reshape(-1, size)[chosen], which.reshape(u.shape), rest)[0]
+        return self._ups(line * size + site)
+
+    def favourite(self, u: Table) -> tuple[np.ndarray, np.ndarray]:
+        """The likeliest site (E, D) and its chance. The uniforms (E,) choose among equals."""
+        flat = self.law.reshape(len(u), -1)
+        most = flat.max(axis=1)
+        owner, index = np.divmod(np.flatnonzero(flat >= _AS_LIKELY * most[:, None]), flat.shape[1])
+        ties = np.bincount(owner)
+        ups = self._ups(index[ties.cumsum() - ties + (u * ties).astype(int)])
+        return lattice.positions(ups, np.array(self.law.shape[1] - 1)), most
+
+
+def _check(settings: Settings, length: int, free_energy: np.ndarray) -> None:
+    """Raise if some environment has no path, or weights that float64 cannot compare."""
+    if (free_energy < NOTHING / 2).any():
+        raise InputError(
+            f"Infinite energies block every path of length {length} in some environment, so it has "
+            "no law. Give those sites a large finite energy."
+        )
+    is_unbounded = settings.own is not None or settings.disorder == "pareto" or settings.pinning
+    largest = np.abs(free_energy).max()
+    if is_unbounded and math.isfinite(settings.beta) and largest > _LARGEST_LOG:
+        raise LimitError(
+            f"log Z reaches {largest:.1g}, too much for float64 to weigh "
+            "paths by. Use a smaller beta or a lighter tail, or beta = inf."
+        )

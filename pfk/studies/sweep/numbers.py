@@ -1,0 +1,194 @@
+"""What the general sweep holds at a site: four kinds of number, each with its way to add paths."""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pfk.model import TIE
+from pfk.runtime import backend
+from pfk.runtime.arrays import Table
+from pfk.runtime.elementary import small_exp
+from pfk.runtime.generic import namespace
+from pfk.studies.settings import Settings
+from pfk.studies.sweep import packed
+from pfk.studies.sweep.packed import NOTHING, larger
+
+Site = tuple[Any, ...]
+LARGEST = 2.0**1000  # a sweep whose last row holds more, or NaN, has failed
+_SMALLEST = 2.0**-900
+_LARGEST_LOG = 600.0  # that plain floats are expected to hold
+# About the most that a step can gain or lose at beta = 1, along a whole path.
+_STEEPEST = {"bernoulli": 1.0, "uniform": 1.0, "gaussian": 3.0, "exponential": 4.0}
+_WITHOUT_TIES = ("gaussian", "log-gamma", "exponential", "uniform")
+
+
+class Beta(NamedTuple):
+    """The inverse temperature, and the weight of an energy of 1."""
+
+    value: Any
+    weight: Any
+    factor: Any  # the weight is also this, times 2 to the exponent
+    exponent: Any
+
+    @classmethod
+    def of(cls, beta: float) -> "Beta":
+        """Ground states need no weight."""
+        log2 = -beta / math.log(2) if math.isfinite(beta) else 0.0
+        with np.errstate(over="ignore"):
+            return cls(*np.array([beta, np.exp2(log2), 2 ** (log2 % 1), log2 // 1]))
+
+
+class Totals(NamedTuple):
+    """What the last rows (E, S) of some environments give."""
+
+    weights: np.ndarray  # (E, S) in proportion to the law of the end
+    log_unit: Any  # (E,) the log of what a weight of 1 stands for
+    gain: np.ndarray | None = None  # (E,) of the ground state
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """One kind. A site is a tuple of so many parts, which are all 0 at the origin unless said."""
+
+    parts: ClassVar[int] = 1
+    empty: ClassVar[float] = NOTHING
+    origin: ClassVar[float] = 0.0
+
+    def extend(self, sources: Sequence[Site], energy: Table, beta: Beta) -> Site:
+        """A site from those before it. Energies may be booleans."""
+        raise NotImplementedError
+
+    def weights(self, sources: Sequence[Site]) -> list[Array]:
+        """Plain floats, in proportion to the chance that a path came from each source."""
+        raise NotImplementedError
+
+    def totals(self, rows: Site) -> Totals:
+        """In NumPy, for the last rows (E, S)."""
+        raise NotImplementedError
+
+    def choose(self, sources: Sequence[Site], u: Table) -> Array:
+        """The index of a source, drawn in proportion to its weight."""
+        *sums, total = itertools.accumulate(self.weights(sources))
+        return functools.reduce(jnp.add, ((own < u * total).astype(int) for own in sums))
+
+
+class Plain(Numbers):
+    """The sum of the paths' weights, as it is. One too small to trust becomes infinite."""
+
+    empty = 0.0
+    origin = 1.0
+
+    def extend(self, sources: Sequence[Site], energy: Table, beta: Beta) -> Site:
+        """As `Numbers.extend`."""
+        if energy.dtype == bool:
+            weight = jnp.where(energy, beta.weight, 1.0)
+        else:
+            log = -beta.value * energy
+            weight = backend.staged(jnp.where(log < _LARGEST_LOG, small_exp(log), np.inf))
+        total = functools.reduce(jnp.add, self.weights(sources))
+        site = total * weight
+        return (jnp.where((site > _SMALLEST) | (total == 0), site, np.inf),)
+
+    def weights(self, sources: Sequence[Site]) -> list[Array]:
+        """As `Numbers.weights`."""
+        return [total for (total,) in sources]
+
+    def totals(self, rows: Site) -> Totals:
+        """As `Numbers.totals`."""
+        return Totals(rows[0], 0.0)
+
+
+class Packed(Numbers):
+    """The sum of the paths' weights, packed."""
+
+    def extend(self, sources: Sequence[Site], energy: Table, beta: Beta) -> Site:
+        """As `Numbers.extend`."""
+        if energy.dtype == bool:
+            weight = jnp.where(energy, beta.factor, 1.0), jnp.where(energy, beta.exponent, 0.0)
+        else:
+            weight = packed.split_exp(-beta.value * energy)
+        return (packed.scaled_sum([total for (total,) in sources], *weight),)
+
+    def weights(self, sources: Sequence[Site]) -> list[Array]:
+        """As `Numbers.weights`."""
+        return packed.relative([total for (total,) in sources])
+
+    def totals(self, rows: Site) -> Totals:
+        """As `Numbers.totals`."""
+        return Totals(*packed.relative_rows(rows[0]))
+
+
+class Best(Numbers):
+    """The greatest gain of a path, which is minus its energy, where only rounding makes ties."""
+
+    def extend(self, sources: Sequence[Site], energy: Table, beta: Beta) -> Site:
+        """As `Numbers.extend`."""
+        best = functools.reduce(larger, (gain for (gain,) in sources))
+        return (best - jnp.sign(beta.value) * energy,)
+
+    def weights(self, sources: Sequence[Site]) -> list[Array]:
+        """As `Numbers.weights`."""
+        best = functools.reduce(larger, (gain for (gain,) in sources))
+        return [(gain >= best).astype(float) for (gain,) in sources]
+
+    def totals(self, rows: Site) -> Totals:
+        """As `Numbers.totals`."""
+        best = rows[0].max(axis=1)
+        return Totals((rows[0] >= best[:, None]).astype(float), 0.0, best)
+
+
+@dataclass(frozen=True)
+class Counted(Numbers):
+    """The number of best paths, packed, and their gain."""
+
+    parts = 2
+    tie: float  # how close two gains must be to count as equal, as a share
+
+    def _among_best(self, site: Site, best: Any) -> Table:
+        """The number of paths, if their gain counts as the best."""
+        return namespace(best).where(site[1] >= best - self.tie * abs(best), site[0], NOTHING)
+
+    def _rivals(self, sources: Sequence[Site]) -> tuple[list[Any], Array]:
+        """How many best paths come from each source, and their gain."""
+        best = functools.reduce(larger, (gain for _, gain in sources))
+        return [self._among_best(source, best) for source in sources], best
+
+    def extend(self, sources: Sequence[Site], energy: Table, beta: Beta) -> Site:
+        """As `Numbers.extend`."""
+        counts, best = self._rivals(sources)
+        return packed.scaled_sum(counts), best - jnp.sign(beta.value) * energy
+
+    def weights(self, sources: Sequence[Site]) -> list[Array]:
+        """As `Numbers.weights`."""
+        return packed.relative(self._rivals(sources)[0])
+
+    def totals(self, rows: Site) -> Totals:
+        """As `Numbers.totals`."""
+        best = rows[1].max(axis=1)
+        return Totals(
+            *packed.relative_rows(np.asarray(self._among_best(rows, best[:, None]))), best
+        )
+
+
+def sure_numbers(settings: Settings) -> Numbers:
+    """The kind that holds any environment of a study."""
+    if math.isfinite(settings.beta):
+        return Packed()
+    if settings.disorder in _WITHOUT_TIES:
+        return Best()
+    return Counted(TIE * (settings.own is not None or settings.pinning != 0))
+
+
+def fits_plain(settings: Settings, length: int) -> bool:
+    """Whether plain floats are likely to hold a sweep. It only saves trying them in vain."""
+    gain = abs(settings.beta) * (_STEEPEST.get(settings.disorder, math.inf) + abs(settings.pinning))
+    entropy = math.log(2 * settings.dimension)
+    only_costs = settings.disorder == "bernoulli" and settings.beta > 0 and not settings.pinning
+    return length * (max(gain, entropy) if only_costs else gain + entropy) <= _LARGEST_LOG

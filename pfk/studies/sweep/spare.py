@@ -1,0 +1,29 @@
+"""Large scratch arrays, which each thread reuses. A fresh one costs a page fault for each page."""
+
+import threading
+
+import jax.numpy as jnp
+from jax import Array
+
+_MOST_BYTES = 1 << 28  # that one thread keeps
+_LOCAL = threading.local()
+
+
+def _kept() -> list[Array]:
+    """This thread's arrays, the oldest first."""
+    return vars(_LOCAL).setdefault("arrays", [])
+
+
+def borrow(*shape: int) -> Array:
+    """A float64 array of this shape, which may hold anything."""
+    kept = _kept()
+    place = next((i for i, array in enumerate(kept) if array.shape == shape), None)
+    return jnp.zeros(shape) if place is None else kept.pop(place)
+
+
+def give_back(*arrays: Array) -> None:
+    """Keep arrays that are no longer needed, as far as there is room."""
+    kept = _kept()
+    kept.extend(arrays)
+    while sum(array.nbytes for array in kept) > _MOST_BYTES:
+        kept.pop(0)
