@@ -29,6 +29,7 @@ nav:
       - models.md
       - fitting.md
       - files.md
+      - environments.md
       - polymers.md
       - uses.md
       - devices.md

@@ -1,4 +1,4 @@
-"""Draw the manual's forest and the README's picture into docs/images."""
+"""Draw the manual's forest and heat map, and the README's picture, into docs/images."""
 
 from pathlib import Path
 
@@ -52,6 +52,12 @@ def van_drivers():
     return pfk.plots.components(draws, stacked_axes(Figure(), 3))[0]
 
 
+def marginals():
+    environment = pfk.models.bernoulli_environment(jax.random.key(0), 100, p=0.5)
+    model = pfk.models.directed_polymer(environment, beta=1.0)
+    return pfk.plots.marginals(pfk.marginals(model), detached_axes((7, 3.4)))
+
+
 if __name__ == "__main__":
-    for draw in (forest, van_drivers):
+    for draw in (forest, marginals, van_drivers):
         save_figure(draw(), ROOT / "docs" / "images" / f"{draw.__name__}.png")
