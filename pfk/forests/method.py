@@ -22,6 +22,7 @@ from pfk.model import FiniteModel
 from pfk.randomness import streams
 from pfk.randomness.streams import Stream
 from pfk.runtime.options import COMPARED_DRAWS, Options
+from pfk.tracing.structure import looks_up_state
 
 # In steps of plain scalar code.
 _SET_UP = 4e8  # the pilot and its compilation
@@ -64,6 +65,9 @@ def could_beat(key: jax.Array, model: Read, effort: float) -> bool:
     """Whether, with their default options, they would give 1,000 draws for less effort."""
     affordable = (effort - _SET_UP) / (COMPARED_DRAWS * _STEP)
     if affordable < model.length:
+        return False
+    # Their pilot would take minutes to search all the peaks of a table.
+    if not isinstance(model, FiniteModel) and looks_up_state(model.potential.program):
         return False
     try:
         _plan(key, model, Options(work_limit=affordable))

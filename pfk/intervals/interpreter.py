@@ -11,14 +11,21 @@ from jax.extend import source_info_util
 from pfk.errors import BoundError
 from pfk.intervals import rules, spans
 from pfk.intervals.functions import ELEMENTWISE
-from pfk.intervals.lookups import READS, Lookups, interpolate
+from pfk.intervals.lookups import Lookups, interpolate
 from pfk.intervals.normalisers import Normalisers
 from pfk.intervals.rules import Enclosure, lift
 from pfk.intervals.spans import EVERYTHING, Span
 from pfk.intervals.whole_numbers import WholeNumbers
 from pfk.tracing.definitions import definition, is_defined
 from pfk.tracing.flatten import MOST_UNROLLED
-from pfk.tracing.primitives import COMPARISONS, ORDERINGS, STEPWISE, data_operands, linear_operands
+from pfk.tracing.primitives import (
+    COMPARISONS,
+    ORDERINGS,
+    READS,
+    STEPWISE,
+    data_operands,
+    linear_operands,
+)
 from pfk.tracing.program import Op, Program, Value
 
 _SURE = 2.0**40  # counts a term that is surely NaN: more than any number of doubtful ones

@@ -18,7 +18,6 @@ from pfk.runtime import backend
 from pfk.runtime.arrays import take
 from pfk.tracing.program import Op, Value
 
-READS = ("dynamic_slice", "gather")
 _FILL = lax.GatherScatterMode.FILL_OR_DROP
 _ROUNDING = 32 * np.finfo(float).eps  # of an interpolated value, as a share of the largest entry
 _LEAST_STEP = 1e-30  # jnp.interp takes nodes that are closer than about this for a jump

@@ -25,6 +25,7 @@ _LINEAR: dict[str, tuple[int, ...] | None] = {
     "div": (0,),
     "triangular_solve": (1,),
 }
+READS = ("dynamic_slice", "gather")  # of a table, which comes first, at some indices
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 ORDERINGS = ("lt_to", "le_to")  # the comparisons of a sort, which give NaN a place
 # These never fall in any operand, and are constant between jumps.

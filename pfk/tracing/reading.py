@@ -19,7 +19,7 @@ from jax.tree_util import register_dataclass
 from pfk.errors import InputError, PfkError
 from pfk.model import FeynmanKac
 from pfk.runtime import memory
-from pfk.runtime.options import MEMORY_LIMIT
+from pfk.runtime.devices import CPU_LIMIT
 from pfk.tracing import indexing
 from pfk.tracing.flatten import compiles_when_called, flatten, to_jaxpr
 from pfk.tracing.noise import Noise, read_noise
@@ -247,9 +247,7 @@ def state_shape(model: FeynmanKac) -> tuple[int, ...]:
     return _Function("initial", model.initial, _key(0)).shape
 
 
-def read(
-    model: FeynmanKac, memory_limit: float = MEMORY_LIMIT, check_indices: bool = True
-) -> Reading:
+def read(model: FeynmanKac, memory_limit: float = CPU_LIMIT, check_indices: bool = True) -> Reading:
     """Needs float64. A model that is too large for every method is refused before it is read."""
     key = _key(0)
     time = jax.ShapeDtypeStruct((), np.int64)

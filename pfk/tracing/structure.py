@@ -3,7 +3,7 @@
 from collections import Counter
 from typing import NamedTuple
 
-from pfk.tracing.primitives import linear_operands
+from pfk.tracing.primitives import READS, linear_operands
 from pfk.tracing.program import Op, Program
 
 NOT_POLYNOMIAL = 1000
@@ -53,6 +53,15 @@ def dependents(program: Program, argument: int) -> set[int]:
         if found.intersection(op.inputs):
             found.update(op.outputs)
     return found
+
+
+def looks_up_state(program: Program) -> bool:
+    """Whether it reads a table at a place that depends on the last argument."""
+    varying = dependents(program, program.code.num_arguments - 1)
+    reads = (op for op in program.code.ops if op.name in READS)
+    return any(varying.intersection(op.inputs[1:]) for op in reads) or any(
+        op.name == "interp" and op.inputs[0] in varying for op in program.code.ops
+    )
 
 
 def uses_state_once(program: Program) -> bool:

@@ -8,6 +8,7 @@ from jax.scipy.ndimage import map_coordinates
 
 from pfk.intervals.interpreter import evaluate
 from pfk.intervals.spans import Span
+from pfk.tracing.structure import looks_up_state
 from tests.intervals.test_enclosures import program_of
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -49,6 +50,8 @@ def test_lookups_are_enclosed_and_narrow_boxes_are_tight(name):
     hi = np.append(lo[:-2] + 10 ** rng.uniform(-2, 1.3, 342), [-2, np.inf])
     hi[:60] = lo[:60] + 1e-6
     program = program_of(function)
+    if any(op.name == "call_hi_primitive" for op in program.code.ops) and name == "searched":
+        pytest.skip("This JAX hides the steps of searchsorted, so pfk refuses it by name.")
     found = jax.jit(jax.vmap(lambda box: evaluate(program, (), box, jnp.ones(()))[:2]))(
         Span(lo, hi)
     )
@@ -75,3 +78,10 @@ def test_a_read_that_may_be_nan_says_so():
 def test_nodes_out_of_order_give_no_bound():
     program = program_of(lambda x: jnp.interp(x, NODES[::-1], V[0]))
     assert evaluate(program, (), Span(*jnp.array([0.0, 0.1]))).range.hi == np.inf
+
+
+def test_reads_by_the_state_are_told_from_others():
+    assert all(
+        looks_up_state(program_of(LOOKUPS[name])) for name in ("clipped", "several", "interp")
+    )
+    assert not looks_up_state(program_of(lambda x: jnp.stack([x, -x])[np.array([1, 0])].sum()))

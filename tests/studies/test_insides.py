@@ -156,26 +156,33 @@ def test_the_favourite_among_equals_leans_to_neither_side():
     assert stats.binomtest((found > 0).sum(), 4000).pvalue > laws.LEVEL
 
 
-@pytest.mark.parametrize(
-    ("changes", "law", "rival"),
-    [
-        ({}, "Tracy-Widom GOE", "Tracy-Widom GSE"),
-        ({"end": "pinned", "wall": True}, "Tracy-Widom GSE", "Tracy-Widom GOE"),
-        ({"wall": True}, "Tracy-Widom GUE", "Baik-Rains"),
-        (STATIONARY, "Baik-Rains", "Tracy-Widom GSE"),
-    ],
-)
-def test_each_geometry_is_nearest_to_its_own_law(changes, law, rival):
-    """A finite length is not at the limit, so the skewness is given 0.08. Its error is 0.014."""
-    s = settings(**{"disorder": "exponential", "beta": math.inf} | changes)
-    summary = fits.summarise(s, {97: [columns(s, 97, 30_000)]})
-    assert limit_laws.expected_law(s.as_json()) == (law, True)
-    own, other = (
-        abs(summary["free_energy_skewness"][0] - limit_laws.MOMENTS[n][0]) for n in (law, rival)
+def shape_of(length, count, **changes):
+    s = settings(**changes)
+    law, applies = limit_laws.expected_law(s.as_json())
+    assert applies
+    return law, fits.summarise(s, {length: [columns(s, length, count)]})
+
+
+def test_geometries_order_their_skewness_as_their_laws_do():
+    """At this length each is some 0.08 above its limit, which is more than the laws are apart."""
+    ground = {"disorder": "exponential", "beta": math.inf}
+    geometries = [{"end": "pinned", "wall": True}, {"end": "pinned"}, {}]
+    named, found = zip(*(shape_of(65, 150_000, **ground | own) for own in geometries), strict=True)
+    assert named == ("Tracy-Widom GSE", "Tracy-Widom GUE", "Tracy-Widom GOE")
+    skewness, error = (
+        np.array([summary[f"free_energy_skewness{end}"][0] for summary in found])
+        for end in ("", "_se")
     )
-    assert own < min(0.08, other)
-    if not changes:
-        assert summary["end_point_excess_kurtosis"][0] == pytest.approx(-0.2374, abs=0.15)
+    assert (np.diff(skewness) > 3 * np.hypot(error[1:], error[:-1])).all()
+    assert skewness == pytest.approx([limit_laws.MOMENTS[law][0] for law in named], abs=0.15)
+    assert found[2]["end_point_excess_kurtosis"][0] == pytest.approx(-0.2374, abs=0.15)
+
+
+def test_the_stationary_polymer_is_near_baik_and_rains():
+    law, summary = shape_of(65, 30_000, **STATIONARY)
+    assert law == "Baik-Rains"
+    assert summary["free_energy_skewness"][0] == pytest.approx(0.3594, abs=0.08)
+    assert not limit_laws.expected_law(settings(**STATIONARY | {"theta": 1.0}).as_json())[1]
 
 
 def test_nearby_betas_have_paths_of_their_own(tmp_path):
