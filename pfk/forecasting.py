@@ -15,8 +15,8 @@ from pfk.draws import Draws
 from pfk.errors import InputError, LimitError
 from pfk.model import FeynmanKac, FiniteModel, Model
 from pfk.runtime import backend, checks
+from pfk.runtime.devices import CPU_LIMIT
 from pfk.runtime.memory import in_words
-from pfk.runtime.options import MEMORY_LIMIT
 from pfk.series.future import future_rows
 from pfk.tracing.program import Program
 from pfk.tracing.reading import read, read_simulator, state_shape
@@ -190,7 +190,7 @@ def forecast(
     with checks.float64():
         last = _paths(draws, model)[:, -1]
         need = _COPIES * steps * last.nbytes
-        if need > MEMORY_LIMIT:
+        if need > CPU_LIMIT:
             raise LimitError(f"The forecast needs {in_words(need)}. Ask for fewer steps.")
         emission = getattr(model, "emission", None)
         if emission is None and future:

@@ -16,8 +16,8 @@ from pfk.forests.options import BOUNDS, OF_THE_LAW, ForestOptions, checked_own
 from pfk.model import FeynmanKac, FiniteModel, Model
 from pfk.plan import About, Plan, Status, require_paths
 from pfk.randomness import streams
-from pfk.runtime import checks, generic, interrupts
-from pfk.runtime.options import MEMORY_LIMIT, WORK_LIMIT, Options, checked
+from pfk.runtime import checks, devices, generic, interrupts
+from pfk.runtime.options import WORK_LIMIT, Options, checked
 from pfk.runtime.progress import progress_bar
 from pfk.runtime.workers import beside
 from pfk.tracing.reading import state_shape
@@ -76,13 +76,15 @@ def _method(model: Model, method: str | None, options: Options) -> str | None:
 
 
 def _new_plan(key: Array, model: Model, method: str | None, options: Options) -> Plan:
-    """Read the model, and let the dispatcher make its plan."""
+    """Read the model, and let the dispatcher make its plan. Both are work for a CPU."""
     method = _method(model, method, options)
-    with beside(streams.host_labels, key):  # every method needs the labels' code
-        found = dispatch.read_model(model, options.memory_limit)
-    with beside(signature, found) as signed:
-        plan = dispatch.make_plan(key, found, method, options)
-        return plan.described(_about(model, signed.result()))
+    with devices.on_host():
+        key = devices.moved_here(key)
+        with beside(streams.host_labels, key):  # every method needs the labels' code
+            found = dispatch.read_model(model, options.memory_limit)
+        with beside(signature, found) as signed:
+            plan = dispatch.make_plan(key, found, method, options)
+            return plan.described(_about(model, signed.result()))
 
 
 def prepare(
@@ -96,7 +98,7 @@ def prepare(
     capacity: int | None = None,
     bound: str = BOUNDS[0],
     guide: bool | None = None,
-    memory_limit: float = MEMORY_LIMIT,
+    memory_limit: float | None = None,
     work_limit: float = WORK_LIMIT,
     progress: bool | None = None,
 ) -> Plan:
@@ -166,7 +168,7 @@ def sample(
     progress: bool | None = None,
     bound: str = BOUNDS[0],
     guide: bool | None = None,
-    memory_limit: float = MEMORY_LIMIT,
+    memory_limit: float | None = None,
     work_limit: float = WORK_LIMIT,
 ) -> Draws:
     """Draw exact, independent paths, in float64 whatever JAX's global setting.
@@ -187,7 +189,8 @@ def sample(
         batch_size: the draws that are made together. It does not change the draws.
         progress: whether to show a bar on standard error. None: on a terminal or in a notebook.
         bound: on finite states "best-path", or the paper's "sum". It does not change the draws.
-        memory_limit: bytes for reading the model, the set-up, the drawing and the output.
+        memory_limit: bytes for reading the model, the set-up, the drawing and the output. The
+            default is 4 GiB on a CPU, and on a GPU 80% of the memory that JAX has free.
         work_limit: particle steps for each draw, on average over a batch.
 
     Returns:
@@ -231,7 +234,8 @@ def sample(
             if isinstance(model, FeynmanKac):  # before a long set-up
                 require_paths(count, (model.length, *state_shape(model)), options)
             plan = _new_plan(key, model, method, options)
-        draws = plan.sample(key, count, options)
+        with devices.memory_errors():
+            draws = plan.sample(key, count, options)
     run = {
         "method": plan.method,
         "key": np.asarray(jax.random.key_data(key)).tolist(),

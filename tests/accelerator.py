@@ -9,12 +9,19 @@ import jax
 import numpy as np
 
 import pfk
-from pfk.runtime import backend
+from pfk.runtime import backend, devices
 from pfk.studies import disorder
 from pfk.studies.sweep import drawing
 from tests import cases
 from tests.cases import key
 from tests.studies.test_laws import settings
+
+
+def pretend(count=2):
+    """Have pfk take every CPU device but the first for a card, and make the last the default."""
+    jax.config.update("jax_num_cpu_devices", count)
+    jax.config.update("jax_default_device", jax.devices()[-1])
+    devices.is_cpu = lambda device: device.id == 0
 
 
 def draws():
@@ -43,8 +50,7 @@ def stacked_and_sharded(expected):
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_num_cpu_devices", 2)
-    backend.on_cpu = lambda: False
-    backend.workers = lambda: jax.devices()[:1]
+    pretend()
+    backend.workers = lambda: devices.chosen()[:1]
     np.savez(sys.argv[1], **(found := draws()))
     stacked_and_sharded(found["forests"])

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ from click.testing import CliRunner
 import pfk
 from pfk import checking
 from pfk.cli import main
+from pfk.runtime import backend, devices
 from tests import accelerator
 
 
@@ -51,3 +53,39 @@ def test_compilations_are_kept_even_if_asked_for_late(tmp_path):
     assert files
     with pytest.raises(pfk.InputError, match="another folder"):
         pfk.keep_compilations(files[0] / "b")
+
+
+def test_only_a_missing_compiler_option_is_dropped(monkeypatch):
+    kept = {"xla_cpu_prefer_vector_width": 256}
+    monkeypatch.setitem(backend._CPU_MODES, "made up", kept | {"xla_cpu_no_such_option": True})
+    assert backend._cpu_options("made up") == kept
+    assert "xla_cpu_no_such_option" in backend.missing_options()
+
+
+def test_settings_and_memory_follow_the_device(monkeypatch):
+    card = SimpleNamespace(
+        platform="gpu", memory_stats=lambda: {"bytes_limit": 1100, "bytes_in_use": 100}
+    )
+    cpu = jax.devices("cpu")[0]
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: [cpu if backend else card])
+    assert (backend.on_cpu(), devices.default_limit()) == (False, 800)
+    for block in (jax.default_device(cpu), jax.default_device("cpu"), devices.on_host()):
+        with block:
+            assert (backend.on_cpu(), devices.default_limit()) == (True, devices.CPU_LIMIT)
+
+
+def test_running_out_of_memory_names_a_remedy():
+    with pytest.raises(pfk.LimitError, match="Lower memory_limit"), devices.memory_errors():
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 bytes.")
+
+
+def test_pfk_check_names_a_stale_plugin_and_an_unused_card(monkeypatch):
+    versions = {"jax": "0.12.1", "jaxlib": "0.12.1"}
+    monkeypatch.setattr(devices, "_version", versions.get)
+    monkeypatch.setattr(devices, "_cards", lambda: ["Tesla T4"])
+    monkeypatch.setattr(checking, "CHECKS", {})
+    assert "a GPU (Tesla T4), and JAX is not using it" in CliRunner().invoke(main, ["check"]).output
+    versions["jax-cuda12-plugin"] = "0.10.2"
+    result = CliRunner().invoke(main, ["check"])
+    assert result.exit_code == 1
+    assert 'pip install "jax[cuda12]==0.12.1"' in result.output

@@ -8,7 +8,7 @@ import click
 import jax
 
 from pfk import checking
-from pfk.runtime import checks
+from pfk.runtime import checks, devices
 from pfk.version import __version__
 
 
@@ -17,9 +17,15 @@ def check() -> None:
     """Test the proofs' margins and some exact laws on this device. It takes about a minute."""
     versions = (f"{name} {metadata.version(name)}" for name in ("jax", "jaxlib", "numpy", "scipy"))
     click.echo(f"pfk {__version__}, Python {platform.python_version()}, {', '.join(versions)}")
+    mismatch = devices.plugin_fault()
+    if mismatch:
+        raise click.ClickException(mismatch)
     device = jax.local_devices()[0]
     failed = 0
     click.echo(f"Device: {device.device_kind} ({device.platform}), 1 of {jax.local_device_count()}")
+    unused = devices.unused_gpu()
+    if unused:
+        click.echo(f"Warning: {unused}")
     for name, run in checking.CHECKS.items():
         start = time.perf_counter()
         verdict = "ok"

@@ -20,7 +20,7 @@ from pfk.model import Model
 from pfk.plots.axes import picture_format
 from pfk.runtime import workers
 from pfk.runtime.files import check_writable
-from pfk.runtime.options import MEMORY_LIMIT, WORK_LIMIT
+from pfk.runtime.options import WORK_LIMIT
 from pfk.sampler import sample
 from pfk.series import delimiters
 from pfk.studies.settings import DISORDERS
@@ -44,9 +44,8 @@ progress = click.option(
 memory_limit = click.option(
     "--memory-limit",
     type=click.FloatRange(0, min_open=True),
-    default=MEMORY_LIMIT / 2**30,
-    callback=lambda context, option, gibibytes: gibibytes * 2**30,
-    help="In GiB.",
+    callback=lambda context, option, gibibytes: gibibytes and gibibytes * 2**30,
+    help="In GiB.  [default: 4; on a GPU, most of what is free]",
 )
 
 disorder = together(

@@ -14,6 +14,7 @@ from pfk.errors import InputError
 from pfk.models.polymer import require_sites
 from pfk.plots.axes import detached_axes, save_figure
 from pfk.runtime import checks, memory
+from pfk.runtime.options import checked_memory
 from pfk.series import delimiters
 from pfk.series.matrix import read_environment
 from pfk.series.sources import NPY, read_grid
@@ -81,6 +82,7 @@ def _made(key: jax.Array, options: dict[str, Any]) -> np.ndarray:
 def polymer(beta: float, environment: str | None, **options: Any) -> None:
     """Draw exact paths of a directed polymer in one environment."""
     shared.check_outputs(options, environment)
+    options["memory_limit"] = checked_memory(options["memory_limit"])
     environment_key, key = jax.random.split(jax.random.key(options["seed"]))
     field = _made(environment_key, options) if environment is None else _read(environment, options)
     model = models.directed_polymer(field, beta)

@@ -23,8 +23,9 @@ from pfk.plan import CouplingInfo, Plan, Status, empty_paths
 from pfk.randomness import streams
 from pfk.randomness.streams import Label, Stream
 from pfk.runtime import backend
-from pfk.runtime.arrays import Number, Table
+from pfk.runtime.arrays import Number, Table, take
 from pfk.runtime.chunks import chunks
+from pfk.runtime.lanes import pooled
 from pfk.runtime.options import Options
 from pfk.runtime.progress import progress_bar
 from pfk.runtime.workers import DeviceThreads
@@ -33,6 +34,7 @@ from pfk.tracing.reading import Reading
 NEVER = -1
 _ROUNDING = 1e-6  # a log ratio above this shows that the envelope is wrong
 _FEWEST_FOR_EVIDENCE = 2000
+_FEWEST_LANES = 256
 _BATCH_BYTES = 2e8  # on a CPU
 _NEARLY_SURE = 0.999  # a cap on an acceptance, so that the log of its complement is finite
 _LEAST_MEAN = 1e-300  # a floor on one, for the same reason
@@ -90,39 +92,43 @@ class EnvelopePlan(Plan):
         """The kind of envelope and its acceptance."""
         return f"envelope={self.kind!r}, acceptance={float(self.acceptance):.2g}, "
 
-    def propose(self, label: Label) -> tuple[Verdict, Array]:
-        """Pure: the proposal of one label (1,), and its path (P, ...)."""
+    def propose(self, labels: Label) -> tuple[Verdict, Array]:
+        """Pure: the proposals of these labels (n,), and their paths (n, P, ...)."""
         raise NotImplementedError
 
     def footprint(self) -> int:
-        """About how many numbers `propose` works on at once."""
+        """About how many numbers `propose` works on at once, for each label."""
         raise NotImplementedError
 
     def shared(self) -> Self:
         """The form of the plan in which nearby lengths share their compiled code."""
         return self
 
-    def _lanes(self) -> int:
-        """The proposals in one compiled call."""
+    def _lanes(self, wanted: float = math.inf) -> int:
+        """The proposals in one compiled call. An accelerator has smaller calls for small runs."""
         size = backend.pool_size()
-        return int(np.clip(64 * size // self.footprint(), 8, size // 8))
+        lanes = int(np.clip(64 * size // self.footprint(), 8, size // 8))
+        while not backend.on_cpu() and lanes >= 4 * max(wanted, _FEWEST_LANES):
+            lanes //= 4
+        return lanes
 
-    def batching(self, memory: float) -> Batching:
-        """For a thread that may use so many bytes."""
+    def batching(self, memory: float, wanted: float) -> Batching:
+        """For a thread that may use so many bytes, and needs about so many proposals."""
+        lanes = self._lanes(wanted)
         most = min(memory / 2, _BATCH_BYTES * backend.widening()) // (8 * self.footprint())
-        return Batching(int(min(most, 16 * self._lanes())), self._lanes() / 2, self._lanes())
+        return Batching(int(min(most, 16 * lanes)), lanes / 2, lanes)
 
-    def proposer(self) -> Proposer:
-        """The host's form of `propose`, for one thread."""
+    def proposer(self, wanted: float = math.inf) -> Proposer:
+        """The host's form of `propose`, for one thread that needs about so many."""
         plan = jax.device_put(self.shared())
-        lanes = self._lanes()
+        lanes = self._lanes(wanted)
 
         def propose(
             labels: Label, report: Callable[[float], None]
         ) -> tuple[Verdict, Callable[..., None]]:
             count = len(labels.count_bits)
             parts = []
-            for span, own in chunks(labels.take(np.s_[:, None]), lanes):
+            for span, own in chunks(labels, lanes):
                 parts.append(jax.device_get(_propose_many(plan, own)))
                 report((span.stop - span.start) / count)
 
@@ -131,34 +137,13 @@ class EnvelopePlan(Plan):
                     out[row] = parts[i // lanes][1][i % lanes, : self.length]
 
             verdicts = (verdict for verdict, _ in parts)
-            return jax.tree.map(lambda *a: np.concatenate(a)[:count, 0], *verdicts), write
+            return jax.tree.map(lambda *a: np.concatenate(a)[:count], *verdicts), write
 
         return propose
 
     def draw(self, label: Label, max_steps: Array) -> tuple[Array, CouplingInfo]:
         """As `Plan.draw`: propose until one is accepted, or until `max_steps` have not been."""
-
-        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            own = streams.branch(label, Stream.STEP, carry[0])
-            (log_ratio, nan_time), path = self.propose(own)
-            outcomes = [
-                nan_time[0] != NEVER,
-                ~(log_ratio[0] <= _ROUNDING),
-                _accepts(own, log_ratio)[0],
-            ]
-            codes = np.array(
-                [Status.NAN, Status.WRONG_BOUND, Status.OK, Status.TOO_MANY_STEPS], np.int32
-            )
-            return carry[0] + 1, jnp.select(outcomes, list(codes[:3]), codes[3]), path
-
-        start = (
-            jnp.int64(0),
-            jnp.int32(Status.TOO_MANY_STEPS),
-            jnp.zeros((self.length, *self.shape)),
-        )
-        steps, status, path = lax.while_loop(
-            lambda c: (c[1] == Status.TOO_MANY_STEPS) & (c[0] < max_steps), attempt, start
-        )
+        path, status, steps = take(_first_accepted(self, label, jnp.full(1, max_steps, int)), 0)
         return jnp.where(status == 0, path, jnp.nan), CouplingInfo(status == 0, status, steps)
 
     def sample(self, key: Array, count: int, options: Options) -> Draws:
@@ -168,8 +153,52 @@ class EnvelopePlan(Plan):
 
 @backend.host_jit()
 def _propose_many(plan: EnvelopePlan, labels: Label) -> tuple[Verdict, Array]:
-    """One proposal for each row of labels (n, 1)."""
-    return jax.vmap(plan.propose)(labels)
+    """`plan.propose`, compiled."""
+    return plan.propose(labels)
+
+
+def _outcomes(labels: Label, verdict: Verdict) -> Array:
+    """The `Status` of a draw whose last proposal is each of these."""
+    findings = [
+        verdict.nan_time != NEVER,
+        ~(verdict.log_ratio <= _ROUNDING),
+        _accepts(labels, verdict.log_ratio),
+    ]
+    codes = np.array([Status.NAN, Status.WRONG_BOUND, Status.OK, Status.TOO_MANY_STEPS], np.int32)
+    return jnp.select(findings, list(codes[:3]), codes[3])
+
+
+@pooled
+def _first_accepted(plan: EnvelopePlan, labels: Label, max_steps: Array) -> tuple[Array, ...]:
+    """The path, the status and the number of proposals of n draws.
+
+    Each round makes n proposals, and shares them among the draws that still wait.
+    """
+    count = len(max_steps)
+    slots = jnp.arange(count)
+
+    def waits(carry: tuple[Array, ...]) -> Array:
+        return (carry[1] == Status.TOO_MANY_STEPS) & (carry[2] < max_steps)
+
+    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        paths, status, steps = carry
+        waiting = waits(carry)
+        turn, rank = jnp.divmod(slots, waiting.sum())
+        draw = jnp.flatnonzero(waiting, size=count)[rank]
+        number = steps[draw] + turn
+        own = streams.branch(labels.take(draw), Stream.STEP, number)
+        verdict, proposed = plan.propose(own)
+        outcome = _outcomes(own, verdict)
+        counts = number < max_steps[draw]
+        decides = counts & (outcome != Status.TOO_MANY_STEPS)
+        first = jnp.full(count, count).at[draw].min(jnp.where(decides, slots, count))
+        steps = steps.at[draw].max(jnp.where(counts & (slots <= first[draw]), number + 1, 0))
+        status = jnp.where(first < count, take(outcome, first), status)
+        return jax.vmap(jnp.where)(first < count, take(proposed, first), paths), status, steps
+
+    paths = jnp.zeros((count, plan.length, *plan.shape))
+    start = paths, jnp.full(count, Status.TOO_MANY_STEPS, jnp.int32), jnp.zeros(count, int)
+    return lax.while_loop(lambda carry: waits(carry).any(), attempt, start)
 
 
 def _accepts(label: Label, log_ratio: Table) -> Table:
@@ -203,7 +232,7 @@ class _Run:
         self.lock = threading.Lock()
         self.taken = 0
         self.proposed = 0
-        self.finished = 0
+        self.wanted = max(self.chances.size, count / float(plan.acceptance))  # proposals
 
     def take(self, most: int) -> np.ndarray:
         """The numbers of up to `most` draws that no thread has yet."""
@@ -214,7 +243,7 @@ class _Run:
 
     def work(self, batching: Batching, share: int, report: Callable[[float], None]) -> None:
         """One thread's loop: top up its draws, try a batch of proposals, keep what is accepted."""
-        propose = self.plan.proposer()
+        propose = self.plan.proposer(self.wanted)
         waiting = np.zeros(0, int)
         tried = np.zeros(self.count, np.int64)
         fewest = self.chances.shape[1]
@@ -271,7 +300,7 @@ class _Run:
             DeviceThreads(count) as threads,
         ):
             number = len(threads.devices)
-            batching = plan.batching(self.memory / number)
+            batching = plan.batching(self.memory / number, self.wanted)
             if batching.most < 1:
                 raise LimitError("One batch of proposals does not fit. Raise memory_limit.")
 

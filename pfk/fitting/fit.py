@@ -17,8 +17,8 @@ from pfk.fitting.search import BOUNDARY, INTERIOR, RUNAWAY, UNDETERMINED, Maximu
 from pfk.model import FeynmanKac, Model
 from pfk.models.observations import as_values
 from pfk.models.structural import Structural
-from pfk.runtime import checks, interrupts
-from pfk.runtime.options import MEMORY_LIMIT
+from pfk.runtime import checks, devices, interrupts
+from pfk.runtime.options import checked_memory
 from pfk.runtime.progress import progress_bar
 from pfk.sampler import advised, sample
 from pfk.series.timeline import TimesWarning
@@ -141,7 +141,7 @@ def fit(
     num_samples: int | None = None,
     max_rounds: int = 60,
     tolerance: float = 0.05,
-    memory_limit: float = MEMORY_LIMIT,
+    memory_limit: float | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """Find a local maximum of the likelihood. Warns unless it is a proper one.
@@ -179,11 +179,12 @@ def fit(
     count = checks.as_count("num_samples", _SAMPLES if num_samples is None else num_samples, 20)
     max_rounds = checks.as_count("max_rounds", max_rounds)
     tolerance = checks.as_positive("tolerance", tolerance)
-    evaluator = Evaluator(key, count, checks.as_limit("memory_limit", memory_limit))
+    evaluator = Evaluator(key, count, checked_memory(memory_limit))
     likelihood = _Likelihood(evaluator, task, y)
     u = np.array([a.coordinate(v) for a, v in zip(task.axes, task.start.values(), strict=True)])
     with (
         checks.float64(),
+        devices.on_host(),
         interrupts.never_lost(),
         advised(likelihood.model(u)),
         progress_bar(math.inf, progress, desc="Fitting", unit=" rounds") as bar,
@@ -244,7 +245,7 @@ def log_likelihood(
     *,
     fixed: Mapping[str, Any] | None = None,
     num_samples: int = _SAMPLES,
-    memory_limit: float = MEMORY_LIMIT,
+    memory_limit: float | None = None,
     progress: bool | None = None,
 ) -> LogLikelihood:
     """log Z of `family(y, **parameters)` at many values, and its numerical error.
@@ -285,9 +286,10 @@ def log_likelihood(
             "For a grid, use np.meshgrid."
         ) from None
     results = []
-    evaluator = Evaluator(key, count, checks.as_limit("memory_limit", memory_limit))
+    evaluator = Evaluator(key, count, checked_memory(memory_limit))
     with (
         checks.float64(),
+        devices.on_host(),
         interrupts.never_lost(),
         progress_bar(points.size, progress, unit="value") as bar,
     ):

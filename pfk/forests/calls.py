@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from pfk.forests import kernel
+from pfk.forests.growth import run_ends
 from pfk.forests.history import History, Record, empty_history
 from pfk.forests.layout import Layout
 from pfk.forests.steps import Steps
@@ -74,6 +75,7 @@ def picked(
     steps = _steps(packed)
     usage, leaves = jnp.split(report, [len(Usage._fields)])
     proposed, bystanders = leaves.reshape(-1, 2).T
+    stops = run_ends(stops)
     record = Record(history, runs, stops, Layout(capacity, 0).tile, kernel.most_spines(len(packed)))
     paths = kernel.picked_paths(steps, proposed.astype(jnp.int32), record)
     return _report(usage, proposed, steps.slack(proposed, bystanders)), paths

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfk.forests.kernel import ROUND_COST
 from pfk.forests.pool import Pool
 from pfk.forests.steps import Steps, step_label
 from pfk.forests.system import Tuning
@@ -43,11 +42,12 @@ class _Moves(NamedTuple):
     move_bits: Table
 
 
-def _firsts(chain: np.ndarray, age: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """For each chain, the index of its entry of least age among those marked."""
+def _firsts(chain: np.ndarray, age: np.ndarray, among: np.ndarray, most: int = 1) -> np.ndarray:
+    """For each chain, the indices of its `most` entries of least age among those marked."""
     index = np.flatnonzero(among)
     index = index[np.lexsort((age[index], chain[index]))]
-    return index[np.unique(chain[index], return_index=True)[1]]
+    rank = np.arange(len(index)) - np.searchsorted(chain[index], chain[index])
+    return index[rank < most]
 
 
 class _Coupler:
@@ -85,7 +85,7 @@ class _Coupler:
         """
         usual = self.mean_steps[chains]
         load = self.num_roots[chains].sum()
-        balance = np.sqrt(ROUND_COST * backend.tile_size() * (usual - 1) / load)
+        balance = np.sqrt(self.pool.round_cost * (usual - 1) / load)
         ahead = np.maximum(np.maximum(balance + 0.5, usual / 8), 1 + self.explored[chains] // 8)
         ahead = np.minimum(ahead, 1 + 16 * self.pool.width // len(chains)).astype(int)
         chain = np.repeat(chains, ahead)
@@ -113,14 +113,17 @@ class _Coupler:
             searching[chain[candidates]] = False
             # A chain whose bound fails rejoins the others, so bounds wait only to fill a call.
             load = self.bound_size[chain[candidates]].sum()
-            if searching.any() and load < backend.pool_size() / 2:
+            if searching.any() and load < self.pool.load / 2:
                 self.extend(np.flatnonzero(searching))
                 continue
+            if not backend.on_cpu():  # room that would go unused takes the next candidates too
+                candidates = _firsts(
+                    chain, age, untried, max(1, int(self.pool.load / (1 + 2 * load)))
+                )
             steps = self.steps_of(rows(self.moves, candidates))
-            sizes = self.bound_size
-            bound[candidates] = self.pool.bounds(steps, sizes[chain[candidates]])
+            bound[candidates] = self.pool.bounds(steps, self.bound_size[chain[candidates]])
             passed = candidates[bound[candidates] <= slack[candidates]]
-            self.coalesced[chain[passed]] = age[passed]
+            np.minimum.at(self.coalesced, chain[passed], age[passed])
 
     def sides(self, moves: _Moves, paths: np.ndarray) -> np.ndarray:
         """side(z) for one path under each move, audited wherever the bound is known."""
@@ -148,7 +151,7 @@ class _Coupler:
         while (due < ends).any() or len(audits):
             chains = np.flatnonzero(due < ends)
             load = 1 + (1 + self.mean_side[chains]).sum()
-            window = int(np.clip(np.sqrt(ROUND_COST * backend.tile_size() / load), 1, 6))
+            window = int(np.clip(np.sqrt(self.pool.round_cost / load), 1, 6))
             # Move `due + ahead` is tried on the path held now, and on those of the moves between.
             ahead, source = np.tril_indices(window)
             move = due[chains, None] + ahead

@@ -70,9 +70,10 @@ class _Pool:
     def __init__(self, plan: Tuned, chains: int) -> None:
         self.plan = plan
         self.like = kernel.state_like(plan.system.dynamics)
-        self.capacity = backend.shared_capacity(plan.capacity, chains)
-        self.load = min(self.capacity / 2.5, backend.pool_size())  # particles in a usual round
-        self.width = kernel.usual_width(plan.length)
+        self.capacity = backend.shared_capacity(plan.capacity, chains, plan.length)
+        usual = backend.forest_room() / (backend.ROOM_FOR_EACH if backend.on_cpu() else 1)
+        self.load = min(self.capacity / 2.5, usual)  # particles in a usual round
+        self.width = kernel.usual_width(plan.length, self.capacity)
 
     def history(self) -> History:
         """An empty history that no forest within the capacity can fill."""
@@ -123,7 +124,7 @@ class _Pool:
 
     def bounds(self, labels: Label, wanted: Array) -> tuple[Array, Array]:
         """The status and the bound of each wanted step."""
-        dynamics, law, bound = self.plan.system
+        dynamics, law, bound = self.plan.system.for_pool(self.capacity)
 
         def work(items: Array, active: Array, _: None) -> tuple:
             steps = steps_of(self.plan, take(labels, items), active)
@@ -168,7 +169,7 @@ class _Chains(NamedTuple):
     ages: Array  # (n, M) of the steps that are remembered
     known: tuple[Array, kernel.Free]  # (n M, ...) their status and their free forests
     slack: Table  # (n M,)
-    bound: Array  # (n M,) infinite unless it was computed
+    bound: Array  # (n M,) NaN until it is computed, and infinite if that overflows
     history: History
 
 
@@ -215,9 +216,9 @@ class _Coupler:
         searching = c.depth == 0
         going = self.going(c)
         ages = c.age + jnp.where(searching, 1, -1) * jnp.arange(self.memory + 1)[:, None]
-        failure, slack = take((c.known[0], c.slack), self.place(ages))
+        failure, slack, bound = take((c.known[0], c.slack, c.bound), self.place(ages))
         idle = self.remembers(c, ages) & (ages >= 0) & (ages < self.max_steps) & (failure == 0)
-        idle &= slack < jnp.where(searching, self.plan.tuning.min_slack, 0)
+        idle &= slack < jnp.where(searching, jnp.fmax(self.plan.tuning.min_slack, bound), 0)
         age = jnp.where(going, ages[idle.argmin(axis=0), self.rows], c.age)
         status = jnp.where(self.remembers(c, age) & (age >= 0), c.known[0][self.place(age)], 0)
         status = jnp.where(age >= self.max_steps, int(Status.TOO_MANY_STEPS), status)
@@ -229,7 +230,7 @@ class _Coupler:
         tuning = self.plan.tuning
         load = jnp.maximum(blocked.sum(), 1) * tuning.num_roots
         ahead = 0.5 + jnp.sqrt(
-            kernel.ROUND_COST * backend.tile_size() * (tuning.mean_steps - 1) / load
+            backend.round_cost(self.pool.capacity) * (tuning.mean_steps - 1) / load
         )
         ahead = jnp.maximum(jnp.maximum(ahead, tuning.mean_steps / 8), 1 + c.age // 8)
         way = jnp.where(c.depth == 0, 1, -1)[:, None]
@@ -242,24 +243,35 @@ class _Coupler:
         labels = jax.tree.map(jnp.ravel, step_label(self.labels.take(np.s_[:, None]), ages))
         known, history = self.pool.free(labels, wanted, c.known, c.history, True)
         slack = steps_of(self.plan, labels, wanted).slack(known[1].proposed, known[1].bystanders)
-        bound = jnp.where(wanted, jnp.inf, c.bound)
+        bound = jnp.where(wanted, jnp.nan, c.bound)
         return c._replace(ages=ages, known=known, slack=slack, bound=bound, history=history)
 
     def prove(self, c: _Chains) -> _Chains:
-        """Bounds, once enough candidates wait. A step whose bound overflows is passed over."""
+        """Bounds, once enough candidates wait. On a GPU, spare room takes the next ones too."""
+        tuning = self.plan.tuning
         searching = self.going(c) & (c.depth == 0)
-        here = self.place(c.age)
         ready = searching & self.remembers(c, c.age)
-        enough = ready.sum() * self.plan.tuning.bound_size >= self.pool.load / 2
-        wanted = ready & (enough | (ready == searching).all())
-        failure, value = self.pool.bounds(step_label(self.labels, c.age), wanted)
-        value = jnp.where(wanted & (failure == 0), value, jnp.inf)
-        passed = value <= c.slack[here]
+        load = ready.sum() * tuning.bound_size
+        is_due = (load >= self.pool.load / 2) | (ready == searching).all()
+        ages = c.age + jnp.arange(1 if backend.on_cpu() else self.memory)[:, None]
+        places = self.place(ages)
+        wanted = ready & is_due & self.remembers(c, ages) & jnp.isnan(c.bound[places])
+        wanted &= c.slack[places] >= tuning.min_slack
+        wanted &= wanted.cumsum(axis=0) <= jnp.maximum(self.pool.load / (1 + 2 * load), 1)
+        labels = jax.tree.map(jnp.ravel, step_label(self.labels, ages))
+        failure, value = self.pool.bounds(labels, wanted.ravel())
+        value = jnp.where(failure == 0, value, jnp.inf).reshape(ages.shape)
+        return c._replace(bound=c.bound.at[places].set(jnp.where(wanted, value, c.bound[places])))
+
+    def coalesce(self, c: _Chains) -> _Chains:
+        """Each chain whose step has a slack that covers its bound takes that step's path."""
+        here = self.place(c.age)
+        searching = self.going(c) & (c.depth == 0) & self.remembers(c, c.age)
+        passed = searching & (c.bound[here] <= c.slack[here])
         return c._replace(
-            age=c.age + wanted - 2 * passed,
+            age=c.age - passed,
             depth=jnp.where(passed, c.age + 1, c.depth),
             states=jax.vmap(jnp.where)(passed, c.known[1].paths[here], c.states),
-            bound=c.bound.at[here].min(value),
         )
 
     def move(self, c: _Chains) -> _Chains:
@@ -280,7 +292,9 @@ class _Coupler:
 
     def turn(self, c: _Chains) -> _Chains:
         """Each stage once, passing over idle steps in between."""
-        return self.skip(self.move(self.skip(self.prove(self.skip(self.explore(c))))))
+        c = self.prove(self.skip(self.explore(c)))
+        c = c if backend.on_cpu() else self.skip(c)  # past the bounds that failed
+        return self.skip(self.move(self.skip(self.coalesce(c))))
 
 
 @pooled

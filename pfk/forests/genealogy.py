@@ -18,7 +18,7 @@ from pfk.forests.usage import NEVER
 from pfk.plan import Plan, Status
 from pfk.randomness import streams
 from pfk.runtime import backend, checks
-from pfk.runtime.options import MEMORY_LIMIT
+from pfk.runtime.devices import CPU_LIMIT
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +80,7 @@ def _forest(key: jax.Array, plan: Plan, path: ArrayLike | None) -> Forest:
             if not valid:
                 raise InputError(Status.INVALID_PATH.message)
         while True:
-            if 32 * plan.capacity * plan.length > MEMORY_LIMIT:
+            if 32 * plan.capacity * plan.length > CPU_LIMIT:
                 raise LimitError("This forest is too large to keep whole. Lower num_roots.")
             grown, states = jax.device_get(_grow(checks.as_key(key), plan, spine))
             check_faults(grown.usage)

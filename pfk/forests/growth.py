@@ -5,6 +5,9 @@ a run each particle stays in its slot, so a tile of slots is taken from end to e
 the cache. Then the children are laid out without gaps, in the order of their genealogy. Only the
 tiles that hold particles are visited: capacity costs memory, not time.
 
+In *lockstep*, which suits a GPU, the whole pool is one tile and each generation is a run. Every
+loop then has a known length. The times that are only padding give each particle one child.
+
 Each particle carries a tag that says whose leaves it adds to.
 """
 
@@ -103,9 +106,14 @@ def _whole(counts: Array) -> Array:
     return jnp.minimum(counts, MAX_CAPACITY + 1).astype(jnp.int64)
 
 
-def stops_of(species: Species) -> Array:
-    """Lanes of a vmap keep in step. Any run may be cut short, and any layout filled in."""
-    return -lanes_max(-jnp.asarray(species.schedule.stops))
+def run_ends(stops: Table) -> Array:
+    """The last time of each time's run, as growth takes a schedule's `stops` on this device.
+
+    Lanes of a vmap keep in step. Any run may be cut short, and any layout filled in.
+    """
+    if backend.lockstep():
+        return jnp.arange(len(stops))
+    return -lanes_max(-jnp.asarray(stops))
 
 
 class _Grower:
@@ -115,7 +123,8 @@ class _Grower:
         self.species = species
         self.law = law
         self.layout = layout
-        self.stops = stops_of(species)
+        self.stops = run_ends(species.schedule.stops)
+        self.final = jnp.asarray(species.schedule.stops)[-1]  # any later times are padding
         self.most = jnp.asarray(species.schedule.most_children)
         self.crowded = lanes_max(self.most > 2)
         self.spacings = streams.spacing(np.arange(len(self.stops)))  # a hash less to compile
@@ -135,7 +144,8 @@ class _Grower:
 
         def body(start: Array, population: _Population) -> _Population:
             slots = layout.slots(start)
-            tag = jnp.minimum(jnp.searchsorted(ends, slots, side="right"), ends.shape[0] - 1)
+            search = "scan_unrolled" if layout.lockstep else "scan"
+            tag = jnp.minimum(jnp.searchsorted(ends, slots, "right", method=search), len(ends) - 1)
             rank = slots - take(ends - roots.number, tag)
             line = streams.offshoot(take(roots.line, tag), rank, streams.spacing(0))
             new = Particles(roots.place(streams.at(line, 0), tag), line, tag)
@@ -152,7 +162,8 @@ class _Grower:
         count = self.law.children(t, jnp.asarray(mean), label)
         sound = (mean >= 0) & (count <= take(self.most, t))
         outcome = jnp.where(count > 0, _whole(count), t - run.last)
-        return jnp.where(sound, outcome, usage.fault(t, jnp.isnan(mean)))
+        outcome = jnp.where(sound, outcome, usage.fault(t, jnp.isnan(mean)))
+        return jnp.where(t > self.final, 1, outcome) if self.layout.lockstep else outcome
 
     def cross(
         self, population: _Population, run: Run, half: Array, size: Array, start: Array
@@ -189,7 +200,10 @@ class _Grower:
         # loop; else it reads and writes them in one pass, for which it copies the whole array.
         outcome = jnp.where(layout.slots(start) < size, 1 + tag.astype(jnp.int64), 0)
         carry = (state, outcome, run.with_parents(population.history, parent, start))
-        state, outcome, history = lax.fori_loop(run.first, run.last + 1, generation, carry)
+        if layout.lockstep:
+            state, outcome, history = generation(run.first, carry)
+        else:
+            state, outcome, history = lax.fori_loop(run.first, run.last + 1, generation, carry)
         first = layout.reserved + start
         children = Particles(state, line, tag)
         particles = write(population.particles, children, layout.first_slot(1 - half) + first)
@@ -231,13 +245,19 @@ class _Grower:
             links=layout.clear(population.links, 1 - half, reach * crowded), end=base
         )
 
+        is_spined = True if spined is None else spined
+
         def with_spines(_: object, population: _Population) -> _Population:
             assert spines is not None
             spine, siblings = spines(run.last)
+            if layout.lockstep:
+                siblings = jnp.where((run.last <= self.final) & is_spined, siblings, 0)
             particles = write(population.particles, spine, layout.first_slot(1 - half))
             return population._replace(particles=particles).placed(_whole(siblings), jnp.int64(0))
 
-        if spined is not None:  # a loop, since a `cond` would copy the arrays
+        if (
+            spined is not None and not layout.lockstep
+        ):  # a loop, since a `cond` would copy the arrays
             population = lax.fori_loop(0, spined.astype(int), with_spines, population)
         elif spines is not None:
             population = with_spines(0, population)
@@ -299,11 +319,15 @@ def grow(
         population = grower.plant(population, roots)
     offset = zero if history is None else jnp.where(record, zero, len(history.parent) - layout.tile)
     runs = jnp.zeros((length + 1, len(Run._fields)), int)
-    population, now = lax.while_loop(
-        lambda carry: carry[1].first <= grower.stops[-1],  # any later times are padding
-        lambda carry: grower.advance(*carry, spines, spined, record),
-        (population, _Progress(zero, zero, offset, population.end, zero, runs)),
-    )
+    start = population, _Progress(zero, zero, offset, population.end, zero, runs)
+
+    def advance(carry: tuple[_Population, _Progress]) -> tuple[_Population, _Progress]:
+        return grower.advance(*carry, spines, spined, record)
+
+    if layout.lockstep:
+        population, now = lax.fori_loop(0, length, lambda _, carry: advance(carry), start)
+    else:
+        population, now = lax.while_loop(lambda c: c[1].first <= grower.stops[-1], advance, start)
     run, now = grower.open(now, now.first, record, length)
     leaves, history = grower.harvest(population, now, run, num_tags)
     kept = Record(history, now.runs, grower.stops, layout.tile, layout.reserved)

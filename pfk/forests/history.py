@@ -64,7 +64,7 @@ def ancestral_paths(record: Record, leaf: Array, count: Array) -> Array:
     assert history is not None
     count = lanes_max(count)
     length = len(stops)
-    rows = min(len(leaf), backend.tile_size() // 16)
+    rows = len(leaf) if backend.lockstep() else min(len(leaf), backend.tile_size() // 16)
 
     def back(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         last, slot, slots = carry
@@ -73,8 +73,13 @@ def ancestral_paths(record: Record, leaf: Array, count: Array) -> Array:
         return run.first - 1, slot, write(slots, slot[None], run.first - 1)
 
     slots = jnp.zeros((length, len(leaf)), jnp.int32)  # at the last time of each run
-    carry = (length * (count > 0), leaf.astype(jnp.int32), slots)
-    slots = lax.while_loop(lambda c: c[0] > stops[0], back, carry)[2]
+    leaf = leaf.astype(jnp.int32)
+    if backend.lockstep():
+        slots = lax.fori_loop(0, length, lambda _, c: back(c), (jnp.int64(length), leaf, slots))[2]
+    else:
+        slots = lax.while_loop(
+            lambda c: c[0] > stops[0], back, (length * (count > 0), leaf, slots)
+        )[2]
     run = Run(*take(runs, stops).T)
 
     def collect(i: Array, paths: Array) -> Array:
@@ -84,4 +89,6 @@ def ancestral_paths(record: Record, leaf: Array, count: Array) -> Array:
         return write(paths, history.state.at[index].get(mode="clip"), i * rows)
 
     paths = jnp.zeros((len(leaf), length, *history.state.shape[1:]), history.state.dtype)
+    if backend.lockstep():
+        return collect(jnp.int64(0), paths)
     return lax.fori_loop(0, (count + rows - 1) // rows, collect, paths)

@@ -27,7 +27,6 @@ from pfk.runtime.arrays import Table, take
 from pfk.runtime.lanes import lanes_max
 
 Dynamics = FiniteDynamics | ContinuousDynamics
-ROUND_COST = 5  # twice the fixed cost of growing a pool, in tiles of particles
 
 
 class Free(NamedTuple):
@@ -45,9 +44,9 @@ def state_like(dynamics: Dynamics) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((dynamics.length, *dynamics.model.shape), jnp.float64)
 
 
-def usual_width(length: int) -> int:
+def usual_width(length: int, capacity: int) -> int:
     """Steps in a pool: enough to fill it with small forests, few enough that paths stay cheap."""
-    return min(max(2 ** (18 - length.bit_length()), 32), 1024) * backend.widening()
+    return min(max(2 ** (18 - length.bit_length()), 32), 1024) * backend.forest_widening(capacity)
 
 
 def most_spines(width: int) -> int:
@@ -146,7 +145,8 @@ def free_forests(
 ) -> tuple[Free, Usage, History]:
     """Grow the proposals and the bystanders, and pick the proposed paths."""
     leaves, usage, runs, history = point_forests(dynamics, law, steps, history, capacity, lazy=lazy)
-    record = Record(history, runs, growth.stops_of(dynamics), Layout(capacity, 0).tile, 0)
+    stops = growth.run_ends(dynamics.schedule.stops)
+    record = Record(history, runs, stops, Layout(capacity, 0).tile, 0)
     return Free(leaves[0], leaves[1], picked_paths(steps, leaves[0], record)), usage, history
 
 

@@ -38,7 +38,8 @@ class Layout:
     def __init__(self, capacity: int, reserved: int) -> None:
         self.capacity = capacity
         self.reserved = reserved
-        self.tile = min(backend.tile_size(capacity), capacity)
+        self.lockstep = backend.lockstep()  # then the whole pool is one tile
+        self.tile = capacity if self.lockstep else min(backend.tile_size(capacity), capacity)
         self.padded = -(-capacity // self.tile) * self.tile
 
     def first_slot(self, half: Array | int) -> Any:
@@ -55,6 +56,8 @@ class Layout:
 
     def tiles(self, size: Array, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
         """Apply `body(start, carry)` to the tiles that cover `size` slots."""
+        if self.lockstep:
+            return body(jnp.int64(0), carry)
         end = lanes_max(size)
         return lax.while_loop(
             lambda c: c[0] < end, lambda c: (c[0] + self.tile, body(*c)), (jnp.int64(0), carry)

@@ -11,7 +11,7 @@ from pfk.draws import Draws
 from pfk.forests import coupling, kernel
 from pfk.forests.chains import run_chains
 from pfk.forests.options import ForestOptions
-from pfk.forests.pool import Meter, Pool, default_capacity
+from pfk.forests.pool import Meter, Pool
 from pfk.forests.steps import Steps, step_label
 from pfk.forests.system import Tuned
 from pfk.plan import CouplingInfo, empty_paths
@@ -70,13 +70,14 @@ def _sample(plan: Tuned, key: jax.Array, count: int, options: ForestOptions) -> 
         steps[batch.start : batch.stop] = done.coupling_steps
         return np.array([done.coupling_steps.sum(), done.leaves.sum(), done.squares.sum()])
 
+    load = float(count * plan.cost / plan.length)
     # One pool for each worker, or fewer if large forests need the memory.
     need = 400 * plan.capacity + 60 * plan.length * (plan.num_roots + 8 * plan.tuning.mean_side)
     with (
         progress_bar(count, options.progress, unit="draw") as bar,
         DeviceThreads(min(count, max(1, int(memory // need)))) as threads,
     ):
-        capacity = options.capacity or default_capacity()
+        capacity = options.capacity or backend.forest_room(load)
         share = memory / len(threads.devices)
         pools = [
             Pool(plan.system, capacity=capacity, memory=share, device=d) for d in threads.devices

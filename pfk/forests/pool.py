@@ -39,11 +39,6 @@ def check_faults(usage: Usage) -> None:
         raise wrong_bound(f"the potential at time {usage.breach_time} exceeds its supremum")
 
 
-def default_capacity() -> int:
-    """The particles that a pool has room for before it grows."""
-    return 4 * backend.pool_size()
-
-
 @dataclass
 class Meter:
     """Particle steps taken, and slots processed for them."""
@@ -79,24 +74,34 @@ class Pool:
         system = system.padded()
         # Always a named device, or JAX would compile once for each way of placing the arrays.
         self.device = device or backend.workers()[0]
-        self.system = jax.device_put(system, self.device)
-        self.points = self.system._replace(bound=NoSiblings())
+        self.system: System
         self.calls = calls_for(system)
         self.like = kernel.state_like(system.dynamics)
         self.cells = int(system.bound.num_cells())
         self.memory = memory
         self.meter = Meter()
-        self.width = kernel.usual_width(self.like.shape[0])
-        self.no_spines = jax.device_put(self._spines(), self.device)
         self.histories: dict[int, History] = {}  # by scale
-        self.capacity = capacity
         self.max_capacity = MAX_CAPACITY
-        self.history_size = min((self.like.shape[0] + 2) * max(capacity // 2, 4), 1 << 24)
+        self.history_size = min(
+            (self.like.shape[0] + 2) * max(capacity // 2, 4), backend.history_limit()
+        )
+        self._set_capacity(system, capacity)
         while not self._fits(1, True) and self.capacity > 256:
-            self.capacity = self.capacity // 2
+            self._set_capacity(system, self.capacity // 2)
             self.history_size = self.history_size // 2
         if not self._fits(1, True):
             raise self._no_room(1, True, 0)
+        self.system = jax.device_put(self.system, self.device)
+        self.points = self.system._replace(bound=NoSiblings())
+        self.no_spines = jax.device_put(self._spines(), self.device)
+
+    def _set_capacity(self, system: System, capacity: int) -> None:
+        """Take this capacity, and the sizes that go with it."""
+        self.capacity = capacity
+        self.system = system.for_pool(capacity)
+        self.width = kernel.usual_width(self.like.shape[0], capacity)
+        self.load = min(backend.forest_room(), capacity) / backend.ROOM_FOR_EACH  # in a usual call
+        self.round_cost = backend.round_cost(capacity)
 
     def _spines(self) -> np.ndarray:
         """Zeros in the shape of one call's spines."""
@@ -135,7 +140,7 @@ class Pool:
 
     def _parts(self, sizes: np.ndarray, most: int, free: bool) -> list[tuple[np.ndarray, int]]:
         """Consecutive steps, and a scale, for each call."""
-        target = min(backend.pool_size(), self.capacity / 4)
+        target = self.load
         load = np.cumsum(np.maximum(sizes, target / most))
         count = min(math.ceil(load[-1] / target), 4 * len(sizes))
         cuts = np.searchsorted(load, load[-1] * np.arange(1, count) / count, side="right")
@@ -189,7 +194,8 @@ class Pool:
         """It is the caller's to use up, and to put back."""
         history = self.histories.pop(scale, None)
         if history is None:
-            size = scale * self.history_size + backend.tile_size()
+            last_tile = backend.tile_size() if backend.on_cpu() else scale * self.capacity
+            size = scale * self.history_size + last_tile
             with jax.default_device(self.device):
                 history = jax.device_put(new_history(self.like, size), self.device)
         return history
@@ -231,12 +237,13 @@ class Pool:
         def call(part: np.ndarray, packed: np.ndarray, scale: int) -> Array:
             spines = self._spines()
             spines[: self.length, : len(part)] = paths[part].swapaxes(0, 1)
-            report, _, self.histories[1] = self.calls.points(
+            own = 1 if backend.on_cpu() else scale  # a whole tile of it is scratch space
+            report, _, self.histories[own] = self.calls.points(
                 self.points,
                 packed,
                 jax.device_put(spines, self.device),
                 np.True_,
-                self._history(1),
+                self._history(own),
                 scale * self.capacity,
             )
             return report

@@ -15,6 +15,7 @@ from pfk.forests.offspring import Law
 from pfk.forests.steps import Steps
 from pfk.forests.usage import UNUSED, Usage
 from pfk.plan import Plan
+from pfk.runtime import backend
 from pfk.runtime.arrays import Flag, Number
 from pfk.runtime.checks import as_count
 from pfk.runtime.padding import stretched
@@ -27,6 +28,10 @@ class NoSiblings:
 
     slots: ClassVar[int] = 64
     width: ClassVar[int] = 64
+
+    def widened(self, factor: int) -> "NoSiblings":
+        """It has no work to widen."""
+        return self
 
     def num_cells(self) -> int:
         """One, which nothing reads."""
@@ -52,6 +57,10 @@ class System(NamedTuple):
         """The same forests, in shapes that nearby lengths share."""
         bound = self.bound.padded() if isinstance(self.bound, CellBound) else self.bound
         return System(self.dynamics.padded(), stretched(self.law), bound)
+
+    def for_pool(self, capacity: int) -> "System":
+        """With a bound that takes as many steps at once as suit a pool of this capacity."""
+        return self._replace(bound=self.bound.widened(backend.forest_widening(capacity)))
 
 
 class Tuning(NamedTuple):

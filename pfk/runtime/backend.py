@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array, lax
 
+from pfk.runtime import devices
 from pfk.runtime.arrays import rows
 from pfk.runtime.kernels import Kernel, kept_jit
 
@@ -38,26 +39,57 @@ _WIDE_OPERATIONS = {*WIDE_FUNCTIONS.split(), *WIDE_OPERATORS.split()} | {
     *("integer_pow", "logaddexp", "pick", "broadcast", "is_finite", "reduce_sum"),
 }
 _UNROLL = 4
+ROOM_FOR_EACH = 4  # slots for each particle that a pool aims to hold, since forests vary
+_CPU_ROOM = 1 << 15
+_LARGEST_ROOM = 1 << 21
+_LARGEST_HISTORY = 1 << 28  # states
+_ROUND_TILES = 5
 Carry = TypeVar("Carry")
 
 
 def on_cpu() -> bool:
-    """Whether JAX computes on the CPU by default."""
-    return jax.default_backend() == "cpu"
+    """Whether this thread's work goes to a CPU."""
+    return devices.is_cpu(devices.chosen()[0])
+
+
+def lockstep() -> bool:
+    """Whether forests take one generation of the whole pool at a time, in loops of known length.
+
+    A GPU waits for the host on each trip of any other loop. A CPU gains by skipping empty tiles.
+    """
+    return not on_cpu()
 
 
 def tile_size(capacity: float = math.inf) -> int:
-    """Slots processed at once: a cache-sized strip on a CPU, enough to fill a GPU.
+    """Slots processed at once, unless in lockstep: a strip that fits in the cache.
 
-    On a CPU it is no power of two, or the rows of a history would contend for one cache set.
+    It is no power of two, or the rows of a history would contend for one cache set.
     Small pools are those of `cftp`, which the user's `jit` compiles. There XLA would split a pass
     over a larger tile among the cores, and lose by it.
     """
-    return (544 if capacity > 1 << 14 else 320) if on_cpu() else 1 << 16
+    return 544 if capacity > 1 << 14 else 320
+
+
+def forest_room(load: float = math.inf) -> int:
+    """The capacity of a pool of forests, for a run that could keep so many particles busy."""
+    room = _CPU_ROOM
+    while not on_cpu() and room < min(ROOM_FOR_EACH * load, _LARGEST_ROOM):
+        room *= 4
+    return room
+
+
+def forest_widening(capacity: int) -> int:
+    """How many times as many steps a pool of this capacity takes at once as one on a CPU."""
+    return 1 if on_cpu() else min(max(capacity // _CPU_ROOM, 1), _LARGEST_ROOM // _CPU_ROOM)
+
+
+def round_cost(capacity: int) -> float:
+    """Twice the fixed cost of growing a pool, in particles. A GPU pays for every slot."""
+    return _ROUND_TILES * tile_size() if on_cpu() else capacity
 
 
 def pool_size() -> int:
-    """The number of live particles that a pool aims to hold."""
+    """How many draws, proposals or other things are best worked on at once."""
     return 1 << 13 if on_cpu() else 1 << 18
 
 
@@ -66,9 +98,15 @@ def widening() -> int:
     return pool_size() >> 13
 
 
-def shared_capacity(capacity: int, chains: int) -> int:
+def history_limit() -> int:
+    """The most states in the history of a pool that has not had to grow."""
+    return 1 << 24 if on_cpu() else _LARGEST_HISTORY
+
+
+def shared_capacity(capacity: int, chains: int, length: int) -> int:
     """The room that so many chains share in `cftp`. More only helps an accelerator."""
-    return capacity if on_cpu() else max(capacity, min(capacity * chains, pool_size()))
+    most = min(capacity * chains, _LARGEST_ROOM, _LARGEST_HISTORY // length)
+    return capacity if on_cpu() else max(capacity, most)
 
 
 def strip_lanes() -> int:
@@ -83,12 +121,11 @@ def sweep_chunk() -> int:
 
 def workers() -> list[jax.Device]:
     """One device for each host thread. A CPU device is listed again for each spare core."""
-    chosen = jax.default_device.value
-    devices = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices()
+    chosen = devices.chosen()
     if not on_cpu():
-        return list(devices)
+        return chosen
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return [devices[i % len(devices)] for i in range(max(cores or 1, len(devices)))]
+    return [chosen[i % len(chosen)] for i in range(max(cores or 1, len(chosen)))]
 
 
 def fastest_mode(operations: Iterable[str]) -> str:
@@ -96,16 +133,28 @@ def fastest_mode(operations: Iterable[str]) -> str:
     return "wide" if _WIDE_OPERATIONS.issuperset(operations) else "default"
 
 
-@functools.cache
-def _compiler_options(mode: str) -> dict[str, Any] | None:
-    """For one compilation, never for the process. A jaxlib that lacks them does without."""
-    if not on_cpu():
-        return None
+def _accepts(options: dict[str, Any]) -> bool:
+    """Whether this jaxlib has all these options."""
     try:
-        jax.jit(lambda: 0, compiler_options=_CPU_MODES[mode]).lower().compile()
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return None
-    return _CPU_MODES[mode]
+        return False
+    return True
+
+
+@functools.cache
+def _cpu_options(mode: str) -> dict[str, Any]:
+    """Those of a mode that this jaxlib has. They are never set for the whole process."""
+    wanted = _CPU_MODES[mode]
+    if _accepts(wanted):
+        return wanted
+    return {name: value for name, value in wanted.items() if _accepts({name: value})}
+
+
+def missing_options() -> list[str]:
+    """The compiler options that pfk would use on a CPU, and that this jaxlib lacks."""
+    with devices.on_host():
+        return sorted({n for m, own in _CPU_MODES.items() for n in own.keys() - _cpu_options(m)})
 
 
 def host_jit(
@@ -117,7 +166,8 @@ def host_jit(
     """`jax.jit` for functions that only the host calls. Importing starts no back end."""
 
     def options() -> dict[str, Any]:
-        return {"compiler_options": _compiler_options(mode), "donate_argnums": donate_argnums}
+        own = _cpu_options(mode) if on_cpu() else None
+        return {"compiler_options": own, "donate_argnums": donate_argnums}
 
     return functools.partial(kept_jit, static_argnums=static_argnums, options=options)
 
@@ -131,6 +181,11 @@ def compiled(function: Kernel, mode: str, static: Any, donated: Any = ()) -> Ker
 def staged(values: Carry) -> Carry:
     """Have these computed by themselves, once. Only the "staged" modes obey."""
     return lax.optimization_barrier(values)
+
+
+def if_any(marks: Array, then: Callable[[], Carry], otherwise: Callable[[], Carry]) -> Carry:
+    """`then()`, which must be right in any case. A CPU saves its work where nothing is marked."""
+    return lax.cond(marks.any(), then, otherwise) if on_cpu() else then()
 
 
 def fold_rows(combine: Callable[[Array, Array], Array], values: Array, start: Array) -> Array:
@@ -187,7 +242,9 @@ def _running_max_loop(values: Array, start: Array) -> Array:
 
 def _running_max_parallel(values: Array, start: Array) -> Array:
     """`running_max`, as a prefix scan."""
-    return jnp.maximum(lax.associative_scan(jnp.maximum, values), start)
+    return jnp.maximum(
+        lax.cummax(values) if lockstep() else lax.associative_scan(jnp.maximum, values), start
+    )
 
 
 def _running_sum_loop(values: Array) -> Array:
@@ -215,7 +272,7 @@ def _place_loop(links: Array, counts: Array, first: Array, end: Array) -> tuple[
 
 def _place_parallel(links: Array, counts: Array, first: Array, end: Array) -> tuple[Array, Array]:
     """`place_children`, by a prefix sum and two scatters."""
-    ends = end + lax.associative_scan(jnp.add, counts)
+    ends = end + (jnp.cumsum(counts) if lockstep() else lax.associative_scan(jnp.add, counts))
     starts = ends - counts
     new = (starts << 32) | (first + jnp.arange(len(counts)))
     for rank in range(2):

@@ -17,6 +17,7 @@ from typing import Any
 import jax
 
 from pfk.errors import LimitError
+from pfk.runtime import devices
 
 Kernel = Callable[..., Any]
 MOST_KEPT = 256  # a kind of model takes 5 to 30
@@ -63,10 +64,10 @@ def _make_room() -> None:
 
 
 def _kind(arguments: tuple[Any, ...], static: tuple[int, ...]) -> Hashable:
-    """What compiled code depends on: the static arguments, and the shapes of the others."""
+    """What compiled code depends on: the static arguments, the others' shapes, and the device."""
     leaves, structure = jax.tree.flatten([a for i, a in enumerate(arguments) if i not in static])
     shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-    return structure, shapes, tuple(arguments[i] for i in static)
+    return structure, shapes, tuple(arguments[i] for i in static), devices.chosen()[0]
 
 
 def kept_jit(

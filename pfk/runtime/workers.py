@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from pfk.runtime import backend, checks
+from pfk.runtime import backend, checks, devices
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -58,7 +58,7 @@ class DeviceThreads(futures.ThreadPoolExecutor):
         def on_device() -> Result:
             device = self.devices[thread_number()]
             # Naming the usual device would only make JAX trace everything again.
-            usual = device == jax.local_devices()[0]
+            usual = device == devices.chosen()[0]
             with (
                 checks.float64(),
                 contextlib.nullcontext() if usual else jax.default_device(device),

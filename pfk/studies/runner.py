@@ -11,7 +11,7 @@ import numpy as np
 from pfk.errors import InputError, PfkError
 from pfk.runtime import checks, interrupts, memory
 from pfk.runtime.files import PathLike
-from pfk.runtime.options import MEMORY_LIMIT
+from pfk.runtime.options import checked_memory
 from pfk.runtime.progress import announce, stage_bar
 from pfk.studies import cost, executors, store
 from pfk.studies.results import FIGURES, Report, report_with
@@ -66,7 +66,7 @@ def study(
     twins: Mapping[str, Mapping[str, float]] | None = None,
     figures: str = "png",
     work_limit: float = WORK_LIMIT,
-    memory_limit: float = MEMORY_LIMIT,
+    memory_limit: float | None = None,
     executor: Any = None,
     wait: float = WAIT,
     progress: bool | None = None,
@@ -105,7 +105,7 @@ def study(
         figures: "pdf" or "svg" saves the figures in that format, beside the PNG files.
         work_limit: with "cftp", an environment whose draws are estimated to take more particle
             steps each is drawn by the transfer matrix, and counted as a fallback.
-        memory_limit: bytes for each worker.
+        memory_limit: bytes for each worker. The default is as in `pfk.sample`, by its own device.
         executor: a Dask client or a `concurrent.futures` executor. None uses this machine.
         wait: seconds for which a Dask scheduler may have no workers.
         progress: as in `pfk.sample`. With the bar comes an estimate of the cost.
@@ -150,7 +150,8 @@ def study(
     each = dict.fromkeys(dataclasses.replace(first, beta=checked_beta(b, method)) for b in betas)
     sizes = checked_sizes(first, lengths, environments)
     folder = Path(out)
-    memory_limit = checks.as_limit("memory_limit", memory_limit)
+    own_limit = checked_memory(memory_limit)
+    memory_limit = None if memory_limit is None else own_limit  # else each worker finds its own
     wait = checks.as_limit("wait", wait)
     total = max(sizes.values())
     remedy = "Ask for fewer, or split them among folders with different seeds."
@@ -170,7 +171,7 @@ def study(
             stores[opened.settings] = opened
         todo = [(s, shard) for s, stored in stores.items() for shard in _missing(stored, sizes)]
         if todo:
-            announce(cost.describe(todo, workers.threads, memory_limit), progress)
+            announce(cost.describe(todo, workers.threads, own_limit), progress)
         with (
             stage_bar(sum(cost.seconds(*task) for task in todo), progress, "") as bar,
             contextlib.closing(

@@ -14,11 +14,12 @@ from pfk.forests.offspring import Rounding
 from pfk.forests.pilot.finite_pilot import outlook
 from pfk.forests.pilot.survey import survey
 from pfk.forests.pilot.tuning import tune
-from pfk.forests.pool import Pool, default_capacity
+from pfk.forests.pool import Pool
 from pfk.forests.system import System
 from pfk.models.polymer import is_wall, lattice_model
 from pfk.randomness.streams import Label, Stream, branch
-from pfk.runtime import checks
+from pfk.runtime import backend, checks, devices
+from pfk.runtime.options import checked_memory
 from pfk.studies.disorder import environment_labels, path_labels, whole_environments
 from pfk.studies.marginal_columns import marginal_columns
 from pfk.studies.settings import FAVOURITE, Observables, Settings, Values
@@ -27,6 +28,7 @@ from pfk.studies.sweep import drawing
 from pfk.studies.sweep.ends import Moments
 from pfk.version import __version__
 
+_POOL_LOAD = 1 << 15  # about the particles that the chains of one shard can keep busy
 _BLOCK_BYTES = 1 << 25  # of the paths that are held at once, unless the least block has more
 _forked_from_jax = False
 
@@ -61,7 +63,7 @@ def by_forests(
         outlooks.append(outlook(model, scaled[-1], law))
     dynamics = finite.finite_dynamics(model, scaled, law)
     system = System(dynamics, law, StateBound(np.bool_(True), dynamics.num_states))
-    pool = Pool(system, capacity=default_capacity(), memory=memory_limit)
+    pool = Pool(system, capacity=backend.forest_room(_POOL_LOAD), memory=memory_limit)
     tunings = [tune(ahead.survey(), ahead.side, length) for ahead in outlooks]
     reachable = np.array([tuning.cost <= settings.work_limit for tuning in tunings])
     members = np.flatnonzero(reachable)
@@ -154,7 +156,7 @@ def compute(
     settings: Settings,
     shard: Shard,
     observables: Observables,
-    memory_limit: float,
+    memory_limit: float | None,
     version: str = "older",
 ) -> Values:
     """The values for each environment of a shard. It touches no file."""
@@ -169,11 +171,12 @@ def compute(
             'mp_context=multiprocessing.get_context("spawn") to the ProcessPoolExecutor.'
         )
     length = shard.length
+    memory_limit = checked_memory(memory_limit)
     size = block_size(settings, length, memory_limit)
     if min(size, shard.size) * path_bytes(settings, length) > memory_limit:
         raise InputError("The paths of one shard exceed memory_limit. Raise it, or lower paths.")
     parts = []
-    with checks.float64():
+    with checks.float64(), devices.memory_errors():
         for first in range(shard.first, shard.stop, size):
             numbers = np.arange(first, min(first + size, shard.stop))
             labels = environment_labels(settings.seed, length, numbers)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import pfk
-from pfk.forests.pool import Pool, default_capacity
+from pfk.forests.pool import Pool
 from pfk.forests.steps import Steps, step_label
 from pfk.randomness import streams
 from pfk.runtime import checks
@@ -26,7 +26,7 @@ offspring = st.sampled_from(["rounding", "uniform"])
 def sides_and_bounds(plan, seed, paths, count=8):
     """(count, number of paths) and (count, 1)."""
     with checks.float64():
-        pool = Pool(plan.system, capacity=default_capacity(), memory=2**31)
+        pool = Pool(plan.system, capacity=1 << 15, memory=2**31)
         ones = np.ones(count, np.int64)
         steps = Steps(
             step_label(streams.host_labels(key(seed)), ones.cumsum()), ones > 0, 0 * ones, ones

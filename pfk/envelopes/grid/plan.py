@@ -1,5 +1,6 @@
 """The grid envelope's plan."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
@@ -53,11 +54,11 @@ class GridPlan(EnvelopePlan):
         grid = self.grid._replace(slots=jax.tree.map(lambda a: padded(a, size), self.grid.slots))
         return replace(self, grid=grid, most_slots=max(plan.most_slots for plan in plans))
 
-    def propose(self, label: Label) -> tuple[Verdict, Array]:
+    def propose(self, labels: Label) -> tuple[Verdict, Array]:
         """As `EnvelopePlan.propose`. A fixed first state replaces its stand-in."""
-        end, path = sweep.propose_one(self.form, self.grid, self.length, self.most_slots, label)
-        path = path.at[0].set(jnp.where(jnp.isnan(self.form.start), path[0], self.form.start))
-        return Verdict(end.log_ratio - self.log_unit, end.nan_time), path
+        end, paths = sweep.by_rows(self.form, self.grid, self.length, self.most_slots, labels)
+        firsts = jnp.where(jnp.isnan(self.form.start), paths[:, 0], self.form.start)
+        return Verdict(end.log_ratio - self.log_unit, end.nan_time), paths.at[:, 0].set(firsts)
 
     def _tiles(self) -> int:
         """Two sizes of table serve all models."""
@@ -67,18 +68,18 @@ class GridPlan(EnvelopePlan):
         """A path, and one row of chances."""
         return self.length + self.most_slots
 
-    def batching(self, memory: float) -> Batching:
+    def batching(self, memory: float, wanted: float) -> Batching:
         """On a CPU a batch pays once for the tables, so it is as large as memory allows."""
         if not backend.on_cpu():
-            return super().batching(memory)
+            return super().batching(memory, wanted)
         room = min(memory - 16 * (self._tiles() * TILE) ** 2, 8 * BATCH_POINTS) / (8 * self.length)
         overhead = PAIR_COST * self._pairs() / (STEP_COST * self.length) + weighing.LANES / 2
         return Batching(int(min(room, 2 * backend.pool_size())), overhead, weighing.LANES)
 
-    def proposer(self) -> Proposer:
+    def proposer(self, wanted: float = math.inf) -> Proposer:
         """A table of each move saves arithmetic, but takes too many small steps for a GPU."""
         if not backend.on_cpu():
-            return super().proposer()
+            return super().proposer(wanted)
         form = jax.device_put(self.form)
         chunks = list(self.grid.chunks(self.length))
         table = sweep.new_chances(self._tiles())

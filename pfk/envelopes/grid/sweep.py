@@ -2,13 +2,15 @@
 
 The density sums over every path of knots whose hats hold the points. Those are two at each time,
 so a pair of weights is carried along. Many proposals go through time together and share a table
-of each move's chances. One proposal by itself computes only its own row.
+of each move's chances. A few, and any on a GPU, each compute only their own row.
 
 No slot depends on the user's functions, so all models with one law of noise share `sweep`.
 """
 
+import functools
+import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,6 +37,7 @@ from pfk.runtime.arrays import Table, take
 from pfk.runtime.backend import staged
 from pfk.runtime.elementary import small_exp
 
+_EIGHT = 8  # the root of TILE
 _LEVELS = TILE.bit_length() - 1
 
 
@@ -101,21 +104,47 @@ def _arrive(
         lower, upper = chances_of_halves(jnp.append(before.slot, before.other)).reshape(2, 2, -1)
         return jnp.where(outside, mixed(*jnp.where(knot > 0, upper, lower)), 2 * half)
 
-    density = lax.cond(outside.any(), with_half_lines, lambda: 2 * half)
+    density = backend.if_any(outside, with_half_lines, lambda: 2 * half)
     after = Walkers(slot, jnp.where(outside, slot, other), jnp.where(outside, 0, beside / half))
     return after, Landing(jnp.where(outside, knot, knot + sign * cell * (1 - height)), density)
 
 
-def propose_one(
-    form: Form, grid: Grid, length: int, most: int, label: Label
-) -> tuple[Weighed, Array]:
-    """The proposal at the end, and its path (P,). No time has more than `most` slots."""
-    everyone = jnp.arange(most)
+def _inverted(weights: Array, level: Array) -> tuple[Array, Array]:
+    """For rows (k, n): where each running sum first passes its level, and what is left of that."""
+    sums = list(itertools.accumulate(weights))
+    passed = [total <= level for total in sums[:-1]]
+    before = functools.reduce(
+        jnp.maximum, (jnp.where(p, s, 0) for p, s in zip(passed, sums, strict=False))
+    )
+    return sum(p.astype(jnp.int32) for p in passed), level - before  # type: ignore[return-value]
 
-    def move(carry: tuple[Walkers, Weighed], t: Array) -> tuple[tuple[Walkers, Weighed], Array]:
+
+def _chosen_slot(halves: Array, row: Array, size: Array, u: Table) -> Array:
+    """The slot of each walker, from the chances of the half-lines (2, n) and of the knots (K, n).
+
+    It finds the tile, then the eighth of it, and then the knot. A running sum over all is slow.
+    """
+    walker = jnp.arange(row.shape[1])
+    knots = row.reshape(-1, _EIGHT, _EIGHT, len(walker))
+    eighths = functools.reduce(jnp.add, jnp.moveaxis(knots, 2, 0))
+    tiles = jnp.concatenate([halves, functools.reduce(jnp.add, jnp.moveaxis(eighths, 1, 0))])
+    rank, rest = _inverted(tiles, u * functools.reduce(jnp.add, tiles))
+    tile = jnp.maximum(rank - 2, 0)
+    eighth, rest = _inverted(take(eighths, np.s_[tile, :, walker]).T, rest)
+    knot = _inverted(take(knots, np.s_[tile, eighth, :, walker]).T, rest)[0]
+    return jnp.where(rank < 2, rank * (size - 1), (tile * _EIGHT + eighth) * _EIGHT + knot).astype(
+        jnp.int32
+    )
+
+
+def by_rows(form: Form, grid: Grid, length: int, most: int, labels: Label) -> tuple[Weighed, Any]:
+    """The proposals at the end, and their paths (n, P). No time has more than `most` slots."""
+    everyone = jnp.arange(most)[:, None]
+
+    def move(carry: tuple[Walkers, Weighed], t: Array) -> tuple[tuple[Walkers, Weighed], Table]:
         before, weighed = carry
         step = Step(grid, t)
-        own = streams.at(label, t)
+        own = streams.at(labels, t)
 
         def chance(start: Table, end: Array) -> Table:
             return form.noises.into(
@@ -128,15 +157,14 @@ def propose_one(
             )
 
         row = jnp.where(everyone < step.target.size, chance(before.slot, everyone), 0)
-        cumulative = jnp.cumsum(jnp.append(halves(before.slot), row))
-        rank = (cumulative <= uniform(own.count_bits) * cumulative[-1]).sum(keepdims=True)
-        slot = jnp.where(rank < 2, rank * (step.target.size - 1), rank - 2).astype(jnp.int32)
+        slot = _chosen_slot(halves(before.slot), row, step.target.size, uniform(own.count_bits))
         after, landing = _arrive(step, before, own, slot, chance, halves)
-        weighed = weigh(form, step, t, weighed, landing, label)
-        return (after, weighed), weighed.x[0]
+        weighed = weigh(form, step, t, weighed, landing, labels)
+        return (after, weighed), weighed.x
 
-    (_, end), path = lax.scan(move, (walkers(1), unweighed(1)), jnp.arange(length))
-    return end, path
+    count = len(labels.count_bits)
+    (_, end), paths = lax.scan(move, (walkers(count), unweighed(count)), jnp.arange(length))
+    return end, paths.T
 
 
 class Chances(NamedTuple):

@@ -104,7 +104,7 @@ def weigh(
         )
         return jnp.where(outside, far, x), inside + jnp.where(outside, log_density, 0)
 
-    point, log_density = lax.cond(outside.any(), with_half_lines, lambda: (x, inside))
+    point, log_density = backend.if_any(outside, with_half_lines, lambda: (x, inside))
     residual = jnp.abs(point - mean) / sd
     log_weight = form.noises.into(t, lambda law: law.log_constant + law.log_shape(residual))
     log_potential = jax.vmap(form.potential, (None, 0))(t, point)

@@ -12,6 +12,7 @@ from typing import ClassVar, NamedTuple, Self
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy import special
 from jax.tree_util import register_dataclass
@@ -127,7 +128,12 @@ class LayeredPlan(EnvelopePlan):
 
         return lax.scan(forward, start_mean[layer] + times(start_root[layer], first), ticks)[1]
 
-    def propose(self, label: Label) -> tuple[Verdict, Array]:
+    def propose(self, labels: Label) -> tuple[Verdict, Array]:
+        """As `EnvelopePlan.propose`."""
+        verdict, paths = jax.vmap(self._one)(labels.take(np.s_[:, None]))
+        return Verdict(*(part[:, 0] for part in verdict)), paths
+
+    def _one(self, label: Label) -> tuple[Verdict, Array]:
         """Choose a layer and a signal, draw a path, and weigh it against that layer."""
         layers = self.layers
         u = uniform(streams.branch(label, Stream.PROPOSAL).count_bits[0])

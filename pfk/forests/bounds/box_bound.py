@@ -5,7 +5,7 @@ many children as the supremum of G on it allows. Before a child moves, the box i
 level set on which that child exists. The cut is what makes unbounded cells finite.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -27,10 +27,10 @@ from pfk.intervals import refine, spans
 from pfk.intervals.spans import Span, with_margin
 from pfk.randomness import streams
 from pfk.randomness.streams import Label
-from pfk.runtime import backend
 from pfk.runtime.arrays import Table, take
 from pfk.runtime.padding import stretched
 
+_FEWEST_SLOTS = 256
 MAX_CELLS = 1 << 14
 
 
@@ -104,11 +104,17 @@ class CellBound:
     counts: Table  # (d,) cells along each axis
     # At least the number of cells. It moves in large steps, so that few sizes are compiled.
     slots: int = field(metadata={"static": True})
+    widening: int = field(default=1, metadata={"static": True})
+
+    def widened(self, factor: int) -> "CellBound":
+        """The same bound, for so many times as many steps at once."""
+        slots = max(self.slots, _FEWEST_SLOTS * factor)
+        return replace(self, slots=slots, widening=factor)
 
     @property
     def width(self) -> int:
         """The most steps in one call."""
-        return 64 * backend.widening()
+        return 64 * self.widening
 
     def padded(self) -> "CellBound":
         """With idle times at the end, for code that nearby lengths share."""
@@ -190,7 +196,7 @@ def make_cells(
             f"cell_width={width} would need {counts.prod():.3g} cells at one time, and the most "
             f"is {MAX_CELLS}. Use wider cells, or leave cell_width to the pilot."
         )
-    slots = 256 * backend.widening()
+    slots = _FEWEST_SLOTS
     while slots < counts.prod():
         slots *= 8
     return CellBound(level_sets, lo, widths, counts.astype(np.int64), slots)

@@ -1,6 +1,6 @@
 """The bound on finite states: grow the siblings' descendants from every state at every time."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ from pfk.forests.offspring import Law
 from pfk.forests.steps import Steps
 from pfk.forests.usage import Usage
 from pfk.randomness.streams import at
-from pfk.runtime import backend
 from pfk.runtime.arrays import Flag, Table
 
 
@@ -25,11 +24,16 @@ class StateBound:
 
     best_path: Flag
     num_states: int = field(metadata={"static": True})
+    widening: int = field(default=1, metadata={"static": True})
+
+    def widened(self, factor: int) -> "StateBound":
+        """The same bound, for so many times as many steps at once."""
+        return replace(self, widening=factor)
 
     @property
     def width(self) -> int:
         """The most steps in one call."""
-        return max(1, 1536 * backend.widening() // self.num_states)
+        return max(1, 1536 * self.widening // self.num_states)
 
     @property
     def slots(self) -> int:

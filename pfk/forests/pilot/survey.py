@@ -10,13 +10,13 @@ import numpy as np
 
 from pfk.forests.options import ForestOptions
 from pfk.forests.pilot.tuning import Survey
-from pfk.forests.pool import Pool, default_capacity
+from pfk.forests.pool import Pool
 from pfk.forests.steps import Steps, step_label
 from pfk.forests.system import NoSiblings, System, Tuning
 from pfk.randomness.streams import Label
 from pfk.runtime import backend
 from pfk.runtime.arrays import Number
-from pfk.runtime.options import MEMORY_LIMIT
+from pfk.runtime.devices import CPU_LIMIT
 from pfk.runtime.workers import beside
 
 # The system, its tuning, the plan's log_unit, and whether it is guided.
@@ -31,7 +31,7 @@ _COMPILED: deque[object] = deque(maxlen=16)  # the latest kinds of pool that wer
 
 def pilot_pool(system: System, boxes: bool = False) -> Pool:
     """Its sizes are the same on every device, since what fits in it can decide N_1."""
-    pool = Pool(system, capacity=1 << 15, memory=MEMORY_LIMIT)
+    pool = Pool(system, capacity=1 << 15, memory=CPU_LIMIT)
     pool.max_capacity = PILOT_BOXES if boxes else _PILOT_POINTS
     return pool
 
@@ -47,7 +47,7 @@ def compiling_ahead(
     job: Callable[[Pool], None], system: System, options: ForestOptions
 ) -> Iterator[None]:
     """A spare core does this in the pool that will draw, unless it has for one of that kind."""
-    capacity = options.capacity or default_capacity()
+    capacity = options.capacity or backend.forest_room()
     points = system._replace(bound=NoSiblings())
     leaves, structure = jax.tree.flatten(points.padded())
     kind = job, structure, tuple(map(np.shape, leaves)), capacity

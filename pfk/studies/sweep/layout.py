@@ -26,7 +26,8 @@ EMPTY_RUN = 0
 ORIGIN_RUN = 1
 _SPAN_CHUNKS = 1 << 13  # the most work in a call of several steps, so that Ctrl-C is heard
 _SMALLEST_ROOM = 1 << 16
-_LARGEST_ROOM = 1 << 23  # unless the checkpoints need more
+_ROOM_CHUNKS = 1 << 13  # in the usual store
+_LARGEST_ROOM = 1 << 27  # unless the checkpoints need more
 _STORES = 4  # that must fit within the memory limit
 
 
@@ -79,11 +80,12 @@ def _power_of_two(least: float) -> int:
 
 def _usual_room(limit: float) -> int:
     """The sites in a store that needs no more. One size serves many lengths."""
-    allowed = min(limit / memory.FLOAT / _STORES, _LARGEST_ROOM * backend.widening())
+    allowed = min(
+        limit / memory.FLOAT / _STORES, _ROOM_CHUNKS * backend.sweep_chunk(), _LARGEST_ROOM
+    )
     return max(_power_of_two(allowed + 1) // 2, _SMALLEST_ROOM)
 
 
-@functools.lru_cache(maxsize=64)
 def batch_size(length: int, dimension: int, limit: float) -> int:
     """How many environments to sweep together."""
     most = _usual_room(limit) // backend.sweep_chunk() * 7 // 8  # the rest is for the scratch row
@@ -143,7 +145,15 @@ class Layout:
         ]
 
 
-layout_of = functools.lru_cache(maxsize=8)(Layout)
+@functools.lru_cache(maxsize=8)
+def _kept_layout(chunk: int, *arguments: Any) -> Layout:
+    """The size of a chunk tells the settings of one kind of device from another's."""
+    return Layout(*arguments)
+
+
+def layout_of(length: int, dimension: int, count: int, limit: float) -> Layout:
+    """A `Layout`, which is made once for all the batches of a shard."""
+    return _kept_layout(backend.sweep_chunk(), length, dimension, count, limit)
 
 
 def _cuts(sizes: np.ndarray, first: int, last: int, most: float, longest: float = math.inf) -> Any:

@@ -27,7 +27,7 @@ from pfk.randomness.streams import Label, child, uniform
 from pfk.runtime import backend
 from pfk.runtime.arrays import Table, take
 from pfk.runtime.elementary import small_exp
-from pfk.runtime.padding import padded
+from pfk.runtime.padding import padded, shared_size
 from pfk.runtime.workers import stop_if_cancelled
 from pfk.studies.disorder import WORD, Disorder, bernoulli_words, run_energies, site_energies
 from pfk.studies.sweep import spare
@@ -48,9 +48,10 @@ class _Job(NamedTuple):
     count: Any
     labels: Label  # (256,) of the environments
 
-    def offset(self, block: Any) -> Any:
-        """Block b starts from b + 1 tiles of each."""
-        return self.count * (block * (block + 1) // 2)
+
+def _offset(count: Any, block: Any) -> Any:
+    """Where a block's checkpoint begins. That of block b has b + 1 tiles of each environment."""
+    return count * (block * (block + 1) // 2)
 
 
 def _power(exponent: Array) -> Array:
@@ -81,7 +82,7 @@ class _Lanes:
         self.labels = backend.staged(take(job.labels, owner))
         self.times = self.start + 1 + _SITES
         self.steps = jnp.minimum(job.length - 1 - self.start, WORD)
-        index = backend.staged(job.offset(block) + owner * (block + 1) + tile)
+        index = backend.staged(_offset(job.count, block) + owner * (block + 1) + tile)
         known = backend.staged(backend.staged(take(rows, index)).T)
         known = jnp.where(self.x <= self.start, known, 0)
         self.exponent = backend.staged(jnp.floor(known))
@@ -150,10 +151,8 @@ def _start(disorder: Disorder, job: _Job, rows: Array) -> Array:
     return lax.dynamic_update_slice(rows, origins, (0, 0))
 
 
-def _advance(
-    disorder: Disorder, lanes: int, widest: int, job: _Job, blocks: Array, rows: Array
-) -> tuple[Array, Array]:
-    """Fill in the checkpoints after blocks[0] up to blocks[1]. Also gives the last by itself."""
+def _advance(disorder: Disorder, lanes: int, job: _Job, blocks: Array, rows: Array) -> Array:
+    """Fill in the checkpoints after blocks[0] up to blocks[1]."""
 
     def block(b: Array, rows: Array) -> Array:
         def strip(i: Array, rows: Array) -> Array:
@@ -161,12 +160,19 @@ def _advance(
             index = jnp.clip(first - 1 + jnp.arange(lanes), 0, job.count * (b + 2) - 1)
             places = backend.staged(jnp.divmod(index, b + 2))
             new = backend.staged(_Lanes(disorder, job, b, rows, *places).last().T)
-            return lax.dynamic_update_slice_in_dim(rows, new[1:], job.offset(b + 1) + first, 0)
+            return lax.dynamic_update_slice_in_dim(
+                rows, new[1:], _offset(job.count, b + 1) + first, 0
+            )
 
         return lax.fori_loop(0, -(-job.count * (b + 2) // (lanes - 1)), strip, rows)
 
-    rows = lax.fori_loop(blocks[0], blocks[1], block, rows)
-    return rows, lax.dynamic_slice_in_dim(rows, job.offset(blocks[1]), widest)
+    return lax.fori_loop(blocks[0], blocks[1], block, rows)
+
+
+@backend.host_jit(static_argnums=0)
+def _tiles(count: int, rows: Array, first: Array) -> Array:
+    """So many tiles of the checkpoints."""
+    return lax.dynamic_slice_in_dim(rows, first, count)
 
 
 class _Legs(NamedTuple):
@@ -248,7 +254,7 @@ class Strips:
 
     def forward(self, labels: Label) -> tuple[Site, Array]:
         """The last rows (E, P), and the checkpoints."""
-        advance = backend.compiled(_advance, self.mode, (0, 1, 2), 5)
+        advance = backend.compiled(_advance, self.mode, (0, 1), 4)
         job = self._job(labels)
         count = len(labels.count_bits)
         done = 0
@@ -257,11 +263,21 @@ class Strips:
             stop_if_cancelled()
             blocks = np.array([done, done + 1 + 128 * self.lanes // count // (done + 32)])
             done = blocks[1] = min(blocks[1], self.blocks)
-            rows, last = advance(self.disorder, self.lanes, self.widest, job, blocks, rows)
-            last = np.asarray(last)[: count * (done + 1)].reshape(count, -1)[:, : self.length]
-            if not np.isfinite(last).all():
-                break
+            rows = advance(self.disorder, self.lanes, job, blocks, rows)
+            # A failure stays to the end. Only on a CPU is it cheap to look for one on the way.
+            if backend.on_cpu() or done == self.blocks:
+                last = self._checkpoint(rows, count, done)
+                if not np.isfinite(last).all():
+                    break
         return (last,), rows
+
+    def _checkpoint(self, rows: Array, count: int, block: int) -> np.ndarray:
+        """(E, at most P): the rows from which a block starts."""
+        tiles = count * (block + 1)
+        size = self.widest if backend.on_cpu() else min(shared_size(tiles), self.widest)
+        first = _offset(count, block)
+        found = np.asarray(_tiles(size, rows, np.int64(first)))
+        return found[:tiles].reshape(count, -1)[:, : self.length]
 
     def release(self, rows: Array) -> None:
         """Be done with a batch."""
