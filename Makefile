@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 NEWEST_PYTHON ?= $(shell sh tools/newest_python.sh)
+OLDEST_JAX := $(shell sed -n 's/^ *"jax>=\(.*\)",/\1/p' pyproject.toml)
 BIN := $(VENV)/bin
 PYTEST := pytest --quiet --numprocesses 2 --dist worksteal
 # Inputs of the benchmark that pfk cannot ship. It runs without them.
@@ -9,7 +10,7 @@ SWEEP ?= $(wildcard ../shared/sweep)
 DATA ?= $(wildcard ../shared/data)
 RATES ?= $(wildcard ../shared/data/GBP_vs_USD_9798.txt)
 
-.PHONY: demo test test-rest test-all docs newest lint notebooks package rivals bench
+.PHONY: demo test test-rest test-all docs newest gpu gpu-oldest gpu-newest lint notebooks package rivals bench
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -24,6 +25,11 @@ $(VENV)/.installed-dev: $(VENV)/.installed
 .venv-particles/.installed:
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet particles
+	touch $@
+
+.venv-oldest/.installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX) --editable ".[test]"
 	touch $@
 
 .venv-newest/.installed: pyproject.toml
@@ -49,8 +55,26 @@ docs: $(VENV)/.installed-dev
 # Tracing rests on how JAX builds its own functions, and that differs between versions.
 newest: .venv-newest/.installed
 	.venv-newest/bin/python -c "import jax; print('JAX', jax.__version__)"
+	.venv-newest/bin/python -c "from pfk.runtime import backend; \
+		print('Compiler options that it lacks:', *backend.missing_options() or ['none'])"
 	.venv-newest/bin/$(PYTEST) \
 		tests/tracing tests/intervals "tests/test_manual.py::test_examples_and_links[README.md]"
+
+# XLA's GPU compiler, beside an environment and of its jaxlib's version. It needs no card.
+%/cuda/.installed: %/.installed
+	rm -rf $(@D)
+	version=$$($*/bin/python -c "import jaxlib; print(jaxlib.__version__)"); \
+	$*/bin/pip install --quiet --no-deps --target $(@D) jax-cuda12-plugin==$$version \
+		jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12 nvidia-cuda-runtime-cu12
+	touch $@
+
+gpu-oldest: .venv-oldest/cuda/.installed
+gpu-newest: .venv-newest/cuda/.installed
+gpu-oldest gpu-newest: gpu-%:
+	JAX_PLATFORMS=cpu PYTHONPATH=.venv-$*/cuda .venv-$*/bin/python -m benchmarks.gpu $(JOBS)
+
+gpu:
+	$(MAKE) --jobs 2 --output-sync gpu-oldest gpu-newest
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
