@@ -17,6 +17,11 @@ _ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.uint64)
 _ROUNDER = 1.5 * 2.0**52  # adding it puts a whole number in the low bits
 
 
+def larger(a: Table, b: Table | float) -> Array:
+    """`jnp.maximum` without its work to pass on NaN."""
+    return jnp.where(a > b, a, b)
+
+
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     """By Horner's rule, with the highest power first."""
     value = coefficients[0] * x + coefficients[1]

@@ -14,15 +14,10 @@ from pfk.envelopes.grid.magnitudes import LARGEST_LOG
 from pfk.envelopes.grid.tables import MOST_SLOTS, TILE, Grid, Step, Tile, as_column, log_move
 from pfk.runtime import backend
 from pfk.runtime.backend import staged
-from pfk.runtime.elementary import small_exp
+from pfk.runtime.elementary import larger, small_exp
 from pfk.runtime.workers import DeviceThreads, stop_if_cancelled
 
 _LEAST = -LARGEST_LOG
-
-
-def _larger(a: Array, b: Array) -> Array:
-    """`jnp.maximum` without its work to pass on NaN."""
-    return jnp.where(a > b, a, b)
 
 
 def _log_sum(terms: Callable[[Tile], Array], tiles: Array, start: Array) -> Array:
@@ -30,7 +25,7 @@ def _log_sum(terms: Callable[[Tile], Array], tiles: Array, start: Array) -> Arra
 
     def add(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
         more = staged(terms(Tile(i)))
-        top = staged(backend.fold_rows(_larger, more, sums[0]))
+        top = staged(backend.fold_rows(larger, more, sums[0]))
         more = staged(small_exp(more - top))
         return top, backend.fold_rows(jnp.add, more, sums[1] * small_exp(sums[0] - top))
 
@@ -95,7 +90,7 @@ def _forward(noises: Noises, grid: Grid, t: Array, count: Array) -> Array:
                 source = step.sources(Tile(tile))
                 # Only to see where mass spills, so the largest of every 64th term will do.
                 terms = step.to_halves(law, Tile(tile).slots(), source) + source.node + source.rest
-                return _larger(terms, total)
+                return larger(terms, total)
 
             new = lax.fori_loop(
                 0, step.target.size // TILE, partial(targets, law), jnp.zeros(MOST_SLOTS)

@@ -14,11 +14,11 @@ from jax import Array
 from pfk.model import TIE
 from pfk.runtime import backend
 from pfk.runtime.arrays import Table
-from pfk.runtime.elementary import small_exp
+from pfk.runtime.elementary import larger, small_exp
 from pfk.runtime.generic import namespace
 from pfk.studies.settings import Settings
 from pfk.studies.sweep import packed
-from pfk.studies.sweep.packed import NOTHING, larger
+from pfk.studies.sweep.packed import NOTHING
 
 Site = tuple[Any, ...]
 LARGEST = 2.0**1000  # a sweep whose last row holds more, or NaN, has failed

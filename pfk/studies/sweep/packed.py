@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from pfk.runtime.arrays import Table
-from pfk.runtime.elementary import small_exp
+from pfk.runtime.elementary import larger, small_exp
 
 NOTHING = -1e300  # stands for 0
 _ONE_BITS = 1023 << 52
@@ -23,11 +23,6 @@ _LEAST_EXPONENT = -1000.0
 # 46 of them. A float in [64, 128), shifted left by 6, is 2^(the float - 127) times this unit.
 _SHIFTED_UNIT = int(np.float64(127).view(np.uint64)) << 6 & (1 << 64) - 1
 _BITS_OF_32 = np.float64(32).view(np.uint64)
-
-
-def larger(a: Any, b: Any) -> Array:
-    """`jnp.maximum` without its work to pass on NaN."""
-    return jnp.where(a > b, a, b)
 
 
 def pack(number: Array, exponent: Any) -> Array:
