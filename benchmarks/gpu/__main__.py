@@ -35,18 +35,18 @@ COLUMNS = {
     "peak": "Peak MiB",
 }
 MEMORY = 60 * 2**30  # what JAX takes of the card
-# On the trips, the waits and the launches.
+# On each of the columns. A set-up runs on the CPU, and so asks nothing of the card.
 CEILINGS = {
-    "Forests: 4,096 polymers of 100 steps": (8000, 800, 250_000),
-    "The same by vmap(cftp)": (12_000, 800, 500_000),
-    "Forests: 256 draws for 200 returns": (5000, 100, 200_000),
-    "Grid envelope: set-up for 200 returns": (0, 0, 0),
-    "Grid envelope: 100 draws": (400, 10, 15_000),
-    "Gaussian envelope: set-up for the van drivers": (0, 0, 0),
-    "Gaussian envelope: 100 draws": (800, 10, 6000),
-    "Direct: 32,768 draws, P = 1,000": (6000, 20, 50_000),
-    "Study: a shard of 64, P = 4,096": (10_000, 200, 70_000),
-    "Study: 16 in 2+1 with marginals, P = 64": (700, 700, 7000),
+    "Forests: 4,096 polymers of 100 steps": (8000, 800, 250_000, 150, 300, 1000, 1500),
+    "The same by vmap(cftp)": (8000, 800, 300_000, 2, 8, 3000, 2500),
+    "Forests: 256 draws for 200 returns": (5000, 100, 200_000, 20, 60, 50, 400),
+    "Grid envelope: set-up for 200 returns": (0, 0, 0, 0, 0, 0, 0),
+    "Grid envelope: 100 draws": (400, 10, 15_000, 10, 10, 10, 20),
+    "Gaussian envelope: set-up for the van drivers": (0, 0, 0, 0, 0, 0, 0),
+    "Gaussian envelope: 100 draws": (800, 10, 6000, 10, 200, 150, 400),
+    "Direct: 32,768 draws, P = 1,000": (6000, 20, 50_000, 10, 300, 300, 100),
+    "Study: a shard of 64, P = 4,096": (10_000, 200, 70_000, 2, 8, 0, 400),
+    "Study: 16 in 2+1 with marginals, P = 64": (700, 700, 7000, 2, 4, 10, 2500),
 }
 
 
@@ -120,9 +120,7 @@ def main(chosen):
     return [
         f"{name}: {title} is {count:,}, and its ceiling is {ceiling:,}."
         for name, *counts in rows
-        for title, count, ceiling in zip(
-            COLUMNS.values(), counts, CEILINGS.get(name, ()), strict=False
-        )
+        for title, count, ceiling in zip(COLUMNS.values(), counts, CEILINGS[name], strict=True)
         if count > ceiling
     ]
 

@@ -116,7 +116,7 @@ class _Coupler:
             if searching.any() and load < self.pool.load / 2:
                 self.extend(np.flatnonzero(searching))
                 continue
-            if not backend.on_cpu():  # room that would go unused takes the next candidates too
+            if backend.fills_spare_room():  # with the next candidates
                 candidates = _firsts(
                     chain, age, untried, max(1, int(self.pool.load / (1 + 2 * load)))
                 )

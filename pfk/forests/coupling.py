@@ -71,8 +71,7 @@ class _Pool:
         self.plan = plan
         self.like = kernel.state_like(plan.system.dynamics)
         self.capacity = backend.shared_capacity(plan.capacity, chains, plan.length)
-        usual = backend.forest_room() / (backend.ROOM_FOR_EACH if backend.on_cpu() else 1)
-        self.load = min(self.capacity / 2.5, usual)  # particles in a usual round
+        self.load = min(self.capacity / 2.5, backend.usual_load())  # particles in a usual round
         self.width = kernel.usual_width(plan.length, self.capacity)
 
     def history(self) -> History:
@@ -238,6 +237,8 @@ class _Coupler:
         ages = c.age[:, None] + way * distance
         wanted = blocked[:, None] & (distance + 1 <= ahead[:, None]) & (ages >= 0)
         wanted &= (ages < self.max_steps[:, None]) & (ages != c.ages)
+        # A step that may prove needless must not push out one that the way forward will need.
+        wanted &= (ages < self.memory) | (c.age >= self.memory)[:, None]
         ages = jnp.where(wanted, ages, c.ages)
         wanted = wanted.ravel()
         labels = jax.tree.map(jnp.ravel, step_label(self.labels.take(np.s_[:, None]), ages))
@@ -253,7 +254,7 @@ class _Coupler:
         ready = searching & self.remembers(c, c.age)
         load = ready.sum() * tuning.bound_size
         is_due = (load >= self.pool.load / 2) | (ready == searching).all()
-        ages = c.age + jnp.arange(1 if backend.on_cpu() else self.memory)[:, None]
+        ages = c.age + jnp.arange(self.memory if backend.fills_spare_room() else 1)[:, None]
         places = self.place(ages)
         wanted = ready & is_due & self.remembers(c, ages) & jnp.isnan(c.bound[places])
         wanted &= c.slack[places] >= tuning.min_slack
@@ -293,7 +294,7 @@ class _Coupler:
     def turn(self, c: _Chains) -> _Chains:
         """Each stage once, passing over idle steps in between."""
         c = self.prove(self.skip(self.explore(c)))
-        c = c if backend.on_cpu() else self.skip(c)  # past the bounds that failed
+        c = self.skip(c) if backend.fills_spare_room() else c  # past the bounds that failed
         return self.skip(self.move(self.skip(self.coalesce(c))))
 
 

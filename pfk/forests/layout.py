@@ -97,4 +97,5 @@ class Layout:
         here = self.slots(self.first_link(half) + start)
         # A gather is made once. XLA would repeat a slice for each use, and copy all the links.
         own = take(links, here)
+        own = backend.staged(own) if self.lockstep else own
         return here - (own >> 32), own & 0xFFFFFFFF

@@ -194,7 +194,7 @@ class Pool:
         """It is the caller's to use up, and to put back."""
         history = self.histories.pop(scale, None)
         if history is None:
-            last_tile = backend.tile_size() if backend.on_cpu() else scale * self.capacity
+            last_tile = backend.largest_tile(scale * self.capacity)
             size = scale * self.history_size + last_tile
             with jax.default_device(self.device):
                 history = jax.device_put(new_history(self.like, size), self.device)
@@ -237,7 +237,7 @@ class Pool:
         def call(part: np.ndarray, packed: np.ndarray, scale: int) -> Array:
             spines = self._spines()
             spines[: self.length, : len(part)] = paths[part].swapaxes(0, 1)
-            own = 1 if backend.on_cpu() else scale  # a whole tile of it is scratch space
+            own = scale if backend.lockstep() else 1  # a whole tile of it is scratch space
             report, _, self.histories[own] = self.calls.points(
                 self.points,
                 packed,

@@ -53,7 +53,7 @@ def on_cpu() -> bool:
 
 
 def lockstep() -> bool:
-    """Whether forests take one generation of the whole pool at a time, in loops of known length.
+    """Whether work takes all its tiles at once, so that every loop has a known length.
 
     A GPU waits for the host on each trip of any other loop. A CPU gains by skipping empty tiles.
     """
@@ -68,6 +68,21 @@ def tile_size(capacity: float = math.inf) -> int:
     over a larger tile among the cores, and lose by it.
     """
     return 544 if capacity > 1 << 14 else 320
+
+
+def largest_tile(capacity: int) -> int:
+    """The most slots that a pool of this capacity processes at once."""
+    return capacity if lockstep() else tile_size()
+
+
+def fills_spare_room() -> bool:
+    """Whether work that may prove needless should fill a round. A GPU pays for every slot."""
+    return not on_cpu()
+
+
+def usual_load() -> float:
+    """The most particles that a usual round of `cftp` aims to hold."""
+    return _CPU_ROOM / ROOM_FOR_EACH if on_cpu() else _LARGEST_ROOM
 
 
 def forest_room(load: float = math.inf) -> int:

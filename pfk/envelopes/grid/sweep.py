@@ -137,9 +137,29 @@ def _chosen_slot(halves: Array, row: Array, size: Array, u: Table) -> Array:
     )
 
 
+def _row(noises: Noises, step: Step, t: Array, start: Table, most: int) -> Array:
+    """(most, n): the chance of moving from each walker's slot to each knot."""
+    source = step.sources(start)
+
+    def chances(targets: Array | Tile) -> Array:
+        target = as_column(step.targets(targets))
+        return noises.into(t, lambda law: _chances(law, source, target))
+
+    if backend.lockstep():
+        everyone = jnp.arange(most)
+        return jnp.where(everyone[:, None] < step.target.size, chances(everyone), 0)
+
+    # The loop also keeps XLA from computing each chance anew for each of its uses.
+    def fill(tile: Array, row: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(
+            row, chances(Tile(tile)), tile * TILE, 0, allow_negative_indices=False
+        )
+
+    return lax.fori_loop(0, step.target.size // TILE, fill, jnp.zeros((most, len(start))))
+
+
 def by_rows(form: Form, grid: Grid, length: int, most: int, labels: Label) -> tuple[Weighed, Any]:
     """The proposals at the end, and their paths (n, P). No time has more than `most` slots."""
-    everyone = jnp.arange(most)[:, None]
 
     def move(carry: tuple[Walkers, Weighed], t: Array) -> tuple[tuple[Walkers, Weighed], Table]:
         before, weighed = carry
@@ -156,7 +176,7 @@ def by_rows(form: Form, grid: Grid, length: int, most: int, labels: Label) -> tu
                 t, lambda law: _chances_of_halves(law, step, start, step.sources(start))
             )
 
-        row = jnp.where(everyone < step.target.size, chance(before.slot, everyone), 0)
+        row = _row(form.noises, step, t, before.slot, most)
         slot = _chosen_slot(halves(before.slot), row, step.target.size, uniform(own.count_bits))
         after, landing = _arrive(step, before, own, slot, chance, halves)
         weighed = weigh(form, step, t, weighed, landing, labels)

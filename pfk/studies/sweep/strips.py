@@ -159,14 +159,15 @@ def _advance(disorder: Disorder, lanes: int, job: _Job, blocks: Array, rows: Arr
             first = i * (lanes - 1)
             index = jnp.clip(first - 1 + jnp.arange(lanes), 0, job.count * (b + 2) - 1)
             places = backend.staged(jnp.divmod(index, b + 2))
-            new = backend.staged(_Lanes(disorder, job, b, rows, *places).last().T)
-            return lax.dynamic_update_slice_in_dim(
-                rows, new[1:], _offset(job.count, b + 1) + first, 0
-            )
+            known = rows.reshape(-1, WORD)
+            new = backend.staged(_Lanes(disorder, job, b, known, *places).last().T)
+            start = WORD * (_offset(job.count, b + 1) + first)
+            return lax.dynamic_update_slice_in_dim(rows, new[1:].ravel(), start, 0)
 
         return lax.fori_loop(0, -(-job.count * (b + 2) // (lanes - 1)), strip, rows)
 
-    return lax.fori_loop(blocks[0], blocks[1], block, rows)
+    # The loops carry one axis. Given two, XLA may transpose all the checkpoints for a GPU.
+    return lax.fori_loop(blocks[0], blocks[1], block, rows.ravel()).reshape(rows.shape)
 
 
 @backend.host_jit(static_argnums=0)
