@@ -6,6 +6,8 @@ from pfk.runtime import interrupts as _interrupts  # noqa: F401 (first, to guard
 from pfk import direct, models, plots
 from pfk.draws import Draws, load
 from pfk.errors import BoundError, InputError, LimitError, PfkError
+from pfk.filtering.filter import filter
+from pfk.filtering.result import Filtered
 from pfk.fitting.fit import fit, log_likelihood
 from pfk.fitting.result import Fit
 from pfk.forecasting import Forecast, forecast, posterior_predictive
@@ -26,6 +28,7 @@ __all__ = [
     "BoundError",
     "Draws",
     "FeynmanKac",
+    "Filtered",
     "Fit",
     "Forecast",
     "Forest",
@@ -39,6 +42,7 @@ __all__ = [
     "cftp",
     "conditional_forest",
     "direct",
+    "filter",
     "fit",
     "forecast",
     "free_forest",

@@ -1,4 +1,4 @@
-"""The one place where a method is chosen, for draws and for a likelihood alike."""
+"""The one place where a method of drawing is chosen."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,22 +9,23 @@ import numpy as np
 from jax import Array
 
 from pfk.direct.kalman_filter import KALMAN
+from pfk.direct.smoother import SmootherPlan, set_up
 from pfk.direct.transfer import TRANSFER
 from pfk.envelopes.grid.method import GRID
 from pfk.envelopes.layered.method import LAYERED
 from pfk.errors import BoundError, InputError, LimitError, PfkError, TooLarge, Unsuited
 from pfk.forests.method import FORESTS, could_beat, traced_plan
-from pfk.method import Estimate, Method, Read
-from pfk.model import FeynmanKac, FiniteModel, Model
+from pfk.likelihood.routes import Kalman, traced_route
+from pfk.method import Method, Read
+from pfk.model import FeynmanKac, FiniteModel, Model, traced_model
 from pfk.plan import Plan
 from pfk.runtime.options import COMPARED_DRAWS, Options
-from pfk.tracing.reading import read
+from pfk.tracing.reading import read, state_shape
 
 # The cheapest to set up come first.
 METHODS: tuple[Method[Any], ...] = (TRANSFER, KALMAN, GRID, LAYERED, FORESTS)
 NAMES = ("auto", *sorted({method.name for method in METHODS}, reverse=True))
 _LACKING = (Unsuited, BoundError, LimitError)  # of one method. Other errors are the model's.
-_GOOD_ENOUGH = 0.01  # an error in log Z that no further method need improve on
 
 Lacks = dict[Method[Any], PfkError]
 
@@ -34,10 +35,7 @@ def read_model(model: Model, memory_limit: float) -> Read:
     if not isinstance(model, FeynmanKac | FiniteModel):
         raise InputError(f"model must be a pfk.FeynmanKac or come from pfk.models; got {model!r}.")
     if isinstance(model, FiniteModel) and model.xp is not np:
-        raise InputError(
-            "This model is traced. Inside jit or vmap, use pfk.prepare with pfk.cftp, pfk.log_z "
-            "or pfk.marginals."
-        )
+        raise traced_model()
     return model if isinstance(model, FiniteModel) else read(model, memory_limit)
 
 
@@ -96,27 +94,32 @@ def make_plan(key: Array, model: Read, name: str | None, options: Options) -> Pl
     return plan
 
 
+def _not_traceable() -> InputError:
+    """The error for a model whose set-up needs the host."""
+    return InputError(
+        "Inside jit or vmap, prepare serves finite states, by method='direct' or 'forests', and "
+        "linear Gaussian models. Prepare any other model outside, and pass its plan in."
+    )
+
+
+def _traced_real_plan(model: FeynmanKac, name: str | None, options: Options) -> Plan:
+    """By the simulation smoother."""
+    try:
+        route = jax.lax.stop_gradient(traced_route(model))
+    except Unsuited:
+        raise _not_traceable() from None
+    if isinstance(route, Kalman) and name in (None, "auto", "direct"):
+        return SmootherPlan(*set_up(route.latent), (model.length, *state_shape(model)))
+    raise _not_traceable()
+
+
 def make_traced_plan(key: Array, model: Model, name: str | None, options: Options) -> Plan:
     """Inside a trace: by the forests if they are named or given room, and else directly."""
+    if isinstance(model, FeynmanKac):
+        return _traced_real_plan(model, name, options)
     if not isinstance(model, FiniteModel) or name == "envelope":
-        raise InputError(
-            "Inside jit or vmap, prepare serves finite states, by method='direct' or 'forests'. "
-            "Prepare any other model outside, and pass its plan in."
-        )
+        raise _not_traceable()
     constant = model.in_jax(lambda table: jax.lax.stop_gradient(jnp.asarray(table)))
     if name == "forests" or (name is None and "capacity" in options.own):
         return traced_plan(constant, options)
     return TRANSFER.plan(key, constant, options)
-
-
-def likelihood(key: Array, model: Read, count: int) -> tuple[Method[Any], Estimate] | None:
-    """The most accurate log Z that some method gives without drawing, and that method."""
-    found: list[tuple[Method[Any], Estimate]] = []
-    for method in METHODS:
-        if method.likelihood is None or any(e.error < _GOOD_ENOUGH for _, e in found):
-            continue
-        try:
-            found.append((method, method.likelihood(key, method.form(model), count)))
-        except Unsuited:
-            continue
-    return min(found, key=lambda pair: pair[1].error, default=None)

@@ -1,8 +1,10 @@
 """The result of a run, and its stored form. docs/formats.md describes the file."""
 
+import html
 import json
 import zipfile
 import zlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,12 +12,14 @@ import numpy as np
 
 from pfk.errors import InputError
 from pfk.runtime.arrays import Times, pandas_index
-from pfk.runtime.checks import optional_module
+from pfk.runtime.checks import as_probability, optional_module
 from pfk.runtime.files import PathLike, atomic_write
 from pfk.version import __version__
+import weakref
 
 FORMAT_VERSION = 1
 _INPUT = "input_"
+_SHOWN_ROWS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +33,7 @@ class Draws:
         log_z, log_z_se: an estimate of the log normalising constant, and its standard error.
         times: the labels of the P times, or None.
         details: how the draws were made, as plain JSON values.
-        inputs: named arrays kept with the draws. The commands keep their data here.
+        inputs: named arrays kept with the draws. A ready model's data are there as `y`.
     """
 
     paths: np.ndarray
@@ -58,6 +62,76 @@ class Draws:
         """The named parts of a vector state, each (n, P)."""
         parts = self.details.get("components", {})
         return {name: self.paths[..., entries].sum(axis=-1) for name, entries in parts.items()}
+
+    def _parts(self) -> dict[str, np.ndarray]:
+        """The named parts; or else the state itself, or its entries."""
+        if self.paths.ndim == 2:
+            return {"state": self.paths}
+        return self.components or {f"x{i}": self.paths[..., i] for i in range(self.paths.shape[2])}
+
+    def _index(self) -> Any:
+        """The times as a pandas index of one level."""
+        import pandas as pd
+
+        index = pandas_index(self.times)
+        if index is None:
+            return pd.Index(
+                range(self.paths.shape[1]) if self.times is None else self.times,
+                name="time",
+                tupleize_cols=False,
+            )
+        return index.to_flat_index().rename("time" if index.name is None else index.name)
+
+    def summary(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> Any:
+        """The posterior's mean, deviation and quantiles at each time.
+
+        Args:
+            quantiles: their levels, from 0 to 1.
+
+        Returns:
+            A pandas frame with a row for each time. A vector state has one for each part and time.
+
+        Examples:
+            >>> Draws(np.eye(4, 3), np.zeros(4), 0.0, 0.0).summary().columns.tolist()
+            ['mean', 'sd', '5%', '50%', '95%']
+        """
+        import pandas as pd
+
+        levels = [as_probability("Each quantile", level) for level in np.ravel(quantiles)]
+
+        def table(values: np.ndarray, index: Any) -> Any:
+            found = {"mean": values.mean(axis=0), "sd": values.std(axis=0, ddof=len(values) > 1)}
+            found |= {f"{100 * q:g}%": np.quantile(values, q, axis=0) for q in levels}
+            return pd.DataFrame(found, index)
+
+        tables = {name: table(part, self._index()) for name, part in self._parts().items()}
+        return tables["state"] if self.paths.ndim == 2 else pd.concat(tables, names=["name"])
+
+    def to_pandas(self) -> Any:
+        """The paths as a frame.
+
+        Returns:
+            A row for each time and a column for each draw. For a vector state the columns have
+            the part's name as a first level.
+
+        Examples:
+            >>> Draws(np.eye(4, 3), np.zeros(4), 0.0, 0.0).to_pandas().shape
+            (3, 4)
+        """
+        import pandas as pd
+
+        draws = pd.RangeIndex(len(self.paths), name="draw")
+        tables = {
+            n: pd.DataFrame(part.T, self._index(), draws) for n, part in self._parts().items()
+        }
+        return (
+            tables["state"] if self.paths.ndim == 2 else pd.concat(tables, axis=1, names=["name"])
+        )
+
+    def _repr_html_(self) -> str:
+        """For a notebook: the repr, and the first and last rows of the summary."""
+        table = self.summary().to_html(max_rows=_SHOWN_ROWS, float_format="{:.4g}".format)
+        return f"<p><code>{html.escape(repr(self))}</code></p>{table}"
 
     def to_xarray(self) -> Any:
         """The draws with named axes. It needs the extra `xarray`.
@@ -92,7 +166,9 @@ class Draws:
         """The draws as one chain for ArviZ. It needs the extra `arviz`.
 
         Returns:
-            ArviZ's own container, with the paths as the posterior variable `x`.
+            ArviZ's own container, with the paths as the posterior variable `x`. It has the data
+            as `y`, and the log likelihood of each observation given each path. A file does not
+            keep the latter. Zoned dates are in UTC, and a period is its first instant.
 
         Examples:
             >>> Draws(np.zeros((4, 3)), np.zeros(4), 0.0, 0.0).to_arviz().posterior["x"].shape
@@ -100,10 +176,22 @@ class Draws:
         """
         arviz = optional_module("arviz", "arviz")
         data = self.to_xarray().expand_dims(chain=[0])
+        data["time"] = _plain_times(data["time"].to_index())
         groups = {
             "posterior": data.drop_vars("coupling_steps").rename(paths="x"),
             "sample_stats": data[["coupling_steps"]],
         }
+        y = self.inputs.get("y")
+        seen = np.ones(self.paths.shape[1], bool)
+        if y is not None and len(y) == len(seen):
+            seen = ~np.isnan(y).reshape(len(y), -1).all(axis=1)
+            observed = {"y": (("time", "column")[: y.ndim], y)}
+            groups["observed_data"] = type(data)(observed, {"time": data["time"]})
+        if self in POINTWISE:
+            logs = {"y": (("chain", "draw", "time"), POINTWISE[self](self.paths)[None])}
+            groups["log_likelihood"] = type(data)(
+                logs, data[["chain", "draw", "time"]].coords
+            ).isel(time=seen)
         if arviz.__version__.startswith("0."):
             return arviz.InferenceData(**groups)
         return optional_module("xarray", "arviz").DataTree.from_dict(groups)
@@ -135,6 +223,18 @@ class Draws:
         }
         with atomic_write(path) as file:
             np.savez_compressed(file, allow_pickle=False, **arrays)
+
+
+# For draws in memory: a function from their paths to the log potentials (n, P). It holds compiled
+# code, so it stays out of the draws themselves, which are plain data.
+POINTWISE: "weakref.WeakKeyDictionary[Draws, Callable[[np.ndarray], np.ndarray]]" = weakref.WeakKeyDictionary()
+
+
+def _plain_times(index: Any) -> Any:
+    """Labels that ArviZ can print: it takes neither a zone nor a period."""
+    if getattr(index, "tz", None) is not None:
+        return index.tz_convert(None)
+    return index.to_timestamp() if str(index.dtype).startswith("period") else index
 
 
 def _variable(name: str) -> str:

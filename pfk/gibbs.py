@@ -1,7 +1,8 @@
-"""The door for exact quantities of a model's law, which are pure where the model is traced."""
+"""The door for log Z and the marginals, which are pure where the model is traced."""
 
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,23 +11,36 @@ from jax import Array
 
 from pfk.direct import chain_sums, walk_sums
 from pfk.direct.transfer import LARGEST_LOG, keeps_digits
-from pfk.direct.walk_sums import Walk
 from pfk.errors import InputError, LimitError
-from pfk.model import FiniteModel, Model, Polymer
-from pfk.runtime import checks
+from pfk.evaluator import SAMPLES, UNVOUCHED, Evaluator
+from pfk.likelihood.routes import Route, Transfer, guarded, traced_route
+from pfk.model import FeynmanKac, FiniteModel, Model, Polymer
+from pfk.plan import Status
+from pfk.runtime import checks, devices, interrupts
+from pfk.runtime.generic import is_traced
 from pfk.runtime.kernels import kept_jit
+from pfk.tracing.reading import is_traced_model
 
 
-def _log_z(walk: Walk | None, *tables: Array) -> Array:
-    """log Z of a polymer or, for no walk, of a chain. Where it is NaN, so is its gradient."""
-    if walk is not None:
-        return walk_sums.log_z(walk, *tables)
-    value = chain_sums.log_z(*tables)
-    return value * jnp.where(jnp.isnan(value), np.nan, 1)
+class LikelihoodInfo(NamedTuple):
+    """How a call of `log_z` went."""
+
+    ok: Any  # () whether the value can be trusted
+    status: Any  # () a Status
+    error: Any  # () of the value, from rounding, the quadrature or the Monte Carlo sample
 
 
-def _marginals(walk: Walk | None, *tables: Array) -> Array:
+def _log_z(route: Route, key: Array, count: int) -> tuple[Array, LikelihoodInfo]:
+    """log Z by a route. Where it is NaN, so is its gradient."""
+    found = route.estimate(key, count)
+    error = jax.lax.stop_gradient(found.error)
+    return guarded(found), LikelihoodInfo(found.status == Status.OK, found.status, error)
+
+
+def _marginals(route: Transfer) -> Array:
     """The marginals, or NaN if they cannot be trusted."""
+    walk = route.walk
+    tables = route.tables
     if walk is None:
         value, chances = jax.value_and_grad(chain_sums.log_z)(*tables)
         is_exact = keeps_digits(value, tables[0])
@@ -36,51 +50,78 @@ def _marginals(walk: Walk | None, *tables: Array) -> Array:
     return jnp.where(jnp.isfinite(value) & is_exact, chances, np.nan)
 
 
-_LOG_Z = kept_jit(_log_z, static_argnums=0)
-_MARGINALS = kept_jit(_marginals, static_argnums=0)
+_LOG_Z = kept_jit(_log_z, static_argnums=2)
+_MARGINALS = kept_jit(_marginals)
 
 
-def _computed(kernel: Callable[..., Array], model: Model) -> Any:
+def _computed(kernel: Callable[..., Any], model: FiniteModel, *more: Any) -> Any:
     """Within the user's trace for a traced model. For any other at once, in NumPy's arrays."""
-    if not isinstance(model, FiniteModel):
-        raise InputError(
-            "This needs one model with finite states, from pfk.models.directed_polymer or "
-            "hidden_markov. For real states, use pfk.log_likelihood and pfk.sample."
-        )
-    arguments: tuple[Any, ...]
-    if isinstance(model, Polymer):
-        arguments = Walk(model.ground, model.end), model.environment, model.beta
-    else:
-        arguments = None, model.log_potentials, model.initial, model.successors, model.probabilities
     with checks.float64():
         if model.xp is jnp:
-            return kernel(*arguments)
+            return kernel(Transfer.of(model), *more)
         with jax.core.eval_context():
-            return np.array(kernel(*arguments))[()]
+            return jax.tree.map(lambda a: np.array(a)[()], kernel(Transfer.of(model), *more))
 
 
-def log_z(model: Model) -> Any:
-    """The exact log Z of a polymer or a hidden Markov model.
+def _on_host(model: FeynmanKac, key: Array, count: int) -> tuple[np.float64, LikelihoodInfo]:
+    """With the host's stronger checks."""
+    with checks.float64(), jax.core.eval_context(), devices.on_host(), interrupts.never_lost():
+        found = Evaluator(devices.moved_here(key), count, devices.default_limit())(model)
+    is_vouched = np.bool_(found.error < np.inf)
+    if not is_vouched:
+        warnings.warn(UNVOUCHED, RuntimeWarning, stacklevel=3)
+    status = np.int32(Status.OK if is_vouched else Status.UNRESOLVED)
+    return np.float64(found.log_z), LikelihoodInfo(is_vouched, status, np.float64(found.error))
+
+
+def log_z(
+    model: Model, *, key: Array | None = None, num_samples: int = SAMPLES, return_info: bool = False
+) -> Any:
+    """The log normalising constant of a model, which for a state-space model is its likelihood.
+
+    It is exact on finite states and for a linear Gaussian model. Otherwise it comes from quadrature
+    on a scalar state, or from importance sampling under affine Gaussian moves.
 
     A model may be built from traced values, with float64 on. This then works inside `jit`, `vmap`,
-    `scan` and `grad`, and gives NaN where the model's builder would have raised.
+    `scan`, `grad` and `hessian`. The value and its gradient are NaN where the model's builder would
+    have raised, or where a check fails. That check can miss a narrow peak or a far mode. A model
+    that is not traced gets the stronger checks of `pfk.log_likelihood`.
 
     Args:
-        model: from `pfk.models.directed_polymer` or `pfk.models.hidden_markov`.
+        model: a `FeynmanKac`, or a model from `pfk.models`.
+        key: for a Monte Carlo sample. The default is always the same one.
+        num_samples: the size of such a sample.
+        return_info: whether to give a pair, as `jax.grad(..., has_aux=True)` takes it.
 
     Returns:
-        A scalar, which is NumPy's unless the model is traced. It is -inf if no path is possible.
-        For ground states it is minus their energy.
+        A scalar, which is NumPy's unless the model is traced. On finite states it is -inf if no
+        path is possible, and for ground states minus their energy. With `return_info` there comes
+        an `info` with `ok`, `status` and `error`.
 
     Examples:
         >>> import pfk
-        >>> environment = pfk.models.bernoulli_environment(jax.random.key(0), 16, p=1.0)
+        >>> def likelihood(mu):
+        ...     return log_z(pfk.models.poisson_counts([3, 0, 5], mu=mu, rho=0.9, sigma=0.3))
         >>> with jax.enable_x64(True):
-        ...     slope = jax.grad(lambda b: log_z(pfk.models.directed_polymer(environment, b)))(2.0)
-        >>> round(float(slope), 9)
-        -16.0
+        ...     value, slope = jax.value_and_grad(likelihood)(1.0)
+        >>> round(float(value), 3), round(float(slope), 3)
+        (-7.386, -0.16)
     """
-    return _computed(_LOG_Z, model)
+    if not isinstance(model, FeynmanKac | FiniteModel):
+        raise InputError(f"model must be a pfk.FeynmanKac or come from pfk.models; got {model!r}.")
+    count = checks.as_count("num_samples", num_samples, 20)
+    with jax.core.eval_context():
+        usual = jax.random.key(0)
+    key = usual if key is None else checks.as_key(key)
+    if isinstance(model, FiniteModel):
+        found = _computed(_LOG_Z, model, usual, count)
+    elif is_traced(key) or is_traced_model(model):
+        checks.require_x64()
+        with checks.float64():
+            found = _LOG_Z(traced_route(model), key, count)
+    else:
+        found = _on_host(model, key, count)
+    return found if return_info else found[0]
 
 
 def marginals(model: Model) -> Any:
@@ -101,10 +142,14 @@ def marginals(model: Model) -> Any:
         >>> marginals(pfk.models.directed_polymer(np.zeros((3, 5)), beta=1.0))[2].round(9)
         array([0.25, 0.  , 0.5 , 0.  , 0.25])
     """
+    if not isinstance(model, FiniteModel):
+        raise InputError(
+            "This needs one model with finite states, from pfk.models.directed_polymer or "
+            "hidden_markov. For real states, use pfk.sample or pfk.filter."
+        )
     found = _computed(_MARGINALS, model)
     if isinstance(found, Array) or not np.isnan(found).any():
         return found
-    assert isinstance(model, FiniteModel)
     model.visited()  # raises if no path is possible, naming the time
     if not isinstance(model, Polymer):
         found = _computed(_MARGINALS, model.levelled()[0])

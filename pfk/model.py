@@ -25,11 +25,18 @@ _HARMLESS = 1e4  # a log potential below this size is too small to cost any digi
 
 
 class Emission(Protocol):
-    """How a ready model simulates its observations, on the host."""
+    """How a ready model's observations depend on its state. It simulates them on the host."""
 
     @property
     def is_volatility(self) -> bool:
         """Whether the state gives the observations' scale, rather than their centre."""
+
+    @property
+    def meaning(self) -> str:
+        """What the state or the signal is, in a few words."""
+
+    def ranks(self, t: Array, signal: Array, /) -> Array:
+        """(2,) in JAX: the chance of an observation below that of time t, and up to it."""
 
     def mean(self, paths: np.ndarray, /) -> np.ndarray:
         """(n, P): the centre of each observation, or for a volatility the square of its scale."""
@@ -41,7 +48,7 @@ class Emission(Protocol):
         """The same for the times that follow, given what is known of them."""
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class FeynmanKac:
     """A model with real states, scalars or vectors, written in plain JAX.
 
@@ -76,6 +83,9 @@ class FeynmanKac:
     components: Mapping[str, list[int]] | None = field(default=None, repr=False)
     observe: Callable[[Array, Array, Array], ArrayLike] | None = None
     emission: Emission | None = field(default=None, repr=False)  # internal
+    y: Any = field(default=None, repr=False)  # internal: a ready model's data, (P, ...)
+    title: str = "FeynmanKac"  # internal: the function that built it, for its repr
+    parameters: Mapping[str, Any] = field(default_factory=dict)  # internal: likewise
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "length", as_count("length", self.length))
@@ -87,6 +97,15 @@ class FeynmanKac:
             raise InputError(f"times has {len(self.times)} labels; it needs {self.length}.")
         if self.times is not None and self.emission is None:  # a ready model has seen to its own
             warn_if_disordered(self.times)
+
+    def __repr__(self) -> str:
+        parts = [f"length={self.length}"]
+        if self.names is not None:
+            parts.append(f"states={len(self.names)}")
+        for name, value in self.parameters.items():
+            shown = f"{value:.6g}" if isinstance(value, float) else repr(value)
+            parts.append(f"{name}={'traced' if generic.is_traced(value) else shown}")
+        return f"{self.title}({', '.join(parts)})"
 
     def advice(self) -> str:
         """Internal: how to make this model cheaper, if it is refused for its cost."""
@@ -191,11 +210,10 @@ class Polymer(FiniteModel):
     end: tuple[int, ...] | None
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class LinearGaussian(FeynmanKac):
     """A scalar linear Gaussian model, which shows its data and parameters."""
 
-    y: np.ndarray = field(repr=False)  # (P,)
     a: float
     b: float
     c: float
@@ -211,6 +229,14 @@ def impossible(time: int) -> InputError:
     return InputError(
         f"No path can explain the data: at time {time}, every state that can be reached has "
         "potential 0. Check the observation at that time, or mark it as missing."
+    )
+
+
+def traced_model() -> InputError:
+    """The error for a traced model in a function of the host."""
+    return InputError(
+        "This model is traced. Inside jit or vmap, use pfk.log_z, pfk.filter or pfk.marginals, or "
+        "pfk.prepare with pfk.cftp."
     )
 
 

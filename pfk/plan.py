@@ -3,7 +3,7 @@
 import copy
 import enum
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     INVALID_PATH = 5
     NO_PATH = 6
     IMPRECISE = 7
+    UNRESOLVED = 8
 
     @property
     def message(self) -> str:
@@ -44,8 +45,9 @@ class Status(enum.IntEnum):
             "A bound was seen to be wrong. Correct the bounds given to pfk.with_bounds.",
             "The model gives the starting path probability 0. Start from a draw.",
             "No path has a positive weight. Run pfk.sample on the model to learn the time.",
-            "The log weights are too large for float64 to compare. Use -inf for what is "
-            "impossible, and a concrete beta=inf for ground states.",
+            "float64 cannot hold these weights. Narrow a diffuse prior, use -inf for what is "
+            "impossible and a concrete beta=inf for ground states, or work outside the trace.",
+            "The check of a sum over the states failed. Outside the trace, pfk.log_z tries more.",
         )[self]
 
 
@@ -68,6 +70,11 @@ class About(NamedTuple):
 
     times: Times = None
     details: Mapping[str, Any] = {}
+    inputs: Mapping[str, np.ndarray] = {}
+    pointwise: Callable[[np.ndarray], np.ndarray] | None = None  # for `draws.POINTWISE`
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return About, self[:3]
 
 
 class _WithoutForests:

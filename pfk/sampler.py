@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -13,27 +14,49 @@ from pfk import dispatch
 from pfk.draws import Draws
 from pfk.errors import InputError, LimitError, PfkError
 from pfk.forests.options import BOUNDS, OF_THE_LAW, ForestOptions, checked_own
-from pfk.model import FeynmanKac, FiniteModel, Model
+from pfk.method import Read
+from pfk.model import FeynmanKac, FiniteModel, Model, Polymer
 from pfk.plan import About, Plan, Status, require_paths
 from pfk.randomness import streams
-from pfk.runtime import checks, devices, generic, interrupts
+from pfk.runtime import backend, checks, devices, generic, interrupts
+from pfk.runtime.chunks import in_chunks
 from pfk.runtime.options import WORK_LIMIT, Options, checked
 from pfk.runtime.progress import progress_bar
 from pfk.runtime.workers import beside
-from pfk.tracing.reading import state_shape
+from pfk.tracing.program import Program
+from pfk.tracing.reading import is_traced_model, state_shape
 from pfk.tracing.signature import Signature, signature
+from pfk.draws import POINTWISE
 
 # All draws have had these details since the first release. The forests give their own.
 _WITHOUT_FORESTS = {"offspring": ForestOptions.offspring, "num_roots": 1, "guided": True}
+_TIMES = 64  # in one call for the log potentials
 
 
-def _about(model: Model, own: Signature) -> About:
+@backend.host_jit()
+def _along(potential: Program, times: Array, states: Array) -> Array:
+    """The log potentials (P, n) of states (P, n, ...)."""
+    return jax.vmap(jax.vmap(potential, (None, 0)))(times, states)
+
+
+def pointwise(found: Read, paths: np.ndarray) -> np.ndarray:
+    """The log potentials (n, P) along some paths, by the numbers that the model was read with."""
+    if isinstance(found, FiniteModel):
+        return np.asarray(found.log_potentials)[np.arange(found.length), paths]
+    with checks.float64(), devices.on_host():
+        potential = functools.partial(_along, found.potential.program)
+        return in_chunks(potential, (np.arange(found.length), paths.swapaxes(0, 1)), _TIMES).T
+
+
+def _about(model: Model, found: Read, own: Signature) -> About:
     """What the draws will say of this model."""
     details: dict[str, Any] = {"signature": own}
     if isinstance(model, FeynmanKac) and model.names is not None:
         parts = model.components or {name: [i] for i, name in enumerate(model.names)}
         details |= {"names": list(model.names), "components": dict(parts)}
-    return About(model.times, details)
+    y = getattr(model, "y", None)
+    logs = None if isinstance(model, Polymer) else functools.partial(pointwise, found)
+    return About(model.times, details, {} if y is None else {"y": y}, logs)
 
 
 @contextlib.contextmanager
@@ -84,7 +107,7 @@ def _new_plan(key: Array, model: Model, method: str | None, options: Options) ->
             found = dispatch.read_model(model, options.memory_limit)
         with beside(signature, found) as signed:
             plan = dispatch.make_plan(key, found, method, options)
-            return plan.described(_about(model, signed.result()))
+            return plan.described(_about(model, found, signed.result()))
 
 
 def prepare(
@@ -145,7 +168,7 @@ def prepare(
     options = checked(progress=progress, memory_limit=memory_limit, work_limit=work_limit, own=own)
     if method is not None:
         checks.as_choice("method", method, dispatch.NAMES)
-    if generic.is_traced(key) or (isinstance(model, FiniteModel) and model.xp is not np):
+    if generic.is_traced(key) or is_traced_model(model):
         checks.require_x64()
         with checks.float64():
             method = _method(model, method, options)
@@ -242,7 +265,11 @@ def sample(
         "key_impl": str(jax.random.key_impl(key)),
     }
     details = run | _WITHOUT_FORESTS | dict(plan.about.details) | draws.details
-    return dataclasses.replace(draws, times=plan.about.times, details=details)
+    times, _, inputs, logs = plan.about
+    draws = dataclasses.replace(draws, times=times, details=details, inputs=dict(inputs))
+    if logs is not None:
+        POINTWISE[draws] = logs
+    return draws
 
 
 def sample_many(

@@ -2,11 +2,13 @@
 
 import dataclasses
 import os
+import pickle
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import pfk
 from pfk.plots.axes import detached_axes
@@ -94,3 +96,27 @@ def test_plots_take_and_return_axes(draws):
     image = pfk.plots.polymer([[0, 1]], environment).images[0].get_array()
     assert image.filled(-1).T.tolist() == [[-1, 1, 1, -1], [3, 3, 5, 5]]
     plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2020-03-25", periods=8, tz="Europe/London"),
+        pd.period_range("2020-01", periods=8, freq="M"),
+    ],
+)
+def test_what_comes_after_the_draws(index):
+    model = cases.gaussian(pd.Series(cases.SERIES, index))
+    draws = pfk.sample(cases.key(0), model, 50)
+    assert repr(model).startswith("linear_gaussian(length=8, a=0.9, b=1, c=1")
+    assert draws.summary().index.equals(index)
+    np.testing.assert_allclose(draws.summary()["95%"], np.quantile(draws.paths, 0.95, axis=0))
+    np.testing.assert_array_equal(draws.to_pandas().T, draws.paths)
+    assert "<table" in draws._repr_html_()
+    data = draws.to_arviz()
+    np.testing.assert_array_equal(data.observed_data["y"], cases.SERIES)
+    seen = ~np.isnan(cases.SERIES)
+    expected = stats.norm.logpdf(cases.SERIES, draws.paths)[:, seen]
+    np.testing.assert_allclose(data.log_likelihood["y"][0], expected)
+    assert len(pytest.importorskip("arviz").summary(data, kind="stats")) == 8
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(draws)).paths, draws.paths)

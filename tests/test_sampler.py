@@ -122,8 +122,11 @@ draws
 plan
 method
 forests envelopes direct
+likelihood
 dispatch
-sampler pure gibbs plots
+sampler pure plots
+evaluator
+gibbs filtering
 fitting studies
 forecasting checking
 cli

@@ -26,6 +26,8 @@ from pfk.series import delimiters
 from pfk.studies.settings import DISORDERS
 
 Command = Callable[..., None]
+_PATHS = 100
+_FORECAST_PATHS = 4000  # so that the 90% band of a forecast is steady to 2% of its half width
 
 
 def together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
@@ -71,7 +73,11 @@ file_format = together(
 
 # The options that `draw` takes.
 sampling = together(
-    click.option("--samples", type=click.IntRange(1), default=100, help="How many paths."),
+    click.option(
+        "--samples",
+        type=click.IntRange(1),
+        help=f"How many paths.  [default: {_PATHS}; with a forecast, {_FORECAST_PATHS:,}]",
+    ),
     seed,
     click.option("--out", metavar="FILE.npz", help="Save the paths and how they were made."),
     click.option("--plot", metavar="FILE.png", help="Save a picture (.png, .pdf or .svg)."),
@@ -124,13 +130,18 @@ def check_outputs(options: dict[str, Any], source: str | None = None) -> None:
         check_writable(path)
 
 
+def paths_wanted(options: dict[str, Any]) -> int:
+    """`--samples`, or its default."""
+    return options["samples"] or (_FORECAST_PATHS if options.get("forecast") else _PATHS)
+
+
 def draw(key: jax.Array, model: Model, options: dict[str, Any], guide: bool | None = None) -> Draws:
     """Sample, and report on standard error."""
     passed = {
         name: options[name]
         for name in ("method", "offspring", "work_limit", "memory_limit", "progress")
     }
-    draws = sample(key, model, options["samples"], guide=guide, **passed)
+    draws = sample(key, model, paths_wanted(options), guide=guide, **passed)
     click.echo(repr(draws), err=True)
     return draws
 
@@ -142,7 +153,7 @@ def save(
     context = click.get_current_context()
     run = {
         "command": context.command.name,
-        "options": context.params,
+        "options": context.params | {"samples": paths_wanted(options)},
         "jax_version": jax.__version__,
     }
     if options["out"] is not None:

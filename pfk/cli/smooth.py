@@ -206,7 +206,8 @@ def smooth(file: str, model: str, fit: bool, guide: bool | None, **options: Any)
         details = _report(found, parameters)
     details |= {"model": model, "parameters": parameters}
     built = builder(series.values, **parameters | data)
-    assert isinstance(built, FeynmanKac)
+    assert isinstance(built, FeynmanKac) and built.emission is not None
+    click.echo(smoothed.meaning(built.emission), err=True)
     built = dataclasses.replace(built, times=_labels(series))
     draws = shared.draw(key, built, options, guide=guide)
 

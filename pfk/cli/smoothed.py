@@ -55,6 +55,12 @@ class Stretch:
         return found if self.observations is None else found | {"y": self.observations}
 
 
+def meaning(emission: Emission) -> str:
+    """A sentence on what the table's state or signal is."""
+    subject = "signal" if isinstance(emission, Signal) else "state"
+    return f"The {subject} is the {emission.meaning} of y."
+
+
 def stored(series: Series, past: Stretch, future: Stretch | None) -> dict[str, np.ndarray]:
     """The arrays that `--out` keeps beside the draws."""
     arrays = {"y": series.values}
@@ -127,7 +133,11 @@ def plot(series: Series, past: Stretch, future: Stretch | None, model: str, path
             plots.fan(own, ahead, y[start:], ax)
         ax.set_xlabel(series.label_name, parse_math=False)
         ax.set_ylabel(name.replace(", and ", ", and\n") if count > 1 else name, parse_math=False)
-    axes[0].set_title(f"{len(shown.paths)} exact posterior paths, {model}")
+    view = "exp(that / 2)" if volatility else "the mean of y"
+    title = f"{len(shown.paths):,} exact posterior paths, {model}"
+    axes[0].set_title(
+        f"{title}\n{meaning(past.emission)} The bands show {view}.", fontsize="medium"
+    )
     if structural:
         plots.components(past.drawn, axes[len(starts) :])
         for ax in axes[len(starts) :]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pfk.cli.options import Command, together
 from pfk.errors import InputError
+from pfk.models.components import season_name
 from pfk.models.families import FAMILIES
 from pfk.series.reader import Series
 
@@ -38,7 +39,7 @@ def check(model: str, given: dict[str, Any]) -> None:
 
 def components(given: dict[str, Any]) -> list[str]:
     """Those that are asked for with no deviation."""
-    return ["slope"] * given["slope"] + [f"season_{period:g}" for period in given["season"]]
+    return ["slope"] * given["slope"] + [season_name(period) for period in given["season"]]
 
 
 def columns(

@@ -1,4 +1,7 @@
-"""Linear Gaussian models: filter backwards in square-root form, then draw forwards."""
+"""Linear Gaussian models: filter backwards in square-root form, then draw forwards.
+
+A structural model takes the simulation smoother instead, which uses its sparse moves.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -9,15 +12,21 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from pfk.direct.markov import NEEDS, MarkovPlan
-from pfk.errors import Unsuited
+from pfk.direct.smoother import SmootherPlan, compiled_set_up
+from pfk.errors import InputError, Unsuited
 from pfk.gaussian.algebra import times
-from pfk.gaussian.posterior import Posterior, linear_gaussian_posterior
-from pfk.method import Estimate, Method, Read
+from pfk.gaussian.latent import structural_latent
+from pfk.gaussian.posterior import linear_gaussian_posterior
+from pfk.method import Method, Read
+from pfk.models.families import Gaussian
+from pfk.models.structural import parts_of
+from pfk.plan import Status
 from pfk.randomness import streams
 from pfk.randomness.streams import Label
 from pfk.runtime.arrays import Number, Table
-from pfk.runtime.options import Options
 from pfk.tracing.reading import Reading
+
+_SMOOTHER_BYTES = 200  # for each time, state and entry of the noise
 
 
 @register_dataclass
@@ -49,26 +58,38 @@ class KalmanPlan(MarkovPlan):
         return state, centre + state.reshape(-1, *centre.shape)
 
 
-def _form(model: Read) -> tuple[Posterior, tuple[int, ...]]:
-    """The posterior, and the shape of a state."""
-    if isinstance(model, Reading):
-        posterior = linear_gaussian_posterior(model)
-        if posterior is not None:
-            return posterior, model.traced.shape
-    raise Unsuited(NEEDS)
+def _by_smoother(reading: Reading) -> SmootherPlan | None:
+    """The plan of a Gaussian structural model, whose moves are sparse, if it keeps its digits."""
+    parts = parts_of(reading.model)
+    if parts is None or not isinstance(parts.family, Gaussian):
+        return None
+    latent = structural_latent(parts)
+    reading.require(_SMOOTHER_BYTES * latent.rows.spread.size, "The Kalman filter")
+    tables, log_z, error, is_precise = jax.device_get(compiled_set_up(latent))
+    plan = SmootherPlan(tables, log_z, error, is_precise, (reading.length, reading.size))
+    if plan.fault() == Status.OK:
+        return plan
+    if parts.family.dispersion == 0:
+        raise InputError(
+            "With a dispersion of 0, the components must have enough noise to pass through every "
+            "observation, and float64 must hold them. Give the dispersion a small value."
+        )
+    return None
 
 
-def _plan(key: Array, form: tuple[Posterior, tuple[int, ...]], options: Options) -> KalmanPlan:
-    """The posterior's tables as a plan."""
-    (centre, tilted, error), shape = form
-    tables = (centre.reshape(-1, *shape), *tilted.chain)
+def _form(model: Read) -> SmootherPlan | KalmanPlan:
+    """The posterior, which is the plan already."""
+    if not isinstance(model, Reading):
+        raise Unsuited(NEEDS)
+    plan = _by_smoother(model)
+    if plan is not None:
+        return plan
+    posterior = linear_gaussian_posterior(model)
+    if posterior is None:
+        raise Unsuited(NEEDS)
+    centre, tilted, error = posterior
+    tables = (centre.reshape(-1, *model.traced.shape), *tilted.chain)
     return KalmanPlan(np.float64(tilted.log_mass), np.float64(error), tables)
 
 
-def _likelihood(key: Array, form: tuple[Posterior, tuple[int, ...]], count: int) -> Estimate:
-    """log Z, which the filter gives exactly."""
-    posterior = form[0]
-    return Estimate(posterior.tilted.log_mass, posterior.error, KalmanPlan.algorithm)
-
-
-KALMAN = Method("direct", _form, _plan, _likelihood, set_up=0.0)
+KALMAN = Method("direct", _form, lambda key, plan, options: plan, set_up=0.0)

@@ -28,6 +28,12 @@ NEEDS = (
 )
 
 
+def require_work(length: int, options: Options) -> None:
+    """Raise unless a draw of this length is within the limit."""
+    if length > options.work_limit:
+        raise LimitError(f"A draw is out of reach: it takes {length} steps. Raise work_limit.")
+
+
 class MarkovPlan(Plan):
     """A plan whose draws follow a known Markov chain from its first time to its last."""
 
@@ -68,10 +74,7 @@ class MarkovPlan(Plan):
 
     def sample(self, key: Array, count: int, options: Options) -> Draws:
         """As `Plan.sample`: blocks of draws, each taken through a chunk of times at once."""
-        if self.length > options.work_limit:
-            raise LimitError(
-                f"A draw is out of reach: it takes {self.length} steps. Raise work_limit."
-            )
+        require_work(self.length, options)
         like = self.path_like()
         paths = empty_paths(count, like, options)[0]
         width = backend.pool_size() // 8

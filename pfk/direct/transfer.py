@@ -12,7 +12,7 @@ from jax.tree_util import register_dataclass
 
 from pfk.direct.markov import NEEDS, MarkovPlan
 from pfk.errors import LimitError, Unsuited
-from pfk.method import Estimate, Method, Read
+from pfk.method import Method, Read
 from pfk.model import FiniteModel
 from pfk.plan import Status
 from pfk.randomness.streams import Label, uniform
@@ -150,10 +150,4 @@ def _plan(key: Array, model: FiniteModel, options: Options) -> TransferPlan:
     return TransferPlan(level + log_z, error, by_time, fixed)
 
 
-def _likelihood(key: Array, model: FiniteModel, count: int) -> Estimate:
-    """log Z, which the backward sum gives exactly."""
-    plan = _plan(key, model, Options(memory_limit=math.inf))
-    return Estimate(float(plan.log_unit), float(plan.log_z_se), plan.algorithm)
-
-
-TRANSFER = Method("direct", _form, _plan, _likelihood, set_up=0.0)
+TRANSFER = Method("direct", _form, _plan, set_up=0.0)

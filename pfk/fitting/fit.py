@@ -10,22 +10,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pfk.errors import InputError, PfkError
-from pfk.fitting.likelihood import Evaluator, Value
+from pfk.evaluator import SAMPLES, UNVOUCHED, Evaluator, Value
+from pfk.fitting.criteria import profile
+from pfk.fitting.objective import Objective, agree
 from pfk.fitting.parameters import Bounds, Problem, check_names, problem, unwrapped
 from pfk.fitting.result import Fit
-from pfk.fitting.search import BOUNDARY, INTERIOR, RUNAWAY, UNDETERMINED, Maximum, Point, Search
-from pfk.model import FeynmanKac, Model
+from pfk.fitting.search import BOUNDARY, INTERIOR, RUNAWAY, UNDETERMINED, Maximum, Search
+from pfk.model import FeynmanKac, FiniteModel, Model
 from pfk.models.observations import as_values
 from pfk.models.structural import Structural
 from pfk.runtime import checks, devices, interrupts
 from pfk.runtime.options import checked_memory
 from pfk.runtime.progress import progress_bar
 from pfk.sampler import advised, sample
-from pfk.series.timeline import TimesWarning
 
-_SAMPLES = 2000
-_OUT_OF_RANGE = (PfkError, ArithmeticError, ValueError)  # as from math.log of a negative number
 _ROUGH = 0.25  # an error in the log likelihood that could move the maximum
+_NO_CRITERIA = (
+    "There is no AIC or BIC, since the likelihood has no maximum over the first states. That is so "
+    "where the observations have no noise."
+)
 _FINDINGS = {
     BOUNDARY: "The maximum lies on the boundary of {}, where no standard error applies. The other "
     "errors take that value as known.",
@@ -36,54 +39,30 @@ _FINDINGS = {
 }
 
 
-class _Likelihood:
-    """As a function of the stretched parameters."""
+def _search(
+    objective: Objective, u: np.ndarray, options: tuple[Any, ...]
+) -> tuple[Maximum, np.ndarray]:
+    """Where a search from u ends, and that place once it is put on its boundaries."""
+    first = objective.start(u)
+    if not len(u):
+        return Maximum(u, u, np.zeros((0, 0)), [], True, 0), u
+    top = Search(objective, objective.task.axes, first, *options).run()
+    return top, objective.settled(top)
 
-    def __init__(self, evaluator: Evaluator, task: Problem, y: object) -> None:
-        self.evaluator = evaluator
-        self.task = task
-        self.y = y
 
-    def model(self, u: np.ndarray) -> Model:
-        """At these parameters. What it has to say of the data is said once, by the last model."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", TimesWarning)
-            return self.task.family(self.y, **self.task.parameters(u))
-
-    def estimate(self, u: np.ndarray) -> Value:
-        """The log likelihood, which must be finite."""
-        found = self.evaluator(self.model(u))
-        if not math.isfinite(found.log_z + found.error):
-            raise InputError(
-                f"The log likelihood at {self.task.start} cannot be computed. Give another start."
-            )
-        return found
-
-    def point(self, u: np.ndarray, found: Value) -> Point:
-        """A value as the search takes it."""
-
-        def nearby(u: np.ndarray) -> float:
-            try:
-                return found.nearby(self.model(u))
-            except _OUT_OF_RANGE:
-                return -math.inf
-
-        return Point(u, found.log_z, found.error, found.jitter, nearby)
-
-    def __call__(self, u: np.ndarray) -> Point:
-        try:
-            return self.point(u, self.estimate(u))
-        except _OUT_OF_RANGE:
-            return Point(u, -math.inf, 0.0, 0.0, lambda u: -math.inf)
-
-    def settled(self, top: Maximum) -> tuple[np.ndarray, Value]:
-        """On each boundary itself, if the model exists there."""
-        u = top.last.copy()
-        for i in np.flatnonzero(np.isinf(top.u)):
-            moved = np.where(np.arange(len(u)) == i, top.u, u)
-            if self(moved).value > -math.inf:
-                u = moved
-        return u, self.estimate(u)
+def _maximum(
+    evaluator: Evaluator, task: Problem, y: object, *options: Any
+) -> tuple[Maximum, np.ndarray, Value]:
+    """A search with the quick checks. If the full ones differ at its end, it goes on by those."""
+    quick = Objective(evaluator._replace(is_strict=False), task, y)
+    u = np.array([a.coordinate(v) for a, v in zip(task.axes, task.start.values(), strict=True)])
+    with advised(quick.model(u)):
+        top, u = _search(quick, u, options)
+        found = evaluator(quick.model(u))
+        if found.error < math.inf and not agree(quick(u), found):
+            top, u = _search(Objective(evaluator, task, y), top.last, options)
+            found = evaluator(quick.model(u))
+    return top, u, found
 
 
 def _findings(task: Problem, top: Maximum, found: Value) -> Iterator[str]:
@@ -97,7 +76,9 @@ def _findings(task: Problem, top: Maximum, found: Value) -> Iterator[str]:
             f"The fit has not converged in {top.rounds} rounds. Start again from these values "
             "with more rounds, or fix a parameter that the data do not determine."
         )
-    if found.error > _ROUGH:
+    if found.error == math.inf:
+        yield UNVOUCHED
+    elif found.error > _ROUGH:
         yield (
             f"The log likelihood is only known to {found.error:.1g}, by {found.method}, so the "
             "maximum is rough. More num_samples narrows a Monte Carlo error."
@@ -120,11 +101,20 @@ def _zero_returns(model: Model, y: object) -> Iterator[str]:
         )
 
 
+def _observations(model: Model) -> int:
+    """The times that have one, as far as the model shows."""
+    if isinstance(model, FiniteModel):
+        return int(model.log_potentials.any(axis=1).sum()) or 1
+    if model.y is None:
+        return model.length
+    return int((~np.isnan(model.y)).reshape(model.length, -1).any(axis=1).sum()) or 1
+
+
 def _effects(evaluator: Evaluator, model: Model) -> dict[str, tuple[float, float]]:
-    """The posterior mean and deviation of each regressor's effect."""
+    """The posterior mean and deviation of each regressor's effect, at the last time."""
     if not (isinstance(model, Structural) and model.emission.regressors):
         return {}
-    key, count, memory_limit, _ = evaluator
+    key, count, memory_limit, *_ = evaluator
     parts = sample(key, model, count, progress=False, memory_limit=memory_limit).components
     ends = {name: parts[name][:, -1] for name in model.emission.regressors}
     return {name: (float(end.mean()), float(end.std(ddof=1))) for name, end in ends.items()}
@@ -157,7 +147,7 @@ def fit(
         bounds: (lower, upper) by name, with None for no bound. Ready models have their own.
         num_samples: paths for a likelihood that needs Monte Carlo, and for the regressors'
             effects. The default is 2,000.
-        max_rounds: Newton steps.
+        max_rounds: the most steps of the search.
         tolerance: it has converged if less log likelihood than this is left to gain.
         memory_limit: bytes for one value of the likelihood.
         progress: as in `pfk.sample`.
@@ -176,26 +166,21 @@ def fit(
 
     key = checks.as_key(key)
     task = problem(family, y, fixed, start, bounds)
-    count = checks.as_count("num_samples", _SAMPLES if num_samples is None else num_samples, 20)
+    count = checks.as_count("num_samples", SAMPLES if num_samples is None else num_samples, 20)
     max_rounds = checks.as_count("max_rounds", max_rounds)
     tolerance = checks.as_positive("tolerance", tolerance)
-    evaluator = Evaluator(key, count, checked_memory(memory_limit))
-    likelihood = _Likelihood(evaluator, task, y)
-    u = np.array([a.coordinate(v) for a, v in zip(task.axes, task.start.values(), strict=True)])
+    evaluator = Evaluator(key, count, checked_memory(memory_limit), with_gradient=True)
     with (
         checks.float64(),
         devices.on_host(),
         interrupts.never_lost(),
-        advised(likelihood.model(u)),
         progress_bar(math.inf, progress, desc="Fitting", unit=" rounds") as bar,
     ):
-        first = likelihood.point(u, likelihood.estimate(u))
-        # If the start needed no draws, a far step is not worth a pilot run.
-        likelihood.evaluator = evaluator._replace(may_draw=first.jitter > 0)
-        top = Search(likelihood, task.axes, first, tolerance).run(max_rounds, bar.update)
-        u, found = likelihood.settled(top)
-    parameters = task.parameters(u)
-    model = task.family(y, **parameters)
+        top, u, found = _maximum(evaluator, task, y, tolerance, max_rounds, bar.update)
+        parameters = task.parameters(u)
+        model = task.family(y, **parameters)
+        best = profile(model, found.log_z, task.has_wide_start, evaluator)
+    count = len(u) + best.states
     names = list(task.start)
     rates = [
         axis.rate(parameters[name]) if status == INTERIOR else math.nan
@@ -208,7 +193,7 @@ def fit(
     except PfkError as error:
         effects = {}
         findings.append(f"The regressors' effects could not be drawn. {error}")
-    notes = (*findings, *_zero_returns(model, y))
+    notes = (*findings, *_zero_returns(model, y), *[_NO_CRITERIA] * math.isnan(best.log_likelihood))
     if findings:
         warnings.warn(" ".join(notes), RuntimeWarning, stacklevel=2)
     return Fit(
@@ -227,6 +212,8 @@ def fit(
         },
         method=found.method,
         notes=notes,
+        aic=2 * count - 2 * best.log_likelihood,
+        bic=math.log(_observations(model)) * count - 2 * best.log_likelihood,
     )
 
 
@@ -244,7 +231,7 @@ def log_likelihood(
     values: Mapping[str, ArrayLike],
     *,
     fixed: Mapping[str, Any] | None = None,
-    num_samples: int = _SAMPLES,
+    num_samples: int = SAMPLES,
     memory_limit: float | None = None,
     progress: bool | None = None,
 ) -> LogLikelihood:
@@ -300,4 +287,6 @@ def log_likelihood(
             except PfkError as error:
                 raise type(error)(f"At {own}: {error}") from error
             bar.update()
+    if any(error == math.inf for _, error in results):
+        warnings.warn(UNVOUCHED, RuntimeWarning, stacklevel=2)
     return LogLikelihood(*np.transpose(results).reshape(2, *points.shape))

@@ -10,7 +10,7 @@ import numpy as np
 
 from pfk import models
 from pfk.errors import InputError
-from pfk.fitting.search import Axis
+from pfk.fitting.axis import Axis
 from pfk.model import Model
 from pfk.models.observations import observed
 from pfk.models.ready import Facts, Parameters, facts_of, parameters_of
@@ -31,6 +31,7 @@ class Problem(NamedTuple):
     start: dict[str, float]
     axes: list[Axis]  # one for each start
     order: list[str]  # of all the parameters
+    has_wide_start: bool  # whether pfk itself made the first state diffuse
 
     def parameters(self, u: np.ndarray) -> Parameters:
         """All the parameters, given the stretched coordinates of those that are estimated."""
@@ -136,16 +137,18 @@ def problem(
         raise InputError(f"{min(both)} is both fixed and given a start. Leave out one of the two.")
     facts = facts_of(function) or _NO_FACTS
     held, starts = facts.spelt_out(held, starts)
-    guess = facts.guess(_observed(y), held | starts) if facts.guess else {}
-    if facts.assumed:
-        held = facts.assumed(_observed(y)) | held
+    seen = _observed(y) if facts.guess or facts.assumed else np.zeros(0)
+    guess = facts.guess(seen, held | starts) if facts.guess else {}
+    assumed = facts.assumed(seen) if facts.assumed else {}
+    has_wide_start = "initial_sd" in assumed.keys() - {*held, *starts}
+    held = assumed | held
     held = {name: value for name, value in held.items() if name not in starts}
     free = [name for name in guess | starts if name not in held]
     known = check_names(function, {*held, *free})
     needless = bounds.keys() - set(free)
     if needless:
         raise InputError(f"{min(needless)} has bounds, but is not estimated. Give it a start.")
-    if not free:
+    if not free and function is not models.structural:  # whose first states are estimated still
         remedy = f"Leave out one of {', '.join(guess)}" if guess else "Give each parameter a start"
         raise InputError(f"Nothing is left to estimate. {remedy}.")
     free.sort(key=lambda name: known.index(name) if name in known else len(known))
@@ -155,4 +158,4 @@ def problem(
         for name, axis in zip(free, axes, strict=True)
     }
     order = [name for name in known if name in held or name in free]
-    return Problem(function, held, values, axes, order)
+    return Problem(function, held, values, axes, order, has_wide_start)

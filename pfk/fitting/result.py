@@ -7,7 +7,8 @@ from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 from pfk.errors import InputError
-from pfk.fitting.search import INTERIOR, Axis
+from pfk.fitting.axis import Axis
+from pfk.fitting.search import INTERIOR
 from pfk.model import Model
 from pfk.runtime.checks import as_number
 
@@ -22,12 +23,14 @@ class Fit:
     Attributes:
         parameters: all of them, so that `family(y, **parameters)` is `model`.
         log_z, log_z_se: the log likelihood, and the numerical error in computing it by `method`.
-        converged, rounds: whether Newton's method came to rest, and after how many steps.
+        converged, rounds: whether the search came to rest, and after how many steps.
         standard_errors: of each estimated parameter, from the curvature; NaN unless it is interior.
         covariance: of those, as a pandas frame.
         status: of each: "interior", "boundary", "not determined" or "runs away".
         effects: the posterior mean and deviation of each regressor's effect, given the parameters.
         notes: what a reader of the table should know.
+        aic, bic: for comparing fits to the same data; the least is best. Diffuse first states are
+            maximised over and counted as parameters, so the width of their prior has no say.
     """
 
     parameters: dict[str, Any]
@@ -43,6 +46,8 @@ class Fit:
     bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
     method: str = ""
     notes: tuple[str, ...] = ()
+    aic: float = math.nan
+    bic: float = math.nan
 
     def conf_int(self, alpha: float = 0.05) -> dict[str, tuple[float, float]]:
         """Confidence intervals. Each is symmetric on the log or logit scale of its bounds.
@@ -141,10 +146,9 @@ class Fit:
             for name, *cells, status in table
         ]
         width = max(map(len, lines))
-        count = len(self.standard_errors)
         top = [
             f"Times: {self.model.length}    Log likelihood: {self.log_z:.3f}    "
-            f"AIC: {2 * count - 2 * self.log_z:.2f}",
+            f"AIC: {self.aic:.2f}    BIC: {self.bic:.2f}",
             f"Its numerical error, which std err leaves out: {self.log_z_se:.1g} ({self.method})",
         ]
         notes = [line for note in self.notes for line in textwrap.wrap(note, width)]

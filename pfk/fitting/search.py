@@ -1,16 +1,20 @@
-"""Newton's method on finite differences, and what it can tell of the maximum that it finds.
+"""The search for a maximum, by SciPy's trust regions, and what can be told of where it ends.
 
-A model's numbers pass through the user's own Python, so there are no derivatives to be had. Each
-bounded parameter is stretched over the whole line, by a log or a logit. A maximum on a boundary
-then lies at infinity, and shows as a side on which the likelihood never falls.
+The slope is exact where the family can be traced, and the curvature comes from its differences.
+Otherwise both come from differences of values. Each bounded parameter is stretched over the whole
+line, by a log or a logit. A maximum on a boundary then lies at infinity, and shows as a side on
+which the likelihood never falls.
 """
 
+import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+
+from pfk.fitting.axis import Axis
 
 INTERIOR = "interior"
 BOUNDARY = "boundary"
@@ -20,51 +24,23 @@ _SMALL = 1e-100  # keeps a divisor above 0
 _LEAST_CURVATURE = 1e-12  # the same for an eigenvalue
 _SINGULAR = 1e-9  # an eigenvalue of the correlations below this is only rounding
 _LEAST_WIDTH = 1e-3  # of a first difference, along an axis that is not stretched
-_RADIUS = 1.5  # of a step, along a stretched axis
+_RADIUS = 1.5  # of a first step, along a stretched axis
+_LARGEST_RADIUS = 50.0
+_MOST_REJECTED = 8  # steps in a row
+_MOST_WALLS = 2
+_REACHES = (2, 4, 8, 16)  # of the walks out from a maximum, in unit steps
+_LOOSE = 0.02  # an eigenvalue of the correlations below this may belong to a ridge or a saddle
 _FLAT = 0.01  # a fall in log likelihood that is too small to mean anything
 
 
-class Axis(NamedTuple):
-    """The range of one parameter, and its coordinate u."""
-
-    lower: float
-    upper: float
-
-    @property
-    def stretched(self) -> bool:
-        """Whether there is a bound, so that u is a log or a logit."""
-        return math.isfinite(self.lower) or math.isfinite(self.upper)
-
-    def value(self, u: float) -> float:
-        """The parameter at the coordinate u."""
-        lower, upper = self
-        with np.errstate(over="ignore"):
-            if math.isfinite(upper - lower):
-                return float(lower + (upper - lower) / (1 + np.exp(-u)))
-            if math.isfinite(lower):
-                return float(lower + np.exp(u))
-            return float(upper - np.exp(-u) if math.isfinite(upper) else u)
-
-    def coordinate(self, value: float) -> float:
-        """The inverse of `value`."""
-        gaps = (value - self.lower, self.upper - value)
-        logs = [math.log(gap) if gap < math.inf else 0.0 for gap in gaps]
-        return logs[0] - logs[1] if self.stretched else value
-
-    def rate(self, value: float) -> float:
-        """d value / du."""
-        gaps = (value - self.lower, self.upper - value)
-        return 1 / sum(1 / gap for gap in gaps) if self.stretched else 1.0
-
-
 class Point(NamedTuple):
-    """The log likelihood at u, and how to get it close by."""
+    """The log likelihood at u."""
 
     u: np.ndarray
     value: float  # -inf where the model cannot be had
-    error: float
-    jitter: float
-    nearby: Callable[[np.ndarray], float]
+    error: float = 0.0
+    jitter: float = 0.0
+    slope: np.ndarray | None = None  # its exact gradient in u, where that can be had
 
 
 class Maximum(NamedTuple):
@@ -82,8 +58,18 @@ class Search:
     """The climb from one start. `at` gives the point at some coordinates."""
 
     def __init__(
-        self, at: Callable[[np.ndarray], Point], axes: list[Axis], start: Point, tolerance: float
+        self,
+        at: Callable[[np.ndarray], Point],
+        axes: list[Axis],
+        start: Point,
+        tolerance: float,
+        max_rounds: int,
+        tick: Callable[[], object],
     ) -> None:
+        self.max_rounds = max_rounds
+        self.tick = tick  # called after each round
+        self.rounds = 0
+        self.rejected = 0
         self.at = at
         self.axes = axes
         self.start = start.u
@@ -92,7 +78,7 @@ class Search:
         self.tolerance = tolerance
         self.widths = np.where(self.stretched, 0.02, 0.01 * np.abs(start.u) + _LEAST_WIDTH)
         self.open: dict[int, list[int]] = {}  # the sides on which an axis is flat
-        self.walls = 0  # far-flung steps in a row whose aim lay where the model fails
+        self.walls = 0  # far-flung steps whose aim lay where the model fails
 
     @property
     def bend(self) -> float:
@@ -104,132 +90,181 @@ class Search:
         """The length of a unit step along each axis."""
         return np.where(self.stretched, 1, 10 * self.widths / math.sqrt(self.bend))
 
-    def _pair(self, shift: np.ndarray) -> tuple[float, float]:
-        """The first and the second difference."""
-        up, down = (self.here.nearby(self.here.u + side * shift) for side in (1, -1))
-        return (up - down) / 2, up + down - 2 * self.here.value
+    def _pair(self, shift: np.ndarray) -> tuple[Point, Point, float]:
+        """The points to either side, and the second difference."""
+        up, down = (self.at(self.here.u + side * shift) for side in (1, -1))
+        return up, down, up.value + down.value - 2 * self.here.value
+
+    def _along(self, i: int) -> tuple[Point, Point, float]:
+        """`_pair` along an axis, whose width is changed until the bend is about as wanted."""
+        widest = math.sqrt(self.bend) if self.stretched[i] else math.inf
+        for tries_left in range(5, -1, -1):
+            up, down, second = self._pair(self.widths * np.eye(len(self.axes))[i])
+            if not math.isfinite(second):  # the model ends close by
+                up = down = self.here
+                second = 0.0
+                widest = self.widths[i] / 8
+            factor = np.clip(math.sqrt(self.bend / (abs(second) + _SMALL)), 0.01, 30)
+            factor = min(factor, widest / self.widths[i])
+            if 0.3 < factor < 3 or not tries_left:
+                break
+            self.widths[i] *= factor
+        return up, down, second
 
     def differentiate(self) -> None:
         """Set the slope and the curvature, in `units`."""
         size = len(self.axes)
+        ups, downs, seconds = zip(*map(self._along, range(size)), strict=True)
         widths = self.widths
-        slope = np.zeros(size)
-        curvature = np.zeros((size, size))
-        for i in range(size):
-            widest = math.sqrt(self.bend) if self.stretched[i] else math.inf
-            for tries_left in range(5, -1, -1):
-                first, second = self._pair(widths * np.eye(size)[i])
-                if not math.isfinite(second):  # the model ends close by
-                    first = 0.0
-                    second = 0.0
-                    widest = widths[i] / 8
-                factor = np.clip(math.sqrt(self.bend / (abs(second) + _SMALL)), 0.01, 30)
-                factor = min(factor, widest / widths[i])
-                if 0.3 < factor < 3 or not tries_left:
-                    break
-                widths[i] *= factor
-            slope[i] = first
-            curvature[i, i] = -second
-        for i, j in itertools.combinations(range(size), 2):
-            both = -self._pair(widths * np.eye(size)[[i, j]].sum(axis=0))[1]
-            cross = (both - curvature[i, i] - curvature[j, j]) / 2
-            curvature[i, j] = curvature[j, i] = cross if math.isfinite(cross) else 0
+        if all(point.slope is not None for point in (self.here, *ups, *downs)):
+            slope = self.here.slope * widths
+            changes = (np.array([p.slope for p in downs]) - [p.slope for p in ups]) * widths
+            curvature = (changes + changes.T) / 4
+        else:
+            slope = (np.array([p.value for p in ups]) - [p.value for p in downs]) / 2
+            curvature = -np.diag(seconds)
+            for i, j in itertools.combinations(range(size), 2):
+                both = -self._pair(widths * np.eye(size)[[i, j]].sum(axis=0))[2]
+                cross = (both - curvature[i, i] - curvature[j, j]) / 2
+                curvature[i, j] = curvature[j, i] = cross if math.isfinite(cross) else 0
         ratio = self.units / widths
         self.slope = slope * ratio
         self.curvature = curvature * np.outer(ratio, ratio)
 
-    def _newton(self, radius: float) -> tuple[np.ndarray, float]:
-        """A step in `units`, uphill even where the curvature is wrong, and what it should gain."""
+    @property
+    def left(self) -> float:
+        """What a step of at most the first radius should gain, even if the curvature is wrong."""
         values, vectors = np.linalg.eigh(self.curvature)
         values = np.abs(values) + _LEAST_CURVATURE
         slope = self.slope @ vectors
-        step = np.clip(slope / values, -radius, radius)
-        return vectors @ step, float(step @ (slope - values * step / 2))
+        step = np.clip(slope / values, -_RADIUS, _RADIUS)
+        return float(step @ (slope - values * step / 2))
 
-    def climb(self) -> bool:
-        """Take one step, if any gains."""
-        here = self.here
-        radius = _RADIUS
-        for _ in range(6):
-            step, expected = self._newton(radius)
-            trial = self.at(here.u + step * self.units)
-            if radius == _RADIUS:
-                far = np.abs((here.u - self.start) * self.stretched).max() > 2 and expected > 10
-                self.walls = self.walls + 1 if far and trial.value == -math.inf else 0
-            # Two estimates have different errors, which can outweigh a last small gain.
-            if trial.value + min(trial.error + here.error, 0.1 * (expected < 0.1)) > here.value:
-                break
-            radius = float(np.abs(step).max()) / 4
-        else:
-            return False
-        while (
-            trial.value - here.value > 1.15 * expected
-            and np.abs(step[self.stretched]).max(initial=0) < _RADIUS
-        ):
-            step = 2 * step
-            expected = trial.value - here.value
-            further = self.at(here.u + step * self.units)
-            if not further.value > trial.value:
-                break
-            trial = further
-        self.here = trial
-        return True
+    def _is_over(self) -> bool:
+        """Whether the climb should end here."""
+        goal = self.tolerance / (100 if self.here.slope is None else 1000) + 4 * self.here.jitter
+        is_stuck = self.walls >= _MOST_WALLS or self.rejected >= _MOST_REJECTED
+        return self.left < goal or is_stuck or self.rounds >= self.max_rounds
 
-    def look_around(self) -> bool:
-        """Walk out along each axis that barely curves. Move, and say so, if it leads higher."""
+    def _try(self, u: np.ndarray) -> Point:
+        """The point at u. The search moves there if it is higher."""
         here = self.here
-        flat = _FLAT + 4 * self.here.jitter
+        trial = self.at(u)
+        far = np.abs((here.u - self.start) * self.stretched).max() > 2 and self.left > 10
+        self.walls += bool(far and trial.value == -math.inf)
+        self.rejected += 1
+        if trial.value > here.value:
+            self._move(trial)
+        return trial
+
+    def _move(self, point: Point) -> None:
+        """Begin a round at this point."""
+        self.here = point
+        self.rejected = 0
+        self.rounds += 1
+        self.differentiate()
+        self.tick()
+
+    def climb(self) -> None:
+        """Let SciPy climb from here, in coordinates whose units are those of this point."""
+        from scipy import optimize
+
+        origin = self.here.u
+        units = self.units
+
+        @functools.cache
+        def expansion(*z: float) -> tuple[float, np.ndarray, np.ndarray]:
+            point = self._try(origin + units * z) if any(z) else self.here
+            if point is not self.here:  # SciPy rejects it, and reads nothing but its value
+                return min(-point.value, 1 / _SMALL), np.ones(len(z)), np.eye(len(z))
+            ratio = units / self.units
+            return -point.value, -self.slope * ratio, self.curvature * np.outer(ratio, ratio)
+
+        def stop_if_over(_: np.ndarray) -> None:
+            if self._is_over():
+                raise StopIteration
+
+        radii = {"initial_trust_radius": _RADIUS, "max_trust_radius": _LARGEST_RADIUS}
+        optimize.minimize(
+            lambda z: expansion(*z)[:2],
+            np.zeros(len(origin)),
+            jac=True,
+            hess=lambda z: expansion(*z)[2],
+            method="trust-exact",
+            callback=stop_if_over,
+            options=radii | {"gtol": 0.0, "eta": 0.0},
+        )
+
+    def _is_higher(self, trial: Point) -> bool | None:
+        """Whether a point is clearly higher than this one, or clearly lower; else None."""
+        margin = _FLAT + 4 * self.here.jitter + trial.error + self.here.error
+        return (
+            None if abs(trial.value - self.here.value) <= margin else trial.value > self.here.value
+        )
+
+    def look_around(self) -> Point | None:
+        """Walk out along each axis that barely curves. Gives a higher point, if one is met."""
+        here = self.here
         self.open = {}
         for i in np.flatnonzero(np.diag(self.curvature) < 0.5).tolist():
             for side in (-1, 1):
-                for reach in (2, 4, 8, 16):
+                for reach in _REACHES:
                     trial = self.at(here.u + side * reach * self.units * np.eye(len(here.u))[i])
-                    margin = flat + trial.error + here.error
-                    if trial.value > here.value + margin:
-                        self.here = trial
-                        return True
-                    if trial.value < here.value - margin:
+                    if self._is_higher(trial):
+                        return trial
+                    if self._is_higher(trial) is not None:
                         break
                 # Far out, a model may fail for no better reason than rounding.
-                if trial.value >= here.value - margin or (
+                if self._is_higher(trial) is None or (
                     trial.value == -math.inf and (reach > 2 or side * (here.u - self.start)[i] > 4)
                 ):
                     self.open.setdefault(i, []).append(side)
-        return False
+        return None
 
-    def _ridges(self, kept: np.ndarray) -> np.ndarray:
-        """Which of these axes take part in a direction that the likelihood does not determine."""
+    def _loose_directions(self, kept: np.ndarray) -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
+        """Among these axes: each small eigenvalue of the correlations, its vector, and that as a
+        shift of u."""
         sizes = np.sqrt(np.abs(np.diag(self.curvature)[kept])) + _SMALL
         values, vectors = np.linalg.eigh(
             self.curvature[np.ix_(kept, kept)] / np.outer(sizes, sizes)
         )
-        loose = np.zeros(len(kept), bool)
-        for value, vector in zip(values[values < 0.02], vectors.T, strict=False):
-            # A strong correlation still falls away as predicted. A ridge does not, even if bent.
+        for value, vector in zip(values[values < _LOOSE], vectors.T, strict=False):
             shift = np.zeros(len(self.axes))
-            shift[kept] = vector / sizes * math.sqrt(self.bend / max(value, _LEAST_CURVATURE))
-            if value < _SINGULAR or not 0.5 < -self._pair(shift * self.units)[1] / self.bend < 2:
+            shift[kept] = vector / sizes
+            yield value, vector, shift * self.units
+
+    def off_the_saddle(self) -> Point | None:
+        """A higher point along a direction in which the likelihood does not curve down."""
+        kept = np.array([i for i in range(len(self.axes)) if i not in self.open], int)
+        for _, _, shift in self._loose_directions(kept):
+            shift /= max(np.abs(shift * self.stretched).max(), 1)
+            for reach, side in itertools.product(_REACHES, (1, -1)):
+                trial = self.at(self.here.u + side * reach / 4 * shift)
+                if self._is_higher(trial):
+                    return trial
+        return None
+
+    def _ridges(self, kept: np.ndarray) -> np.ndarray:
+        """Which of these axes take part in a direction that the likelihood does not determine."""
+        loose = np.zeros(len(kept), bool)
+        for value, vector, shift in self._loose_directions(kept):
+            # A strong correlation still falls away as predicted. A ridge does not, even if bent.
+            shift *= math.sqrt(self.bend / max(value, _LEAST_CURVATURE))
+            if value < _SINGULAR or not 0.5 < -self._pair(shift)[2] / self.bend < 2:
                 loose |= np.abs(vector) > 0.05
         return loose
 
-    def run(self, max_rounds: int, tick: Callable[[], object]) -> Maximum:
-        """Climb for at most so many rounds, calling `tick` after each."""
-        for rounds in range(1, max_rounds + 1):
-            self.differentiate()
-            tick()
-            noise = 4 * self.here.jitter
-            left = self._newton(_RADIUS)[1]
-            centre = self.here
-            more = rounds < max_rounds and self.walls < 2
-            if left > self.tolerance / 100 + noise and more and self.climb():
-                if left > self.tolerance + noise or self.here.value > centre.value + left / 4:
-                    continue
-                self.here = centre
-            converged = left < self.tolerance + noise
-            if not (converged and self.look_around()):
-                break
-            converged = False
-        return self._verdict(centre.u, converged, rounds)
+    def run(self) -> Maximum:
+        """Climb until no direction leads higher, or the rounds are used up."""
+        higher: Point | None = self.here
+        converged = False
+        while higher is not None and self.rounds < self.max_rounds:
+            self._move(higher)
+            if not self._is_over():
+                self.climb()
+            converged = self.left < self.tolerance + 4 * self.here.jitter
+            higher = (self.look_around() or self.off_the_saddle()) if converged else None
+        return self._verdict(self.here.u, converged and higher is None, self.rounds)
 
     def _verdict(self, last: np.ndarray, converged: bool, rounds: int) -> Maximum:
         """The status of each parameter, and the covariance of those that are interior."""

@@ -76,4 +76,4 @@ def could_beat(key: jax.Array, model: Read, effort: float) -> bool:
     return True
 
 
-FORESTS: Method[Read] = Method("forests", lambda model: model, _plan, None, _SET_UP)
+FORESTS: Method[Read] = Method("forests", lambda model: model, _plan, _SET_UP)

@@ -1,56 +1,141 @@
-"""log Z under affine Gaussian moves, by importance sampling from the Laplace approximation.
+"""log Z under affine Gaussian moves, by importance sampling from Laplace's approximation.
 
-One key gives the same noise for every model, so the estimate is smooth in the parameters.
+One key gives the same noise for every model, so the estimate is smooth in the parameters, and its
+derivative is that of the estimate itself.
 """
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from pfk.gaussian.algebra import Chain, tilt
-from pfk.gaussian.mode import find_mode
-from pfk.runtime import backend
-from pfk.runtime.padding import padded, table_size
-from pfk.tracing.quadratic import Squares
-from pfk.tracing.reading import Traced
+from pfk.gaussian import covariance
+from pfk.gaussian.covariance import Noise
+from pfk.gaussian.latent import Factors, Latent, product
+from pfk.gaussian.newton import climbed
+from pfk.randomness import streams
+from pfk.randomness.streams import Label, Stream
 
-
-@backend.host_jit(static_argnums=4)
-def _log_weights(
-    model: Traced, key: Array, tables: tuple[Array, Chain, Squares], length: Array, pairs: int
-) -> Array:
-    """(2 pairs,): each path's own log potentials less the Laplace approximation's."""
-
-    def step(carry: tuple[Array, ...], row: tuple[Array, Chain, Squares]) -> tuple[tuple, None]:
-        t, u, total = carry
-        centre, move, factor = row
-        noise = jax.random.normal(jax.random.fold_in(key, t), (pairs, move.spread.shape[1]))
-        u = u @ move.matrix.T + move.drift + jnp.concatenate([noise, -noise]) @ move.spread.T
-        own = jax.vmap(model.log_potential, (None, 0))(t, (centre + u).reshape(-1, *model.shape))
-        approximate = factor.constant + u @ factor.slope - ((u @ factor.rows.T) ** 2).sum(1) / 2
-        return (t + 1, u, total + own - approximate), None
-
-    start = jnp.int64(0), jnp.zeros((2 * pairs, tables[0].shape[1])), jnp.zeros(2 * pairs)
-    return backend.scan_some(step, start, tables, length)[0][2]
+_PAIRS = 128  # of antithetic paths, held at once
+_OTHER_STARTS = 4  # for a search for other modes
+_APART = 1.0  # modes whose noise differs by more than this are not the same
+_DEPTH = 12.0  # a mode whose log density is so much lower holds no mass that matters
+HEAVY = 0.7  # the tail index of the weights from which their mean cannot be trusted
+_ROUNDING = 1e-6  # of log Z, by the filter on covariances
 
 
-def importance_estimate(key: Array, model: Traced, count: int) -> tuple[float, float] | None:
-    """log Z and its standard error, from antithetic pairs. None if there is no mode to be found."""
-    with np.errstate(all="ignore"):
-        mode = find_mode(model)
-        if mode is None or not np.isfinite(mode[2].constant).all():
-            return None
-        centre, prior, factors = mode
-        laplace = tilt(prior, factors)
-        # Pivoting makes the twist's root jump between parameters. The Cholesky root does not.
-        root = np.asarray(np.linalg.qr(laplace.twist.spread.mT, mode="r")).mT
-        root = root * np.sign(np.diagonal(root, axis1=1, axis2=2))[:, None]
-        tables = centre, laplace.chain._replace(spread=prior.spread @ root), factors
-        tables = jax.tree.map(lambda a: padded(a, table_size(model.length)), tables)
-        logs = np.asarray(_log_weights(model.padded(), key, tables, model.length, count // 2))
-        weights = np.exp(logs - logs.max()).reshape(2, -1).mean(axis=0)
-        error = weights.std(ddof=1) / weights.mean() / math.sqrt(len(weights))
-        return float(laplace.log_mass + logs.max() + np.log(weights.mean())), float(error)
+class Weighted(NamedTuple):
+    """An estimate of log Z."""
+
+    value: Array
+    error: Array
+    is_sound: Array  # whether the weights' tail is light, and no other mode was met
+
+
+def concave_factors(latent: Latent, signals: Array) -> tuple[Factors, Array]:
+    """The potentials to second order with no convex part, and the roots of their weights."""
+    factors = latent.expanded(signals)
+    roots = jax.vmap(covariance.concave_root)(factors.weight)
+    return factors._replace(weight=jax.vmap(product)(roots, roots.mT)), roots
+
+
+def _newton(latent: Latent, signals: Array) -> tuple[Noise, Array]:
+    """The noise and the signals (N, k) of the mode of the expansion about these signals."""
+    factors = concave_factors(latent, signals)[0]
+    noise = covariance.smoothed(latent, factors, covariance.gains_of(latent, factors))[0]
+    return noise, latent.signals(latent.paths(*noise))[..., 0]
+
+
+def _log_density(latent: Latent, point: tuple[Noise, Array]) -> Array:
+    """Of the noise of a path, up to a constant."""
+    (first, later), signals = point
+    potentials = jax.vmap(latent.log_potential)(jnp.arange(len(signals)), signals)
+    return potentials.sum() - ((first**2).sum() + (later**2).sum()) / 2
+
+
+def _mode(latent: Latent, noise: Noise) -> tuple[tuple[Noise, Array], Array, Array]:
+    """From a path's noise: the mode, its log density, and whether the search came to rest."""
+    start = noise, latent.signals(latent.paths(*noise))[..., 0]
+    return climbed(lambda p: _log_density(latent, p), lambda p: _newton(latent, p[1]), start)
+
+
+def standard_noise(latent: Latent, labels: Label) -> tuple[Noise, Array]:
+    """For n labels: the noise of the chain, and (N, k, n) more for the signals."""
+    length, _, added = latent.rows.spread.shape
+    size = added + latent.rows.loadings.shape[1]
+    count = latent.root.shape[1]
+    normals = streams.noise(labels, (count + length * size,)).T
+    each = normals[count:].reshape(length, size, -1)
+    return Noise(normals[:count], each[:, :added]), each[:, added:]
+
+
+def _has_other_mode(latent: Latent, label: Label, mode: Noise, height: Array) -> Array:
+    """Whether a search from a path of the prior ends at another mode that may matter."""
+
+    def differs(i: Array) -> Array:
+        noise = standard_noise(latent, streams.branch(label, Stream.PILOT, i // 2))[0]
+        start = jax.tree.map(lambda a: a * (1 - 2 * (i % 2)), noise)
+        (other, _), own, is_settled = _mode(latent, start)
+        gaps = jax.tree.map(lambda a, b: ((a - b) ** 2).sum(), other, mode)
+        return is_settled & (sum(gaps) > _APART) & (own > height - _DEPTH)
+
+    return lax.map(differs, jnp.arange(_OTHER_STARTS)).any()
+
+
+def _log_weights(latent: Latent, factors: Factors, signals: Array) -> Array:
+    """(n,): the log potentials of signals (N, k, n), less their approximation."""
+    times = jnp.arange(len(signals))
+    own = jax.vmap(jax.vmap(latent.log_potential, (None, 1)))(times, signals)
+    u = signals - factors.target[..., None]
+    pull = factors.slope[..., None] - jax.vmap(product)(factors.weight, u) / 2
+    return (own - factors.constant[:, None] - (u * pull).sum(axis=1)).sum(axis=0)
+
+
+def _tail_index(logs: Array) -> Array:
+    """Hill's estimate, from the largest 3 sqrt(n) log weights. Beyond 1/2 they have no variance."""
+    top = lax.top_k(logs, min(math.ceil(3 * math.sqrt(len(logs))), len(logs) // 2))[0]
+    return (top[:-1] - top[-1]).mean()
+
+
+def laplace(latent: Latent, label: Label, is_concave: bool) -> tuple[Factors, Array, Array]:
+    """The factors at the mode, the roots of their weights, and whether that mode seems alone."""
+    known = lax.stop_gradient(latent)
+    still = Noise(
+        jnp.zeros((latent.root.shape[1], 1)), jnp.zeros((*latent.rows.spread.shape[::2], 1))
+    )
+    (noise, signals), height, _ = _mode(known, still)
+    is_alone = jnp.bool_(True) if is_concave else ~_has_other_mode(known, label, noise, height)
+    # At the mode, a Newton step stays where it is, and has the derivative of the mode.
+    stepped = _newton(latent, signals)[1]
+    return *concave_factors(latent, signals + (stepped - lax.stop_gradient(stepped))), is_alone
+
+
+def importance(latent: Latent, label: Label, count: int, is_concave: bool) -> Weighted:
+    """From at least `count` paths, whose randomness is that of a label (1,)."""
+    factors, roots, is_alone = laplace(latent, label, is_concave)
+    gains = covariance.gains_of(latent, factors)
+    centre = latent.signals(latent.paths(*covariance.smoothed(latent, factors, gains)[0]))
+    groups = math.ceil(count / 2 / _PAIRS)
+    pairs = math.ceil(count / 2 / groups)
+
+    @jax.checkpoint
+    def weigh(group: Array) -> Array:
+        labels = streams.branch(label, Stream.EVIDENCE, group * pairs + jnp.arange(pairs))
+        noise, more = standard_noise(latent, labels)
+        pulls = jax.vmap(product)(roots, more)
+        away = latent.signals(covariance.deviations(latent, factors, gains, noise, pulls)[0])
+        both = centre + jnp.concatenate([away, -away], axis=2)
+        return _log_weights(latent, factors, both).reshape(2, pairs).T
+
+    logs = lax.map(weigh, jnp.arange(groups)).reshape(-1, 2)
+    top = lax.stop_gradient(logs.max())
+    weights = jnp.exp(logs - top).mean(axis=1)
+    value = covariance.log_z(latent, factors, gains) + top + jnp.log(weights.mean())
+    logs, weights = lax.stop_gradient((logs, weights))
+    index = _tail_index(logs.ravel())
+    # A sample with a heavy tail understates its own spread.
+    error = (1 + 2 * index) * weights.std(ddof=1) / weights.mean() / np.sqrt(len(weights))
+    return Weighted(value, error + _ROUNDING, is_alone & (index < HEAVY))

@@ -10,7 +10,9 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from pfk.errors import InputError
-from pfk.runtime.checks import as_array
+from pfk.runtime.arrays import Table
+from pfk.runtime.checks import as_table, spoiled
+from pfk.runtime.generic import is_traced, namespace
 
 Noise = Callable[[Array, tuple[int, ...]], Array]  # from a key and a shape to standard noise
 
@@ -24,54 +26,56 @@ class Parts(TypedDict):
     log_potential: Callable[[Array, Array], Array]
 
 
-def as_deviations(name: str, value: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+def as_deviations(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Table:
     """One standard deviation, or one for each entry of a state of this shape."""
-    sd = as_array(name, value)
-    if sd.shape not in ((), shape) or not (np.isfinite(sd) & (sd > 0)).all():
+    sd = as_table(name, value)
+    is_valid = (sd > 0) & (sd < np.inf)
+    if sd.shape not in ((), shape) or not (is_traced(sd) or is_valid.all()):
         raise InputError(
             f"{name} must be a standard deviation greater than 0, or one for each component of "
             f"the state; got {value!r}."
         )
-    return sd
+    return spoiled(sd, is_valid) if is_traced(sd) else sd
 
 
-def _first_mean(initial_mean: ArrayLike, deviations: dict[str, object]) -> np.ndarray:
+def _first_mean(initial_mean: ArrayLike, deviations: dict[str, object]) -> Table:
     """In the shape of the state. Where it is one number, the deviations may give that shape."""
-    start = as_array("initial_mean", initial_mean)
+    start = as_table("initial_mean", initial_mean)
     if not start.ndim:
-        given = [as_array(name, sd) for name, sd in deviations.items() if not callable(sd)]
+        given = [as_table(name, sd) for name, sd in deviations.items() if not callable(sd)]
         shape = max((sd.shape for sd in given if sd.ndim == 1), default=())
-        start = np.broadcast_to(start, shape)
-    if start.ndim > 1 or not np.isfinite(start).all():
+        start = namespace(start).broadcast_to(start, shape)
+    if start.ndim > 1 or not (is_traced(start) or np.isfinite(start).all()):
         raise InputError(f"initial_mean must be a finite number or vector; got {initial_mean!r}.")
     return start
 
 
 def additive_parts(
-    y: np.ndarray,
+    y: Table,
     mean: Callable[[Array, Array], Array],
     sd: ArrayLike | Callable[[Array, Array], Array],
-    log_likelihood: Callable[[Array, Array], Array],
+    log_likelihood: Callable[[Array, Array, Array], Array],
     initial_mean: ArrayLike,
     initial_sd: ArrayLike,
     noise: Noise = jax.random.normal,
 ) -> Parts:
-    """The fields of a model. A time is missing if all of its observation is."""
+    """The fields of a model, for a likelihood of (t, x, y_t). A row of NaN is missing."""
     start = _first_mean(initial_mean, {"initial_sd": initial_sd, "sd": sd})
     start_sd = as_deviations("initial_sd", initial_sd, start.shape)
     fixed_sd = np.ones(()) if callable(sd) else as_deviations("sd", sd, start.shape)
-    missing = np.isnan(y).reshape(len(y), -1).all(axis=1)
-    filled = y.copy()
-    filled[missing] = 1.0 if missing.all() else y[~missing][0]  # any value that is valid
+    xp = namespace(y)
+    missing = xp.isnan(y).reshape(len(y), -1).all(axis=1)
+    valid = xp.where(missing.all(), 1.0, y[missing.argmin()])  # any value that is valid
+    filled = xp.where(missing.reshape(-1, *(1 for _ in y.shape[1:])), valid, y)
 
     def initial(key: Array) -> Array:
-        return start + start_sd * jax.random.normal(key, start.shape)
+        return jnp.asarray(start + start_sd * jax.random.normal(key, start.shape))
 
     def transition(key: Array, t: Array, x: Array) -> Array:
         scale = sd(t, x) if callable(sd) else fixed_sd
         return mean(t, x) + scale * noise(key, start.shape)
 
     def log_potential(t: Array, x: Array) -> Array:
-        return jnp.where(jnp.asarray(missing)[t], 0.0, log_likelihood(x, jnp.asarray(filled)[t]))
+        return jnp.where(jnp.asarray(missing)[t], 0.0, log_likelihood(t, x, jnp.asarray(filled)[t]))
 
     return Parts(length=len(y), initial=initial, transition=transition, log_potential=log_potential)

@@ -6,17 +6,18 @@ The state moves as x_t = mu + rho (x_{t-1} - mu) + sigma noise, and starts in it
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy import special
 from numpy.typing import ArrayLike
 
-from pfk.errors import InputError
 from pfk.model import Emission, FeynmanKac
 from pfk.models.additive import additive_parts
 from pfk.models.families import Binomial, Family, Poisson, Steady, Volatility
-from pfk.models.observations import observed
+from pfk.models.observations import Observed, is_missing, observed
 from pfk.models.ready import (
     CORRELATION,
     DEGREES,
@@ -26,9 +27,10 @@ from pfk.models.ready import (
     ready,
     typical_step,
 )
-from pfk.runtime.arrays import Times
-from pfk.runtime.checks import as_array, as_number, as_positive
+from pfk.runtime.arrays import Table
+from pfk.runtime.checks import as_array, as_parameter, as_scale
 from pfk.runtime.elementary import log_student_constant
+from pfk.runtime.generic import namespace
 
 __all__ = [
     "binomial_counts",
@@ -42,50 +44,68 @@ __all__ = [
 _STATE_RANGES = {"rho": CORRELATION, "sigma": POSITIVE}
 
 
+def _as_correlation(name: str, value: object, reason: str = "") -> Any:
+    """A parameter strictly between -1 and 1."""
+    return as_parameter(name, value, lambda r: abs(r) < 1, f"lie strictly between -1 and 1{reason}")
+
+
+def _state(mu: float, rho: float, sigma: float) -> Parameters:
+    """The parameters of the state, checked."""
+    reason = ", for a stationary start (for a random walk, use pfk.models.state_space)"
+    return {
+        "mu": as_parameter("mu", mu),
+        "rho": _as_correlation("rho", rho, reason),
+        "sigma": as_scale("sigma", sigma),
+    }
+
+
 def _autoregressive(
-    columns: list[np.ndarray],
-    times: Times,
+    title: str,
+    series: Observed,
+    table: Table,
     log_likelihood: Callable[..., Array],
     emission: Emission,
-    mu: float,
-    rho: float,
-    sigma: float,
+    parameters: Parameters,
     shock: Callable[[Array, Array], tuple[Array, Array]] | None = None,
 ) -> FeynmanKac:
-    """The model. Its likelihood gets the state, and one value from each column of data.
+    """The model. Its likelihood gets the state, and the entries of a row of the table (P, k).
 
     `shock(t, x)` gives the mean and the deviation of the noise, if they are not 0 and 1.
     """
-    mu = as_number("mu", mu)
-    rho = as_number("rho", rho)
-    sigma = as_positive("sigma", sigma)
-    if abs(rho) >= 1:
-        raise InputError(
-            f"rho must lie strictly between -1 and 1, for a stationary start; got {rho}. "
-            "For a random walk, use pfk.models.state_space."
-        )
-    data = np.stack(columns, axis=1)
-    data[np.isnan(data).any(axis=1)] = np.nan
+    mu, rho, sigma = (parameters[name] for name in ("mu", "rho", "sigma"))
+    drift = mu * (1 - rho)
 
     def mean(t: Array, x: Array) -> Array:
-        centre = mu * (1 - rho) + rho * x
+        centre = drift + rho * x
         return centre + sigma * shock(t, x)[0] if shock else centre
 
     parts = additive_parts(
-        data,
+        namespace(table).where(is_missing(series.values)[:, None], np.nan, table),
         mean,
         sd=(lambda t, x: sigma * shock(t, x)[1]) if shock else sigma,
-        log_likelihood=lambda x, row: log_likelihood(x, *row),
+        log_likelihood=lambda t, x, row: log_likelihood(x, *row),
         initial_mean=mu,
-        initial_sd=sigma / math.sqrt(1 - rho**2),
+        initial_sd=sigma / (1 - rho**2) ** 0.5,
     )
-    return FeynmanKac(**parts, emission=emission, times=times)
+    return FeynmanKac(
+        **parts,
+        emission=emission,
+        times=series.times,
+        y=series.values,
+        title=title,
+        parameters=parameters,
+    )
 
 
-def _of_family(family: Family, times: Times, mu: float, rho: float, sigma: float) -> FeynmanKac:
+def _of_family(title: str, series: Observed, family: Family, state: Parameters) -> FeynmanKac:
     """The model whose state is the signal of this family."""
-    columns = np.where(family.missing, np.nan, family.table.T)
-    return _autoregressive(list(columns), times, family.formula, family, mu, rho, sigma)
+    return _autoregressive(title, series, family.table, family.formula, family, state)
+
+
+def _student_cdf(df: Any, residual: Array) -> Array:
+    """The distribution function of Student's t."""
+    tail = special.betainc(df / 2, 0.5, df / (df + residual**2)) / 2
+    return jnp.where(residual > 0, 1 - tail, tail)
 
 
 def _guess_volatility(seen: np.ndarray, given: Parameters, **more: float) -> Parameters:
@@ -111,7 +131,9 @@ def stochastic_volatility(y: ArrayLike, *, mu: float, rho: float, sigma: float) 
         3
     """
     series = observed(y)
-    return _of_family(Volatility(series.values), series.times, mu, rho, sigma)
+    return _of_family(
+        "stochastic_volatility", series, Volatility(series.values), _state(mu, rho, sigma)
+    )
 
 
 @ready(
@@ -141,14 +163,14 @@ def leverage_volatility(
         2
     """
     series = observed(y)
-    leverage = as_number("leverage", leverage)
-    if not abs(leverage) < 1:
-        raise InputError(f"leverage must lie strictly between -1 and 1; got {leverage}.")
-    unexplained = math.sqrt(1 - leverage**2)
+    state = _state(mu, rho, sigma)
+    leverage = _as_correlation("leverage", leverage)
+    unexplained = (1 - leverage**2) ** 0.5
+    xp = namespace(series.values, leverage)
     # The last return moves the first forecast. Later ones are drawn given the moves that they made.
-    before = np.concatenate([[np.nan], series.values, [np.nan]])
-    pull = leverage * np.nan_to_num(before)
-    spread = np.where(np.isnan(before), 1, unexplained)
+    before = xp.pad(series.values, 1, constant_values=np.nan)
+    pull = leverage * xp.nan_to_num(before)
+    spread = xp.where(xp.isnan(before), 1, unexplained)
     last = np.array([len(before) - 1])  # an array, so that other lengths share the compiled code
 
     def shock(t: Array, x: Array) -> tuple[Array, Array]:
@@ -161,10 +183,12 @@ def leverage_volatility(
         noise[:, :-1] = leverage * moves + unexplained * noise[:, :-1]
         return np.exp(x / 2) * noise
 
-    formula = Volatility(series.values).formula
-    emission = Steady(simulate, is_volatility=True)
-    squares = series.values**2
-    return _autoregressive([squares], series.times, formula, emission, mu, rho, sigma, shock)
+    returns = Volatility(series.values)
+    emission = Steady(simulate, lambda t, x: returns.ranks(t, x)[1], is_volatility=True)
+    state["leverage"] = leverage
+    return _autoregressive(
+        "leverage_volatility", series, returns.table, returns.formula, emission, state, shock
+    )
 
 
 @ready(
@@ -194,18 +218,25 @@ def student_t_volatility(
         3
     """
     series = observed(y)
-    df = as_positive("df", df)
+    df = as_scale("df", df)
+    power = (df + 1) / 2
     constant = log_student_constant(df)
 
     def log_likelihood(x: Array, square: Array) -> Array:
-        return constant - x / 2 - (df + 1) / 2 * jnp.log1p(square * jnp.exp(-x))
+        return constant - x / 2 - power * jnp.log1p(square * jnp.exp(-x))
 
     def simulate(generator: np.random.Generator, x: np.ndarray) -> np.ndarray:
         return np.exp(x / 2) * generator.standard_t(df, x.shape)
 
-    emission = Steady(simulate, is_volatility=True)
-    squares = series.values**2 / df
-    return _autoregressive([squares], series.times, log_likelihood, emission, mu, rho, sigma)
+    def cdf(t: Array, x: Array) -> Array:
+        return _student_cdf(df, jnp.asarray(series.values)[t] * jnp.exp(-x / 2))
+
+    emission = Steady(simulate, cdf, is_volatility=True, name="log squared scale")
+    squares = Volatility(series.values).table / df
+    parameters = {"df": df} | _state(mu, rho, sigma)
+    return _autoregressive(
+        "student_t_volatility", series, squares, log_likelihood, emission, parameters
+    )
 
 
 def _guess_counts(seen: np.ndarray, given: Parameters) -> Parameters:
@@ -235,7 +266,7 @@ def poisson_counts(y: ArrayLike, *, mu: float, rho: float, sigma: float) -> Feyn
         3
     """
     series = observed(y)
-    return _of_family(Poisson(series.values), series.times, mu, rho, sigma)
+    return _of_family("poisson_counts", series, Poisson(series.values), _state(mu, rho, sigma))
 
 
 @ready(Facts(commands=("binomial-counts", "binomial"), ranges=_STATE_RANGES, guess=_guess_counts))
@@ -260,7 +291,7 @@ def binomial_counts(
     """
     series = observed(y)
     family = Binomial(series.values, trials=series.beside("trials", trials))
-    return _of_family(family, series.times, mu, rho, sigma)
+    return _of_family("binomial_counts", series, family, _state(mu, rho, sigma))
 
 
 def _guess_student(seen: np.ndarray, given: Parameters) -> Parameters:
@@ -298,13 +329,20 @@ def student_t(
         3
     """
     series = observed(y)
-    df = as_positive("df", df)
-    scale = as_positive("scale", scale)
-    width = scale * math.sqrt(df)
-    constant = log_student_constant(df) - math.log(scale)
+    df = as_scale("df", df)
+    scale = as_scale("scale", scale)
+    width = scale * df**0.5
+    power = (df + 1) / 2
+    constant = log_student_constant(df) - namespace(scale).log(scale)
 
     def log_likelihood(x: Array, y: Array) -> Array:
-        return constant - (df + 1) / 2 * jnp.log1p(((y - x) / width) ** 2)
+        return constant - power * jnp.log1p(((y - x) / width) ** 2)
 
-    emission = Steady(lambda generator, x: x + scale * generator.standard_t(df, x.shape))
-    return _autoregressive([series.values], series.times, log_likelihood, emission, mu, rho, sigma)
+    def cdf(t: Array, x: Array) -> Array:
+        return _student_cdf(df, (jnp.asarray(series.values)[t] - x) / scale)
+
+    emission = Steady(lambda generator, x: x + scale * generator.standard_t(df, x.shape), cdf)
+    parameters = {"df": df, "scale": scale} | _state(mu, rho, sigma)
+    return _autoregressive(
+        "student_t", series, series.values[:, None], log_likelihood, emission, parameters
+    )

@@ -1,45 +1,49 @@
 """The components of a structural model, each a block of a linear state."""
 
 import math
-from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from pfk.errors import InputError, LimitError
-from pfk.models.observations import Observed, as_values, reject
-from pfk.runtime.checks import as_count, as_number
+from pfk.models.observations import Observed, as_values, checked, is_missing
+from pfk.runtime.checks import as_count, as_parameter
+from pfk.runtime.generic import namespace
 
 MOST_STATES = 2000  # in one season
 
 
 class Block(NamedTuple):
-    """One component, with m states."""
+    """One component, with m states. Its numbers may be traced, but for the matrix."""
 
     name: str
     states: list[str]
     matrix: np.ndarray  # (m, m): the mean of the next states, from these
-    noise: np.ndarray  # (m,) deviations
-    loadings: np.ndarray  # (m,) or (P, m): the weights of the states in the signal
+    noisy: np.ndarray  # (m,) whether each state takes noise
+    sd: Any  # of that noise
+    loadings: Any  # (m,) or (P, m): the weights of the states in the signal
     shown: list[int]  # the states whose sum is the component
-    first_sd: float  # of each state at time 0, unless the user gives another
+    first_sd: Any  # of each state at time 0, unless the user gives another
+    gain: Any = 1.0  # multiplies the matrix of a single state
 
 
-def as_deviation(name: str, value: object) -> float:
+def as_deviation(name: str, value: object) -> Any:
     """The deviation of a component's noise, which may be 0."""
-    sd = as_number(name, value)
-    if sd < 0:
-        raise InputError(
-            f"{name} must be a deviation of at least 0, where 0 means constant; got {value!r}."
-        )
-    return sd
+    wanted = "be a deviation of at least 0, where 0 means constant"
+    return as_parameter(name, value, lambda sd: sd >= 0, wanted)
 
 
-def single(name: str, gain: float, sd: float, loadings: ArrayLike, first_sd: float) -> Block:
-    """A component of one state."""
-    matrix = np.array([[gain]])
-    return Block(name, [name], matrix, np.array([sd]), np.asarray(loadings, float), [0], first_sd)
+def season_name(period: float) -> str:
+    """As `season_12`. A fractional period keeps six digits."""
+    return f"season_{period:g}"
+
+
+def single(name: str, sd: Any, loadings: Any, first_sd: Any, gain: Any = 1.0) -> Block:
+    """A component of one state. An `sd` of None means that it can never move."""
+    noisy = np.array([sd is not None])
+    return Block(
+        name, [name], np.eye(1), noisy, 0.0 if sd is None else sd, loadings, [0], first_sd, gain
+    )
 
 
 def _check_size(period: float, size: int) -> None:
@@ -57,7 +61,7 @@ def _lagged_season(name: str, period: int, sd: float, first_sd: float) -> Block:
     first = np.eye(1, period - 1)[0]
     matrix = np.eye(period - 1, k=-1) - first[:, None]
     states = [name, *(f"{name}_lag{lag}" for lag in range(1, period - 1))]
-    return Block(name, states, matrix, sd * first, first, [0], first_sd)
+    return Block(name, states, matrix, first > 0, sd, first, [0], first_sd)
 
 
 def _wave_season(name: str, period: float, count: int, sd: float, first_sd: float) -> Block:
@@ -80,7 +84,8 @@ def _wave_season(name: str, period: float, count: int, sd: float, first_sd: floa
         name=name,
         states=states,
         matrix=matrix[:size, :size],
-        noise=np.full(size, sd),
+        noisy=np.ones(size, bool),
+        sd=sd,
         loadings=1.0 * is_cosine,
         shown=np.flatnonzero(is_cosine).tolist(),
         first_sd=first_sd,
@@ -89,7 +94,7 @@ def _wave_season(name: str, period: float, count: int, sd: float, first_sd: floa
 
 def season(period: float, sd: float, harmonics: int | None, first_sd: float) -> Block:
     """A whole period has one effect for each step, unless `harmonics` asks for sine waves."""
-    name = f"season_{period:g}"
+    name = season_name(period)
     if period < 2:
         raise InputError(f"A season needs a period of at least 2; got {period:g}.")
     if harmonics is None and period.is_integer():
@@ -98,43 +103,48 @@ def season(period: float, sd: float, harmonics: int | None, first_sd: float) -> 
     return _wave_season(name, period, count, sd, first_sd)
 
 
-def effects(regressors: object, series: Observed, wide: float) -> list[Block]:
-    """A constant state for each regressor, whose prior is `wide` in units of the signal."""
-    y = series.values
-    aligned = series.beside("regressors", regressors, scalar=False)
-    values = as_values(aligned, "regressors", scalar=False).reshape(len(y), -1)
-    reject("regressors", values, np.isnan(values) & ~np.isnan(y)[:, None], "known wherever y is")
-    labels = getattr(regressors, "columns", [getattr(regressors, "name", None)] * values.shape[1])
-    names = [f"x{i + 1}" if label is None else str(label) for i, label in enumerate(labels)]
-    sizes = np.abs(np.nan_to_num(values)).max(axis=0)
-    return [
-        single(name, 1, 0, column[:, None], wide / (size or 1))
-        for name, column, size in zip(names, values.T, sizes, strict=True)
-    ]
+def effects(regressors: object, drifts: dict[str, Any], series: Observed, wide: Any) -> list[Block]:
+    """A state for each regressor, whose prior is `wide` in units of the signal."""
+    blocks = []
+    if regressors is not None:
+        y = series.values
+        aligned = series.beside("regressors", regressors, scalar=False)
+        values = as_values(aligned, "regressors", scalar=False).reshape(len(y), -1)
+        unknown = is_missing(values) & ~is_missing(y)[:, None]
+        values = checked("regressors", values, unknown, "known wherever y is")
+        xp = namespace(values)
+        sizes = xp.abs(xp.nan_to_num(values)).max(axis=0)
+        widths = wide / xp.where(sizes > 0, sizes, 1)
+        for i, name in enumerate(regressor_names(regressors, values.shape[1])):
+            sd = as_deviation("drifts", drifts[name]) if name in drifts else None
+            blocks.append(single(name, sd, values[:, i : i + 1], widths[i]))
+    strangers = drifts.keys() - {block.name for block in blocks}
+    if strangers:
+        known = ", ".join(block.name for block in blocks) or "none"
+        raise InputError(f"drifts has no regressor {min(strangers)!r}. The regressors are {known}.")
+    return blocks
 
 
-def prior(name: str, given: object, blocks: list[Block], usual: list[float]) -> np.ndarray:
-    """One value for each state, from one for all or from some by component."""
-    by_name: dict[str, object] = {b.name: value for b, value in zip(blocks, usual, strict=True)}
-    if isinstance(given, Mapping):
-        unknown = [component for component in given if component not in by_name]
-        if unknown:
-            known = ", ".join(by_name)
-            raise InputError(f"{name} has no component {unknown[0]!r}. They are {known}.")
-        by_name |= given
-    elif given is not None:
-        stationary = {"ar": by_name["ar"]} if "ar" in by_name else {}
-        by_name = dict.fromkeys(by_name, given) | stationary
-    values = [as_number(name, by_name[block.name]) for block in blocks]
-    return np.repeat(values, [len(block.states) for block in blocks])
+def regressor_names(regressors: object, count: int) -> list[str]:
+    """Those of the columns, or x1, x2, ... where they have none."""
+    labels = getattr(regressors, "columns", [getattr(regressors, "name", None)] * count)
+    return [f"x{i + 1}" if label is None else str(label) for i, label in enumerate(labels)]
+
+
+def for_each_state(blocks: list[Block], values: list[Any]) -> Any:
+    """(d,), from one value for each block."""
+    owners = np.repeat(np.arange(len(blocks)), [len(block.states) for block in blocks])
+    return namespace(*values).array(values, float)[owners]
 
 
 class Joined(NamedTuple):
     """All the components as one state of d entries."""
 
-    matrix: np.ndarray  # (d, d)
-    noise: np.ndarray  # (d,)
-    loadings: np.ndarray  # (P, d)
+    matrix: np.ndarray  # (d, d), before the gains
+    gains: Any  # (d,) on its diagonal
+    noisy: np.ndarray  # (d,) the states that can take noise
+    noise: Any  # (d,)
+    loadings: Any  # (P, d)
     components: dict[str, list[int]]  # the entries that add up to each
 
 
@@ -142,14 +152,16 @@ def joined(blocks: list[Block], length: int) -> Joined:
     """Put the blocks along the diagonal."""
     size = sum(len(block.states) for block in blocks)
     matrix = np.zeros((size, size))
-    loadings = np.zeros((length, size))
     components = {}
     first = 0
     for block in blocks:
         own = slice(first, first + len(block.states))
         matrix[own, own] = block.matrix
-        loadings[:, own] = block.loadings
         components[block.name] = [first + i for i in block.shown]
         first = own.stop
-    noise = np.concatenate([block.noise for block in blocks])
-    return Joined(matrix, noise, loadings, components)
+    xp = namespace(*(block.loadings for block in blocks))
+    loadings = xp.hstack([xp.broadcast_to(b.loadings, (length, len(b.states))) for b in blocks])
+    noisy = np.concatenate([block.noisy for block in blocks])
+    noise = for_each_state(blocks, [block.sd for block in blocks]) * noisy
+    gains = for_each_state(blocks, [block.gain for block in blocks])
+    return Joined(matrix, gains, noisy, noise, loadings, components)

@@ -9,35 +9,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy import special
 from numpy.typing import ArrayLike
 
 from pfk.errors import InputError
-from pfk.models.observations import as_values, check_counts, reject
-from pfk.runtime.checks import as_positive
+from pfk.models.observations import as_counts, as_values, checked, is_missing
+from pfk.runtime.arrays import Table
+from pfk.runtime.checks import as_parameter, as_scale
+from pfk.runtime.generic import is_traced, log_gamma, namespace
 
 LOG_TWO_PI = math.log(2 * math.pi)
 _LARGEST_MEAN = 1e18  # NumPy draws counts as 64-bit integers
 
 
-def log_gamma(values: np.ndarray) -> np.ndarray:
-    """SciPy's, which is imported only by the families that need it."""
-    from scipy.special import gammaln
-
-    return gammaln(values)
-
-
-def for_each_time(name: str, value: ArrayLike, y: np.ndarray) -> np.ndarray:
+def for_each_time(name: str, value: Any, y: Table) -> Any:
     """One number or one for each time, as an array like y."""
+    if is_traced(value) and not np.iterable(value):
+        value = jnp.full(len(y), value)
     values = as_values(value if np.iterable(value) else [value] * len(y), name)
     if values.shape != y.shape:
         raise InputError(f"{name} must be one number or {len(y)}; got {len(values)}.")
-    reject(name, values, np.isnan(values) & ~np.isnan(y), "known wherever y is")
-    return values
+    return checked(name, values, is_missing(values) & ~is_missing(y), "known wherever y is")
 
 
-def _check_exposure(name: str, values: np.ndarray) -> None:
+def _as_exposure(name: str, values: Any, may_be_zero: Any = False) -> Any:
     """An exposure must be positive."""
-    reject(name, values, values <= 0, "greater than 0")
+    wrong = (values < 0) | ((values == 0) > may_be_zero)
+    return checked(name, values, wrong, "greater than 0")
 
 
 def refuse_future(names: Iterable[str]) -> None:
@@ -51,7 +49,18 @@ class Steady(NamedTuple):
     """An emission that is the same at all times: the state plus noise, or a volatility."""
 
     simulate: Callable[[np.random.Generator, np.ndarray], np.ndarray]
+    cdf: Callable[[Array, Array], Array]  # of the observation at a time, given the state
     is_volatility: bool = False
+    name: str = ""  # of the state, if it is no plain level or log variance
+
+    @property
+    def meaning(self) -> str:
+        """As `Emission.meaning`."""
+        return self.name or ("log variance" if self.is_volatility else "level")
+
+    def ranks(self, t: Array, state: Array) -> Array:
+        """As `Emission.ranks`."""
+        return jnp.full(2, self.cdf(t, state))
 
     def mean(self, paths: np.ndarray) -> np.ndarray:
         """As `Emission.mean`."""
@@ -77,8 +86,9 @@ class Family:
     """By default the mean is the exposure times exp(signal)."""
 
     takes: ClassVar[tuple[str, ...]] = ("exposure",)
-    unit = 1.0  # of the signal
+    meaning = "log mean"  # of the signal
     is_volatility = False
+    is_count = False
 
     def __init__(
         self,
@@ -95,22 +105,63 @@ class Family:
                 raise InputError(
                     f"This family {verb} {name}. It takes {' and '.join(self.takes) or 'only y'}."
                 )
-        self.y = y
-        self.missing = np.isnan(y)
+        self.missing = is_missing(y)
         self.size = np.ones(len(y))  # the exposure or the trials
         if exposure is not None:
-            self.size = for_each_time("exposure", exposure, y)
-            _check_exposure("exposure", np.where(self.missing & (self.size == 0), 1, self.size))
+            self.size = _as_exposure(
+                "exposure", for_each_time("exposure", exposure, y), self.missing
+            )
         if trials is not None:
-            self.size = for_each_time("trials", trials, y)
-        self.dispersion = 1.0 if dispersion is None else as_positive("dispersion", dispersion)
+            self.size = as_counts("trials", for_each_time("trials", trials, y))
+        self.dispersion = 1.0 if dispersion is None else self.as_dispersion(dispersion)
+        self.y = self.valid(y)
+        self.xp = xp = namespace(self.y, self.size, self.dispersion)
+        # A missing value must not reach the arithmetic, whose derivatives would pass it on.
+        filled = (xp.where(self.missing, 1.0, values) for values in (self.y, self.size))
         with np.errstate(all="ignore"):
-            self.table = np.where(self.missing[:, None], 0, np.column_stack(self.columns()))
+            self.table = xp.where(self.missing[:, None], 0, xp.column_stack(self.columns(*filled)))
+
+    def as_dispersion(self, value: object) -> Any:
+        """The dispersion, if this family allows it."""
+        return as_scale("dispersion", value)
+
+    def valid(self, y: Any) -> Any:
+        """The data, if this family can have given them."""
+        return y
+
+    def total(self, values: Any, otherwise: float) -> Any:
+        """The sum over the observed times, or `otherwise` if that is 0."""
+        found = self.xp.where(self.missing, 0, values).sum()
+        return self.xp.where(found == 0, otherwise, found)
 
     @property
-    def level(self) -> float:
+    def level(self) -> Any:
         """A signal that suits the data as a whole."""
-        return math.log((np.nansum(self.y) or 0.5) / (self.size[~self.missing].sum() or 1))
+        return self.xp.log(self.total(self.y, 0.5) / self.total(self.size, 1))
+
+    @property
+    def unit(self) -> Any:
+        """Of the signal."""
+        return 1.0
+
+    def information(self) -> np.ndarray:
+        """(P,): about how precisely each observation gives its signal, as an inverse variance."""
+        raise NotImplementedError
+
+    def cdf(self, y: Array, signal: Array, size: Array) -> Array:
+        """The chance of an observation of at most y, with this exposure or these trials."""
+        raise NotImplementedError
+
+    def ranks(self, t: Array, signal: Array) -> Array:
+        """As `Emission.ranks`."""
+        y = jnp.asarray(self.y)[t]
+        size = jnp.asarray(self.size)[t]
+        upper = self.cdf(y, signal, size)
+        if not self.is_count:
+            return jnp.stack([upper, upper])
+        return jnp.stack(
+            [jnp.where(y > 0, self.cdf(jnp.maximum(y - 1, 0), signal, size), 0), upper]
+        )
 
     def mean(self, signal: np.ndarray) -> np.ndarray:
         """Of each observation, given its signal."""
@@ -139,11 +190,11 @@ class Family:
             raise InputError(f"The {name} varies, so a forecast needs its next {steps} values.")
         result = copy.copy(self)
         result.size = for_each_time(name, future.get(name, np.nanmax(self.size)), np.zeros(steps))
-        (check_counts if name == "trials" else _check_exposure)(name, result.size)
+        (as_counts if name == "trials" else _as_exposure)(name, result.size)
         return result
 
-    def columns(self) -> list[np.ndarray]:
-        """Check the data, and give what `formula` needs at each time."""
+    def columns(self, y: Any, size: Any) -> list[Table]:
+        """What `formula` needs at each time."""
         raise NotImplementedError
 
     def formula(self, signal: Array, *row: Array) -> Array:
@@ -157,8 +208,26 @@ class Family:
         )
 
 
-class Poisson(Family):
+class Counts(Family):
+    """Whole numbers."""
+
+    is_count = True
+
+    def valid(self, y: Any) -> Any:
+        """As `Family.valid`."""
+        return as_counts("y", y)
+
+
+class Poisson(Counts):
     """Counts whose variance is their mean."""
+
+    def cdf(self, y: Array, signal: Array, size: Array) -> Array:
+        """As `Family.cdf`."""
+        return special.gammaincc(y + 1, size * jnp.exp(signal))
+
+    def information(self) -> np.ndarray:
+        """As `Family.information`."""
+        return self.mean(self.level)
 
     def draw(
         self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray
@@ -166,10 +235,9 @@ class Poisson(Family):
         """As `Family.draw`."""
         return _counts(generator, size * np.exp(signal))
 
-    def columns(self) -> list[np.ndarray]:
+    def columns(self, y: Any, size: Any) -> list[Table]:
         """The count, the exposure and the constant."""
-        check_counts("y", self.y)
-        return [self.y, self.size, self.y * np.log(self.size) - log_gamma(self.y + 1)]
+        return [y, size, y * self.xp.log(size) - log_gamma(y + 1)]
 
     def formula(self, signal: Array, *row: Array) -> Array:
         """As `Family.formula`."""
@@ -177,10 +245,24 @@ class Poisson(Family):
         return count * signal - exposure * jnp.exp(signal) + constant
 
 
-class Binomial(Family):
+class Binomial(Counts):
     """Successes in some trials, with the signal as their log odds."""
 
     takes = ("trials",)
+    meaning = "log odds"
+
+    def valid(self, y: Any) -> Any:
+        """As `Family.valid`."""
+        return checked("y", super().valid(y), y > self.size, "at most the number of trials")
+
+    def cdf(self, y: Array, signal: Array, size: Array) -> Array:
+        """As `Family.cdf`."""
+        below = special.betainc(jnp.maximum(size - y, 1), y + 1, jax.nn.sigmoid(-signal))
+        return jnp.where(y >= size, 1, below)
+
+    def information(self) -> np.ndarray:
+        """As `Family.information`."""
+        return self.size / (2 * np.cosh(self.level / 2)) ** 2
 
     def draw(
         self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray
@@ -189,25 +271,20 @@ class Binomial(Family):
         return generator.binomial(size.astype(np.int64), np.exp(-np.logaddexp(0, -signal)))
 
     @property
-    def level(self) -> float:
+    def level(self) -> Any:
         """The log odds of all the trials together."""
-        return math.log((np.nansum(self.y) + 0.5) / (np.nansum(self.size - self.y) + 0.5))
+        return self.xp.log(
+            (self.total(self.y, 0) + 0.5) / (self.total(self.size - self.y, 0) + 0.5)
+        )
 
     def mean(self, signal: np.ndarray) -> np.ndarray:
         """The trials times the chance."""
         return self.size * (1 + np.tanh(signal / 2)) / 2
 
-    def columns(self) -> list[np.ndarray]:
+    def columns(self, y: Any, size: Any) -> list[Table]:
         """The successes, the failures and the constant."""
-        check_counts("y", self.y)
-        check_counts("trials", self.size)
-        reject("y", self.y, self.y > self.size, "at most the number of trials")
-        misses = self.size - self.y
-        return [
-            self.y,
-            misses,
-            log_gamma(self.size + 1) - log_gamma(self.y + 1) - log_gamma(misses + 1),
-        ]
+        misses = size - y
+        return [y, misses, log_gamma(size + 1) - log_gamma(y + 1) - log_gamma(misses + 1)]
 
     def formula(self, signal: Array, *row: Array) -> Array:
         """As `Family.formula`."""
@@ -215,7 +292,7 @@ class Binomial(Family):
         return constant - hits * jax.nn.softplus(-signal) - misses * jax.nn.softplus(signal)
 
 
-class NegativeBinomial(Family):
+class NegativeBinomial(Counts):
     """Counts with the variance mean + mean^2 / dispersion."""
 
     takes = ("exposure", "dispersion")
@@ -228,15 +305,19 @@ class NegativeBinomial(Family):
             generator, generator.gamma(self.dispersion, size * np.exp(signal) / self.dispersion)
         )
 
-    def columns(self) -> list[np.ndarray]:
+    def columns(self, y: Any, size: Any) -> list[Table]:
         """The count, the offset of the log odds, and the constant."""
-        check_counts("y", self.y)
-        constant = (
-            log_gamma(self.y + self.dispersion)
-            - log_gamma(self.y + 1)
-            - math.lgamma(self.dispersion)
-        )
-        return [self.y, np.log(self.size / self.dispersion), constant]
+        constant = log_gamma(y + self.dispersion) - log_gamma(y + 1) - log_gamma(self.dispersion)
+        return [y, self.xp.log(size / self.dispersion), constant]
+
+    def cdf(self, y: Array, signal: Array, size: Array) -> Array:
+        """As `Family.cdf`."""
+        odds = signal + jnp.log(size / self.dispersion)
+        return special.betainc(self.dispersion, y + 1, jax.nn.sigmoid(-odds))
+
+    def information(self) -> np.ndarray:
+        """As `Family.information`."""
+        return 1 / (1 / self.mean(self.level) + 1 / self.dispersion)
 
     def formula(self, signal: Array, *row: Array) -> Array:
         """As `Family.formula`."""
@@ -256,14 +337,23 @@ class Gamma(Family):
         """As `Family.draw`."""
         return generator.gamma(self.dispersion, size * np.exp(signal) / self.dispersion)
 
-    def columns(self) -> list[np.ndarray]:
+    def columns(self, y: Any, size: Any) -> list[Table]:
         """The amount times the shape over the exposure, and the constant."""
-        reject("y", self.y, self.y <= 0, "greater than 0")
-        scaled = self.dispersion * self.y / self.size
-        return [
-            scaled,
-            self.dispersion * np.log(scaled) - np.log(self.y) - math.lgamma(self.dispersion),
-        ]
+        log = self.xp.log
+        scaled = self.dispersion * y / size
+        return [scaled, self.dispersion * log(scaled) - log(y) - log_gamma(self.dispersion)]
+
+    def valid(self, y: Any) -> Any:
+        """As `Family.valid`."""
+        return checked("y", y, y <= 0, "greater than 0")
+
+    def cdf(self, y: Array, signal: Array, size: Array) -> Array:
+        """As `Family.cdf`."""
+        return special.gammainc(self.dispersion, self.dispersion * y / size * jnp.exp(-signal))
+
+    def information(self) -> np.ndarray:
+        """As `Family.information`."""
+        return np.full(len(self.y), self.dispersion)
 
     def formula(self, signal: Array, *row: Array) -> Array:
         """As `Family.formula`."""
@@ -275,6 +365,27 @@ class Gaussian(Family):
     """Normal, with the signal as the mean and the dispersion as the variance."""
 
     takes = ("dispersion",)
+    meaning = "mean"
+
+    def as_dispersion(self, value: object) -> Any:
+        """A variance of 0 makes the observations exact."""
+        return as_parameter("dispersion", value, lambda number: number >= 0, "be at least 0")
+
+    @property
+    def unit(self) -> Any:
+        """The reach of the data. A fit needs a prior that does not move with the dispersion."""
+        xp = self.xp
+        reach = xp.where(self.missing, 0, abs(self.y - self.level)).max()
+        square = xp.maximum(reach**2, self.dispersion)
+        return xp.sqrt(xp.where(square > 0, square, 1))
+
+    def cdf(self, y: Array, signal: Array, size: Array) -> Array:
+        """As `Family.cdf`."""
+        return special.ndtr((y - signal) / jnp.sqrt(self.dispersion))
+
+    def information(self) -> np.ndarray:
+        """As `Family.information`."""
+        return np.full(len(self.y), 1 / self.dispersion if self.dispersion else np.inf)
 
     def draw(
         self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray
@@ -283,33 +394,39 @@ class Gaussian(Family):
         return generator.normal(signal, math.sqrt(self.dispersion))
 
     @property
-    def level(self) -> float:
+    def level(self) -> Any:
         """The mean of the data."""
-        return float(np.nansum(self.y) / ((~self.missing).sum() or 1))
+        return self.total(self.y, 0) / self.total(1.0, 1)
 
     def mean(self, signal: np.ndarray) -> np.ndarray:
         """The signal itself."""
         return signal
 
-    def columns(self) -> list[np.ndarray]:
-        """The observation. This also sets the unit of the signal."""
-        # A fit needs a prior that does not move with the dispersion.
-        reach = float(np.nan_to_num(np.abs(self.y - self.level)).max())
-        self.unit = max(reach, math.sqrt(self.dispersion))
-        return [self.y]
+    def columns(self, y: Any, size: Any) -> list[Table]:
+        """The observation."""
+        return [y]
 
     def formula(self, signal: Array, *row: Array) -> Array:
         """As `Family.formula`."""
-        return -0.5 * (
-            (row[0] - signal) ** 2 / self.dispersion + (math.log(self.dispersion) + LOG_TWO_PI)
-        )
+        with np.errstate(divide="ignore"):
+            constant = self.xp.log(self.dispersion) + LOG_TWO_PI
+        return -0.5 * ((row[0] - signal) ** 2 / self.dispersion + constant)
 
 
 class Volatility(Family):
     """Normal, with the mean 0 and the variance exp(signal)."""
 
     takes = ()
+    meaning = "log variance"
     is_volatility = True
+
+    def cdf(self, y: Array, signal: Array, size: Array) -> Array:
+        """As `Family.cdf`."""
+        return special.ndtr(y * jnp.exp(-signal / 2))
+
+    def information(self) -> np.ndarray:
+        """As `Family.information`."""
+        return np.full(len(self.y), 0.5)
 
     def draw(
         self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray
@@ -318,13 +435,13 @@ class Volatility(Family):
         return generator.normal(0, np.exp(signal / 2))
 
     @property
-    def level(self) -> float:
+    def level(self) -> Any:
         """The log of the mean square."""
-        return math.log((np.nansum(self.y**2) or 1) / ((~self.missing).sum() or 1))
+        return self.xp.log(self.total(self.table[:, 0], 1) / self.total(1.0, 1))
 
-    def columns(self) -> list[np.ndarray]:
+    def columns(self, y: Any, size: Any) -> list[Table]:
         """The square of the observation."""
-        return [self.y**2]
+        return [y**2]
 
     def formula(self, signal: Array, *row: Array) -> Array:
         """As `Family.formula`."""

@@ -1,12 +1,12 @@
 """State-space models with additive noise: the general one, the linear one, and a confined walk."""
 
-import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy import special
 from numpy.typing import ArrayLike
 
 from pfk.errors import InputError
@@ -15,7 +15,8 @@ from pfk.models.additive import Noise, additive_parts, as_deviations
 from pfk.models.families import LOG_TWO_PI, Steady
 from pfk.models.observations import as_values, observed
 from pfk.models.ready import DEGREES, POSITIVE, Facts, Parameters, ready, typical_step
-from pfk.runtime.checks import as_array, as_choice, as_count, as_number, as_positive
+from pfk.runtime.checks import as_choice, as_count, as_parameter, as_scale, as_table, spoiled
+from pfk.runtime.generic import is_traced, namespace
 from pfk.series.alignment import index_of
 
 __all__ = ["confined_walk", "linear_gaussian", "state_space"]
@@ -30,7 +31,7 @@ def _noise(name: str, df: float | None) -> Noise:
         raise InputError("Give df with noise='t', and with no other noise.")
     if df is None:
         return lambda key, shape: law(key, shape)
-    degrees = as_positive("df", df)
+    degrees = as_scale("df", df)
     return lambda key, shape: law(key, degrees, shape)
 
 
@@ -40,12 +41,13 @@ def state_space(
     *,
     mean: Callable[[Array, Array], Array],
     sd: ArrayLike | Callable[[Array, Array], Array],
-    log_likelihood: Callable[[Array, Array], Array],
+    log_likelihood: Callable[..., Array],
     initial_mean: ArrayLike,
     initial_sd: ArrayLike,
     noise: str = "normal",
     df: float | None = None,
     observe: Callable[[Array, Array, Array], Array] | None = None,
+    pass_time: bool = False,
 ) -> FeynmanKac:
     """The state moves as x_t = mean(t, x_{t-1}) + sd * noise, and is seen through any likelihood.
 
@@ -62,6 +64,7 @@ def state_space(
         noise: "normal", "t", "cauchy", "laplace" or "logistic".
         df: the degrees of freedom of "t".
         observe: `observe(key, t, x)` simulates an observation. Only predictions use it.
+        pass_time: whether to call `log_likelihood(t, x, y_t)`, so that it can read other data.
 
     Returns:
         The model, for `pfk.sample`.
@@ -78,8 +81,16 @@ def state_space(
             raise InputError(f"{name} must be a function of two arguments; got {function!r}.")
     values = as_values(y, scalar=False)
     draw_noise = _noise(noise, df)
-    parts = additive_parts(values, mean, sd, log_likelihood, initial_mean, initial_sd, draw_noise)
-    return FeynmanKac(**parts, times=index_of(y), observe=observe)
+    timed = log_likelihood if pass_time else lambda t, x, row: log_likelihood(x, row)
+    parts = additive_parts(values, mean, sd, timed, initial_mean, initial_sd, draw_noise)
+    return FeynmanKac(
+        **parts,
+        times=index_of(y),
+        observe=observe,
+        y=values,
+        title="state_space",
+        parameters={"noise": noise} | ({} if df is None else {"df": df}),
+    )
 
 
 def _guess_linear(seen: np.ndarray, given: Parameters) -> Parameters:
@@ -131,25 +142,30 @@ def linear_gaussian(
         3
     """
     series = observed(y)
-    a = as_number("a", a)
-    b = as_positive("b", b)
-    c = as_positive("c", c)
-    start = as_number("initial_mean", initial_mean)
-    start_sd = as_positive("initial_sd", initial_sd)
+    given = {
+        "a": as_parameter("a", a),
+        "b": as_scale("b", b),
+        "c": as_scale("c", c),
+        "initial_mean": as_parameter("initial_mean", initial_mean),
+        "initial_sd": as_scale("initial_sd", initial_sd),
+    }
+    a, b, c, start, start_sd = given.values()
+    constant = namespace(c).log(c) + LOG_TWO_PI / 2
 
-    def log_likelihood(x: Array, y: Array) -> Array:
-        return -0.5 * ((y - x) / c) ** 2 - (math.log(c) + LOG_TWO_PI / 2)
+    def log_likelihood(t: Array, x: Array, y: Array) -> Array:
+        return -0.5 * ((y - x) / c) ** 2 - constant
+
+    def cdf(t: Array, x: Array) -> Array:
+        return special.ndtr((jnp.asarray(series.values)[t] - x) / c)
 
     return LinearGaussian(
         **additive_parts(series.values, lambda t, x: a * x, b, log_likelihood, start, start_sd),
-        emission=Steady(lambda generator, x: generator.normal(x, c)),
+        **given,
+        emission=Steady(lambda generator, x: generator.normal(x, c), cdf),
         times=series.times,
         y=series.values,
-        a=a,
-        b=b,
-        c=c,
-        initial_mean=start,
-        initial_sd=start_sd,
+        title="linear_gaussian",
+        parameters=given,
     )
 
 
@@ -171,11 +187,14 @@ def confined_walk(
         >>> confined_walk(100, sd=0.2).length
         100
     """
-    low = as_array("lower", lower)
-    high = as_array("upper", upper)
+    low = as_table("lower", lower)
+    high = as_table("upper", upper)
     shape = low.shape or high.shape
-    shapes_agree = len(shape) <= 1 and high.shape in ((), shape)
-    if not shapes_agree or not (np.isfinite(high - low) & (low < high)).all():
+    is_valid = len(shape) <= 1 and high.shape in ((), shape)
+    is_box = is_valid and ((low < high) & (high - low < np.inf)).all()
+    if is_traced(is_box):
+        low = spoiled(low, is_box)
+    elif not is_box:
         raise InputError(
             "lower and upper must be finite numbers or vectors of one length, with lower < upper; "
             f"got {lower!r} and {upper!r}."
@@ -186,4 +205,5 @@ def confined_walk(
         initial=lambda key: jax.random.uniform(key, shape, minval=low, maxval=high),
         transition=lambda key, t, x: x + step * jax.random.normal(key, shape),
         log_potential=lambda t, x: jnp.where(jnp.all((low <= x) & (x <= high)), 0.0, -jnp.inf),
+        title="confined_walk",
     )

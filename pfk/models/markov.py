@@ -14,7 +14,7 @@ from pfk.model import FiniteModel, undefined
 from pfk.models.observations import arranged
 from pfk.runtime import generic
 from pfk.runtime.arrays import Table, first_true
-from pfk.runtime.checks import as_array, as_traced
+from pfk.runtime.checks import as_table
 from pfk.series.alignment import index_of
 from pfk.series.timeline import warn_if_disordered
 
@@ -62,11 +62,6 @@ def _check_shapes(start: Table, matrix: Table, log_potentials: Table) -> None:
             f"(P-1, S, S), and (P, S), with P and S at least 1; got {start.shape}, {matrix.shape} "
             f"and {log_potentials.shape}."
         )
-
-
-def _table(name: str, value: ArrayLike) -> Table:
-    """In JAX if it is traced, and else in NumPy."""
-    return (as_traced if generic.is_traced(value) else as_array)(name, value)
 
 
 def _potentials(log_likelihoods: Table) -> Table:
@@ -123,9 +118,9 @@ def hidden_markov(
         >>> hidden_markov([0.5, 0.5], [[0.9, 0.1], [0.1, 0.9]], [[0.0, -2.0], [-2.0, 0.0]])
         FiniteModel(length=2, states=2)
     """
-    start = _table("initial", initial)
-    matrix = _table("transition", transition)
-    log_potentials = _table("log_likelihoods", log_likelihoods)
+    start = as_table("initial", initial)
+    matrix = as_table("transition", transition)
+    log_potentials = as_table("log_likelihoods", log_likelihoods)
     times = index_of(log_likelihoods)
     if times is not None and (matrix.ndim == 3 or _uses_time(observe)):
         warn_if_disordered(times)

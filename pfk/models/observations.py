@@ -5,10 +5,12 @@ import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from pfk.errors import InputError
-from pfk.runtime.checks import as_array
+from pfk.runtime.checks import as_table
+from pfk.runtime.generic import is_traced, namespace
 from pfk.series.alignment import index_of, lacks_row, rows_at
 from pfk.series.timeline import ABSENT, Timeline, TimesWarning, of_index, readings_of
 
@@ -22,24 +24,23 @@ def _holds_numbers(values: object) -> bool:
     return isinstance(kind, np.dtype) and kind.kind in "biuf"
 
 
-def as_values(y: Any, name: str = "y", *, scalar: bool = True) -> np.ndarray:
-    """Float64 values in the order given, with NaN where missing."""
+def as_values(y: Any, name: str = "y", *, scalar: bool = True) -> Any:
+    """Float64 values in the order given, with NaN where missing. Traced ones stay traced."""
     pandas = sys.modules.get("pandas")
     if index_of(y) is not None:
         y = y.astype(object).where(y.notna(), np.nan)
     elif isinstance(y, np.ma.MaskedArray):
         y = np.where(np.ma.getmaskarray(y), np.nan, y.data.astype(object))
-    elif pandas is not None and np.iterable(y) and not _holds_numbers(y):
+    elif pandas is not None and not _holds_numbers(y) and np.iterable(y) and not is_traced(y):
         cells = np.array(y, dtype=object)
         y = np.where(pandas.isna(cells), np.nan, cells)
-    values = as_array(name, y)
+    values = as_table(name, y)
     if values.ndim == 2 and values.shape[1] == 1 and scalar:
         values = values[:, 0]
     if values.ndim not in ((1,) if scalar else (1, 2)) or not values.size:
         shapes = "(P,)" if scalar else "(P,) or (P, k)"
         raise InputError(f"{name} must have the shape {shapes} with P >= 1; got {values.shape}.")
-    reject(name, values, np.isinf(values), "finite")
-    return values
+    return checked(name, values, abs(values) == np.inf, "finite")
 
 
 @dataclass(frozen=True)
@@ -67,9 +68,10 @@ class Observed:
             ]
             if not any(plain):
                 raise lacks_row(name, self.times[lacking.argmax()])
-        if timed and of_index(own).faults:
+        faults = of_index(own).faults if timed else ()
+        if faults:
             raise InputError(
-                f"{of_index(own).faults[0]} in {name}, and y has no times to match them with. "
+                f"{faults[0]} in {name}, and y has no times to match them with. "
                 "Give y the same index; or, to match rows by position, pass .to_numpy()."
             )
         return None
@@ -118,17 +120,26 @@ def arranged(values: np.ndarray, index: "pd.Index | None", name: str) -> Observe
     return Observed(timeline.moved(values), times, index, timeline)
 
 
-def reject(name: str, values: np.ndarray, wrong: np.ndarray, wanted: str) -> None:
-    """Raise at the first time at which a value is not as `wanted`."""
+def checked(name: str, values: Any, wrong: Any, wanted: str) -> Any:
+    """The values, unless one is not as `wanted`. A traced one that is wrong becomes infinite,
+    which leaves the model with no likelihood. NaN would only mark it as missing."""
+    if is_traced(wrong):
+        return jnp.where(wrong, np.inf, values)
     if wrong.any():
         where = tuple(np.argwhere(wrong)[0])
         raise InputError(
             f"{name} must be {wanted}, but at time {where[0]} it is {values[where]:g}. "
             "Correct it, or use NaN for a missing observation."
         )
+    return values
 
 
-def check_counts(name: str, values: np.ndarray) -> None:
-    """Raise unless each value that is not missing is a whole number of at least 0."""
-    wrong = (values < 0) | (np.abs(values - np.round(values)) > 0)
-    reject(name, values, wrong, "a whole number of at least 0")
+def is_missing(values: Any) -> Any:
+    """Where the values are NaN."""
+    return namespace(values).isnan(values)
+
+
+def as_counts(name: str, values: Any) -> Any:
+    """The values, if each that is not missing is a whole number of at least 0."""
+    wrong = (values < 0) | (abs(values - values.round()) > 0)
+    return checked(name, values, wrong, "a whole number of at least 0")

@@ -1,6 +1,5 @@
 """Structural time series: a level, a slope, seasons, an AR(1) and regressors."""
 
-import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -15,16 +14,20 @@ from numpy.typing import ArrayLike
 from pfk.errors import InputError
 from pfk.model import FeynmanKac
 from pfk.models import components
-from pfk.models.components import Block, as_deviation
+from pfk.models.components import Block, Joined, as_deviation
 from pfk.models.families import FAMILIES, Family, refuse_future
-from pfk.models.observations import as_values, observed
+from pfk.models.first_state import FirstState, first_state
+from pfk.models.observations import as_values, is_missing, observed
 from pfk.models.ready import CORRELATION, POSITIVE, Facts, Parameters, Range, ready, typical_step
 from pfk.runtime import memory
-from pfk.runtime.checks import as_choice, as_mapping, as_number, as_positive
+from pfk.runtime.checks import as_choice, as_mapping, as_number, as_parameter, as_positive
+from pfk.runtime.generic import namespace
 
+_DRIFTS = "a regressor's name to the noise of its effect, as in drifts={'price': 0.01}"
 _WIDE = 100.0  # the default deviation of a first state, in units of the signal
 _MANY_STATES = 12  # a season with more is worth naming when the model is refused
 _BY_PERIOD = re.compile(r"(season|harmonics)_(\d+(?:\.\d+)?)")
+_DRIFT = "drift_"  # starts the keyword for the noise of a regressor's effect
 _NUMBERS = ("level", "slope", "ar", "rho", "trials", "dispersion", "initial_mean", "initial_sd")
 
 
@@ -40,6 +43,15 @@ class Signal:
     def is_volatility(self) -> bool:
         """Whether the signal is the log of a variance."""
         return self.family.is_volatility
+
+    @property
+    def meaning(self) -> str:
+        """As `Emission.meaning`."""
+        return self.family.meaning
+
+    def ranks(self, t: Array, signal: Array) -> Array:
+        """As `Emission.ranks`."""
+        return self.family.ranks(t, signal)
 
     def of(self, paths: np.ndarray) -> np.ndarray:
         """The signal (n, P) of paths (n, P, d)."""
@@ -81,7 +93,50 @@ class Signal:
         return Signal(loadings, self.family.ahead(steps, **future), self.regressors)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """The numbers of a structural model, and its three functions. They may be traced."""
+
+    first: FirstState
+    state: Joined
+    family: Family
+
+    def initial(self, key: Array) -> Array:
+        """As in `FeynmanKac`."""
+        return self.first.mean + self.first.root @ jax.random.normal(key, self.first.mean.shape)
+
+    @property
+    def matrix(self) -> Any:
+        """(d, d): the mean of the next state, from this one."""
+        return self.state.matrix * self.state.gains
+
+    def transition(self, key: Array, t: Array, x: Array) -> Array:
+        """As in `FeynmanKac`."""
+        return self.matrix @ x + self.state.noise * jax.random.normal(key, x.shape)
+
+    @property
+    def loadings(self) -> Any:
+        """(P, d), with 0 where a regressor is unknown."""
+        values = self.state.loadings
+        return namespace(values).where(is_missing(values), 0, values)
+
+    def log_potential(self, t: Array, x: Array) -> Array:
+        """As in `FeynmanKac`."""
+        return self.family.log_likelihood(t, jnp.asarray(self.loadings)[t] @ x)
+
+
+def parts_of(model: object) -> Parts | None:
+    """Those of a structural model, unless one of its functions has been replaced."""
+    if not isinstance(model, Structural):
+        return None
+    parts = getattr(model.initial, "__self__", None)
+    if not isinstance(parts, Parts) or model.length != len(parts.family.y):
+        return None
+    is_whole = (model.transition, model.log_potential) == (parts.transition, parts.log_potential)
+    return parts if is_whole else None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Structural(FeynmanKac):
     """A model whose observations depend on the state through one signal."""
 
@@ -138,12 +193,12 @@ class _StructuralFacts(Facts):
     """A structural model has a parameter for each season, named as `season_12`."""
 
     def range_of(self, name: str) -> Range:
-        """A season's noise is a deviation."""
-        return POSITIVE if _BY_PERIOD.fullmatch(name) else super().range_of(name)
+        """The noise of a season or of an effect is a deviation."""
+        return POSITIVE if self.takes_keyword(name) else super().range_of(name)
 
     def takes_keyword(self, name: str) -> bool:
-        """Names such as `season_12` and `harmonics_12`."""
-        return bool(_BY_PERIOD.fullmatch(name))
+        """Names such as `season_12`, `harmonics_12` and `drift_price`."""
+        return bool(_BY_PERIOD.fullmatch(name)) or name.startswith(_DRIFT)
 
     def is_number(self, name: str) -> bool:
         """The others are columns, mappings or words, and have options of their own."""
@@ -151,20 +206,36 @@ class _StructuralFacts(Facts):
 
     def other_keywords(self) -> str:
         """The seasons' parameters."""
-        return ", and season_12 and harmonics_12 for any period"
+        return ", season_12 and harmonics_12 for any period, and drift_NAME for any regressor"
 
     def spelt_out(self, held: Parameters, start: Parameters) -> tuple[Parameters, Parameters]:
-        """A season with a value is held, and one that is only listed is estimated."""
+        """A season or a drift with a value is held, and one that is only listed is estimated."""
         held = dict(held)
         start = dict(start)
         seasons = held.pop("seasons", None) or {}
         if not isinstance(seasons, Mapping):
             seasons = dict.fromkeys(seasons if np.iterable(seasons) else [seasons])
         for period, sd in seasons.items():
-            name = f"season_{as_positive('period', period):g}"
+            name = components.season_name(as_positive("period", period))
+            if name not in held and name not in start:
+                (start if sd is None else held)[name] = sd
+            if float(name.removeprefix("season_")) != period:  # the name has rounded it
+                held["seasons"] = held.get("seasons", {}) | {period: 0.0}
+        for regressor, sd in as_mapping("drifts", held.pop("drifts", None), _DRIFTS).items():
+            name = f"{_DRIFT}{regressor}"
             if name not in held and name not in start:
                 (start if sd is None else held)[name] = sd
         return held, start
+
+
+def _size_of(regressors: Any, name: str) -> float:
+    """The root mean square of a regressor, or 1 if there is none of that name."""
+    if regressors is None:
+        return 1.0
+    values = as_values(regressors, "regressors", scalar=False)
+    columns = values.reshape(len(values), -1).T
+    found = dict(zip(components.regressor_names(regressors, len(columns)), columns, strict=True))
+    return float(np.sqrt(np.nanmean(found.get(name, np.ones(1)) ** 2))) or 1.0
 
 
 def _guess(seen: np.ndarray, given: Parameters) -> Parameters:
@@ -173,6 +244,9 @@ def _guess(seen: np.ndarray, given: Parameters) -> Parameters:
     unit = typical_step(seen) if family == "gaussian" else 0.2
     guess = {"level": unit / 4}
     guess |= {name: unit / 20 for name in given if name.startswith("season_")}
+    for name in given:
+        if name.startswith(_DRIFT):
+            guess[name] = unit / 20 / _size_of(given.get("regressors"), name.removeprefix(_DRIFT))
     if "slope" in given:
         guess["slope"] = unit / 100
     if "ar" in given or "rho" in given:
@@ -196,11 +270,14 @@ def _seasons(
             raise InputError(
                 f"structural has no argument {name!r}. A season is named as season_12."
             )
-        number = as_number(name, value)
+        # A name stands for the period that it rounds, if one is given in full.
+        in_full = {components.season_name(as_positive("period", p)): p for p in [*waves, *noises]}
+        period = in_full.get(components.season_name(float(found[2])), float(found[2]))
         if found[1] == "season":
-            noises[float(found[2])] = number
+            noises[period] = as_deviation(name, value)
         else:
-            waves[float(found[2])] = int(number) if number.is_integer() else number
+            number = as_number(name, value)
+            waves[period] = int(number) if number.is_integer() else number
     if waves.keys() - noises.keys():
         raise InputError("harmonics needs a season of the same period. Add it to seasons.")
     return [
@@ -216,7 +293,7 @@ def _trend(level: float | None, slope: float | None, wide: float) -> list[Block]
     if slope is not None and level is None:
         raise InputError("A slope needs a level. Give level=0.0 for one with no noise of its own.")
     return [
-        components.single(name, 1, as_deviation(name, sd), [name == "level"], wide)
+        components.single(name, as_deviation(name, sd), np.array([1.0 * (name == "level")]), wide)
         for name, sd in (("level", level), ("slope", slope))
         if sd is not None
     ]
@@ -226,12 +303,11 @@ def _autoregression(ar: float | None, rho: float | None) -> list[Block]:
     """The stationary component, if there is one."""
     if ar is None and rho is None:
         return []
-    if ar is None or rho is None or not abs(as_number("rho", rho)) < 1:
-        raise InputError(
-            "An AR(1) component needs both ar, its noise, and rho, strictly between -1 and 1."
-        )
+    if ar is None or rho is None:
+        raise InputError("An AR(1) component needs both ar, its noise, and rho, its coefficient.")
+    gain = as_parameter("rho", rho, lambda r: abs(r) < 1, "lie strictly between -1 and 1")
     sd = as_deviation("ar", ar)
-    return [components.single("ar", rho, sd, [1], sd / math.sqrt(1 - rho**2))]
+    return [components.single("ar", sd, np.ones(1), sd / (1 - gain**2) ** 0.5, gain)]
 
 
 @ready(
@@ -258,6 +334,7 @@ def structural(
     dispersion: float | None = None,
     initial_mean: float | Mapping[str, float] | None = None,
     initial_sd: float | Mapping[str, float] | None = None,
+    drifts: Mapping[str, float] | None = None,
     **by_period: float,
 ) -> Structural:
     """Observations whose signal is a sum of components. Paths are (P, d), with named states.
@@ -278,15 +355,18 @@ def structural(
             has sine waves, and by default all of them.
         ar: the deviation of the noise of a stationary AR(1) component.
         rho: that component's coefficient.
-        regressors: (P,) or (P, k), each with a constant effect that takes its column's name.
+        regressors: (P,) or (P, k), each with an effect that takes its column's name.
         exposure: multiplies a mean of exp(signal). One number or (P,).
         trials: for "binomial". One number or (P,).
         dispersion: the size of "negative-binomial", the shape of "gamma", or the variance of
-            "gaussian".
+            "gaussian", which may be 0.
         initial_mean: of the first state: one number for all but the AR(1), or some by name. By
             default the level starts at the data's, and the rest at 0.
-        initial_sd: of the first state, in the same way. By default each is 100 signals wide.
-        **by_period: `season_12=0.0` is short for `seasons={12: 0.0}`, and `harmonics_12` likewise.
+        initial_sd: of the first state, in the same way. By default each is 100 signals wide, and
+            no shift or scale of a regressor changes the answer.
+        drifts: by a regressor's name, the deviation of its effect's noise. Others are constant.
+        **by_period: `season_12=0.0` is short for `seasons={12: 0.0}`. `harmonics_12` and
+            `drift_price` are likewise.
 
     Returns:
         The model, for `pfk.sample`. Its `signal` and `mean` turn draws into those of the series.
@@ -303,7 +383,10 @@ def structural(
     kind = FAMILIES[as_choice("family", family, FAMILIES)]
     seen = kind(series.values, exposure, trials, dispersion)
     wide = _WIDE * seen.unit
-    effects = [] if regressors is None else components.effects(regressors, series, wide)
+    drifting = {str(n): sd for n, sd in as_mapping("drifts", drifts, _DRIFTS).items()}
+    for name in [name for name in by_period if name.startswith(_DRIFT)]:
+        drifting[name.removeprefix(_DRIFT)] = by_period.pop(name)
+    effects = components.effects(regressors, drifting, series, wide)
     blocks = [
         *_trend(level, slope, wide),
         *_seasons(seasons, harmonics, by_period, wide),
@@ -318,27 +401,23 @@ def structural(
 
     need = 3 * memory.FLOAT * len(names) * (len(names) + length)
     memory.require(need, f"A model of {len(names):,} states", "Use harmonics, or fewer regressors.")
-    matrix, noise, loadings, parts = components.joined(blocks, length)
+    state = components.joined(blocks, length)
     if slope is not None:
-        matrix[0, 1] = 1  # the slope adds to the level
-    known = np.nan_to_num(loadings)
-    usual_mean = [seen.level if block.name == "level" else 0.0 for block in blocks]
-    usual_sd = [block.first_sd for block in blocks]
-    start = components.prior("initial_mean", initial_mean, blocks, usual_mean)
-    start_sd = components.prior("initial_sd", initial_sd, blocks, usual_sd)
-    if (start_sd < 0).any():
-        raise InputError(f"initial_sd must be at least 0; got {initial_sd!r}.")
-
-    def log_potential(t: Array, x: Array) -> Array:
-        return seen.log_likelihood(t, jnp.asarray(known)[t] @ x)
-
+        state.matrix[0, 1] = 1  # the slope adds to the level
+    first = first_state(blocks, state.loadings, len(effects), seen, wide, initial_mean, initial_sd)
+    parts = Parts(first, state, seen)
+    shown = {"family": family} | {block.name: block.sd for block in blocks if block.noisy.any()}
+    shown |= {"rho": rho, "dispersion": dispersion}
     return Structural(
         length=length,
-        initial=lambda key: start + start_sd * jax.random.normal(key, start.shape),
-        transition=lambda key, t, x: matrix @ x + noise * jax.random.normal(key, start.shape),
-        log_potential=log_potential,
+        initial=parts.initial,
+        transition=parts.transition,
+        log_potential=parts.log_potential,
         times=series.times,
         names=names,
-        components=parts,
-        emission=Signal(loadings, seen, tuple(block.name for block in effects)),
+        components=state.components,
+        emission=Signal(state.loadings, seen, tuple(block.name for block in effects)),
+        y=series.values,
+        title="structural",
+        parameters={name: value for name, value in shown.items() if value is not None},
     )

@@ -3,10 +3,12 @@
 from pfk.plots.exponents import end_point, exponent, free_energy, local_slopes
 from pfk.plots.paths import bands, components, fan, forest
 from pfk.plots.polymers import marginals, polymer
+from pfk.plots.residuals import diagnostics
 
 __all__ = [
     "bands",
     "components",
+    "diagnostics",
     "end_point",
     "exponent",
     "fan",

@@ -19,6 +19,7 @@ from pfk.series.timeline import ABSENT, Timeline
 if TYPE_CHECKING:  # matplotlib is slow to import
     from matplotlib.axes import Axes
 
+_MANY = 300  # times
 _CONSTANT = 1e-6  # a part that moves by less than this share of its deviation is drawn as one
 
 
@@ -33,7 +34,7 @@ def scalar_paths(draws: Draws | ArrayLike) -> np.ndarray:
     return paths
 
 
-def _time_axis(ax: Axes, times: Times, length: int) -> np.ndarray:
+def time_axis(ax: Axes, times: Times, length: int) -> np.ndarray:
     """Positions for the times. Labels that are neither numbers nor dates become ticks."""
     name = getattr(times, "name", None)
     ax.set_xlabel("t" if name is None else str(name), parse_math=False)
@@ -65,8 +66,9 @@ def _bands(ax: Axes, times: np.ndarray, paths: np.ndarray, y: ArrayLike | None) 
     _shade(ax, times, paths, BLUE, ["90%", "50%", "mean"])
     ax.plot(times, paths[0], color=RED, linewidth=0.7, label="one draw")
     if y is not None:
-        size = 5 if len(times) < 300 else 2.5
-        ax.plot(times, np.asarray(y, float), ".", color=GREY, markersize=size, label="data")
+        # Many dots would bury the bands, so they are small and faint, and lie behind.
+        style = {"markersize": 5} if len(times) < _MANY else {"markersize": 2, "alpha": 0.35}
+        ax.plot(times, np.asarray(y, float), ".", color=GREY, label="data", zorder=0.5, **style)
     ax.legend(
         ncols=7,
         frameon=False,
@@ -110,7 +112,7 @@ def bands(draws: Draws | ArrayLike, y: ArrayLike | None = None, ax: Axes | None 
     """
     paths = scalar_paths(draws)
     ax = given_or_new(ax)
-    times = _time_axis(ax, getattr(draws, "times", None), paths.shape[1])
+    times = time_axis(ax, getattr(draws, "times", None), paths.shape[1])
     return _bands(ax, times, paths, _at_times(y, draws, len(times)))
 
 
@@ -143,7 +145,7 @@ def fan(draws: Draws, forecast: Any, y: ArrayLike | None = None, ax: Axes | None
     length = past.shape[1]
     before = pd.Index(np.arange(length) if draws.times is None else draws.times)
     both = before.append(pd.Index(forecast.times)).rename(before.name)
-    times = _time_axis(ax, both, len(both))
+    times = time_axis(ax, both, len(both))
     _shade(ax, times[length - 1 :], np.hstack([past[:, -1:], future]), AMBER, ["", "", "forecast"])
     if y is not None and forecast.observations is not None:
         ends = np.percentile(forecast.observations, [5, 95], axis=0).T

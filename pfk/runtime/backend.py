@@ -12,7 +12,7 @@ from chex import ArrayTree
 from jax import Array, lax
 
 from pfk.runtime import devices
-from pfk.runtime.arrays import rows
+from pfk.runtime.arrays import Number, rows
 from pfk.runtime.kernels import Kernel, kept_jit
 
 # The host's threads use the cores, so XLA must not share out each costly pass among them too.
@@ -213,7 +213,7 @@ def scan_some(
     step: Callable[[Carry, ArrayTree], tuple[Carry, ArrayTree]],
     carry: Carry,
     inputs: ArrayTree,
-    count: Array,
+    count: Number,
     reverse: bool = False,
 ) -> tuple[Carry, ArrayTree]:
     """`lax.scan` over the first `count` rows, so that one compilation serves many lengths."""

@@ -3,7 +3,7 @@
 import contextlib
 import importlib
 import operator
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -97,6 +97,34 @@ def as_positive(name: str, value: object) -> float:
     if number <= 0:
         raise InputError(f"{name} must be greater than 0; got {value!r}.")
     return number
+
+
+def spoiled(values: Any, is_valid: Any) -> jax.Array:
+    """Traced values, times NaN where they are not valid. So their derivatives are NaN there too."""
+    return values * jnp.where(is_valid, 1.0, np.nan)
+
+
+def as_parameter(
+    name: str, value: object, is_valid: Callable[[Any], Any] | None = None, wanted: str = ""
+) -> Any:
+    """One finite number, which must be as `wanted`. A traced one that is not becomes NaN."""
+    if is_traced(value):
+        traced = as_traced(name, value, scalar=True)
+        return spoiled(traced, jnp.isfinite(traced) & (is_valid is None or is_valid(traced)))
+    number = as_number(name, value)
+    if is_valid is not None and not is_valid(number):
+        raise InputError(f"{name} must {wanted}; got {value!r}.")
+    return number
+
+
+def as_scale(name: str, value: object) -> Any:
+    """A parameter above zero."""
+    return as_parameter(name, value, lambda number: number > 0, "be greater than 0")
+
+
+def as_table(name: str, value: Any) -> Any:
+    """Float64 values: in JAX if they are traced, and else in NumPy."""
+    return (as_traced if is_traced(value) else as_array)(name, value)
 
 
 def as_probability(name: str, value: object) -> float:

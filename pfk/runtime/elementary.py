@@ -1,16 +1,18 @@
 """exp and log in operations that XLA vectorises well. Both are good to 1e-13.
 
-Also a constant that is left to the host, since lgamma is slow to compile.
+Also a constant that is left to the host where it can be, since lgamma is slow to compile.
 """
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from pfk.runtime.arrays import Table
+from pfk.runtime.generic import log_gamma, namespace
 
 _ONE_BITS = np.float64(1).view(np.uint64)
 _ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.uint64)
@@ -71,6 +73,6 @@ def small_exp(x: Table) -> Array:
     return jnp.where(x > -700, lax.bitcast_convert_type(scaled, jnp.float64), 0)
 
 
-def log_student_constant(df: float) -> float:
+def log_student_constant(df: Any) -> Any:
     """The log of Student's density at 0."""
-    return math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(df * math.pi) / 2
+    return log_gamma((df + 1) / 2) - log_gamma(df / 2) - namespace(df).log(df * math.pi) / 2

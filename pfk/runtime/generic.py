@@ -4,6 +4,7 @@ NumPy compiles nothing, so a model of a new shape starts at once. Such code take
 functions from `xp`, which is one of the two modules.
 """
 
+import math
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeVar
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend import core
 
 Carry = TypeVar("Carry")
 
@@ -21,9 +23,27 @@ def is_traced(*values: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def in_a_trace() -> bool:
+    """Whether this thread is inside a `jit`, `vmap`, `grad` or `scan`."""
+    now = core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(now != core.get_opaque_trace_state())
+
+
 def namespace(*arrays: object) -> ModuleType:
     """`jax.numpy` if any of these is JAX's, and else NumPy."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def log_gamma(values: Any) -> Any:
+    """Of JAX's arrays in JAX. SciPy is imported only for other arrays."""
+    if isinstance(values, jax.Array):
+        return lax.lgamma(values)
+    if isinstance(values, float):
+        return math.lgamma(values)
+    from scipy.special import gammaln
+
+    return gammaln(values)
 
 
 def scan(

@@ -3,10 +3,13 @@
 There is one rule: round the length up until only its first few binary digits are left.
 """
 
+from typing import Any
+
 import jax
 import numpy as np
 
 from pfk.runtime.arrays import Table, Tree
+from pfk.runtime.generic import is_traced
 
 _STEPS_IN_LEAST = 4  # so that short lengths are not told apart too finely
 
@@ -34,9 +37,10 @@ def padded(values: Table, size: int) -> np.ndarray:
     return result
 
 
-def repeated(values: Table, size: int) -> np.ndarray:
+def repeated(values: Table, size: int) -> Any:
     """With its last row repeated up to `size`, which is what JAX reads beyond an array's end."""
-    return np.asarray(values)[np.minimum(np.arange(size), len(values) - 1)]
+    rows = values if is_traced(values) else np.asarray(values)
+    return rows[np.minimum(np.arange(size), len(values) - 1)]
 
 
 def stretched(values: Tree) -> Tree:

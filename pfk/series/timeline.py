@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pfk.errors import InputError
+from pfk.runtime.generic import namespace
 from pfk.series import cells, times
 from pfk.series.calendar import Calendar, calendar
 
@@ -61,9 +62,8 @@ class Timeline:
 
     def moved(self, values: np.ndarray) -> np.ndarray:
         """Floats with one entry for each given row, at their steps. The others get NaN."""
-        found = values[self.rows]
-        found[self.rows == ABSENT] = np.nan
-        return found
+        is_absent = (self.rows == ABSENT).reshape(-1, *(1 for _ in values.shape[1:]))
+        return namespace(values).where(is_absent, np.nan, values[self.rows])
 
 
 def _ordered(

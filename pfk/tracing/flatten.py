@@ -1,5 +1,6 @@
 """From a JAX function to a `Program`: calls are inlined, and short loops are unrolled."""
 
+import functools
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from pfk.runtime.generic import is_traced
 from pfk.tracing import known
 from pfk.tracing.known import Body
 from pfk.tracing.program import Builder, Op, Program
@@ -35,12 +37,27 @@ def _size(body: Body) -> int:
     return sum(1 + sum(map(_size, core.jaxprs_in_params(e.params))) for e in jaxpr.eqns)
 
 
+def _has_own_rule(equation: core.JaxprEqn) -> bool:
+    """Whether it calls a function whose derivative was given by hand, and not by JAX itself."""
+    return equation.primitive.name in ("custom_jvp_call", "custom_vjp_call") and not _is_of_jax(
+        equation
+    )
+
+
+def _is_of_jax(call: core.JaxprEqn) -> bool:
+    """Whether the function that is called is one of JAX's own."""
+    return (known.jaxpr_of(known.body_of(call)).debug_info.func_filename or "").startswith(
+        _JAX_SOURCE
+    )
+
+
 class _Flattener(Builder):
     """Builds a program from a jaxpr. With `by_name`, functions that pfk knows stay whole."""
 
     def __init__(self, body: Body, by_name: bool) -> None:
         super().__init__(len(body.jaxpr.invars))
         self.by_name = by_name
+        self.keeps_rules = is_traced(getattr(body, "consts", ()))
         self.values: dict[int, Any] = {}
         self.seen_tables: dict[int, tuple[object, int]] = {}
         self.sources: dict[int, Any] = {}
@@ -49,9 +66,13 @@ class _Flattener(Builder):
         """The register of a constant. Data are kept apart from the code."""
         if _is_key(aval) or aval.shape:
             if id(value) not in self.seen_tables:
-                table = self.table(value if _is_key(aval) else np.array(value, aval.dtype))
+                is_kept = _is_key(aval) or is_traced(value)
+                table = self.table(value if is_kept else np.array(value, aval.dtype))
                 self.seen_tables[id(value)] = value, table
             return self.seen_tables[id(value)][1]
+        if is_traced(value):
+            self.scalars.append(value)
+            return self.emit("scalar", None, dtype=aval.dtype, index=len(self.scalars) - 1)
         item = np.asarray(value).item()
         # Whole numbers are data too, such as a length, unless they are likely to be structure.
         if aval.dtype == np.float64 or (aval.dtype.kind == "i" and 2 < item < 2**53):
@@ -66,19 +87,27 @@ class _Flattener(Builder):
         """Add the operations of a jaxpr, and give the registers of its results."""
         jaxpr = known.jaxpr_of(body)
         registers = dict(zip(jaxpr.invars, inputs, strict=True))
+        # A traced number is taken as a literal is, so a model has one code whether traced or not.
+        numbers = {}
         for var, value in zip(jaxpr.constvars, getattr(body, "consts", ()), strict=True):
-            registers[var] = self.constant(value, var.aval)
+            if is_traced(value) and not var.aval.shape:
+                numbers[var] = value
+            else:
+                registers[var] = self.constant(value, var.aval)
 
         def read(atom: Any) -> int:
             if isinstance(atom, core.Literal):
                 return self.constant(atom.val, atom.aval)
-            return registers[atom]
+            return self.constant(numbers[atom], atom.aval) if atom in numbers else registers[atom]
 
         for equation in jaxpr.eqns:
             if not equation.outvars:  # such as a debug print
                 continue
             first = self.next_register
-            outputs = self.equation(equation, [read(atom) for atom in equation.invars])
+            if self.keeps_rules and _has_own_rule(equation):
+                outputs = self.with_rule(jaxpr, equation, read)
+            else:
+                outputs = self.equation(equation, [read(atom) for atom in equation.invars])
             registers.update(zip(equation.outvars, outputs, strict=True))
             if outermost:
                 self.sources |= dict.fromkeys(
@@ -112,6 +141,23 @@ class _Flattener(Builder):
         if power is not None and float(power).is_integer():
             return [self.emit("integer_pow", lax.integer_pow, inputs[0], dtype=dtype, y=int(power))]
         op = Op(name, equation.primitive.bind, tuple(params.items()), tuple(inputs), (), dtype)
+        return self.add(op, len(equation.outvars))
+
+    def with_rule(
+        self, jaxpr: Body, equation: core.JaxprEqn, read: Callable[[Any], int]
+    ) -> list[int]:
+        """A call that is kept as it is, so that it keeps the derivative that the user gave it."""
+        inputs = list(dict.fromkeys(v for v in equation.invars if not isinstance(v, core.Literal)))
+        alone = jaxpr.replace(
+            constvars=[],
+            invars=inputs,
+            outvars=equation.outvars,
+            eqns=[equation],
+            debug_info=jaxpr.debug_info.with_unknown_names(),
+        )
+        function = functools.partial(jax.core.eval_jaxpr, alone, ())
+        dtype = getattr(equation.outvars[0].aval, "dtype", None)
+        op = Op("own rule", function, (), tuple(map(read, inputs)), (), dtype)
         return self.add(op, len(equation.outvars))
 
     def whole(self, body: Body, inputs: list[int], avals: Sequence[Any]) -> list[int]:
@@ -202,7 +248,6 @@ def compiles_when_called(body: Body) -> bool:
     def compiles(equation: core.JaxprEqn) -> bool:
         if equation.primitive.name not in known.CALLS:
             return equation.primitive.name in ("scan", "while", "cond")
-        inner = known.body_of(equation)
-        return not (known.jaxpr_of(inner).debug_info.func_filename or "").startswith(_JAX_SOURCE)
+        return not _is_of_jax(equation)
 
     return any(map(compiles, body.jaxpr.eqns))

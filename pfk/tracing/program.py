@@ -20,6 +20,7 @@ from jax.extend import source_info_util
 from jax.tree_util import register_dataclass
 
 from pfk.runtime.arrays import Table
+from pfk.runtime.generic import is_traced
 from pfk.runtime.padding import repeated, table_size
 
 # What a register holds depends on who runs the program: arrays, enclosures, polynomials.
@@ -141,7 +142,7 @@ class Builder:
     def __init__(self, num_arguments: int) -> None:
         self.num_arguments = self.next_register = num_arguments
         self.ops: dict[Op, Op] = {}
-        self.scalars: list[float] = []
+        self.scalars: list[Value] = []
         self.tables: list[Table] = []
 
     def add(self, op: Op, count: int = 1) -> list[int]:
@@ -171,7 +172,8 @@ class Builder:
     def program(self, output: int, shape: tuple[int, ...] = ()) -> Program:
         """The program whose result, of this shape, is in the register `output`."""
         code = make_code(tuple(self.ops.values()), self.num_arguments, output, shape)
-        return Program(np.array(self.scalars, np.float64), tuple(self.tables), code)
+        xp = jnp if is_traced(self.scalars) else np
+        return Program(xp.array(self.scalars, np.float64), tuple(self.tables), code)
 
 
 def _row(table: Table, t: Table, *, index: tuple[int, ...]) -> Table:

@@ -17,9 +17,10 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from pfk.errors import InputError, PfkError
-from pfk.model import FeynmanKac
-from pfk.runtime import memory
+from pfk.model import FeynmanKac, FiniteModel, traced_model
+from pfk.runtime import checks, generic, memory
 from pfk.runtime.devices import CPU_LIMIT
+from pfk.runtime.generic import is_traced
 from pfk.tracing import indexing
 from pfk.tracing.flatten import compiles_when_called, flatten, to_jaxpr
 from pfk.tracing.noise import Noise, read_noise
@@ -64,7 +65,7 @@ class Traced:
         return replace(self, **programs, length=0)
 
 
-class _Function:
+class Function:
     """One of the user's functions, and its trace."""
 
     def __init__(self, name: str, function: Callable[..., Value], *like: Value) -> None:
@@ -84,6 +85,7 @@ class _Function:
                 f"and NumPy. JAX said: {str(error).splitlines()[0]}"
             ) from error
         self.shape = self.body.out_avals[0].shape
+        self.is_traced = is_traced(self.body.consts)  # whether it closes over traced values
         self.compiles = compiles_when_called(self.body)
 
     def _as_floats(self, *values: Value) -> Array:
@@ -104,7 +106,7 @@ class _Function:
 class _Part(NamedTuple):
     """A function, and what it is read as."""
 
-    function: _Function
+    function: Function
     program: Program
     noise: Noise | None
 
@@ -151,7 +153,7 @@ def _misread(name: str) -> PfkError:
     )
 
 
-def _read(function: _Function, length: int | None, points: list[tuple[Value, ...]]) -> _Part:
+def _read(function: Function, length: int | None, points: list[tuple[Value, ...]]) -> _Part:
     """The boldest reading that passes. `length` is None for a function that takes no key."""
     for by_name, with_noise in ((True, True), (True, False), (False, False)):
         program = flatten(function.body, by_name)
@@ -189,6 +191,7 @@ class Reading:
     transition: _Part
     potential: _Part
     memory_limit: float  # on what any method may set up from it
+    model: FeynmanKac
 
     @property
     def size(self) -> int:
@@ -224,17 +227,22 @@ class Reading:
                 raise _misread(part.function.name)
 
 
-def _check_indices(reading: Reading, states: np.ndarray) -> None:
+def check_reads(
+    potential: Program, transition: Program | None, length: int, states: np.ndarray
+) -> None:
     """Refuse data that end before the model does, and warn of other reads beyond an end."""
-    times = np.arange(reading.length)
+    times = np.arange(length)
+    in_moves = (
+        None if transition is None else indexing.overrun(transition, times[1:], states, _key(0))
+    )
     for name, found in (
-        ("log_potential", indexing.overrun(reading.potential.program, times, states)),
-        ("transition", indexing.overrun(reading.transition.program, times[1:], states, _key(0))),
+        ("log_potential", indexing.overrun(potential, times, states)),
+        ("transition", in_moves),
     ):
         if found is not None:
             message = (
                 f"At time {found.time}, {name} reads beyond an array of length {found.size}, "
-                f"and JAX gives it the last entry. The model's length is {reading.length}. Give "
+                f"and JAX gives it the last entry. The model's length is {length}. Give "
                 "the array one entry for each time, or skip those times with jnp.where."
             )
             if name == "log_potential" and found.by_time:
@@ -242,16 +250,26 @@ def _check_indices(reading: Reading, states: np.ndarray) -> None:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
+def is_traced_model(model: object) -> bool:
+    """Whether a model holds values of a `jit`, `vmap`, `grad` or `scan`."""
+    if isinstance(model, FiniteModel):
+        return model.xp is not np
+    if not isinstance(model, FeynmanKac) or not generic.in_a_trace():
+        return False
+    with checks.float64():
+        return any(function.is_traced for function in functions_of(model))
+
+
 def state_shape(model: FeynmanKac) -> tuple[int, ...]:
     """From a trace of `initial` alone. Needs float64."""
-    return _Function("initial", model.initial, _key(0)).shape
+    return Function("initial", model.initial, _key(0)).shape
 
 
-def read(model: FeynmanKac, memory_limit: float = CPU_LIMIT, check_indices: bool = True) -> Reading:
-    """Needs float64. A model that is too large for every method is refused before it is read."""
-    key = _key(0)
+def functions_of(model: FeynmanKac, memory_limit: float = math.inf) -> tuple[Function, ...]:
+    """The three functions, traced, if their shapes agree. Needs float64."""
+    key = jax.eval_shape(lambda: _key(0))
     time = jax.ShapeDtypeStruct((), np.int64)
-    initial = _Function("initial", model.initial, key)
+    initial = Function("initial", model.initial, key)
     shape = initial.shape
     if len(shape) > 1 or shape == (0,):
         raise InputError(f"initial must return a scalar or a vector; it has the shape {shape}.")
@@ -263,18 +281,26 @@ def read(model: FeynmanKac, memory_limit: float = CPU_LIMIT, check_indices: bool
     least = model.length * size * min(_LEAST_BYTES + _MATRIX_BYTES * size, _FORESTS_BYTES)
     _require(least, "The set-up", model.length, size, memory_limit)
     state = jax.ShapeDtypeStruct(shape, np.float64)
-    transition = _Function("transition", model.transition, key, time, state)
+    transition = Function("transition", model.transition, key, time, state)
     if transition.shape != shape:
         raise InputError(
             f"transition must return a state of the shape {shape}, as initial does; "
             f"it returns the shape {transition.shape}."
         )
-    potential = _Function("log_potential", model.log_potential, time, state)
+    potential = Function("log_potential", model.log_potential, time, state)
     if potential.shape:
         raise InputError(
             f"The log potential must be a scalar; it has the shape {potential.shape}. "
             "Sum it over the components."
         )
+    return initial, transition, potential
+
+
+def read(model: FeynmanKac, memory_limit: float = CPU_LIMIT, check_indices: bool = True) -> Reading:
+    """Needs float64. A model that is too large for every method is refused before it is read."""
+    initial, transition, potential = functions_of(model, memory_limit)
+    if initial.is_traced or transition.is_traced or potential.is_traced:
+        raise traced_model()
     # Two first states, and two far to either side of them.
     a, b = (initial(_key(i)) for i in range(2))
     reach = 4 * np.where(a == b, 1 + np.abs(a), np.abs(a - b))
@@ -287,9 +313,10 @@ def read(model: FeynmanKac, memory_limit: float = CPU_LIMIT, check_indices: bool
         _read(transition, model.length, _points(later, states[: len(later)], True)),
         _read(potential, None, _points(times, states, False)),
         memory_limit,
+        model,
     )
     if check_indices:
-        _check_indices(reading, states)
+        check_reads(reading.potential.program, reading.transition.program, model.length, states)
     return reading
 
 
@@ -298,7 +325,7 @@ def read_simulator(
 ) -> Program:
     """A function of (key, t, x), for use at these times and near these states. Needs float64."""
     like = jax.ShapeDtypeStruct((), np.int64), jax.ShapeDtypeStruct(states.shape[1:], states.dtype)
-    own = _Function(name, function, _key(0), *like)
+    own = Function(name, function, _key(0), *like)
     program = _read(
         own, None, _points(np.resize(times[[0, -1]], len(states)), states, True)
     ).program

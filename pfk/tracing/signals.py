@@ -6,6 +6,7 @@ Each f_j comes back as a program of its own, of the time and the signal.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,9 @@ from pfk.runtime.padding import repeated, table_size
 from pfk.tracing.expressions import Column, Expression, Sum, Term, terms_within
 from pfk.tracing.program import Builder, Program
 from pfk.tracing.properties import is_concave
+from pfk.tracing.reading import Traced
 from pfk.tracing.simplification import read_expression
+from pfk.tracing.unroll import NotUnrolled, unroll
 
 _ROUNDING = 16 * np.finfo(float).eps
 _SIGNAL = 1  # the register of a function's second argument
@@ -175,3 +178,14 @@ def read_signals(potential: Program, length: int, size: int) -> Signals | None:
         shares, left = _shares(slope, directions)
         functions = list(map(_function, groups, shares.T))
     return Signals(whole.constant, left, directions, functions, concave)
+
+
+def is_proved_concave(model: Traced) -> bool:
+    """Whether algebra proves the log potential concave in the state, at every time."""
+    try:
+        potential = unroll(model.log_potential, model.shape, model.length)
+    except NotUnrolled:
+        return False
+    whole = read_expression(potential, np.zeros((model.length, math.prod(model.shape))))
+    with np.errstate(all="ignore"):
+        return bool(is_concave(whole).all() and not whole.unreliable().any())

@@ -9,10 +9,9 @@ from pfk.envelopes.grid.build import build
 from pfk.envelopes.grid.form import Form, read_form
 from pfk.envelopes.grid.knots import Knots, empty_grid
 from pfk.envelopes.grid.plan import GridPlan, make_plan
-from pfk.envelopes.grid.quadrature import integrate, quadrature
 from pfk.envelopes.grid.tables import TILE
 from pfk.envelopes.rejection import real_states
-from pfk.method import Estimate, Method, Read
+from pfk.method import Method, Read
 from pfk.randomness.streams import Label
 from pfk.runtime import backend
 from pfk.runtime.options import Options
@@ -30,11 +29,16 @@ class Scalar(NamedTuple):
     form: Form
 
 
+def require_survey(reading: Reading) -> None:
+    """Raise unless the survey would fit in memory."""
+    reading.require(_SURVEY_BYTES * reading.length, _NAME)
+
+
 def _form(model: Read) -> Scalar:
     """The model in the grid's form, if it has one and the survey would fit in memory."""
     reading = real_states(model)
     form = read_form(reading)
-    reading.require(_SURVEY_BYTES * reading.length, _NAME)
+    require_survey(reading)
     return Scalar(reading, form)
 
 
@@ -58,10 +62,4 @@ def _plan(key: Array, model: Scalar, options: Options) -> GridPlan:
     return make_plan(form, grid, float(loss.sum()))
 
 
-def _likelihood(key: Array, model: Scalar, count: int) -> Estimate:
-    """Nearby models keep the knots, which makes log Z smooth in the parameters."""
-    rule, log_z, error = quadrature(model.form, model.reading.length)
-    return Estimate(log_z, error, "quadrature", lambda other: integrate(other.form, rule))
-
-
-GRID = Method("envelope", _form, _plan, _likelihood, set_up=1e7)
+GRID = Method("envelope", _form, _plan, set_up=1e7)

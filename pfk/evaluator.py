@@ -1,0 +1,155 @@
+"""log Z on the host, by the most accurate means that can be vouched for."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+
+from pfk import dispatch
+from pfk.direct.transfer import TRANSFER
+from pfk.errors import BoundError, InputError, LimitError, Unsuited
+from pfk.gaussian.algebra import algebra_bytes
+from pfk.gaussian.posterior import linear_gaussian_posterior
+from pfk.likelihood import routes
+from pfk.likelihood.routes import Importance, Kalman, Quadrature, Route
+from pfk.likelihood.surveyed import surveyed
+from pfk.model import FeynmanKac, FiniteModel, Model
+from pfk.models.structural import parts_of
+from pfk.plan import Status
+from pfk.runtime.options import WORK_LIMIT, Options
+from pfk.sampler import sample
+from pfk.tracing.exposed import exposed
+from pfk.tracing.reading import Reading
+from pfk.tracing.signals import is_proved_concave
+
+SAMPLES = 2000  # in a Monte Carlo sample, unless the user asks for another size
+_FINE = 1e-5  # an error of the fast Kalman filter that the slow one need not improve on
+_QUADRATURE_BYTES = 50_000  # for each time, at the largest rule
+_PATIENCE = 1e5  # particle steps for each time of a draw, if there is a rough value to fall back on
+UNVOUCHED = (
+    "The log likelihood comes from importance sampling, which cannot be vouched for here: its "
+    "weights have a heavy tail, or the posterior may have several modes. No exact method reaches "
+    "the model either. So its error is given as infinite."
+)
+
+
+class Value(NamedTuple):
+    """A log likelihood."""
+
+    log_z: float
+    error: float  # infinite if nothing vouches for the value
+    method: str
+    jitter: float = 0.0  # by how much it fails to be smooth in the parameters
+    was_drawn: bool = False  # whether it came with exact draws
+
+
+class Evaluator(NamedTuple):
+    """Needs float64."""
+
+    key: jax.Array
+    num_samples: int  # the size of a Monte Carlo sample, where one is needed
+    memory_limit: float
+    may_draw: bool = True  # whether to fall back on the estimate that comes with draws
+    is_strict: bool = True  # if not, the checks are only those of a trace, or fewer
+    with_gradient: bool = False  # whether to use the code that a fit has compiled for its steps
+
+    def __call__(self, model: Model) -> Value:
+        if not isinstance(model, FeynmanKac | FiniteModel):
+            raise InputError(
+                f"family must return a model, such as a pfk.FeynmanKac; got {model!r}."
+            )
+        rough = None
+        for found in self._candidates(model):
+            if found.error < math.inf:
+                return found
+            rough = found
+        try:
+            return self._by_drawing(
+                model, WORK_LIMIT if rough is None else _PATIENCE * model.length
+            )
+        except (BoundError, LimitError, Unsuited):
+            if rough is None:
+                raise
+        return rough
+
+    def _candidates(self, model: Model) -> Iterator[Value]:
+        """What each route gives without drawing, the most accurate first."""
+        if isinstance(model, FiniteModel):
+            options = Options(progress=False, memory_limit=self.memory_limit)
+            form = TRANSFER.form(dispatch.read_model(model, self.memory_limit))
+            plan = TRANSFER.plan(self.key, form, options)
+            yield Value(float(plan.log_unit), float(plan.log_z_se), routes.Transfer.name)  # type: ignore[attr-defined]
+            return
+        parts = parts_of(model)
+        if parts is not None:
+            yield from self._by(routes.structural_route(parts), model, None)
+            return
+        reading = self._read(model)
+        try:
+            found = routes.routes_of(exposed(reading))
+        except Unsuited:
+            found = []
+        for route in found:
+            is_scalar = isinstance(route, Quadrature)
+            need = (
+                _QUADRATURE_BYTES * model.length
+                if is_scalar
+                else algebra_bytes(model.length, reading.size)
+            )
+            reading.require(need, f"The likelihood by {route.name}")
+            yield from self._by(route, model, reading)
+
+    def _read(self, model: FeynmanKac) -> Reading:
+        """The model, read and checked."""
+        reading = dispatch.read_model(model, self.memory_limit)
+        assert isinstance(reading, Reading)
+        return reading
+
+    def _by(self, route: Route, model: FeynmanKac, reading: Reading | None) -> Iterator[Value]:
+        """The route's value if it passes the host's checks, or what those checks give instead."""
+        found = route.on_host(self.key, self.num_samples, self.with_gradient and reading is None)[0]
+        value = Value(float(found.value), float(found.error), route.name)
+        is_ok = found.status == Status.OK
+        if isinstance(route, Kalman):
+            yield from (
+                [value] if is_ok and value.error < _FINE else self._slow_kalman(model, value, is_ok)
+            )
+        elif isinstance(route, Importance):
+            is_concave = reading is None or not self.is_strict or is_proved_concave(reading.traced)
+            is_vouched = (is_ok and is_concave) or not self.is_strict
+            if math.isfinite(value.log_z + value.error):
+                yield value if is_vouched else value._replace(error=math.inf)
+        elif is_ok and (found.is_concave or not self.is_strict):
+            yield value
+        elif not found.is_concave or value.error < 1:
+            assert reading is not None and isinstance(route, Quadrature)
+            for log_z, error in surveyed(reading, route.model):
+                yield Value(log_z, error, route.name, jitter=error)
+
+    def _slow_kalman(self, model: FeynmanKac, fast: Value, is_ok: bool) -> Iterator[Value]:
+        """The filter that pivots on every row, unless the fast one is the more accurate."""
+        try:
+            posterior = linear_gaussian_posterior(self._read(model))
+        except LimitError:
+            if not is_ok:
+                raise
+            posterior = None
+        if posterior is not None and not (is_ok and fast.error < posterior.error):
+            yield Value(posterior.tilted.log_mass, posterior.error, Kalman.name)
+        elif is_ok:
+            yield fast
+
+    def _by_drawing(self, model: Model, work_limit: float) -> Value:
+        """The estimate that comes with exact draws."""
+        if not self.may_draw:
+            raise Unsuited("The likelihood cannot be computed at these parameters.")
+        draws = sample(
+            self.key,
+            model,
+            self.num_samples,
+            progress=False,
+            memory_limit=self.memory_limit,
+            work_limit=work_limit,
+        )
+        return Value(draws.log_z, draws.log_z_se, draws.details["method"], draws.log_z_se, True)

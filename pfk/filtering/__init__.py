@@ -1,0 +1,1 @@
+"""The law of each state given the data so far, and how well it foretold the next observation."""

@@ -1,0 +1,62 @@
+"""What a filter gives."""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+from jax.tree_util import register_dataclass
+
+from pfk.runtime.arrays import Times
+
+_STATIC = {"static": True}
+
+
+class Steps(NamedTuple):
+    """What a filter finds at each time, or at one."""
+
+    mean: Any
+    sd: Any
+    predicted_mean: Any
+    predicted_sd: Any
+    log_predictive: Any
+    ranks: Any = None  # (2,) as in `Emission.ranks`, given the observations before
+    error: Any = 0.0
+    probabilities: Any = None
+    predicted_probabilities: Any = None
+
+
+@register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Filtered:
+    """From `pfk.filter`. It is a pytree, and its arrays are NumPy's unless the model is traced.
+
+    Attributes:
+        mean, sd: of each state given the observations up to its time, (P,) or (P, d).
+        predicted_mean, predicted_sd: the same, given only those before its time.
+        log_predictive: (P,) the log density of each observation given those before; 0 if missing.
+        residuals: (P,) quantile residuals, which are independent standard normals if the model is
+            right. They are NaN where missing, and None unless the model is a ready one.
+        probabilities, predicted_probabilities: (P, S) on finite states, and else None.
+        exact: whether all these are exact, up to `error`. If not, they take each predicted state
+            to be Gaussian.
+        method: "transfer matrix", "Kalman", "quadrature" or "Gaussian approximation".
+        error: the numerical error of the sum of `log_predictive`; infinite if it is not exact.
+        status: a `Status`. Unless it is OK, the arrays are NaN.
+        times: the model's labels of the times. They do not pass through a trace.
+    """
+
+    mean: Any
+    sd: Any
+    predicted_mean: Any
+    predicted_sd: Any
+    log_predictive: Any
+    residuals: Any
+    probabilities: Any
+    predicted_probabilities: Any
+    error: Any
+    status: Any
+    exact: bool = field(metadata=_STATIC)
+    method: str = field(metadata=_STATIC)
+    times: ClassVar[Times] = None  # set on the instance, and so no part of the pytree
+
+    def __repr__(self) -> str:
+        return f"Filtered(shape={self.mean.shape}, method={self.method!r}, exact={self.exact})"

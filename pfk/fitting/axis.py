@@ -1,0 +1,39 @@
+"""A parameter's range, stretched over the whole line."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Axis(NamedTuple):
+    """The range of one parameter, and its coordinate u."""
+
+    lower: float
+    upper: float
+
+    @property
+    def stretched(self) -> bool:
+        """Whether there is a bound, so that u is a log or a logit."""
+        return math.isfinite(self.lower) or math.isfinite(self.upper)
+
+    def value(self, u: float) -> float:
+        """The parameter at the coordinate u."""
+        lower, upper = self
+        with np.errstate(over="ignore"):
+            if math.isfinite(upper - lower):
+                return float(lower + (upper - lower) / (1 + np.exp(-u)))
+            if math.isfinite(lower):
+                return float(lower + np.exp(u))
+            return float(upper - np.exp(-u) if math.isfinite(upper) else u)
+
+    def coordinate(self, value: float) -> float:
+        """The inverse of `value`."""
+        gaps = (value - self.lower, self.upper - value)
+        logs = [math.log(gap) if gap < math.inf else 0.0 for gap in gaps]
+        return logs[0] - logs[1] if self.stretched else value
+
+    def rate(self, value: float) -> float:
+        """d value / du."""
+        gaps = (value - self.lower, self.upper - value)
+        return 1 / sum(1 / gap for gap in gaps) if self.stretched else 1.0

@@ -1,0 +1,145 @@
+"""A family's log likelihood as a function of its stretched parameters, with its gradient."""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from pfk.errors import InputError, PfkError
+from pfk.evaluator import Evaluator, Value
+from pfk.fitting.parameters import Problem
+from pfk.fitting.search import Maximum, Point
+from pfk.likelihood.quadrature import change
+from pfk.likelihood.routes import Importance, Route, traced_route
+from pfk.model import Model
+from pfk.models.first_state import PriorWarning
+from pfk.plan import Status
+from pfk.runtime.kernels import kept_jit
+from pfk.series.timeline import TimesWarning
+
+_OUT_OF_RANGE = (PfkError, ArithmeticError, ValueError)  # as from math.log of a negative number
+_SAME = 1e-6  # log likelihoods that differ by less than this, and their errors, agree
+_ERRORS = 5
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """What a model has to say of its data and its priors is said once, by the last one."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TimesWarning)
+        warnings.simplefilter("ignore", PriorWarning)
+        yield
+
+
+def agree(first: Point | Value, second: Point | Value) -> bool:
+    """Whether two computations of one log likelihood are within their errors."""
+    a, b = (own.value if isinstance(own, Point) else own.log_z for own in (first, second))
+    return abs(a - b) <= _ERRORS * (first.error + second.error) + _SAME * (1 + abs(a))
+
+
+class _Traced:
+    """A family that JAX can trace. The code that sums its models is shared with other fits."""
+
+    def __init__(self, build: Callable[[Any], Model]) -> None:
+        def route(values: Array) -> Route:
+            return traced_route(build(values))
+
+        def pulled(values: Array, gradient: Route) -> Array:
+            return jax.grad(lambda own: change(gradient, route(own)))(values)
+
+        self.route = kept_jit(route)
+        self.pulled = kept_jit(pulled)
+
+    def __call__(
+        self, values: np.ndarray, evaluator: Evaluator
+    ) -> tuple[Value, np.ndarray | None] | None:
+        """The log likelihood and its gradient, if the route's own check passes."""
+        route = self.route(values)
+        found, gradient = route.on_host(evaluator.key, evaluator.num_samples, True)
+        # Heavy weights still lead the way. Where the search ends, the value is checked in full.
+        if not (found.status == Status.OK or isinstance(route, Importance)):
+            return None
+        if not np.isfinite(found.value + found.error):
+            return None
+        slope = np.asarray(self.pulled(values, gradient))
+        is_exact = found.is_smooth and np.isfinite(slope).all()
+        return Value(
+            float(found.value), float(found.error), route.name
+        ), slope if is_exact else None
+
+
+class Objective:
+    """Calling it gives the `Point` at some coordinates."""
+
+    def __init__(self, evaluator: Evaluator, task: Problem, y: object) -> None:
+        self.evaluator = evaluator
+        self.task = task
+        self.y = y
+        self.traced: _Traced | None = None
+
+    def model(self, u: np.ndarray) -> Model:
+        """At these coordinates."""
+        with quietly():
+            return self.task.family(self.y, **self.task.parameters(u))
+
+    def start(self, u: np.ndarray) -> Point:
+        """The first point. It settles whether the family is traced, and whether draws are made."""
+        found = self.evaluator(self.model(u))
+        if not math.isfinite(found.log_z):
+            raise InputError(
+                f"The log likelihood at {self.task.start} cannot be computed. Give another start."
+            )
+        # If the start needed no draws, a far step is not worth a pilot run.
+        self.evaluator = self.evaluator._replace(may_draw=found.was_drawn)
+        if not (self.evaluator.is_strict or found.was_drawn) and len(u):
+            self.traced = _Traced(self._traced_model)
+            try:
+                point = self(u)
+                if point.slope is not None and agree(point, found):
+                    return point
+            except Exception:  # the user's own code may refuse traced values in any way
+                pass
+            self.traced = None
+        return _point(u, found)
+
+    def _traced_model(self, values: Array) -> Model:
+        """The model at traced values of the parameters that are estimated."""
+        with quietly():
+            estimated = dict(zip(self.task.start, values, strict=True))
+            return self.task.family(self.y, **estimated | self.task.held)
+
+    def __call__(self, u: np.ndarray) -> Point:
+        try:
+            values = np.array([a.value(x) for a, x in zip(self.task.axes, u, strict=True)])
+            quick = self.traced and np.isfinite(u).all() and self.traced(values, self.evaluator)
+            if not quick:
+                return _point(u, self.evaluator(self.model(u)))
+            found, slope = quick
+            rates = [
+                axis.rate(value)
+                for axis, value in zip(self.task.axes, values.tolist(), strict=True)
+            ]
+            return _point(u, found)._replace(slope=None if slope is None else slope * rates)
+        except _OUT_OF_RANGE:
+            return Point(u, -math.inf)
+
+    def settled(self, top: Maximum) -> np.ndarray:
+        """On each boundary itself, if the model exists there."""
+        u = top.last.copy()
+        for i in np.flatnonzero(np.isinf(top.u)):
+            moved = np.where(np.arange(len(u)) == i, top.u, u)
+            if self(moved).value > -math.inf:
+                u = moved
+        return u
+
+
+def _point(u: np.ndarray, found: Value) -> Point:
+    """A value as the search takes it. One that nothing vouches for counts as it stands."""
+    if not math.isfinite(found.log_z):
+        return Point(u, -math.inf)
+    return Point(u, found.log_z, found.error if found.error < math.inf else 0.0, found.jitter)

@@ -1,0 +1,159 @@
+"""The likelihood of a linear Gaussian model, as a pure function.
+
+Its value comes from a filter on a square root S of the covariance. A move multiplies S by the
+sparse matrix and adds the noise as new columns. Only once in a block of times does a QR
+factorisation bring them back to d. Its derivatives come from the filter on covariances, since a
+square root has none where it is singular.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pfk.gaussian import covariance
+from pfk.gaussian.latent import Factors, Latent, Rows, product
+
+_EPS = 4 * np.finfo(float).eps
+_AGREEMENT = 1e-5  # of the two filters' log Z. Beyond it the covariances have lost their digits.
+_ROUNDING = 1e-12  # of log Z, for each time and as a share of its size
+_LONGEST_BLOCK = 32
+
+
+class _Belief(NamedTuple):
+    """The state of the filter."""
+
+    mean: Array  # (d, 1)
+    root: Array  # (d, columns)
+    reach: Array  # how large the signal's terms were at the last observation
+
+
+class _Scalar(NamedTuple):
+    """A factor of one signal, as in `Factors`."""
+
+    loadings: Array  # (1, d)
+    target: Array
+    slope: Array
+    weight: Array
+    variance: Array
+
+
+def _one_at_a_time(loadings: Array, factor: Factors) -> _Scalar:
+    """One time's factor as k factors of single signals, the sharpest first."""
+    if len(loadings) == 1:
+        return _Scalar(loadings[None], *factor[1:3], factor.weight[0], factor.variance[None])
+    sizes = jnp.sqrt(jnp.abs(jnp.diag(factor.weight)))
+    sizes = jnp.where(sizes > 0, sizes, 1)
+    values, vectors = jnp.linalg.eigh(-factor.weight / sizes / sizes[:, None])
+    values = jnp.where(jnp.abs(values) > len(values) * _EPS, -values, 0)
+    turn = vectors.T * sizes
+    slope = vectors.T @ (factor.slope / sizes)
+    return _Scalar((turn @ loadings)[:, None], turn @ factor.target, slope, values, 1 + 0 * values)
+
+
+def _observed(belief: _Belief, factor: _Scalar) -> tuple[_Belief, Array]:
+    """Take in a factor. Gives its log mass, and about how far rounding can have moved that.
+
+    A reflection gathers the signal's spread into one column, and that column is shrunk.
+    """
+    mean, root, reach = belief
+    along = product(factor.loadings, root)[0]
+    square = (along**2).sum()
+    total = factor.variance + factor.weight * square
+    cross = product(root, along[:, None])
+    miss = factor.target - product(factor.loadings, mean)[0, 0]
+    step = (factor.slope + factor.weight * miss) / total
+    energy = (factor.weight * miss**2 + factor.slope * (2 * miss - factor.slope * square)) / total
+
+    pivot = jnp.argmax(jnp.abs(along))
+    norm = jnp.sqrt(square) * jnp.where(along[pivot] < 0, -1, 1)
+    mirrored = (cross + norm * root[:, pivot, None]) / (square + norm * along[pivot])
+    shrunk = cross / norm * jnp.sqrt(factor.variance / total)
+    new = jnp.where(jnp.arange(len(along)) == pivot, shrunk, root - mirrored * along)
+
+    is_seen = factor.weight != 0
+    sizes = jnp.abs(factor.loadings[0])
+    own = sizes @ (jnp.abs(root).max(axis=1) + jnp.abs(mean[:, 0]))
+    slip = jnp.maximum(own, reach) * jnp.sqrt(jnp.abs(factor.weight) / total)
+    error = _EPS * (slip * (1 + jnp.sqrt(jnp.abs(energy))) + jnp.abs(energy))
+    belief = _Belief(
+        mean + cross * step, jnp.where(square > 0, new, root), jnp.where(is_seen, own, reach)
+    )
+    return belief, jnp.stack([-(jnp.log(total) + energy) / 2, error])
+
+
+def _square(root: Array) -> Array:
+    """(d, d): a root of the same covariance."""
+    if len(root) == 1:
+        return jnp.sqrt((root**2).sum(keepdims=True))
+    wide = jnp.pad(root, ((0, 0), (0, max(len(root) - root.shape[1], 0))))
+    return jnp.linalg.qr(wide.T, mode="r").T
+
+
+def _by_roots(latent: Latent, factors: Factors) -> tuple[Array, Array]:
+    """log Z, and its error from rounding."""
+    length, size, added = latent.rows.spread.shape
+    block = math.gcd(length, min(2 ** (max(size, 8) // added).bit_length(), _LONGEST_BLOCK))
+    scalars = jax.vmap(_one_at_a_time)(latent.rows.loadings, factors)
+
+    def step(belief: _Belief, now: tuple[Array, Rows, _Scalar]) -> tuple[_Belief, Array]:
+        i, row, own = now
+        belief, found = lax.scan(_observed, belief, own)
+        root = latent.moved(row, belief.root)
+        root = lax.dynamic_update_slice_in_dim(root, row.spread, size + i * added, 1)
+        mean = latent.moved(row, belief.mean) + row.drift[:, None]
+        return _Belief(mean, root, belief.reach), found.sum(axis=0)
+
+    def steps(belief: _Belief, tables: tuple[Rows, _Scalar]) -> tuple[_Belief, Array]:
+        roomy = jnp.pad(_square(belief.root), ((0, 0), (0, block * added)))
+        return lax.scan(step, belief._replace(root=roomy), (jnp.arange(block), *tables))
+
+    tables = jax.tree.map(lambda a: a.reshape(-1, block, *a.shape[1:]), (latent.rows, scalars))
+    root = jnp.pad(_square(latent.root), ((0, 0), (0, block * added)))
+    start = _Belief(jnp.asarray(latent.mean)[:, None], root, jnp.zeros(()))
+    mass, error = lax.scan(steps, start, tables)[1].sum(axis=(0, 1))
+    value = mass + factors.constant.sum()
+    return value, error + _EPS * jnp.abs(factors.constant).sum() + _ROUNDING * (
+        length + jnp.abs(value)
+    )
+
+
+def factors_of(latent: Latent) -> Factors:
+    """Those of a quadratic potential. About the filtered means, none of their terms is large."""
+    if latent.factors is not None:
+        return latent.factors
+    known = lax.stop_gradient(latent)
+    factors = known.expanded(jnp.zeros(latent.rows.loadings.shape[:2]))
+    gains = covariance.gains_of(known, factors)
+    signals, steps = covariance.filtered(known, factors, gains)
+    return latent.expanded((signals + jax.vmap(product)(gains.spread, steps))[..., 0])
+
+
+def _by_covariances(latent: Latent, factors: Factors) -> Array:
+    """log Z."""
+    return covariance.log_z(latent, factors, covariance.gains_of(latent, factors))
+
+
+def agrees(value: Array, other: Array) -> Array:
+    """Whether the filter on covariances, which gave `other`, has kept its digits."""
+    return jnp.abs(other - value) <= _AGREEMENT + _ROUNDING * jnp.abs(value)
+
+
+@jax.custom_jvp
+def log_z(latent: Latent, factors: Factors) -> tuple[Array, Array]:
+    """log Z, and its error. The derivatives are NaN where the covariances cannot give them."""
+    return _by_roots(latent, factors)
+
+
+@log_z.defjvp
+def _log_z_rule(values: tuple, tangents: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """The value by square roots, and the change by covariances."""
+    value, error = _by_roots(*lax.stop_gradient(values))
+    other, change = jax.jvp(_by_covariances, values, tangents)
+    trust = jnp.where(agrees(value, other), 1, np.nan)
+    # It has the value of the first, and the derivatives of the second.
+    both = value + jnp.nan_to_num(other - lax.stop_gradient(other))
+    return (both, error), (change * trust, jnp.zeros_like(error))

@@ -1,0 +1,48 @@
+"""Damped Newton steps to a mode, inside JAX."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pfk.runtime.arrays import Tree
+
+_DAMPINGS = np.array([2, 1, 0.5, *0.25 ** np.arange(1, 9)])  # the shares of a step that are tried
+_SETTLED = 1e-9  # a gain in log density that ends the search
+_MOST_STEPS = 80
+
+
+def climbed(
+    height: Callable[[Tree], Array],
+    aim: Callable[[Tree], Tree],
+    start: Tree,
+    settled: float = _SETTLED,
+) -> tuple[Tree, Array, Array]:
+    """Move towards `aim(point)` while that gains. It cannot be differentiated in reverse mode.
+
+    Returns:
+        The last point, its height, and whether the search came to rest at a finite one.
+    """
+
+    def step(carry: tuple[Tree, Array, Array, Array]) -> tuple[Tree, Array, Array, Array]:
+        point, best, _, count = carry
+        target = aim(point)
+
+        def between(share: Array) -> Tree:
+            return jax.tree.map(lambda a, b: a + share * (b - a), point, target)
+
+        heights = jax.vmap(lambda share: height(between(share)))(_DAMPINGS)
+        heights = jnp.where(heights < np.inf, heights, -np.inf)
+        share = jnp.asarray(_DAMPINGS)[heights.argmax()]
+        gain = heights.max() - best
+        point = jax.tree.map(lambda a, b: jnp.where(gain > 0, a, b), between(share), point)
+        return point, jnp.maximum(best, heights.max()), gain, count + 1
+
+    first = height(start)
+    carry = start, jnp.where(first < np.inf, first, -np.inf), jnp.float64(np.inf), jnp.int32(0)
+    point, best, gain, _ = lax.while_loop(
+        lambda c: (c[2] > settled) & (c[3] < _MOST_STEPS), step, carry
+    )
+    return point, best, ~(gain > settled) & jnp.isfinite(best)

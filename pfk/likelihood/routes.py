@@ -1,0 +1,226 @@
+"""The ways to log Z, and which of them a model takes. Each is a pytree of the model's numbers."""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import register_dataclass
+
+from pfk.direct import chain_sums, walk_sums
+from pfk.direct.walk_sums import Walk
+from pfk.errors import Unsuited
+from pfk.gaussian import kalman
+from pfk.gaussian.importance import importance
+from pfk.gaussian.latent import Latent, latent_of, structural_latent
+from pfk.likelihood import quadrature
+from pfk.likelihood.trapezoid import floats
+from pfk.model import FiniteModel, Model, Polymer
+from pfk.models.structural import Parts, parts_of
+from pfk.plan import Status
+from pfk.randomness import streams
+from pfk.runtime import backend
+from pfk.runtime.checks import spoiled
+from pfk.tracing.exposed import Exposed, exposed_in_trace
+from pfk.tracing.reading import functions_of
+
+_STATIC = {"static": True}
+TOLERANCE = 0.01  # the largest error with which Kalman or quadrature gives a value
+_ROUNDING = 1e-14  # of a finite model's log Z, for each time and as a share of its size
+
+
+class Estimate(NamedTuple):
+    """log Z, whether or not it can be trusted."""
+
+    value: Any
+    error: Any
+    status: Any
+    is_smooth: Any = True  # whether the value's derivative is that of log Z
+    is_concave: Any = True  # whether the posterior is proved to hide no peak and no other mode
+
+
+class Route:
+    """One way to log Z."""
+
+    name: ClassVar[str]
+
+    def estimate(self, key: Array, count: int) -> Estimate:
+        """Pure. A Monte Carlo sample, if there is one, has this key and size."""
+        raise NotImplementedError
+
+    def on_host(self, key: Array, count: int, with_gradient: bool = False) -> tuple[Estimate, Any]:
+        """The estimate in NumPy; and None, or its gradient in the route's own floats."""
+        if with_gradient:
+            return jax.device_get(_with_gradient(self, key, count))
+        return jax.device_get(_estimate(self, key, count)), None
+
+
+@backend.host_jit(static_argnums=2)
+def _estimate(route: Route, key: Array, count: int) -> Estimate:
+    """`route.estimate`, compiled."""
+    return route.estimate(key, count)
+
+
+@backend.host_jit(static_argnums=2)
+def _with_gradient(route: Route, key: Array, count: int) -> tuple[Estimate, Any]:
+    """The same, with its gradient."""
+
+    def value(own: Route) -> tuple[Array, Estimate]:
+        found = own.estimate(key, count)
+        return found.value, found
+
+    gradient, found = jax.grad(value, has_aux=True, allow_int=True)(route)
+    return found, floats(gradient)
+
+
+def _status(is_undefined: Any, is_good: Any, otherwise: Status) -> Any:
+    """NAN, OK, or else the route's own failure."""
+    return jnp.where(is_undefined, int(Status.NAN), jnp.where(is_good, 0, int(otherwise))).astype(
+        np.int32
+    )
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Transfer(Route):
+    """Finite states."""
+
+    name: ClassVar[str] = "transfer matrix"
+    tables: tuple[Any, ...]
+    walk: Walk | None = field(metadata=_STATIC)  # None unless it is a polymer
+
+    @staticmethod
+    def of(model: FiniteModel) -> "Transfer":
+        """A model's tables."""
+        if isinstance(model, Polymer):
+            return Transfer((model.environment, model.beta), Walk(model.ground, model.end))
+        tables = model.log_potentials, model.initial, model.successors, model.probabilities
+        return Transfer(tables, None)
+
+    def estimate(self, key: Array, count: int) -> Estimate:
+        """As `Route.estimate`. The value -inf, for no path, is right."""
+        tables = tuple(map(jnp.asarray, self.tables))
+        value = (
+            chain_sums.log_z(*tables) if self.walk is None else walk_sums.log_z(self.walk, *tables)
+        )
+        size = jnp.nan_to_num(jnp.abs(jax.lax.stop_gradient(value)), posinf=0)
+        error = _ROUNDING * len(tables[0]) * (1 + size)
+        return Estimate(value, error, _status(jnp.isnan(value), True, Status.OK))
+
+
+@dataclass(frozen=True)
+class _OfLatent(Route):
+    """Affine Gaussian moves."""
+
+    model: Latent | Exposed
+
+    @property
+    def latent(self) -> Latent:
+        """The model as the filters take it."""
+        return self.model if isinstance(self.model, Latent) else latent_of(self.model)
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Kalman(_OfLatent):
+    """A linear Gaussian model."""
+
+    name: ClassVar[str] = "Kalman"
+
+    def estimate(self, key: Array, count: int) -> Estimate:
+        """As `Route.estimate`."""
+        latent = self.latent
+        value, error = kalman.log_z(latent, kalman.factors_of(latent))
+        return Estimate(
+            value, error, _status(~jnp.isfinite(value), error < TOLERANCE, Status.IMPRECISE)
+        )
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Importance(_OfLatent):
+    """Any potential under affine Gaussian moves."""
+
+    name: ClassVar[str] = "importance sampling"
+
+    def estimate(self, key: Array, count: int) -> Estimate:
+        """As `Route.estimate`. Every structural family is smooth and concave."""
+        is_ready = isinstance(self.model, Latent)
+        found = importance(self.latent, streams.from_key(key), count, is_ready)
+        status = _status(jnp.isnan(found.value), found.is_sound, Status.UNRESOLVED)
+        is_smooth = isinstance(self.model, Latent) or not self.model.may_jump()
+        return Estimate(found.value, found.error, status, is_smooth, is_ready)
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Quadrature(Route):
+    """A scalar state."""
+
+    name: ClassVar[str] = "quadrature"
+    model: Exposed
+
+    def _judged(self, value: Any, error: Any, is_undefined: Any, is_concave: Any) -> Estimate:
+        """A jump shows as an error that does not vanish, and the gradient leaves it out."""
+        status = np.int32(Status.NAN) * is_undefined + np.int32(Status.UNRESOLVED) * (
+            ~is_undefined & ~(error < TOLERANCE)
+        )
+        is_smooth = (error < quadrature.GOAL) | (not self.model.may_jump())
+        return Estimate(value, error, status, is_smooth, is_concave)
+
+    def estimate(self, key: Array, count: int) -> Estimate:
+        """As `Route.estimate`."""
+        value, error, is_undefined = quadrature.log_z(jax.tree.map(jnp.asarray, self.model))
+        return self._judged(value, error, is_undefined > 0, False)
+
+    def on_host(self, key: Array, count: int, with_gradient: bool = False) -> tuple[Estimate, Any]:
+        """As `Route.on_host`. The gradient comes in any case."""
+        found, is_concave = quadrature.on_host(self.model)
+        judged = self._judged(found.value, found.error, found.is_undefined, is_concave)
+        return judged, Quadrature(found.gradient)
+
+
+def structural_route(parts: Parts) -> Kalman | Importance:
+    """That of a structural model, which needs no reading."""
+    latent = structural_latent(parts)
+    return Importance(latent) if latent.factors is None else Kalman(latent)
+
+
+def routes_of(model: Exposed) -> list[Route]:
+    """Those that serve a model, the most accurate first."""
+    if model.is_affine() and model.is_quadratic():
+        return [Kalman(model)]
+    return [Quadrature(model)] * model.is_scalar() + [Importance(model)] * model.is_affine()
+
+
+def traced_route(model: Model) -> Route:
+    """The one that a traced model takes. Needs float64."""
+    if isinstance(model, FiniteModel):
+        return Transfer.of(model)
+    parts = parts_of(model)
+    if parts is not None:
+        return structural_route(parts)
+    found = routes_of(exposed_in_trace(functions_of(model), model.length))
+    if not found:
+        raise Unsuited(
+            "This needs a scalar state that moves as mean + sd * noise, or affine moves with "
+            "normal noise. For any other model, pfk.log_z and pfk.sample work outside a trace."
+        )
+    return found[0]
+
+
+@jax.custom_jvp
+def _with_slope(value: Array, factor: Array) -> Array:
+    """The value, whose derivative is multiplied by the factor."""
+    return value
+
+
+_with_slope.defjvps(lambda change, _, value, factor: change * factor, None)
+
+
+def guarded(found: Estimate) -> Array:
+    """The value, or NaN if it cannot be trusted. A derivative that cannot be is NaN too."""
+    value = spoiled(found.value, found.status == Status.OK)
+    return _with_slope(value, jnp.where(found.is_smooth, 1.0, np.nan))
