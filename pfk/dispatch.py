@@ -12,20 +12,25 @@ from pfk.direct.kalman_filter import KALMAN
 from pfk.direct.smoother import SmootherPlan, set_up
 from pfk.direct.transfer import TRANSFER
 from pfk.envelopes.grid.method import GRID
+from pfk.envelopes.hull import build as hull
+from pfk.envelopes.hull.method import HULL
+from pfk.envelopes.hull.plan import traced_plan as traced_hull
 from pfk.envelopes.layered.method import LAYERED
-from pfk.errors import BoundError, InputError, LimitError, PfkError, TooLarge, Unsuited
+from pfk.errors import BoundError, Declined, InputError, LimitError, PfkError, TooLarge, Unsuited
 from pfk.forests.method import FORESTS, could_beat, traced_plan
-from pfk.likelihood.routes import Kalman, traced_route
+from pfk.likelihood.routes import Kalman, Quadrature, Route, traced_route
 from pfk.method import Method, Read
 from pfk.model import FeynmanKac, FiniteModel, Model, traced_model
 from pfk.plan import Plan
 from pfk.runtime.options import COMPARED_DRAWS, Options
+from pfk.tracing.exposed import Exposed
 from pfk.tracing.reading import read, state_shape
 
 # The cheapest to set up come first.
-METHODS: tuple[Method[Any], ...] = (TRANSFER, KALMAN, GRID, LAYERED, FORESTS)
+METHODS: tuple[Method[Any], ...] = (TRANSFER, KALMAN, HULL, GRID, LAYERED, FORESTS)
 NAMES = ("auto", *sorted({method.name for method in METHODS}, reverse=True))
 _LACKING = (Unsuited, BoundError, LimitError)  # of one method. Other errors are the model's.
+_TRACED_LOSS = 2.0  # the most log acceptance that a traced hull may lose
 
 Lacks = dict[Method[Any], PfkError]
 
@@ -60,6 +65,8 @@ def _fastest(
             plan = method.plan(key, form, options)
         except TooLarge:
             raise
+        except Declined:
+            continue
         except _LACKING as error:
             lacks[method] = error
             continue
@@ -97,26 +104,37 @@ def make_plan(key: Array, model: Read, name: str | None, options: Options) -> Pl
 def _not_traceable() -> InputError:
     """The error for a model whose set-up needs the host."""
     return InputError(
-        "Inside jit or vmap, prepare serves finite states, by method='direct' or 'forests', and "
-        "linear Gaussian models. Prepare any other model outside, and pass its plan in."
+        "Inside jit or vmap, prepare serves finite states, by method='direct' or 'forests'; linear "
+        "Gaussian models, by 'direct'; and a scalar state with affine Gaussian moves, by "
+        "'envelope'. Prepare any other model outside, and pass its plan in."
     )
 
 
-def _traced_real_plan(model: FeynmanKac, name: str | None, options: Options) -> Plan:
-    """By the simulation smoother."""
+def plan_of_route(route: Route, shape: tuple[int, ...], name: str | None, knots: int) -> Plan:
+    """Pure: the simulation smoother or the hull, for a real model with paths of this shape."""
+    route = jax.lax.stop_gradient(route)
+    if isinstance(route, Kalman) and name in (None, "auto", "direct"):
+        return SmootherPlan(*set_up(route.latent), shape)
+    model = route.model if isinstance(route, Kalman | Quadrature) else None
+    if isinstance(model, Exposed) and hull.suits(model) and name in (None, "auto", "envelope"):
+        return traced_hull(model, shape[0], knots)
+    raise _not_traceable()
+
+
+def _traced_real_plan(model: FeynmanKac, name: str | None) -> Plan:
+    """The hull's knots must be known, so they are enough for any numbers."""
     try:
-        route = jax.lax.stop_gradient(traced_route(model))
+        route = traced_route(model)
     except Unsuited:
         raise _not_traceable() from None
-    if isinstance(route, Kalman) and name in (None, "auto", "direct"):
-        return SmootherPlan(*set_up(route.latent), (model.length, *state_shape(model)))
-    raise _not_traceable()
+    knots = hull.knots_for(hull.most_loss(model.length), _TRACED_LOSS)
+    return plan_of_route(route, (model.length, *state_shape(model)), name, knots)
 
 
 def make_traced_plan(key: Array, model: Model, name: str | None, options: Options) -> Plan:
     """Inside a trace: by the forests if they are named or given room, and else directly."""
     if isinstance(model, FeynmanKac):
-        return _traced_real_plan(model, name, options)
+        return _traced_real_plan(model, name)
     if not isinstance(model, FiniteModel) or name == "envelope":
         raise _not_traceable()
     constant = model.in_jax(lambda table: jax.lax.stop_gradient(jnp.asarray(table)))

@@ -2,6 +2,7 @@
 
 import html
 import json
+import weakref
 import zipfile
 import zlib
 from collections.abc import Callable, Sequence
@@ -15,7 +16,6 @@ from pfk.runtime.arrays import Times, pandas_index
 from pfk.runtime.checks import as_probability, optional_module
 from pfk.runtime.files import PathLike, atomic_write
 from pfk.version import __version__
-import weakref
 
 FORMAT_VERSION = 1
 _INPUT = "input_"
@@ -227,7 +227,9 @@ class Draws:
 
 # For draws in memory: a function from their paths to the log potentials (n, P). It holds compiled
 # code, so it stays out of the draws themselves, which are plain data.
-POINTWISE: "weakref.WeakKeyDictionary[Draws, Callable[[np.ndarray], np.ndarray]]" = weakref.WeakKeyDictionary()
+POINTWISE: "weakref.WeakKeyDictionary[Draws, Callable[[np.ndarray], np.ndarray]]" = (
+    weakref.WeakKeyDictionary()
+)
 
 
 def _plain_times(index: Any) -> Any:

@@ -23,3 +23,7 @@ class Unsuited(InputError):
 
 class TooLarge(LimitError):
     """Some work would not fit in memory. No other method is tried: a limit must change no draw."""
+
+
+class Declined(Unsuited):
+    """Internal: a method passes a model on to a more general one, and has nothing to say of it."""

@@ -26,7 +26,7 @@ from pfk.tracing.signals import is_proved_concave
 SAMPLES = 2000  # in a Monte Carlo sample, unless the user asks for another size
 _FINE = 1e-5  # an error of the fast Kalman filter that the slow one need not improve on
 _QUADRATURE_BYTES = 50_000  # for each time, at the largest rule
-_PATIENCE = 1e5  # particle steps for each time of a draw, if there is a rough value to fall back on
+_PATIENCE = 1e6  # particle steps for each time of a draw, if there is a rough value to fall back on
 UNVOUCHED = (
     "The log likelihood comes from importance sampling, which cannot be vouched for here: its "
     "weights have a heavy tail, or the posterior may have several modes. No exact method reaches "

@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     NO_PATH = 6
     IMPRECISE = 7
     UNRESOLVED = 8
+    NOT_CONCAVE = 9
 
     @property
     def message(self) -> str:
@@ -48,6 +49,8 @@ class Status(enum.IntEnum):
             "float64 cannot hold these weights. Narrow a diffuse prior, use -inf for what is "
             "impossible and a concrete beta=inf for ground states, or work outside the trace.",
             "The check of a sum over the states failed. Outside the trace, pfk.log_z tries more.",
+            "With these numbers the potential is not proved concave, or a move has no noise. "
+            "Prepare this model outside the trace.",
         )[self]
 
 

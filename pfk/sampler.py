@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from pfk import dispatch
-from pfk.draws import Draws
+from pfk.draws import POINTWISE, Draws
 from pfk.errors import InputError, LimitError, PfkError
 from pfk.forests.options import BOUNDS, OF_THE_LAW, ForestOptions, checked_own
 from pfk.method import Read
@@ -26,7 +26,6 @@ from pfk.runtime.workers import beside
 from pfk.tracing.program import Program
 from pfk.tracing.reading import is_traced_model, state_shape
 from pfk.tracing.signature import Signature, signature
-from pfk.draws import POINTWISE
 
 # All draws have had these details since the first release. The forests give their own.
 _WITHOUT_FORESTS = {"offspring": ForestOptions.offspring, "num_roots": 1, "guided": True}

@@ -32,7 +32,7 @@ from pfk.runtime.workers import DeviceThreads
 from pfk.tracing.reading import Reading
 
 NEVER = -1
-_ROUNDING = 1e-6  # a log ratio above this shows that the envelope is wrong
+ROUNDING = 1e-6  # a log ratio above this shows that the envelope is wrong
 _FEWEST_FOR_EVIDENCE = 2000
 _FEWEST_LANES = 256
 _BATCH_BYTES = 2e8  # on a CPU
@@ -76,6 +76,8 @@ class EnvelopePlan(Plan):
 
     method: ClassVar[str] = "envelope"
     kind: ClassVar[str]
+    mode: ClassVar[str] = "quick"  # in which the host compiles its proposals
+    fewest_together: ClassVar[int] = 1  # proposals in a round of `cftp`
     acceptance: Number  # () estimated before drawing. `log_unit` is the log of the mass of E.
 
     @property
@@ -100,6 +102,14 @@ class EnvelopePlan(Plan):
         """About how many numbers `propose` works on at once, for each label."""
         raise NotImplementedError
 
+    def weighed_apart(self) -> int:
+        """How many proposals of their own give Z. With none, those of the draws give it."""
+        return 0
+
+    def weigh(self, labels: Label) -> Verdict:
+        """On the host: the chances of those proposals."""
+        raise NotImplementedError
+
     def shared(self) -> Self:
         """The form of the plan in which nearby lengths share their compiled code."""
         return self
@@ -122,6 +132,7 @@ class EnvelopePlan(Plan):
         """The host's form of `propose`, for one thread that needs about so many."""
         plan = jax.device_put(self.shared())
         lanes = self._lanes(wanted)
+        compiled = backend.compiled(_propose_many, self.mode, ())
 
         def propose(
             labels: Label, report: Callable[[float], None]
@@ -129,7 +140,7 @@ class EnvelopePlan(Plan):
             count = len(labels.count_bits)
             parts = []
             for span, own in chunks(labels, lanes):
-                parts.append(jax.device_get(_propose_many(plan, own)))
+                parts.append(jax.device_get(compiled(plan, own)))
                 report((span.stop - span.start) / count)
 
             def write(which: np.ndarray, out: np.ndarray, rows: np.ndarray) -> None:
@@ -151,9 +162,8 @@ class EnvelopePlan(Plan):
         return _Run(self, key, count, options).draws()
 
 
-@backend.host_jit()
 def _propose_many(plan: EnvelopePlan, labels: Label) -> tuple[Verdict, Array]:
-    """`plan.propose`, compiled."""
+    """`plan.propose`, to be compiled."""
     return plan.propose(labels)
 
 
@@ -161,7 +171,7 @@ def _outcomes(labels: Label, verdict: Verdict) -> Array:
     """The `Status` of a draw whose last proposal is each of these."""
     findings = [
         verdict.nan_time != NEVER,
-        ~(verdict.log_ratio <= _ROUNDING),
+        ~(verdict.log_ratio <= ROUNDING),
         _accepts(labels, verdict.log_ratio),
     ]
     codes = np.array([Status.NAN, Status.WRONG_BOUND, Status.OK, Status.TOO_MANY_STEPS], np.int32)
@@ -172,10 +182,11 @@ def _outcomes(labels: Label, verdict: Verdict) -> Array:
 def _first_accepted(plan: EnvelopePlan, labels: Label, max_steps: Array) -> tuple[Array, ...]:
     """The path, the status and the number of proposals of n draws.
 
-    Each round makes n proposals, and shares them among the draws that still wait.
+    Each round makes n proposals or a few more, and shares them among the draws that still wait.
     """
     count = len(max_steps)
-    slots = jnp.arange(count)
+    size = max(count, plan.fewest_together)
+    slots = jnp.arange(size)
 
     def waits(carry: tuple[Array, ...]) -> Array:
         return (carry[1] == Status.TOO_MANY_STEPS) & (carry[2] < max_steps)
@@ -191,10 +202,10 @@ def _first_accepted(plan: EnvelopePlan, labels: Label, max_steps: Array) -> tupl
         outcome = _outcomes(own, verdict)
         counts = number < max_steps[draw]
         decides = counts & (outcome != Status.TOO_MANY_STEPS)
-        first = jnp.full(count, count).at[draw].min(jnp.where(decides, slots, count))
+        first = jnp.full(count, size).at[draw].min(jnp.where(decides, slots, size))
         steps = steps.at[draw].max(jnp.where(counts & (slots <= first[draw]), number + 1, 0))
-        status = jnp.where(first < count, take(outcome, first), status)
-        return jax.vmap(jnp.where)(first < count, take(proposed, first), paths), status, steps
+        status = jnp.where(first < size, take(outcome, first), status)
+        return jax.vmap(jnp.where)(first < size, take(proposed, first), paths), status, steps
 
     paths = jnp.zeros((count, plan.length, *plan.shape))
     start = paths, jnp.full(count, Status.TOO_MANY_STEPS, jnp.int32), jnp.zeros(count, int)
@@ -228,7 +239,10 @@ class _Run:
         self.paths, self.memory = empty_paths(count, like, options)
         self.labels = streams.host_labels(key, 0, count)
         self.steps = np.zeros(count, np.int64)
-        self.chances = np.empty((count, math.ceil(_FEWEST_FOR_EVIDENCE / count)))
+        self.apart = plan.weighed_apart()
+        self.chances = np.empty(
+            (count, 0 if self.apart else math.ceil(_FEWEST_FOR_EVIDENCE / count))
+        )
         self.lock = threading.Lock()
         self.taken = 0
         self.proposed = 0
@@ -289,6 +303,14 @@ class _Run:
             if needed > self.options.work_limit * self.taken:
                 raise _too_much_work("The draws are taking more")
 
+    def weighed(self) -> np.ndarray:
+        """The chances of the proposals that are made for Z alone."""
+        verdict = self.plan.weigh(
+            streams.branch(self.labels.take(np.s_[:1]), Stream.EVIDENCE, np.arange(self.apart))
+        )
+        _audit(verdict)
+        return np.exp(verdict.log_ratio)
+
     def draws(self) -> Draws:
         """Run the threads to the end, and estimate log Z."""
         plan = self.plan
@@ -309,15 +331,17 @@ class _Run:
                     bar.update(min(more, count - bar.n))
 
             share = math.ceil(count / number)
+            weighing = threads.submit(self.weighed) if self.apart else None
             list(threads.finished(lambda _: self.work(batching, share, report), range(number)))
-        size = self.chances.size
-        mean = self.chances.mean()
+            chances = self.chances if weighing is None else weighing.result()
+        size = chances.size
+        mean = chances.mean()
         # The first term allows for chances that are too rare to have been seen.
-        error = math.sqrt(1 / size + self.chances.var()) / math.sqrt(size) / max(mean, _LEAST_MEAN)
+        error = math.sqrt(1 / size + chances.var()) / math.sqrt(size) / max(mean, _LEAST_MEAN)
         details = {
             "envelope": plan.kind,
             "acceptance": float(mean),
-            "particle_steps": self.proposed * plan.length,
+            "particle_steps": (self.proposed + self.apart) * plan.length,
             "occupancy": int(self.steps.sum()) / self.proposed,
         }
         log_z = float(plan.log_unit) + math.log(max(mean, _LEAST_MEAN))
@@ -330,7 +354,7 @@ def _audit(verdict: Verdict) -> None:
     if undefined_at.size:
         raise undefined(int(undefined_at.min()))
     worst = verdict.log_ratio.max()
-    if not worst <= _ROUNDING:
+    if not worst <= ROUNDING:
         raise wrong_bound(f"a path's log density is {worst:.3g} above that of its envelope")
 
 

@@ -5,13 +5,14 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from pfk.runtime import backend
 from pfk.runtime.arrays import Tree
 
 _DAMPINGS = np.array([2, 1, 0.5, *0.25 ** np.arange(1, 9)])  # the shares of a step that are tried
 _SETTLED = 1e-9  # a gain in log density that ends the search
-_MOST_STEPS = 80
+_MOST_STEPS = 50
 
 
 def climbed(
@@ -26,8 +27,8 @@ def climbed(
         The last point, its height, and whether the search came to rest at a finite one.
     """
 
-    def step(carry: tuple[Tree, Array, Array, Array]) -> tuple[Tree, Array, Array, Array]:
-        point, best, _, count = carry
+    def step(carry: tuple[Tree, Array, Array]) -> tuple[Tree, Array, Array]:
+        point, best, _ = carry
         target = aim(point)
 
         def between(share: Array) -> Tree:
@@ -38,11 +39,9 @@ def climbed(
         share = jnp.asarray(_DAMPINGS)[heights.argmax()]
         gain = heights.max() - best
         point = jax.tree.map(lambda a, b: jnp.where(gain > 0, a, b), between(share), point)
-        return point, jnp.maximum(best, heights.max()), gain, count + 1
+        return point, jnp.maximum(best, heights.max()), gain
 
     first = height(start)
-    carry = start, jnp.where(first < np.inf, first, -np.inf), jnp.float64(np.inf), jnp.int32(0)
-    point, best, gain, _ = lax.while_loop(
-        lambda c: (c[2] > settled) & (c[3] < _MOST_STEPS), step, carry
-    )
+    carry = start, jnp.where(first < np.inf, first, -np.inf), jnp.float64(np.inf)
+    point, best, gain = backend.bounded_loop(lambda c: c[2] > settled, step, carry, _MOST_STEPS)
     return point, best, ~(gain > settled) & jnp.isfinite(best)

@@ -232,6 +232,21 @@ def scan_some(
     return lax.fori_loop(0, count, body, (carry, outputs))
 
 
+def bounded_loop(
+    goes: Callable[[Carry], Array], step: Callable[[Carry], Carry], carry: Carry, most: int
+) -> Carry:
+    """`lax.while_loop`, for at most so many trips. In lockstep it takes them all."""
+    if not lockstep():
+        return lax.while_loop(
+            lambda c: (c[0] < most) & goes(c[1]), lambda c: (c[0] + 1, step(c[1])), (0, carry)
+        )[1]
+
+    def trip(_: Array, carry: Carry) -> Carry:
+        return jax.tree.map(functools.partial(jnp.where, goes(carry)), step(carry), carry)
+
+    return lax.fori_loop(0, most, trip, carry)
+
+
 def _loop_on_cpu(loop: Callable[..., Any], parallel: Callable[..., Any]) -> Callable[..., Any]:
     """Two forms of one function. XLA compiles a small scalar loop whole, and on a CPU that
     beats its prefix scans severalfold; under `vmap` the loop is no longer small."""

@@ -228,8 +228,8 @@ def test_known_models_inside_a_trace_and_misuse():
         jax.jit(lambda beta: pfk.log_z(directed_polymer(field, beta)))(1.0)
     with pytest.raises(pfk.InputError, match="No walk of 3 steps ends at 0"):
         directed_polymer(field, 1.0, end=0)
-    with pytest.raises(pfk.InputError, match="log_likelihood"):
-        pfk.log_z(pfk.models.linear_gaussian([0.1], a=1.0, b=1.0, c=1.0))
+    with pytest.raises(pfk.InputError, match="finite states"):
+        pfk.marginals(pfk.models.linear_gaussian([0.1], a=1.0, b=1.0, c=1.0))
 
     def known(_, own):
         model = directed_polymer(bernoulli_environment(key(0), 4, 1.0), 1.0)

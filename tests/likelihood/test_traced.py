@@ -224,7 +224,7 @@ def test_a_derivative_given_by_hand_is_kept():
             )
         )
 
-    slopes = [jax.grad(likelihood)(0.7, through) for through in (opaque, lambda a: a)]
+    slopes = [float(jax.grad(likelihood)(0.7, through)) for through in (opaque, lambda a: a)]
     assert slopes[0] == pytest.approx(slopes[1], rel=1e-9)
 
 

@@ -1,0 +1,103 @@
+"""The hull as a method, for a scalar state with affine Gaussian moves and a concave potential."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from pfk.envelopes.hull.build import MOST_KNOTS, Built, Outline, knots_for, suits
+from pfk.envelopes.hull.plan import (
+    WEIGHED_TOGETHER,
+    HullPlan,
+    compiled_build,
+    compiled_outline,
+    status_of,
+)
+from pfk.envelopes.rejection import NEVER, ROUNDING
+from pfk.errors import Declined
+from pfk.method import Method, Read
+from pfk.plan import Status
+from pfk.randomness.streams import Label
+from pfk.runtime.options import Options
+from pfk.tracing.exposed import Exposed, exposed
+from pfk.tracing.reading import Reading
+
+_BYTES = 200  # for each time and knot, with a batch of proposals
+_POOR = 0.05  # an acceptance for which twice the knots are tried
+_HOPELESS = 1e-4
+_MOST_TRIALS = 3.0  # of a step on average, and
+_SHARPEST = 6.0  # the largest change of slope times the move's sd, with which one tangent serves
+_PILOT = Label(
+    *np.random.default_rng(0).integers(2**64, size=(2, WEIGHED_TOGETHER), dtype=np.uint64)
+)
+
+
+class Concave(NamedTuple):
+    """A model that the hull serves."""
+
+    reading: Reading
+    model: Exposed
+    outline: Outline
+
+
+def _form(read: Read) -> Concave:
+    """The model, if its potential is proved concave. The grid says what any other lacks."""
+    if not isinstance(read, Reading) or read.initial.noise is None or read.transition.noise is None:
+        raise Declined
+    model = exposed(read)
+    if not suits(model):
+        raise Declined
+    outline = jax.device_get(compiled_outline(model))
+    if not outline.is_proved:
+        raise Declined
+    return Concave(read, model, outline)
+
+
+def _needs_rows(built: Built, length: int) -> bool:
+    """Whether the observations are so sharp beside the moves that one tangent keeps too few."""
+    sd = built.moves.sd[1:length, None]
+    turns = -np.diff(built.hulls.slope[1:length]) * sd
+    middle = turns.shape[1] // 2
+    bends = (turns * sd / np.diff(built.hulls.knot[1:length]))[:, middle]
+    return length > 1 and bool(
+        turns.max() > _SHARPEST or np.sqrt(1 + np.abs(bends)).mean() > _MOST_TRIALS
+    )
+
+
+def hull_plan(form: Concave, count: int) -> HullPlan:
+    """With so many knots. A few fixed proposals give its acceptance."""
+    reading, model, outline = form
+    reading.require(_BYTES * model.size * count, "The hull")
+    built = jax.device_get(compiled_build(model, outline, count))
+    if status_of(built, outline.is_proved) != Status.OK:
+        raise Declined
+    plan = HullPlan(
+        model,
+        built,
+        np.float64(1),
+        np.int64(Status.OK),
+        reading.length,
+        _needs_rows(built, reading.length),
+    )
+    pilot = plan.weigh(_PILOT)
+    # The potential's arithmetic may overflow, or round badly, where its formula is concave.
+    if (pilot.nan_time != NEVER).any() or (pilot.log_ratio > ROUNDING).any():
+        raise Declined
+    return HullPlan(**vars(plan) | {"acceptance": np.exp(pilot.log_ratio).mean()})
+
+
+def _plan(key: Array, form: Concave, options: Options) -> HullPlan:
+    """With the fewest knots that do well. The reading is checked again where the posterior lies."""
+    count = knots_for(float(form.outline.loss))
+    plan = hull_plan(form, count)
+    while plan.acceptance < _POOR and count < MOST_KNOTS:
+        count *= 2
+        plan = hull_plan(form, count)
+    if plan.acceptance < _HOPELESS:
+        raise Declined
+    form.reading.check_near(np.asarray(form.outline.mode))
+    return plan
+
+
+HULL = Method("envelope", _form, _plan, set_up=1e6)

@@ -1,0 +1,51 @@
+"""Normal tails by Mills's ratio M(a) = P(Z > a) / density(a), which keeps its digits far out."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import chebyshev
+
+from pfk.runtime.elementary import polynomial, positive_log
+from typing import Any
+
+_MIDDLE = 4.0  # the a that the polynomial's variable takes to 0
+_DEGREE = 22
+_NEWTON_STEPS = 4
+_HAZARD_SLOPE = 0.8  # the slope of 1 / M runs from 0.64 at 0 up to 1
+
+
+@functools.cache
+def _coefficients() -> list[float]:
+    """Of (a + 4) M(a) in (a - 4) / (a + 4), highest power first. They are good to 2e-15."""
+    from scipy.special import erfcx
+
+    def scaled(q: Any) -> Any:
+        a = _MIDDLE * (1 + q) / (1 - q)
+        return (a + _MIDDLE) * np.sqrt(np.pi / 2) * erfcx(a / np.sqrt(2))
+
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(scaled, _DEGREE))[::-1].tolist()
+
+
+def mills(a: Array) -> Array:
+    """M(a), for a >= 0."""
+    inverse = 1 / (a + _MIDDLE)
+    return polynomial(_coefficients(), 1 - 2 * _MIDDLE * inverse) * inverse
+
+
+def log_beyond(a: Array, distance: Array) -> Array:
+    """log P(Z > a + distance | Z > a), for a >= 0."""
+    return positive_log(mills(a + distance) / mills(a)) - distance * (a + distance / 2)
+
+
+def distance_at(a: Array, log_chance: Array) -> Array:
+    """The inverse of `log_beyond`. That is concave, so Newton's method converges from any start."""
+    ratio = mills(a)
+    hazard = 1 / ratio
+    distance = -2 * log_chance / (hazard + jnp.sqrt(hazard**2 - 2 * _HAZARD_SLOPE * log_chance))
+    for _ in range(_NEWTON_STEPS):
+        there = mills(a + distance)
+        miss = positive_log(there * hazard) - distance * (a + distance / 2) - log_chance
+        distance = jnp.maximum(distance + miss * there, 0)
+    return distance

@@ -1,0 +1,192 @@
+"""Proposals by one tangent, at a cost that does not grow with the number of knots.
+
+A trial draws x from the move times one line of the hull, and keeps it if log u <= log U - line.
+Otherwise the same step is tried again. Each lane keeps its own time, so none waits for another.
+
+Given that x is kept, u exp(line) / U is uniform again. It decides this step's factor G h / U of
+the path's chance: the step passes if log u + line <= f. Between two knots f lies above its chord,
+which settles nearly all steps. The others are *in doubt*, and get h itself later.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pfk.envelopes.hull.build import Built
+from pfk.envelopes.hull.pieces import Hull, weights
+from pfk.envelopes.hull.rows import by_row
+from pfk.envelopes.rejection import NEVER, ROUNDING, Verdict
+from pfk.randomness import streams
+from pfk.randomness.normal import normal_from_bits
+from pfk.randomness.streams import Label, Stream, uniform
+from pfk.runtime.arrays import take
+from pfk.runtime.backend import staged
+from pfk.runtime.elementary import positive_log
+from pfk.tracing.exposed import Exposed
+
+_DOUBTS = 4  # that a lane can hold. With no room for more, it rests until they are settled.
+_TRIALS = 256  # between two settlings
+_STRIDE = 32  # trials between two looks at whether any lane still goes
+_STEEP = 1e300  # the slope of the chord beyond an end knot
+
+
+class _Lanes(NamedTuple):
+    """n proposals under way."""
+
+    time: Array  # (n,) int32, of the next state
+    x: Array  # (n,) the last one
+    doubts: Array  # (_DOUBTS, n) int32 times, the latest first; NEVER for none
+    needs: Array  # (_DOUBTS, n) what f must reach there
+    paths: Array  # (n (N + 1),)
+
+
+class _Tables(NamedTuple):
+    """Each has K entries for each time, end to end."""
+
+    turn: Array  # the mean from which the next line serves better
+    edge: Array
+    knot: Array
+    value: Array
+    slope: Array
+    chords: Array  # twice as many: the slopes of the chords to the left and the right of a knot
+
+
+def _tables(built: Built) -> _Tables:
+    """The hulls, as a trial reads them."""
+    hulls = built.hulls
+    middle = (hulls.slope[:, :-1] + hulls.slope[:, 1:]) / 2
+    turn = hulls.edge - built.moves.sd[:, None] ** 2 * middle
+    chords = jnp.diff(hulls.value) / jnp.diff(hulls.knot)
+    left = jnp.pad(chords, ((0, 0), (1, 0)), constant_values=_STEEP)
+    right = jnp.pad(chords, ((0, 0), (0, 1)), constant_values=-_STEEP)
+    whole = (jnp.pad(table, ((0, 0), (0, 1))) for table in (turn, hulls.edge))
+    return _Tables(*map(jnp.ravel, (*whole, *hulls[:3], jnp.stack([left, right], axis=2))))
+
+
+def _place(table: Array, first: Array, count: int, x: Array) -> Array:
+    """`first` plus the number of a time's count - 1 entries that are at most x."""
+    for power in reversed(range(count.bit_length() - 1)):
+        step = 1 << power
+        first = staged(
+            first + jnp.where(take(table, first + (step - 1)) <= x, step, 0).astype(jnp.int32)
+        )
+    return first
+
+
+def _trial(model: Exposed, built: Built, tables: _Tables, label: Label, lanes: _Lanes) -> _Lanes:
+    """One trial of each lane that goes."""
+    count = built.hulls.knot.shape[1]
+    t = jnp.minimum(lanes.time, model.length - 1).astype(jnp.int32)
+    gain, drift, sd = staged(take(built.moves, t))
+    mean = staged(gain * lanes.x + drift)
+    knot, value, slope = staged(take(tables[2:5], _place(tables.turn, t * count, count, mean)))
+    x = staged(mean + sd * (sd * slope + normal_from_bits(label.move_bits)))
+    need = staged(positive_log(uniform(label.count_bits)) + value + slope * (x - knot))
+
+    piece = _place(tables.edge, t * count, count, x)
+    knot, value, slope = staged(take(tables[2:5], piece))
+    chord = staged(take(tables.chords, 2 * piece + (x > knot)))
+    goes = (lanes.time < model.length) & (lanes.doubts[-1] == NEVER)
+    # NaN is kept, and is in doubt, so that the settling reports it.
+    is_kept = staged(goes & ~(need > value + slope * (x - knot)))
+    is_doubtful = staged(is_kept & ~(need <= value + chord * (x - knot)))
+
+    def pushed(new: Array, old: Array) -> Array:
+        return jnp.where(is_doubtful, jnp.concatenate([new[None], old[:-1]]), old)
+
+    places = np.arange(len(x), dtype=np.int32) * (model.size + 1) + lanes.time
+    return _Lanes(
+        lanes.time + is_kept,
+        jnp.where(is_kept, x, lanes.x),
+        pushed(t, lanes.doubts),
+        pushed(need, lanes.needs),
+        # A point that is not kept is written over, or lies beyond the end.
+        lanes.paths.at[places].set(
+            x, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
+        ),
+    )
+
+
+def _settle(
+    model: Exposed, built: Built, lanes: _Lanes, verdict: Verdict
+) -> tuple[_Lanes, Verdict]:
+    """Decide each lane's latest doubt by f itself, and audit it. A lane that fails one is done."""
+    is_due = lanes.doubts[0] != NEVER
+    t = jnp.maximum(lanes.doubts[0], 0)
+    x = take(lanes.paths, np.arange(len(t)) * (model.size + 1) + t)
+    later = jnp.minimum(t + 1, model.length - 1)
+    move = take(built.moves, later)
+    ahead = staged(Hull(*(table.T for table in take(built.hulls, later))))
+    log_mass = weights(ahead, move.gain * x + move.drift, move.sd).log_total()
+    own = take(built.hulls, t)
+    f = (
+        jax.vmap(model.log_potential)(t.astype(int), x)
+        + jnp.where(later > t, log_mass, 0)
+        - own.level
+    )
+    excess = f - (own.value + own.slope * (x[:, None] - own.knot)).min(axis=1)
+    log_ratio = jnp.where(excess > ROUNDING, excess, jnp.where(lanes.needs[0] <= f, 0, -np.inf))
+    is_over = is_due & (log_ratio != 0)
+    verdict = Verdict(
+        jnp.where(is_over, log_ratio, verdict.log_ratio),
+        jnp.where(is_due & jnp.isnan(excess), t, verdict.nan_time),
+    )
+    doubts = jnp.pad(lanes.doubts[1:], ((0, 1), (0, 0)), constant_values=NEVER)
+    return lanes._replace(
+        time=jnp.where(is_over, model.length, lanes.time).astype(jnp.int32),
+        doubts=jnp.where(is_over, NEVER, doubts),
+        needs=jnp.roll(lanes.needs, -1, axis=0),
+    ), verdict
+
+
+def _first(model: Exposed, built: Built, labels: Label) -> _Lanes:
+    """The first state comes by its row, since one tangent would seldom keep a diffuse one."""
+    hull, move = take((built.hulls, built.moves), 0)
+    x, log_hull, _ = by_row(hull, move.drift[None], move.sd, staged(streams.at(labels, 0)))
+    need = log_hull + positive_log(uniform(streams.branch(labels, Stream.NOISE).count_bits))
+    count = len(x)
+    doubts = jnp.full((_DOUBTS, count), NEVER, jnp.int32).at[0].set(0)
+    paths = jnp.zeros((count, model.size + 1)).at[:, 0].set(x)
+    return _Lanes(
+        jnp.ones(count, jnp.int32), x, doubts, jnp.tile(need, (_DOUBTS, 1)), paths.ravel()
+    )
+
+
+def by_tangents(model: Exposed, built: Built, labels: Label) -> tuple[Verdict, Array]:
+    """The proposals, and their paths (n, N). A log ratio is 0 if all factors pass, or else -inf."""
+    tables = staged(_tables(built))
+
+    def trial(number: Array, lanes: _Lanes) -> _Lanes:
+        return _trial(model, built, tables, staged(streams.at(labels, 1 + number)), lanes)
+
+    def goes(lanes: _Lanes) -> Array:
+        return (lanes.time < model.length).any()
+
+    def stride(carry: tuple[Array, _Lanes]) -> tuple[Array, _Lanes]:
+        first, lanes = carry
+        return first + _STRIDE, lax.fori_loop(
+            0, _STRIDE, lambda i, own: trial(first + i, own), lanes
+        )
+
+    def stretch(carry: tuple[Array, _Lanes, Verdict]) -> tuple[Array, _Lanes, Verdict]:
+        first, lanes, verdict = carry
+        end = first + _TRIALS
+        lanes = lax.while_loop(lambda c: (c[0] < end) & goes(c[1]), stride, (first, lanes))[1]
+        settled = lax.while_loop(
+            lambda c: (c[0].doubts[0] != NEVER).any(),
+            lambda c: _settle(model, built, *c),
+            (lanes, verdict),
+        )
+        return end, *settled
+
+    count = len(labels.count_bits)
+    start = (
+        jnp.int64(0),
+        _first(model, built, labels),
+        Verdict(jnp.zeros(count), jnp.full(count, NEVER, jnp.int32)),
+    )
+    _, lanes, verdict = lax.while_loop(lambda c: (c[0] == 0) | goes(c[1]), stretch, start)
+    return verdict, lanes.paths.reshape(count, -1)[:, :-1]
