@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import pfk
-from benchmarks import devices, ensemble, envelopes, fitting, measure, polymers, scalar
+from benchmarks import devices, ensemble, envelopes, fitting, likelihood, measure, polymers, scalar
 from benchmarks.chains import chain_of
 from benchmarks.kinds import kinds
 from benchmarks.measure import VOLATILITY, key, nile, show, timed, volatility
@@ -294,6 +294,7 @@ PARTS = {
         compiling,
         *devices.PARTS,
         *fitting.PARTS,
+        *likelihood.PARTS,
         start_up,
         *envelopes.PARTS,
         cores,

@@ -4,6 +4,7 @@ from pfk.runtime import interrupts as _interrupts  # noqa: F401 (first, to guard
 
 # isort: split
 from pfk import direct, models, plots
+from pfk.bayes.posterior import posterior
 from pfk.draws import Draws, load
 from pfk.errors import BoundError, InputError, LimitError, PfkError
 from pfk.filtering.filter import filter
@@ -54,6 +55,7 @@ __all__ = [
     "metropolis_step",
     "models",
     "plots",
+    "posterior",
     "posterior_predictive",
     "prepare",
     "read_series",

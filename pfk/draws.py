@@ -17,7 +17,8 @@ from pfk.runtime.checks import as_probability, optional_module
 from pfk.runtime.files import PathLike, atomic_write
 from pfk.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest. Draws with no parameters keep version 1, which older pfk reads.
+_PARAMETER = "parameter_"
 _INPUT = "input_"
 _SHOWN_ROWS = 10
 
@@ -34,6 +35,8 @@ class Draws:
         times: the labels of the P times, or None.
         details: how the draws were made, as plain JSON values.
         inputs: named arrays kept with the draws. A ready model's data are there as `y`.
+        parameters: from `pfk.posterior`, each unknown parameter's draws (n,), by name. Path i is
+            exact given parameters i, and `log_z` is the log evidence.
     """
 
     paths: np.ndarray
@@ -43,15 +46,17 @@ class Draws:
     times: Times = None
     details: dict[str, Any] = field(default_factory=dict)
     inputs: dict[str, np.ndarray] = field(default_factory=dict)
+    parameters: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         count, length, *rest = self.paths.shape
         method = self.details.get("method")
         steps = self.coupling_steps.mean()
-        unit = "proposals" if method == "envelope" else "coupling steps"
+        unit = "proposals" if method in ("envelope", "posterior") else "coupling steps"
         return (
             f"Draws({count} exact paths of length {length}"
             + "".join(f" in {d} dimensions" for d in rest)
+            + (f", with {', '.join(self.parameters)}" if self.parameters else "")
             + f", log_z={self.log_z:.3f} +/- {self.log_z_se:.2g}"
             + (f", method={method!r}" if method else "")
             + (f", {steps:.1f} {unit} a draw)" if steps else ")")
@@ -82,6 +87,10 @@ class Draws:
             )
         return index.to_flat_index().rename("time" if index.name is None else index.name)
 
+    def _is_constant_parameter(self, name: str) -> bool:
+        """Whether a part of the state only repeats a parameter of its name."""
+        return name in self.parameters and np.allclose(self._parts()[name].T, self.parameters[name])
+
     def summary(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> Any:
         """The posterior's mean, deviation and quantiles at each time.
 
@@ -90,6 +99,7 @@ class Draws:
 
         Returns:
             A pandas frame with a row for each time. A vector state has one for each part and time.
+            Any parameters come first, with one row each.
 
         Examples:
             >>> Draws(np.eye(4, 3), np.zeros(4), 0.0, 0.0).summary().columns.tolist()
@@ -105,7 +115,12 @@ class Draws:
             return pd.DataFrame(found, index)
 
         tables = {name: table(part, self._index()) for name, part in self._parts().items()}
-        return tables["state"] if self.paths.ndim == 2 else pd.concat(tables, names=["name"])
+        if self.paths.ndim == 2 and not self.parameters:
+            return tables["state"]
+        untimed = pd.Index([""], name=self._index().name)
+        own = [(name, table(values[:, None], untimed)) for name, values in self.parameters.items()]
+        own += [(n, rows) for n, rows in tables.items() if not self._is_constant_parameter(n)]
+        return pd.concat([rows for _, rows in own], keys=[name for name, _ in own], names=["name"])
 
     def to_pandas(self) -> Any:
         """The paths as a frame.
@@ -138,7 +153,8 @@ class Draws:
 
         Returns:
             An `xarray.Dataset` with `paths` (draw, time[, component]), `coupling_steps`, and each
-            named part of the state.
+            named part of the state, and each parameter. A part that shares a parameter's name
+            ends in `_path`.
 
         Examples:
             >>> Draws(np.zeros((4, 3)), np.zeros(4), 0.0, 0.0).to_xarray()["paths"].dims
@@ -151,9 +167,15 @@ class Draws:
         index = pandas_index(times)
         if index is not None and index.nlevels > 1:
             times = index.to_flat_index()
+        parts = {
+            f"{name}_path" if name in self.parameters else name: part
+            for name, part in self.components.items()
+            if not self._is_constant_parameter(name)
+        }
         return xarray.Dataset(
             {
-                **{_variable(n): (("draw", "time"), part) for n, part in self.components.items()},
+                **{_variable(n): (("draw", "time"), part) for n, part in parts.items()},
+                **{_variable(n): ("draw", values) for n, values in self.parameters.items()},
                 "paths": (("draw", "time", "component")[: self.paths.ndim], self.paths),
                 "coupling_steps": ("draw", self.coupling_steps),
             },
@@ -212,7 +234,7 @@ class Draws:
         times, about_times = _stored_times(self.times)
         header = {"pfk_version": __version__, "details": self.details, "times": about_times}
         arrays: dict[str, Any] = {
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if self.parameters else 1,
             "header": json.dumps(header),
             "paths": self.paths,
             "coupling_steps": self.coupling_steps,
@@ -220,6 +242,7 @@ class Draws:
             "log_z_se": self.log_z_se,
             **({} if times is None else {"times": times}),
             **{_INPUT + name: value for name, value in self.inputs.items()},
+            **{_PARAMETER + name: value for name, value in self.parameters.items()},
         }
         with atomic_write(path) as file:
             np.savez_compressed(file, allow_pickle=False, **arrays)
@@ -305,6 +328,7 @@ def load(path: PathLike) -> Draws:
                     _loaded_times(file.get("times"), header["times"]),
                     header["details"],
                     {n.removeprefix(_INPUT): file[n] for n in file if n.startswith(_INPUT)},
+                    {n.removeprefix(_PARAMETER): file[n] for n in file if n.startswith(_PARAMETER)},
                 )
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error

@@ -65,9 +65,7 @@ class Evaluator(NamedTuple):
                 return found
             rough = found
         try:
-            return self._by_drawing(
-                model, WORK_LIMIT if rough is None else _PATIENCE * model.length
-            )
+            return self._by_drawing(model, rough is not None)
         except (BoundError, LimitError, Unsuited):
             if rough is None:
                 raise
@@ -100,7 +98,7 @@ class Evaluator(NamedTuple):
             reading.require(need, f"The likelihood by {route.name}")
             yield from self._by(route, model, reading)
 
-    def _read(self, model: FeynmanKac) -> Reading:
+    def _read(self, model: Model) -> Reading:
         """The model, read and checked."""
         reading = dispatch.read_model(model, self.memory_limit)
         assert isinstance(reading, Reading)
@@ -140,16 +138,22 @@ class Evaluator(NamedTuple):
         elif is_ok:
             yield fast
 
-    def _by_drawing(self, model: Model, work_limit: float) -> Value:
-        """The estimate that comes with exact draws."""
+    def _by_drawing(self, model: Model, has_fallback: bool) -> Value:
+        """The estimate that comes with exact draws.
+
+        The forests take minutes to refuse a model with several modes. So where there is a rough
+        value to fall back on, they are only tried if the potential is concave.
+        """
         if not self.may_draw:
             raise Unsuited("The likelihood cannot be computed at these parameters.")
+        is_hard = has_fallback and not is_proved_concave(self._read(model).traced)
         draws = sample(
             self.key,
             model,
             self.num_samples,
+            method="envelope" if is_hard else "auto",
             progress=False,
             memory_limit=self.memory_limit,
-            work_limit=work_limit,
+            work_limit=_PATIENCE * model.length if has_fallback else WORK_LIMIT,
         )
         return Value(draws.log_z, draws.log_z_se, draws.details["method"], draws.log_z_se, True)

@@ -23,8 +23,9 @@ from pfk.runtime.chunks import in_chunks
 from pfk.runtime.options import WORK_LIMIT, Options, checked
 from pfk.runtime.progress import progress_bar
 from pfk.runtime.workers import beside
+from pfk.tracing.flatten import flatten
 from pfk.tracing.program import Program
-from pfk.tracing.reading import is_traced_model, state_shape
+from pfk.tracing.reading import functions_of, is_traced_model, state_shape
 from pfk.tracing.signature import Signature, signature
 
 # All draws have had these details since the first release. The forests give their own.
@@ -38,24 +39,39 @@ def _along(potential: Program, times: Array, states: Array) -> Array:
     return jax.vmap(jax.vmap(potential, (None, 0)))(times, states)
 
 
-def pointwise(found: Read, paths: np.ndarray) -> np.ndarray:
-    """The log potentials (n, P) along some paths, by the numbers that the model was read with."""
+def _pointwise(found: FiniteModel | Program, paths: np.ndarray) -> np.ndarray:
+    """The log potentials (n, P) along some paths, of a chain or by a traced function."""
+    times = np.arange(paths.shape[1])
     if isinstance(found, FiniteModel):
-        return np.asarray(found.log_potentials)[np.arange(found.length), paths]
+        return np.asarray(found.log_potentials)[times, paths]
     with checks.float64(), devices.on_host():
-        potential = functools.partial(_along, found.potential.program)
-        return in_chunks(potential, (np.arange(found.length), paths.swapaxes(0, 1)), _TIMES).T
+        return in_chunks(functools.partial(_along, found), (times, paths.swapaxes(0, 1)), _TIMES).T
+
+
+def log_potentials(model: Model, paths: np.ndarray) -> np.ndarray:
+    """(n, P), along some paths of a model."""
+    if isinstance(model, FiniteModel):
+        return _pointwise(model, paths)
+    with checks.float64():
+        return _pointwise(flatten(functions_of(model)[2].body), paths)
+
+
+def labelled(model: Model) -> About:
+    """What any draws of this model say of it: its times, its states' names and its data."""
+    details: dict[str, Any] = {}
+    if isinstance(model, FeynmanKac) and model.names is not None:
+        parts = model.components or {name: [i] for i, name in enumerate(model.names)}
+        details = {"names": list(model.names), "components": dict(parts)}
+    y = getattr(model, "y", None)
+    return About(model.times, details, {} if y is None else {"y": y})
 
 
 def _about(model: Model, found: Read, own: Signature) -> About:
-    """What the draws will say of this model."""
-    details: dict[str, Any] = {"signature": own}
-    if isinstance(model, FeynmanKac) and model.names is not None:
-        parts = model.components or {name: [i] for i, name in enumerate(model.names)}
-        details |= {"names": list(model.names), "components": dict(parts)}
-    y = getattr(model, "y", None)
-    logs = None if isinstance(model, Polymer) else functools.partial(pointwise, found)
-    return About(model.times, details, {} if y is None else {"y": y}, logs)
+    """What the draws will say of this model. Its numbers are those that it was read with."""
+    about = labelled(model)
+    potential = found if isinstance(found, FiniteModel) else found.potential.program
+    logs = None if isinstance(model, Polymer) else functools.partial(_pointwise, potential)
+    return about._replace(details={"signature": own, **about.details}, pointwise=logs)
 
 
 @contextlib.contextmanager

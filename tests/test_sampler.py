@@ -128,6 +128,7 @@ sampler pure plots
 evaluator
 gibbs filtering
 fitting studies
+bayes
 forecasting checking
 cli
 __init__ __main__""".splitlines()

@@ -76,7 +76,6 @@ class EnvelopePlan(Plan):
 
     method: ClassVar[str] = "envelope"
     kind: ClassVar[str]
-    mode: ClassVar[str] = "quick"  # in which the host compiles its proposals
     fewest_together: ClassVar[int] = 1  # proposals in a round of `cftp`
     acceptance: Number  # () estimated before drawing. `log_unit` is the log of the mass of E.
 
@@ -89,6 +88,11 @@ class EnvelopePlan(Plan):
     def shape(self) -> tuple[int, ...]:
         """Of a state."""
         return ()
+
+    @property
+    def mode(self) -> str:
+        """That in which the host compiles its proposals."""
+        return "quick"
 
     def summary(self) -> str:
         """The kind of envelope and its acceptance."""
@@ -216,6 +220,16 @@ def _accepts(label: Label, log_ratio: Table) -> Table:
     """Whether each proposal is accepted, by a uniform from its own label."""
     u = streams.uniform(streams.branch(label, Stream.DECISION).count_bits)
     return (np.log(u) if isinstance(u, np.ndarray) else jnp.log(u)) <= log_ratio
+
+
+def single_proposal(plan: EnvelopePlan, key: Array) -> tuple[float, np.ndarray | None]:
+    """On the host: one proposal's log chance, and its path if it is accepted."""
+    label = streams.host_labels(key)
+    verdict, write = plan.proposer(1)(label, lambda _: None)
+    _audit(verdict)
+    path = np.empty((1, plan.length, *plan.shape))
+    write(np.zeros(1, int), path, np.zeros(1, int))
+    return float(verdict.log_ratio[0]), path[0] if _accepts(label, verdict.log_ratio)[0] else None
 
 
 def _attempts(waiting: int, acceptance: float, batching: Batching) -> int:

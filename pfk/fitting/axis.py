@@ -33,6 +33,13 @@ class Axis(NamedTuple):
         logs = [math.log(gap) if gap < math.inf else 0.0 for gap in gaps]
         return logs[0] - logs[1] if self.stretched else value
 
+    def log_rate(self, u: np.ndarray) -> np.ndarray:
+        """The log of d value / du, at some coordinates. It keeps its digits beside a bound."""
+        lower, upper = self
+        if math.isfinite(upper - lower):
+            return math.log(upper - lower) - np.logaddexp(0, u) - np.logaddexp(0, -u)
+        return u * (math.isfinite(lower) - math.isfinite(upper))
+
     def rate(self, value: float) -> float:
         """d value / du."""
         gaps = (value - self.lower, self.upper - value)

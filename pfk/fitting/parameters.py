@@ -20,7 +20,7 @@ from pfk.series.timeline import TimesWarning
 Bounds = Mapping[str, tuple[float | None, float | None]]
 _FEWEST_OBSERVATIONS = 5
 _WAY_IN = 0.02  # the share of its range by which a start moves in from a bound
-_NO_FACTS = Facts(ranges={})  # for a user's own family
+NO_FACTS = Facts(ranges={})  # for a user's own family
 
 
 class Problem(NamedTuple):
@@ -54,7 +54,7 @@ def unwrapped(family: object, fixed: Mapping[str, Any] | None) -> tuple[Any, Par
     return family, fixed
 
 
-def check_names(family: Any, names: set[str]) -> list[str]:
+def check_names(family: Any, names: set[str], place: str = "start") -> list[str]:
     """The family's own parameters, in their order, if it takes all of these and needs no other."""
     own = parameters_of(family)
     named = [p for p in own if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
@@ -64,28 +64,26 @@ def check_names(family: Any, names: set[str]) -> list[str]:
     for name in sorted(names.difference(known)):
         if not (facts.takes_keyword(name) if facts else takes_any):
             raise InputError(
-                f"Cannot fix or start {name!r}. The parameters are {', '.join(known)}."
+                f"There is no parameter {name!r}. The parameters are {', '.join(known)}."
             )
     absent = [p.name for p in named if p.default is p.empty and p.name not in names]
     if "trials" in absent:
         raise InputError("The number of trials cannot be estimated. Give it as a fixed parameter.")
     if absent:
         raise InputError(
-            f"{absent[0]} has no value. Give it in fixed, or in start to have it estimated."
+            f"{absent[0]} has no value. Give it in fixed, or in {place} to have it estimated."
         )
     return known
 
 
-def _observed(y: object) -> np.ndarray:
+def observations(y: object, fewest: int = _FEWEST_OBSERVATIONS) -> np.ndarray:
     """The observations that are not missing, if they can determine anything."""
     with warnings.catch_warnings(action="ignore", category=TimesWarning):  # the model will warn
         values = observed(y).values
     seen = values[~np.isnan(values)]
-    if len(seen) < _FEWEST_OBSERVATIONS:
-        raise InputError(
-            f"Fitting needs at least {_FEWEST_OBSERVATIONS} observations that are not missing."
-        )
-    if seen.min() == seen.max():
+    if len(seen) < fewest:
+        raise InputError(f"This needs at least {fewest} observations that are not missing.")
+    if fewest > 1 and seen.min() == seen.max():
         raise InputError("The observations are all equal, so they determine no parameters.")
     return seen
 
@@ -135,9 +133,9 @@ def problem(
     both = starts.keys() & dict(fixed or {}).keys()
     if both:
         raise InputError(f"{min(both)} is both fixed and given a start. Leave out one of the two.")
-    facts = facts_of(function) or _NO_FACTS
+    facts = facts_of(function) or NO_FACTS
     held, starts = facts.spelt_out(held, starts)
-    seen = _observed(y) if facts.guess or facts.assumed else np.zeros(0)
+    seen = observations(y) if facts.guess or facts.assumed else np.zeros(0)
     guess = facts.guess(seen, held | starts) if facts.guess else {}
     assumed = facts.assumed(seen) if facts.assumed else {}
     has_wide_start = "initial_sd" in assumed.keys() - {*held, *starts}

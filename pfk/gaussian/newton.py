@@ -10,8 +10,9 @@ from jax import Array
 from pfk.runtime import backend
 from pfk.runtime.arrays import Tree
 
-_DAMPINGS = np.array([2, 1, 0.5, *0.25 ** np.arange(1, 9)])  # the shares of a step that are tried
+_DAMPINGS = np.array([16, 2, 1, 0.4, 0.1, 0.01, 1e-3, 1e-5])  # the shares of a step that are tried
 _SETTLED = 1e-9  # a gain in log density that ends the search
+_LARGE = 1e4  # beyond this size of log density, a gain is measured as a share of it
 _MOST_STEPS = 50
 
 
@@ -37,7 +38,7 @@ def climbed(
         heights = jax.vmap(lambda share: height(between(share)))(_DAMPINGS)
         heights = jnp.where(heights < np.inf, heights, -np.inf)
         share = jnp.asarray(_DAMPINGS)[heights.argmax()]
-        gain = heights.max() - best
+        gain = (heights.max() - best) / (1 + jnp.abs(heights.max()) / _LARGE)
         point = jax.tree.map(lambda a, b: jnp.where(gain > 0, a, b), between(share), point)
         return point, jnp.maximum(best, heights.max()), gain
 

@@ -15,6 +15,8 @@ _HEAVY = 3.0  # noise that is not normal is taken as normal noise so many times 
 _NEAREST = -14.0  # in powers of 2 of the Gaussian's own reach: where a side's reach is sought
 _FARTHEST = 3.0
 _HALVINGS = 9
+_WILDEST = 14.0  # asinh of the most deviations of the prior at which a state's own mode is sought
+_FINE_HALVINGS = 20
 _SIDES = np.array([[-1.0], [1.0]])
 
 
@@ -27,6 +29,27 @@ class Approximation(NamedTuple):
     curvature: Array  # of minus the log potential
     slope: Array  # of the log potential
     is_settled: Array  # ()
+
+
+class Move(NamedTuple):
+    """x_t = gain x_{t-1} + drift + sd noise. Each is (), or (N,) for a whole series."""
+
+    gain: Array
+    drift: Array
+    sd: Array
+
+
+def affine_moves(model: Exposed) -> Move:
+    """Of a model whose moves are affine. Row t is the move into time t."""
+
+    def out_of(t: Array) -> Move:
+        (drift, sd), (gain, _) = jax.jvp(
+            lambda x: model.move(t, x), (jnp.zeros(()),), (jnp.ones(()),)
+        )
+        return Move(gain, drift, sd)
+
+    later = jax.vmap(out_of)(model.times()[:-1])
+    return Move(*map(jnp.append, (jnp.zeros(()), *model.first()), later))
 
 
 def _potentials(model: Exposed, path: Array) -> Array:
@@ -45,7 +68,7 @@ def _moves(model: Exposed, path: Array) -> tuple[Array, Array]:
     return means, jnp.where(is_seen, jnp.append(first * scale, later * scales[:-1]) ** 2, 1)
 
 
-def _log_density(model: Exposed, path: Array) -> Array:
+def log_density(model: Exposed, path: Array) -> Array:
     """Of a path, up to a constant. A state that has no noise is taken to be where it should."""
     means, variances = _moves(model, path)
     energy = jnp.where(variances == 0, 0, (path - means) ** 2 / variances + jnp.log(variances))
@@ -86,8 +109,8 @@ def _about(model: Exposed, path: Array) -> Approximation:
     return Approximation(path + change, variance, chain[:, 2], curvature, slope, jnp.bool_(True))
 
 
-def prior_path(model: Exposed, deviations: Array | float = 0.0) -> Array:
-    """The path with no noise, moved by about so many of the prior's deviations."""
+def _prior(model: Exposed) -> tuple[Array, Array]:
+    """The path with no noise, and about how far the prior strays from it."""
 
     def step(carry: Array, t: Array) -> tuple[Array, Array]:
         x, variance = carry
@@ -97,14 +120,34 @@ def prior_path(model: Exposed, deviations: Array | float = 0.0) -> Array:
 
     centre, scale = model.first()
     means, variances = lax.scan(step, jnp.stack([centre, scale**2]), model.times())[1].T
-    path = means + deviations * jnp.sqrt(variances)
-    return jnp.where(jnp.arange(model.size) < model.length, path, 0)
+    is_seen = jnp.arange(model.size) < model.length
+    return jnp.where(is_seen, means, 0), jnp.where(is_seen, jnp.sqrt(variances), 0)
+
+
+def first_guess(model: Exposed, deviations: Array | float = 0.0) -> Array:
+    """The path with no noise, moved by so many of the prior's deviations. Or, for none and if it
+    is likelier, each state's own mode: Newton's method comes down an exponential only slowly."""
+    mean, sd = _prior(model)
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        z = jnp.sinh(middle)
+        slope = sd * _derivative(lambda x: _potentials(model, x), mean + sd * z) - z
+        rises = jnp.where(jnp.isnan(slope), z < 0, slope > 0)
+        return jnp.where(rises, middle, ends[0]), jnp.where(rises, ends[1], middle)
+
+    far = jnp.full(model.size, _WILDEST)
+    alone = mean + sd * jnp.sinh(sum(lax.fori_loop(0, _FINE_HALVINGS, halve, (-far, far))) / 2)
+    is_better = (deviations == 0) & ~(log_density(model, alone) <= log_density(model, mean))
+    return jnp.where(
+        is_better & jnp.isfinite(log_density(model, alone)), alone, mean + deviations * sd
+    )
 
 
 def approximation(model: Exposed, start: Array) -> Approximation:
     """At the mode that a search from this path finds."""
     mode, _, is_settled = climbed(
-        lambda path: _log_density(model, path),
+        lambda path: log_density(model, path),
         lambda path: _about(model, path).mode,
         start,
         _SETTLED,

@@ -64,7 +64,7 @@ def first_search(model: Exposed) -> tuple[Search, Array]:
     is_concave = proved_concave(model.log_potential, model.times()) & model.is_affine()
 
     def widen(i: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
-        about = scalar.approximation(model, scalar.prior_path(model, jnp.asarray(_STARTS)[i]))
+        about = scalar.approximation(model, scalar.first_guess(model, jnp.asarray(_STARTS)[i]))
         below, above = scalar.reaches(model, about, _DEVIATIONS)
         own = jnp.stack([below - about.mode, about.mode + above]), about.step_variance
         both = jnp.fmax(known[0], own[0]), jnp.fmin(known[1], own[1])

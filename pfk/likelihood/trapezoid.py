@@ -93,7 +93,7 @@ def _forward(model: Exposed, nodes: _Nodes, x: Array) -> Array:
         return top + jnp.log(jnp.exp(terms - top).sum(axis=0)), before
 
     rows = own, sources.mean, sources.inverse_sd, jnp.roll(x, -1, axis=0)
-    return backend.scan_some(step, jnp.zeros(2 * size), rows, model.length)[1]
+    return backend.scan_some(step, jnp.zeros(x.shape[1]), rows, model.length)[1]
 
 
 def _backward(
@@ -134,6 +134,7 @@ def summed(model: Exposed, rule: Rule) -> Summed:
     size = rule.x.shape[2]
     x, log_weight = (jnp.asarray(a).reshape(model.size, -1) for a in rule)
     is_fixed = model.first()[1] == 0
+    # A fixed first state lies at each of the first nodes, which share the weight 1.
     log_weight = log_weight.at[0].set(jnp.where(is_fixed, -np.log(size), log_weight[0]))
     nodes, is_undefined = _at_nodes(model, x, log_weight)
     before = _forward(model, nodes, x)

@@ -110,7 +110,7 @@ def _student_cdf(df: Any, residual: Array) -> Array:
 
 def _guess_volatility(seen: np.ndarray, given: Parameters, **more: float) -> Parameters:
     """The data's own variance, and a persistence that is usual for daily returns."""
-    return {"mu": math.log(np.mean(seen**2)), "rho": 0.9, "sigma": 0.25, **more}
+    return {"mu": math.log(np.mean(seen**2) or 1), "rho": 0.9, "sigma": 0.25, **more}
 
 
 @ready(Facts(commands=("stochastic-volatility",), ranges=_STATE_RANGES, guess=_guess_volatility))
@@ -306,6 +306,7 @@ def _guess_student(seen: np.ndarray, given: Parameters) -> Parameters:
         commands=("student-t",),
         ranges=_STATE_RANGES | {"scale": POSITIVE, "df": DEGREES},
         guess=_guess_student,
+        is_in_units_of_y=True,
     )
 )
 def student_t(

@@ -104,7 +104,7 @@ def _guess_linear(seen: np.ndarray, given: Parameters) -> Parameters:
 
 def _wide_start(seen: np.ndarray) -> Parameters:
     """A first state that the data can easily overrule."""
-    return {"initial_mean": float(seen[0]), "initial_sd": 2 * float(seen.std())}
+    return {"initial_mean": float(seen[0]), "initial_sd": 2 * float(seen.std()) or 1.0}
 
 
 @ready(
@@ -113,6 +113,7 @@ def _wide_start(seen: np.ndarray) -> Parameters:
         ranges={"b": POSITIVE, "c": POSITIVE, "initial_sd": POSITIVE},
         guess=_guess_linear,
         assumed=_wide_start,
+        is_in_units_of_y=True,
     )
 )
 def linear_gaussian(

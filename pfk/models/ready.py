@@ -8,7 +8,7 @@ import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -34,12 +34,19 @@ class Facts:
             gave. The parameters that it names are the ones that a fit estimates.
         assumed: values that a fit holds unless the user gives others, from the same observations.
         commands: the model's names after `pfk smooth --model`, with the full name first.
+        is_in_units_of_y: whether the state is, and so is no log or log odds.
     """
 
     ranges: Mapping[str, Range]
     guess: Callable[[np.ndarray, Parameters], Parameters] | None = None
     assumed: Callable[[np.ndarray], Parameters] | None = None
     commands: tuple[str, ...] = ()
+    is_in_units_of_y: bool = False
+    has_effects: ClassVar[bool] = False  # whether its first states can take priors by name
+
+    def unit(self, name: str, seen: np.ndarray, given: Parameters) -> float:
+        """The scale of a parameter's default prior, from the observations that are not missing."""
+        return float(seen.std()) or 1.0 if self.is_in_units_of_y else 1.0
 
     def range_of(self, name: str) -> Range:
         """Where a fit may look for this parameter."""
@@ -92,4 +99,4 @@ def parameters_of(family: Callable[..., Model]) -> list[inspect.Parameter]:
 
 def typical_step(seen: np.ndarray) -> float:
     """The root mean square of the changes in a series: a scale for first guesses."""
-    return float(np.sqrt(np.mean(np.diff(seen) ** 2)))
+    return float(np.sqrt(np.mean(np.diff(seen) ** 2))) if len(seen) > 1 else 1.0

@@ -192,6 +192,17 @@ class Structural(FeynmanKac):
 class _StructuralFacts(Facts):
     """A structural model has a parameter for each season, named as `season_12`."""
 
+    has_effects = True
+
+    def unit(self, name: str, seen: np.ndarray, given: Parameters) -> float:
+        """That of the signal; for a drift, over the size of its regressor."""
+        unit = float(seen.std()) or 1.0 if given.get("family") == "gaussian" else 1.0
+        return (
+            unit / _size_of(given.get("regressors"), name.removeprefix(_DRIFT))
+            if name.startswith(_DRIFT)
+            else unit
+        )
+
     def range_of(self, name: str) -> Range:
         """The noise of a season or of an effect is a deviation."""
         return POSITIVE if self.takes_keyword(name) else super().range_of(name)
@@ -228,14 +239,23 @@ class _StructuralFacts(Facts):
         return held, start
 
 
-def _size_of(regressors: Any, name: str) -> float:
-    """The root mean square of a regressor, or 1 if there is none of that name."""
+def _columns(regressors: Any) -> dict[str, np.ndarray]:
+    """Each regressor's values, by its name."""
     if regressors is None:
-        return 1.0
+        return {}
     values = as_values(regressors, "regressors", scalar=False)
     columns = values.reshape(len(values), -1).T
-    found = dict(zip(components.regressor_names(regressors, len(columns)), columns, strict=True))
-    return float(np.sqrt(np.nanmean(found.get(name, np.ones(1)) ** 2))) or 1.0
+    return dict(zip(components.regressor_names(regressors, len(columns)), columns, strict=True))
+
+
+def regressors_of(given: Parameters) -> list[str]:
+    """The names of the regressors among some arguments of `structural`."""
+    return list(_columns(given.get("regressors")))
+
+
+def _size_of(regressors: Any, name: str) -> float:
+    """The root mean square of a regressor, or 1 if there is none of that name."""
+    return float(np.sqrt(np.nanmean(_columns(regressors).get(name, np.ones(1)) ** 2))) or 1.0
 
 
 def _guess(seen: np.ndarray, given: Parameters) -> Parameters:

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pfk.envelopes.hull.pieces import Hull, Move, as_column, hull_of, weights
+from pfk.envelopes.hull.pieces import Hull, as_column, hull_of, weights
 from pfk.gaussian import scalar
-from pfk.gaussian.scalar import Approximation
+from pfk.gaussian.scalar import Move
 from pfk.runtime import backend
 from pfk.tracing.concavity import proved_concave
 from pfk.tracing.exposed import Exposed
@@ -62,23 +62,10 @@ def most_loss(length: int) -> float:
     return _LOSS * length
 
 
-def _moves(model: Exposed) -> Move:
-    """Row t is the move into time t."""
-
-    def out_of(t: Array) -> Move:
-        (drift, sd), (gain, _) = jax.jvp(
-            lambda x: model.move(t, x), (jnp.zeros(()),), (jnp.ones(()),)
-        )
-        return Move(gain, drift, sd)
-
-    later = jax.vmap(out_of)(model.times()[:-1])
-    return Move(*map(jnp.append, (jnp.zeros(()), *model.first()), later))
-
-
-def outline(model: Exposed, about: Approximation | None = None) -> Outline:
+def outline(model: Exposed) -> Outline:
     """Of a model that `suits`."""
-    about = about or scalar.approximation(model, scalar.prior_path(model))
-    moves = _moves(model)
+    about = scalar.approximation(model, scalar.first_guess(model))
+    moves = scalar.affine_moves(model)
     is_seen = jnp.arange(model.size) < model.length
     bend = (1 / about.step_variance - 1 / moves.sd**2) * about.variance
     loss = _LOSS * jnp.where(is_seen, jnp.clip(jnp.nan_to_num(bend, nan=1), 0, 1), 0).sum()

@@ -20,6 +20,7 @@ from pfk.method import Method, Read
 from pfk.plan import Status
 from pfk.randomness.streams import Label
 from pfk.runtime.options import Options
+from pfk.runtime.workers import beside
 from pfk.tracing.exposed import Exposed, exposed
 from pfk.tracing.reading import Reading
 
@@ -87,8 +88,8 @@ def hull_plan(form: Concave, count: int) -> HullPlan:
     return HullPlan(**vars(plan) | {"acceptance": np.exp(pilot.log_ratio).mean()})
 
 
-def _plan(key: Array, form: Concave, options: Options) -> HullPlan:
-    """With the fewest knots that do well. The reading is checked again where the posterior lies."""
+def _tight_plan(form: Concave) -> HullPlan:
+    """With the fewest knots that do well."""
     count = knots_for(float(form.outline.loss))
     plan = hull_plan(form, count)
     while plan.acceptance < _POOR and count < MOST_KNOTS:
@@ -96,8 +97,14 @@ def _plan(key: Array, form: Concave, options: Options) -> HullPlan:
         plan = hull_plan(form, count)
     if plan.acceptance < _HOPELESS:
         raise Declined
-    form.reading.check_near(np.asarray(form.outline.mode))
     return plan
+
+
+def _plan(key: Array, form: Concave, options: Options) -> HullPlan:
+    """Meanwhile the reading is checked again, where the posterior lies."""
+    with beside(_tight_plan, form) as plan:
+        form.reading.check_near(np.asarray(form.outline.mode))
+        return plan.result()
 
 
 HULL = Method("envelope", _form, _plan, set_up=1e6)

@@ -1,6 +1,7 @@
 """Normal tails by Mills's ratio M(a) = P(Z > a) / density(a), which keeps its digits far out."""
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +9,6 @@ from jax import Array
 from numpy.polynomial import chebyshev
 
 from pfk.runtime.elementary import polynomial, positive_log
-from typing import Any
 
 _MIDDLE = 4.0  # the a that the polynomial's variable takes to 0
 _DEGREE = 22

@@ -30,14 +30,6 @@ class Hull(NamedTuple):
     level: Array  # ()
 
 
-class Move(NamedTuple):
-    """x_t = gain x_{t-1} + drift + sd noise. Each is (), or (N,) for a whole series."""
-
-    gain: Array
-    drift: Array
-    sd: Array
-
-
 def hull_of(knot: Array, value: Array, slope: Array) -> Hull:
     """The least of the tangents to a concave function. Parallel ones cross anywhere between."""
     level = value.max()

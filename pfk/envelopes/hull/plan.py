@@ -32,8 +32,7 @@ _UNBEATEN = 0.02  # an acceptance beside which no other method is worth a look
 _STEP_COST = 1.0  # of one step of a proposal, in particle steps of plain scalar code
 
 
-@backend.host_jit("staged quick")
-def weighed(model: Exposed, built: Built, labels: Label) -> Verdict:
+def _weighed(model: Exposed, built: Built, labels: Label) -> Verdict:
     """The chances of some proposals."""
     return by_rows(model, built, labels)[0]
 
@@ -44,7 +43,6 @@ class HullPlan(EnvelopePlan):
     """An envelope of tangents. Only its proposals by rows know their chances."""
 
     kind: ClassVar[str] = "hull"
-    mode: ClassVar[str] = "staged quick"
     fewest_together: ClassVar[int] = 4
     model: Exposed
     built: Built
@@ -62,6 +60,11 @@ class HullPlan(EnvelopePlan):
     def length(self) -> int:
         """P, the number of times."""
         return self.steps
+
+    @property
+    def mode(self) -> str:
+        """As `EnvelopePlan.mode`. The older code generator makes a slow loop of a scatter."""
+        return f"staged {backend.fastest_mode(op.name for op in self.model.log_potential.code.ops)}"
 
     def effort(self, draws: int) -> float:
         """As `Plan.effort`."""
@@ -106,6 +109,7 @@ class HullPlan(EnvelopePlan):
 
     def weigh(self, labels: Label) -> Verdict:
         """As `EnvelopePlan.weigh`."""
+        weighed = backend.compiled(_weighed, self.mode, ())
         starts = range(0, len(labels.count_bits), WEIGHED_TOGETHER)
         parts = [
             weighed(self.model, self.built, labels.take(np.s_[i : i + WEIGHED_TOGETHER]))

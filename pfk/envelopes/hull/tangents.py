@@ -27,7 +27,7 @@ from pfk.runtime.backend import staged
 from pfk.runtime.elementary import positive_log
 from pfk.tracing.exposed import Exposed
 
-_DOUBTS = 4  # that a lane can hold. With no room for more, it rests until they are settled.
+_DOUBTS = 8  # that a lane can hold. With no room for more, it rests until they are settled.
 _TRIALS = 256  # between two settlings
 _STRIDE = 32  # trials between two looks at whether any lane still goes
 _STEEP = 1e300  # the slope of the chord beyond an end knot

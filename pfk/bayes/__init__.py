@@ -1,0 +1,1 @@
+"""Independent draws of unknown parameters, each with an exact path."""

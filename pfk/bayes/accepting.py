@@ -1,0 +1,137 @@
+"""Rejection of proposed parameters, against a bound that is found by search and then audited.
+
+The bound is the largest ratio of the posterior to the proposals' law that has been seen, with some
+room. Whenever a proposal breaks it, it is raised, and every proposal is decided again by its own
+uniform (Caffo, Booth and Davison 2002). The run ends once the bound has survived a fresh batch.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pfk.bayes.adapting import refitted
+from pfk.bayes.mixture import Mixture
+from pfk.bayes.weighing import Weigher, Weights
+from pfk.errors import LimitError
+
+_ROOM = 0.1  # in logs, by which a raised bound exceeds the ratio that broke it
+_POOR = 0.3  # an acceptance, for one parameter, below which the proposals' law is fitted again
+_WORSE = 0.7  # the factor by which each further parameter lowers that
+_HOPELESS = 2e-3
+_MOST_FITS = 5
+_MOST_RAISES = 40
+
+
+class Accepted(NamedTuple):
+    """The outcome of a run."""
+
+    points: np.ndarray  # (n, k)
+    paths: np.ndarray  # (n,) of objects: the path that came with a proposal, or else None
+    proposals: np.ndarray  # (n,) that each draw took
+    log_evidence: float
+    error: float
+    details: dict[str, float]
+
+
+class _Run:
+    """The proposals from one mixture, and the bound that they have set."""
+
+    def __init__(self, mixture: Mixture, weigher: Weigher, generator: np.random.Generator) -> None:
+        self.mixture = mixture
+        self.weigher = weigher
+        self.generator = generator
+        self.points = np.zeros((0, mixture.centres.shape[1]))
+        self.log_ratios = np.zeros(0)
+        self.log_uniforms = np.zeros(0)
+        self.weights = Weights.of_sums(np.zeros(0), np.zeros(0))
+        self.bound = -math.inf
+        self.raises = -1  # the first batch only sets it
+        self.survived = 0  # proposals since it was last raised
+
+    def extend(self, count: int) -> None:
+        """Make more proposals, and check each against the bound."""
+        points = self.mixture.draw(self.generator, count)
+        offsets = self.mixture.priors.log_density(points) - self.mixture.log_density(points)
+        found = self.weigher.weigh(points, offsets)
+        log_ratios = found.log_mass + offsets
+        self.points = np.vstack([self.points, points])
+        self.log_ratios = np.append(self.log_ratios, log_ratios)
+        self.log_uniforms = np.append(self.log_uniforms, np.log(self.generator.random(count)))
+        self.weights = self.weights.joined(found)
+        self.survived += count
+        if log_ratios.max() > self.bound:
+            self.bound = log_ratios.max() + _ROOM
+            self.raises += 1
+            self.survived = 0
+
+    def accepted(self) -> np.ndarray:
+        """The numbers of those that pass under today's bound. A path's own chance counts too."""
+        return np.flatnonzero(
+            (self.log_uniforms < self.log_ratios - self.bound) & self.weights.passes
+        )
+
+    @property
+    def acceptance(self) -> float:
+        """That of the parameters alone."""
+        return float(np.exp(self.log_ratios - self.bound).mean())
+
+    def outcome(self, count: int) -> Accepted:
+        """The first so many that are accepted, and the evidence from all proposals."""
+        chosen = self.accepted()[:count]
+        ratios = np.exp(self.log_ratios + self.weights.log_chance - self.bound)
+        numerical = float(ratios @ np.where(ratios > 0, self.weights.error, 0) / ratios.sum())
+        error = math.hypot(ratios.std(ddof=1) / ratios.mean() / math.sqrt(len(ratios)), numerical)
+        details = {
+            "proposals": len(ratios),
+            "acceptance": float(ratios.mean()),
+            "bound_raised": self.raises,
+            "bound_survived": self.survived,
+            "likelihood_error": float(self.weights.error[chosen].max()),
+        }
+        paths = self.weights.paths[chosen]
+        steps = np.diff(chosen, prepend=-1)
+        return Accepted(
+            self.points[chosen], paths, steps, self.bound + math.log(ratios.mean()), error, details
+        )
+
+    def unsettled(self) -> LimitError:
+        """The error that names the parameter in which the worst proposal lies farthest out."""
+        mixture = self.mixture
+        worst = self.points[self.log_ratios.argmax()]
+        centre = mixture.shares @ mixture.centres
+        spread = mixture.shares @ np.linalg.norm(mixture.roots, axis=2)
+        name = mixture.priors.names[np.abs((worst - centre) / spread).argmax()]
+        return LimitError(
+            f"The bound over the parameters does not settle: the posterior keeps showing more mass "
+            f"than was proposed, most of all at {name} = {mixture.priors.named(worst)[name]:.4g}. "
+            f"It may be improper. Give {name} a narrower prior, or fix it."
+        )
+
+
+def accept(
+    mixture: Mixture,
+    weigher: Weigher,
+    count: int,
+    generator: np.random.Generator,
+    report: Callable[[int], object],
+) -> Accepted:
+    """So many independent draws. A run whose acceptance is poor serves only to fit a better law."""
+    audit = weigher.audit
+    poor = _POOR * _WORSE ** (mixture.centres.shape[1] - 1)
+    for fits in range(_MOST_FITS + 1):
+        run = _Run(mixture, weigher, generator)
+        run.extend(audit // 2)
+        least = max(poor / 2**fits, _HOPELESS) if fits < _MOST_FITS else _HOPELESS
+        while run.acceptance >= least and run.raises <= _MOST_RAISES:
+            found = len(run.accepted())
+            report(min(found, count))
+            if found >= count and run.survived >= audit:
+                return run.outcome(count)
+            run.extend(audit // 2)
+        if not math.isfinite(run.bound):
+            break
+        worst = run.points[run.log_ratios.argmax()]
+        mixture = refitted(mixture, run.points, run.log_ratios).with_part_at(worst, 0.1)
+    raise run.unsettled()

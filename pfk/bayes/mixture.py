@@ -1,0 +1,109 @@
+"""The law of proposed parameters: Student-t laws, wider copies of them, and the prior."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pfk.bayes.priors import Priors
+
+_DEGREES = np.array([[10.0], [3.0]])  # of freedom: of each part, and of its wide copy
+_SCALES = np.array([[1.05], [2.0]])
+_SHARES = np.array([[0.88], [0.10]])
+_PRIOR_SHARE = 1 - _SHARES.sum()  # as a deviation goes to 0, the posterior takes the prior's tail
+_EM_STEPS = 20
+_SHRINKAGE = 2.0  # times k + 1: the weighted points that a part's old shape counts as
+
+
+class Mixture(NamedTuple):
+    """Of m parts in k dimensions."""
+
+    priors: Priors
+    shares: np.ndarray  # (m,)
+    centres: np.ndarray  # (m, k)
+    roots: np.ndarray  # (m, k, k) Cholesky's, of the scale matrices
+
+    def _distances(self, points: np.ndarray) -> np.ndarray:
+        """(m, n): the squared distance of each point from each part, in that part's own units."""
+        away = (points - self.centres[:, None]).mT
+        return (np.linalg.solve(self.roots, away) ** 2).sum(axis=1)
+
+    def _log_parts(self, points: np.ndarray) -> np.ndarray:
+        """(2, m, n): the log of each part's and each copy's term of the density."""
+        from scipy.special import gammaln
+
+        size = points.shape[1]
+        volumes = np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1) + size * np.log(
+            _SCALES
+        )
+        constants = (
+            gammaln((_DEGREES + size) / 2)
+            - gammaln(_DEGREES / 2)
+            - size / 2 * np.log(_DEGREES * math.pi)
+        )
+        falls = np.log1p(self._distances(points) / (_DEGREES * _SCALES**2)[..., None])
+        return (np.log(_SHARES * self.shares) + constants - volumes)[..., None] - (
+            _DEGREES[..., None] + size
+        ) / 2 * falls
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        """(n,)."""
+        own = np.logaddexp.reduce(self._log_parts(points).reshape(-1, len(points)))
+        return np.logaddexp(own, math.log(_PRIOR_SHARE) + self.priors.log_density(points))
+
+    def draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        """(count, k) independent points."""
+        size = self.centres.shape[1]
+        kind = generator.choice(3, count, p=[*_SHARES[:, 0], _PRIOR_SHARE])
+        part = generator.choice(len(self.shares), count, p=self.shares)
+        degrees = _DEGREES[kind % 2]
+        noise = generator.normal(size=(count, size)) * np.sqrt(
+            degrees / generator.chisquare(degrees)
+        )
+        points = (
+            self.centres[part] + _SCALES[kind % 2] * (self.roots[part] @ noise[..., None])[..., 0]
+        )
+        is_prior = kind == 2
+        points[is_prior] = self.priors.at_levels(generator.random((is_prior.sum(), size)))
+        return points
+
+    def split(self) -> "Mixture":
+        """With its largest part cut in two along its longest axis."""
+        largest = self.shares.argmax()
+        turn, sizes, _ = np.linalg.svd(self.roots[largest])
+        step = 0.6 * sizes[0] * turn[:, 0]
+        order = np.append(np.arange(len(self.shares)), largest)
+        is_cut = order == largest
+        centres = self.centres[order]
+        centres[is_cut] += [step, -step]
+        return Mixture(self.priors, self.shares[order] / (1 + is_cut), centres, self.roots[order])
+
+    def with_part_at(self, point: np.ndarray, share: float) -> "Mixture":
+        """With one more part, in the shape of the nearest."""
+        nearest = self._distances(point[None])[:, 0].argmin()
+        shares = np.append((1 - share) * self.shares, share)
+        return Mixture(
+            self.priors,
+            shares,
+            np.vstack([self.centres, point]),
+            self.roots[[*range(len(self.shares)), nearest]],
+        )
+
+    def fitted(self, points: np.ndarray, weights: np.ndarray) -> "Mixture":
+        """To weighted points, by expectation and maximisation. Few points leave it near itself."""
+        kept = weights > 0
+        points = points[kept]
+        weights = weights[kept] * weights.sum() / (weights**2).sum()  # so they sum to their worth
+        memory = _SHRINKAGE * (points.shape[1] + 1)
+        old = self.roots @ self.roots.mT
+        now = self
+        for _ in range(_EM_STEPS):
+            logs = np.logaddexp.reduce(now._log_parts(points))
+            own = weights * np.exp(logs - np.logaddexp.reduce(logs))
+            totals = own.sum(axis=1)
+            centres = (own @ points + self.centres) / (totals[:, None] + 1)
+            away = points - centres[:, None]
+            scatter = (away * own[..., None]).mT @ away + memory * old
+            roots = np.linalg.cholesky(scatter / (totals + memory)[:, None, None])
+            now = Mixture(self.priors, (totals + memory) / (totals + memory).sum(), centres, roots)
+        return now

@@ -1,0 +1,206 @@
+"""A family's likelihood at many parameters, and an exact path at each.
+
+It comes from one of two places, and never from an importance sampler's estimate:
+
+- A sum whose numerical error is known and negligible. The path is then drawn given the parameters.
+- An envelope's mass. Each proposal of parameters then has one proposal of a path, and stands or
+  falls with it. To try the path again would weigh the parameters by the mass, and not by Z.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from pfk.bayes.priors import Priors
+from pfk.envelopes.rejection import EnvelopePlan, single_proposal
+from pfk.errors import PfkError
+from pfk.evaluator import Evaluator
+from pfk.fitting.objective import quietly
+from pfk.likelihood.routes import (
+    TOLERANCE,
+    Importance,
+)
+from pfk.model import Model
+from pfk.sampler import prepare, sample
+
+Builder = Callable[[Any], Model]  # from the values (k,) of the parameters, which may be traced
+GOAL = 1e-3  # an error in log Z that is negligible
+_AUDIT = 1000  # fresh proposals that the bound must survive
+_SLOW_AUDIT = 200  # the same where each takes an envelope's set-up on the host
+_FAR = 40.0  # a proposal whose log ratio is surely this far below the largest needs no finer sum
+_DOUBT = 10.0  # times a quick sum's error: how far off it is taken to be at most
+
+
+class Weights(NamedTuple):
+    """At n parameters. Each array is (n,)."""
+
+    log_mass: np.ndarray  # log Z, or the log of an envelope's mass
+    error: np.ndarray
+    log_chance: np.ndarray  # the log of an unbiased estimate of Z over that mass
+    passes: np.ndarray  # false where an envelope's one path was rejected
+    paths: np.ndarray  # of objects: each such path that was accepted, and else None
+
+    @staticmethod
+    def of_sums(value: np.ndarray, error: np.ndarray) -> "Weights":
+        """Where each value is log Z itself."""
+        count = len(value)
+        return Weights(value, error, np.zeros(count), np.ones(count, bool), np.full(count, None))
+
+    def joined(self, more: "Weights") -> "Weights":
+        """With those at further parameters."""
+        return Weights(*map(np.append, self, more))
+
+    def enter(self, i: int, log_mass: float, log_chance: float, path: np.ndarray | None) -> None:
+        """Put an envelope's one proposal in the place of a sum."""
+        self.log_mass[i] = log_mass
+        self.error[i] = 0
+        self.log_chance[i] = log_chance
+        self.passes[i] = path is not None
+        self.paths[i] = path
+
+
+class Weigher:
+    """By the host's own sums, one parameter at a time. It serves a family that cannot be traced."""
+
+    audit = _AUDIT
+
+    def __init__(self, build: Builder, priors: Priors, evaluator: Evaluator, method: str) -> None:
+        self.build = build
+        self.priors = priors
+        self.evaluator = evaluator
+        self.method = method  # of the likelihood
+        self.largest = -math.inf  # log ratio so far
+
+    @contextlib.contextmanager
+    def at(self, point: np.ndarray) -> Iterator[Model]:
+        """The model at a point. A refusal there ends the run, and says where it came."""
+        try:
+            with quietly():
+                yield self.build(self.priors.values(point[None])[0].tolist())
+        except PfkError as error:
+            raise type(error)(
+                f"At {self.priors.named(point)}: {error}\nTo leave such parameters out would bias "
+                "the posterior, so no draws are returned. Use priors that rule them out."
+            ) from error
+
+    def _quick(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """log Z and its error by the quickest means, with NaN where those fail."""
+        found = np.full((len(points), 2), np.nan)
+        evaluator = self.evaluator._replace(is_strict=False, may_draw=False)
+        for row, point in zip(found, points, strict=True):
+            with (
+                contextlib.suppress(PfkError, ArithmeticError, ValueError),
+                self.at(point) as model,
+            ):
+                row[:] = evaluator(model)[:2]
+        return found[:, 0], found[:, 1]
+
+    def _sure(self, point: np.ndarray) -> tuple[float, float]:
+        """log Z and its error, with the host's full checks."""
+        with self.at(point) as model:
+            found = self.evaluator._replace(may_draw=False)(model)
+            if found.method == Importance.name or not found.error < TOLERANCE:
+                raise PfkError("The likelihood cannot be computed with a negligible error.")
+        return found.log_z, found.error
+
+    def rough(self, points: np.ndarray, is_search: bool = False) -> np.ndarray:
+        """The posterior's log density, for fitting the proposals. A search may take it rougher."""
+        return self._heights(self._quick(points)[0], points)
+
+    def _heights(self, log_z: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """With the priors, and -inf for what is not known."""
+        heights = log_z + self.priors.log_density(points)
+        return np.where(heights < np.inf, heights, -np.inf)
+
+    def _is_far(self, found: Weights, offsets: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """Which proposals have a ratio that is as good as 0, beside those of the `known` ones."""
+        with np.errstate(invalid="ignore"):
+            ratios = found.log_mass + offsets
+            self.largest = max(self.largest, ratios.max(where=known, initial=-np.inf))
+            is_low = ratios + _DOUBT * found.error < self.largest - _FAR
+        return is_low | (offsets == -np.inf) | (found.log_mass == -np.inf)
+
+    def _settle(self, found: Weights, points: np.ndarray, doubtful: np.ndarray) -> None:
+        """Replace the weights at these numbers, whose errors are not negligible."""
+        for i in doubtful:
+            found.log_mass[i], found.error[i] = self._sure(points[i])
+
+    def weigh(self, points: np.ndarray, offsets: np.ndarray) -> Weights:
+        """For proposals whose log ratios are log Z plus these offsets."""
+        found = Weights.of_sums(*self._quick(points))
+        is_fine = (found.error < GOAL) & ~np.isnan(found.log_mass)
+        is_far = self._is_far(found, offsets, is_fine)
+        found.log_mass[is_far & ~is_fine] = -np.inf
+        self._settle(found, points, np.flatnonzero(~is_fine & ~is_far))
+        return found
+
+    def host_path(self, key: Array, point: np.ndarray) -> np.ndarray:
+        """By whatever exact method serves these parameters."""
+        with self.at(point) as model:
+            return sample(
+                key, model, 1, progress=False, memory_limit=self.evaluator.memory_limit
+            ).paths[0]
+
+    def paths(self, keys: Array, points: np.ndarray, report: Callable[[int], object]) -> np.ndarray:
+        """One exact path at each point."""
+        found = []
+        for key, point in zip(keys, points, strict=True):
+            found.append(self.host_path(key, point))
+            report(1)
+        return np.stack(found)
+
+    def warm_up(self, point: np.ndarray) -> None:
+        """Compile what `paths` will need."""
+
+    def check(self, points: np.ndarray) -> None:
+        """Raise unless the quick sums at these points agree with those under the full checks."""
+        for point, *quick in zip(points, *self._quick(points), strict=True):
+            value, error = self._sure(point)
+            if quick[1] < GOAL and abs(quick[0] - value) > TOLERANCE + _DOUBT * error:
+                with self.at(point):
+                    raise PfkError(
+                        "The quadrature misses a narrow peak or a mode, which the full check finds."
+                    )
+
+
+class EnvelopeWeigher(Weigher):
+    """By an envelope at each proposal, for a family whose likelihood is only estimated."""
+
+    audit = _SLOW_AUDIT
+
+    def __init__(self, plain: Weigher) -> None:
+        super().__init__(plain.build, plain.priors, plain.evaluator, "envelope")
+        self.made = 0  # proposals
+
+    def envelope(self, model: Model) -> EnvelopePlan:
+        """That of one model."""
+        plan = prepare(
+            self.evaluator.key,
+            model,
+            method="envelope",
+            progress=False,
+            memory_limit=self.evaluator.memory_limit,
+        )
+        assert isinstance(plan, EnvelopePlan)
+        return plan
+
+    def weigh(self, points: np.ndarray, offsets: np.ndarray) -> Weights:
+        """As `Weigher.weigh`. An estimate only spares the envelope of a proposal far off."""
+        found = Weights.of_sums(*self._quick(points))
+        is_far = self._is_far(found, offsets, found.error < 1)
+        found.log_mass[is_far] = -np.inf
+        for i in np.flatnonzero(~is_far).tolist():
+            self.made += 1
+            with self.at(points[i]) as model:
+                plan = self.envelope(model)
+                key = jax.random.fold_in(self.evaluator.key, self.made)
+                found.enter(i, float(plan.log_unit), *single_proposal(plan, key))
+        return found
+
+    def check(self, points: np.ndarray) -> None:
+        """An envelope is proved, and needs no check."""
