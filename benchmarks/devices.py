@@ -1,6 +1,9 @@
 """The pure functions under `vmap`."""
 
+import dataclasses
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import pfk
@@ -15,13 +18,20 @@ def keys(count):
     return jax.vmap(jax.random.fold_in, (None, 0))(key(1), np.arange(count))
 
 
+def unproved(model):
+    """The same law, in a form whose concavity is not proved."""
+    own = model.log_potential
+    return dataclasses.replace(model, log_potential=lambda t, x: own(t, x) + 1e-9 * jnp.tanh(x))
+
+
 def lanes(clock, options):
     y = measure.returns(options.rates)
     rows = []
     for name, model, method in [
         ("Polymer, P = 100", cases.polymer(0, 100), "forests"),
         ("Volatility", volatility(y), "forests"),
-        ("Volatility", volatility(y), "envelope"),
+        ("Volatility, by the hull", volatility(y), "envelope"),
+        ("Volatility, by the grid", unproved(volatility(y)), "envelope"),
         ("Van drivers", envelopes.van_drivers(), "envelope"),
     ]:
         plan = pfk.prepare(key(0), model, method=method)

@@ -133,7 +133,10 @@ def rough_counts():
 
 def posterior(clock, options):
     data = f"from benchmarks.likelihood import *; y = measure.returns({options.rates!r})\n"
-    script = f"import numpyro; numpyro.set_host_device_count(2); numpyro.enable_x64(); {data}print(*measure.timed(lambda: nuts(y)))"
+    script = (
+        "import numpyro; numpyro.set_host_device_count(2); numpyro.enable_x64()\n"
+        f"{data}print(*measure.timed(lambda: nuts(y)))"
+    )
     plain = {n: v for n, v in os.environ.items() if n != "JAX_COMPILATION_CACHE_DIR"}
     seconds, size = map(
         float, subprocess.check_output([sys.executable, "-c", script], env=plain).split()
@@ -142,7 +145,8 @@ def posterior(clock, options):
         [f"NUTS, with a least effective sample size of {size:.0f}", seconds, seconds / clock.unit()]
     ]
     count = max(round(size), 900)
-    job = f"job = lambda: pfk.posterior(key(0), pfk.models.stochastic_volatility, y, {count}, priors=PRIORS)"
+    family = "pfk.models.stochastic_volatility"
+    job = f"job = lambda: pfk.posterior(key(0), {family}, y, {count}, priors=PRIORS)"
     rows.append([f"pfk.posterior, {count} draws", *measure.fresh(clock, data + job)])
     rows.append(["Rough counts, 1,000 draws", *measure.fresh(clock, data + "job = rough_counts")])
     show("Unknown parameters, in a new process", ["Job", "Seconds", clock.name], rows)

@@ -1,12 +1,14 @@
 """Whether this device gives exact draws. Every reference is computed by NumPy and SciPy."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special as jax_special
+from jax.scipy.stats import poisson as jax_poisson
 
 from pfk import models
 from pfk.draws import Draws
@@ -120,8 +122,11 @@ def _finite_chain() -> tuple[Any, tuple[np.ndarray, ...]]:
     return model, (np.arange(3), move[0], move, weights)
 
 
-def _counts(method: str, vector: bool = False) -> None:
-    """Draws for a few counts agree with a fine grid, as a scalar or a vector state."""
+def _counts(method: str, vector: bool = False, floor: float = 0.0) -> None:
+    """Draws for a few counts agree with a fine grid, as a scalar or a vector state.
+
+    A floor on their rate ends its concavity.
+    """
     from scipy.stats import norm, poisson
 
     x, width = np.linspace(-7, 9, 801, retstep=True)
@@ -132,9 +137,18 @@ def _counts(method: str, vector: bool = False) -> None:
     else:
         model = models.poisson_counts(_COUNTS, mu=1, rho=0.8, sigma=0.6)
         rho = 0.8
+    if floor:
+        model = replace(
+            model,
+            log_potential=lambda t, x: jax_poisson.logpmf(
+                jnp.asarray(_COUNTS)[t], floor + jnp.exp(x)
+            ),
+        )
     move = norm.pdf(x, 1 + rho * (x[:, None] - 1), 0.6) * width
     draws = sample(jax.random.key(0), model, _DRAWS, method=method, progress=False)
-    _compare(draws, x, norm.pdf(x, 1) * width, move, poisson.pmf(_COUNTS[:, None], np.exp(x)))
+    _compare(
+        draws, x, norm.pdf(x, 1) * width, move, poisson.pmf(_COUNTS[:, None], floor + np.exp(x))
+    )
 
 
 def direct_method() -> None:
@@ -173,7 +187,8 @@ CHECKS: dict[str, Callable[[], None]] = {
     "The direct method": direct_method,
     "The forests on finite states, and under vmap": forests_under_vmap,
     "The forests on real states": lambda: _counts("forests"),
-    "The grid envelope": lambda: _counts("envelope"),
+    "The hull": lambda: _counts("envelope"),
+    "The grid envelope": lambda: _counts("envelope", floor=0.1),
     "The Gaussian envelope": lambda: _counts("envelope", vector=True),
     "A study's sweep": polymer_sweep,
 }

@@ -1,9 +1,9 @@
 """Predictive draws. Each continues one exact path, so they are exact and independent too."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,10 @@ from numpy.typing import ArrayLike
 
 from pfk.draws import Draws
 from pfk.errors import InputError, LimitError
+from pfk.fitting.objective import quietly
+from pfk.fitting.parameters import check_names, unwrapped
 from pfk.model import FeynmanKac, FiniteModel, Model
+from pfk.models.ready import facts_of
 from pfk.runtime import backend, checks
 from pfk.runtime.devices import CPU_LIMIT
 from pfk.runtime.memory import in_words
@@ -50,9 +53,20 @@ class Forecast:
         return f"Forecast({len(self.paths)} draws of {what}, {self.times[0]} to {self.times[-1]})"
 
 
-def _generator(key: Array, use: int) -> np.random.Generator:
-    """NumPy's, since JAX draws counts in float32."""
-    return np.random.default_rng([use, *np.asarray(jax.random.key_data(key)).tolist()])
+class _Source(NamedTuple):
+    """The randomness for the draws of one model. Draws with parameters each have their own."""
+
+    words: list[int]  # of the key
+    number: int
+
+    @property
+    def is_first(self) -> bool:
+        """Only the first model's functions are checked. The others have the same code."""
+        return self.number == 0
+
+    def generator(self, use: int) -> np.random.Generator:
+        """NumPy's, since JAX draws counts in float32."""
+        return np.random.default_rng([use, *self.words, *[self.number] * (not self.is_first)])
 
 
 @backend.host_jit()
@@ -63,10 +77,14 @@ def _apply(program: Program, seeds: Array, t: Array, states: Array) -> Array:
 
 
 def _simulator(
-    name: str, function: Callable[..., ArrayLike], times: np.ndarray, states: np.ndarray
+    name: str,
+    function: Callable[..., ArrayLike],
+    times: np.ndarray,
+    states: np.ndarray,
+    is_checked: bool,
 ) -> Callable[[np.random.Generator, int, np.ndarray], np.ndarray]:
     """A user's function of (key, t, x), for a batch of states."""
-    program = read_simulator(name, function, times, states[:4])
+    program = read_simulator(name, function, times, states[:4], is_checked)
 
     def simulate(generator: np.random.Generator, t: int, states: np.ndarray) -> np.ndarray:
         seeds = generator.integers(2**32, size=(len(states), 2), dtype=np.uint32)
@@ -100,6 +118,15 @@ def _paths(draws: Draws, model: Model) -> np.ndarray:
         raise _other_model(f"their paths have the shape {shapes}")
     if isinstance(model, FiniteModel) and not np.isin(draws.paths[:, -1], model.values[-1]).all():
         raise _other_model("their paths hold values that are none of its states")
+    data = getattr(model, "y", None)
+    if (
+        draws.parameters
+        and data is not None
+        and not np.array_equal(draws.inputs.get("y", data), data, equal_nan=True)
+    ):
+        raise _other_model("it has other data")
+    if draws.details.get("title", getattr(model, "title", "")) != getattr(model, "title", ""):
+        raise _other_model(f"they are of {draws.details['title']}")
     stored = draws.details.get("signature")
     if stored:
         if ("states" in stored) == is_finite:
@@ -118,10 +145,54 @@ def _paths(draws: Draws, model: Model) -> np.ndarray:
     return draws.paths
 
 
-def _moves(key: Array, model: Model, last: np.ndarray, times: np.ndarray) -> np.ndarray:
+def own_models(
+    draws: Draws, family: Callable[..., Model], y: object, fixed: Mapping[str, Any] | None
+) -> Iterator[Model]:
+    """The model of each draw's own parameters."""
+    function, held = unwrapped(family, fixed)
+    facts = facts_of(function)
+    held = draws.details["fixed"] | (facts.spelt_out(held, {})[0] if facts else held)
+    lacking = [name for name in draws.details["unsaved"] if name not in held]
+    if lacking or (y is None and "y" not in draws.inputs):
+        wanted = f"fixed, with {' and '.join(lacking)}" if lacking else "y"
+        raise InputError(
+            f"These draws do not hold all of their model. Give {wanted}, as to pfk.posterior."
+        )
+    names = draws.details["arguments"]
+    check_names(function, {*held, *names}, "priors")
+    for i in range(len(draws.paths)):
+        with quietly():
+            own = {name: float(draws.parameters[name][i]) for name in names}
+            model = function(draws.inputs["y"] if y is None else y, **held | own)
+        yield model
+
+
+def _groups(
+    key: Array,
+    draws: Draws,
+    model: Model | Callable[..., Model],
+    y: object,
+    fixed: Mapping[str, Any] | None,
+) -> Iterator[tuple[_Source, Model, np.ndarray]]:
+    """Each model with its paths: one for all the draws, or one for each draw's parameters."""
+    words = np.asarray(jax.random.key_data(key)).tolist()
+    has_parameters = isinstance(draws, Draws) and bool(draws.parameters)
+    if has_parameters != callable(model) or not (has_parameters or (y is None and fixed is None)):
+        raise InputError(
+            "Draws from pfk.posterior need their family in place of a model, since each has its "
+            "own parameters. Draws from pfk.sample need their model, and neither y nor fixed."
+        )
+    if not callable(model):
+        yield _Source(words, 0), model, _paths(draws, model)
+        return
+    for i, own in enumerate(own_models(draws, model, y, fixed)):
+        yield _Source(words, i), own, (_paths(draws, own) if i == 0 else draws.paths)[i : i + 1]
+
+
+def _moves(source: _Source, model: Model, last: np.ndarray, times: np.ndarray) -> np.ndarray:
     """The states at these future times, from the last state of each path."""
     if isinstance(model, FeynmanKac):
-        move = _simulator("transition", model.transition, times, last)
+        move = _simulator("transition", model.transition, times, last, source.is_first)
     elif model.lattice or model.probabilities.ndim == 3:
         raise InputError(
             "This model's moves or its environment end with its data, so it has no future. Make "
@@ -134,41 +205,47 @@ def _moves(key: Array, model: Model, last: np.ndarray, times: np.ndarray) -> np.
             level = generator.random((len(x), 1)) * cumulative[x, -1:]
             return np.asarray(model.successors)[x, (cumulative[x] <= level).sum(axis=1)]
 
-    generator = _generator(key, 0)
+    generator = source.generator(0)
     states = [last]
     for t in times.tolist():
         states.append(move(generator, t, states[-1]))
     return np.stack(states[1:], axis=1)
 
 
-def _observe(key: Array, model: Model, paths: np.ndarray, times: np.ndarray) -> np.ndarray:
+def _observe(source: _Source, model: Model, paths: np.ndarray, times: np.ndarray) -> np.ndarray:
     """The user's `observe` at each time of each path."""
     assert model.observe is not None
-    observe = _simulator("observe", model.observe, times, paths[:, 0])
-    generator = _generator(key, 1)
+    observe = _simulator("observe", model.observe, times, paths[:, 0], source.is_first)
+    generator = source.generator(1)
     return np.stack([observe(generator, t, paths[:, i]) for i, t in enumerate(times.tolist())], 1)
 
 
 def forecast(
     key: Array,
     draws: Draws,
-    model: Model,
+    model: Model | Callable[..., Model],
     steps: int,
     *,
+    y: ArrayLike | None = None,
+    fixed: Mapping[str, Any] | None = None,
     regressors: ArrayLike | None = None,
     exposure: ArrayLike | None = None,
     trials: ArrayLike | None = None,
 ) -> Forecast:
     """Exact draws of the next `steps` states and observations, given the data and the parameters.
 
+    Draws from `pfk.posterior` each go on under their own parameters.
+
     A ready model needs the future values of those of its data that vary. If they have a pandas
     index of times they are matched by it, and otherwise they have one row for each step.
 
     Args:
         key: a JAX key.
-        draws: from `pfk.sample`. Draws that are seen to be of another model are refused.
-        model: the model of the draws.
+        draws: those that are seen to be of another model are refused.
+        model: the model of the draws; for those of `pfk.posterior`, their family.
         steps: how far ahead.
+        y: with a family, the data. The draws of a ready model hold them already.
+        fixed: with a family, what was fixed. The draws hold those that are plain numbers or words.
         regressors: their future values.
         exposure: its future values.
         trials: their future numbers.
@@ -187,33 +264,48 @@ def forecast(
     steps = checks.as_count("steps", steps)
     future = {"regressors": regressors, "exposure": exposure, "trials": trials}
     future = {name: value for name, value in future.items() if value is not None}
+    states = []
+    seen = []
     with checks.float64():
-        last = _paths(draws, model)[:, -1]
-        need = _COPIES * steps * last.nbytes
-        if need > CPU_LIMIT:
-            raise LimitError(f"The forecast needs {in_words(need)}. Ask for fewer steps.")
-        emission = getattr(model, "emission", None)
-        if emission is None and future:
-            raise InputError(f"This model takes no {', '.join(future)}. Leave that out.")
-        labels = model.times if draws.times is None else draws.times
-        ahead, future = future_rows(labels, steps, future)
-        emission = emission and emission.ahead(steps, **future)
-        times = model.length + np.arange(steps)
-        paths = _moves(key, model, last, times)
-        observations = emission and emission.simulate(_generator(key, 1), paths)
-        if model.observe is not None:
-            observations = _observe(key, model, paths, times)
+        for source, own, group in _groups(key, draws, model, y, fixed):
+            emission = getattr(own, "emission", None)
+            if source.is_first:
+                need = _COPIES * steps * draws.paths[:, -1].nbytes
+                if need > CPU_LIMIT:
+                    raise LimitError(f"The forecast needs {in_words(need)}. Ask for fewer steps.")
+                if emission is None and future:
+                    raise InputError(f"This model takes no {', '.join(future)}. Leave that out.")
+                labels = own.times if draws.times is None else draws.times
+                ahead, future = future_rows(labels, steps, future)
+                times = own.length + np.arange(steps)
+            emission = emission and emission.ahead(steps, **future)
+            states.append(_moves(source, own, group[:, -1], times))
+            if own.observe is not None:
+                seen.append(_observe(source, own, states[-1], times))
+            elif emission is not None:
+                seen.append(emission.simulate(source.generator(1), states[-1]))
+    paths = np.concatenate(states)
+    observations = np.concatenate(seen) if seen else None
     parts = Draws(paths, draws.coupling_steps, 0, 0, details=draws.details).components
     return Forecast(paths, observations, times if ahead is None else ahead, parts)
 
 
-def posterior_predictive(key: Array, draws: Draws, model: Model) -> np.ndarray:
+def posterior_predictive(
+    key: Array,
+    draws: Draws,
+    model: Model | Callable[..., Model],
+    *,
+    y: ArrayLike | None = None,
+    fixed: Mapping[str, Any] | None = None,
+) -> np.ndarray:
     """New observations at the data's own times. Where one is missing, these are exact draws of it.
 
     Args:
         key: a JAX key.
-        draws: from `pfk.sample`. Draws that are seen to be of another model are refused.
-        model: the model of the draws.
+        draws: those that are seen to be of another model are refused.
+        model: the model of the draws; for those of `pfk.posterior`, their family.
+        y: as in `forecast`.
+        fixed: as in `forecast`.
 
     Returns:
         (n, P, ...): one series for each path.
@@ -226,11 +318,16 @@ def posterior_predictive(key: Array, draws: Draws, model: Model) -> np.ndarray:
         (50, 3)
     """
     key = checks.as_key(key)
+    seen = []
     with checks.float64():
-        paths = _paths(draws, model)
-        if model.observe is not None:
-            return _observe(key, model, paths, np.arange(model.length))
-    emission = getattr(model, "emission", None)
-    if emission is None:
-        raise InputError("This model cannot simulate observations. Give it observe(key, t, x).")
-    return emission.simulate(_generator(key, 2), paths)
+        for source, own, paths in _groups(key, draws, model, y, fixed):
+            emission = getattr(own, "emission", None)
+            if own.observe is not None:
+                seen.append(_observe(source, own, paths, np.arange(own.length)))
+            elif emission is not None:
+                seen.append(emission.simulate(source.generator(2), paths))
+            else:
+                raise InputError(
+                    "This model cannot simulate observations. Give it observe(key, t, x)."
+                )
+    return np.concatenate(seen)

@@ -35,7 +35,8 @@ def draws():
         "forests": cases.by_forests(key(0), cases.plan("polymer"), 8).paths,
         "boxes": cases.by_forests(key(0), cases.plan("gaussian"), 8).paths,
         "direct": pfk.sample(key(0), cases.polymer(), 8).paths,
-        "grid": pfk.sample(key(0), cases.volatility(), 8).paths,
+        "grid": pfk.sample(key(0), cases.outliers(), 8).paths,
+        "hull": pfk.sample(key(0), cases.volatility(), 8).paths,
         "layered": pfk.sample(key(0), counts(), 8).paths,
     }
     with jax.enable_x64(True):

@@ -41,6 +41,11 @@ def volatility(y=RETURNS, **changes):
     return pfk.models.stochastic_volatility(y, **{**VOLATILITY, **changes})
 
 
+def outliers(y=SERIES):
+    """Not concave, so the grid serves it and the hull does not."""
+    return pfk.models.student_t(y, df=4, scale=0.5, **VOLATILITY)
+
+
 @functools.cache
 def plan(name, **options):
     if name == "gaussian":

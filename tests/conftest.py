@@ -7,6 +7,8 @@ import jax
 import pytest
 
 import pfk
+from pfk import dispatch
+from pfk.envelopes.hull.method import HULL
 
 os.environ["MPLBACKEND"] = "Agg"
 # For the workers and their commands. With a worker on each core, more threads only spin.
@@ -41,6 +43,12 @@ def compilation_cache(pytestconfig, tmp_path_factory):
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def without_hull(monkeypatch):
+    """So that the grid gets the concave models too."""
+    monkeypatch.setattr(dispatch, "METHODS", tuple(m for m in dispatch.METHODS if m is not HULL))
 
 
 @pytest.fixture

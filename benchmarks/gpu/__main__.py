@@ -40,8 +40,10 @@ CEILINGS = {
     "Forests: 4,096 polymers of 100 steps": (8000, 800, 250_000, 150, 300, 1000, 1500),
     "The same by vmap(cftp)": (8000, 800, 300_000, 2, 8, 3000, 2500),
     "Forests: 256 draws for 200 returns": (5000, 100, 200_000, 20, 60, 50, 400),
-    "Grid envelope: set-up for 200 returns": (0, 0, 0, 0, 0, 0, 0),
+    "Grid envelope: set-up for 200 times": (0, 0, 0, 0, 0, 0, 0),
     "Grid envelope: 100 draws": (400, 10, 15_000, 10, 10, 10, 20),
+    "Hull: 4,096 draws for 200 returns": (3000, 200, 200_000, 10, 100, 100, 200),
+    "Hull: set-up under vmap, for 256 parameters": (30_000, 1, 200_000, 1, 1, 500, 200),
     "Gaussian envelope: set-up for the van drivers": (0, 0, 0, 0, 0, 0, 0),
     "Gaussian envelope: 100 draws": (800, 10, 6000, 10, 200, 150, 400),
     "Direct: 32,768 draws, P = 1,000": (6000, 20, 50_000, 10, 300, 300, 100),
@@ -52,6 +54,7 @@ CEILINGS = {
 
 def jobs(recorder):
     returns = measure.volatility(measure.returns(None, 200))
+    outliers = cases.outliers(returns.y)
     plans = functools.cache(lambda model, method: pfk.prepare(key(0), model, method=method))
     polymer, drivers, chain = cases.polymer(0, 100), envelopes.van_drivers(), envelopes.ten_states()
 
@@ -69,6 +72,12 @@ def jobs(recorder):
 
         return job
 
+    def traced_hulls():
+        def plan(sigma):
+            return pfk.prepare(key(0), measure.volatility(returns.y, sigma=sigma)).log_unit
+
+        assert np.isfinite(recorder.recording(jax.vmap(plan))(np.linspace(0.1, 0.5, 256))).all()
+
     def shard(length, count, **changes):
         settings = checked(Settings(**{"beta": 2.0, "disorder": "bernoulli"} | changes))
         return lambda: shards.compute(
@@ -79,8 +88,10 @@ def jobs(recorder):
         "Forests: 4,096 polymers of 100 steps": drawing(polymer, "forests", 4096),
         "The same by vmap(cftp)": mapped(polymer, "forests", 4096),
         "Forests: 256 draws for 200 returns": drawing(returns, "forests", 256),
-        "Grid envelope: set-up for 200 returns": set_up(returns),
-        "Grid envelope: 100 draws": drawing(returns, "envelope", 100),
+        "Grid envelope: set-up for 200 times": set_up(outliers),
+        "Grid envelope: 100 draws": drawing(outliers, "envelope", 100),
+        "Hull: 4,096 draws for 200 returns": drawing(returns, "envelope", 4096),
+        "Hull: set-up under vmap, for 256 parameters": traced_hulls,
         "Gaussian envelope: set-up for the van drivers": set_up(drivers),
         "Gaussian envelope: 100 draws": drawing(drivers, "envelope", 100),
         "Direct: 32,768 draws, P = 1,000": drawing(chain, "direct", 32768),

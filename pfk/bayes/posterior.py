@@ -282,6 +282,7 @@ def posterior(
         "likelihood": weigher.method,
         "proved": _PROVED,
         "audited": _AUDITED,
+        "title": getattr(model, "title", ""),
         "arguments": list(task.priors),
         "fixed": _plain(task.held),
         "unsaved": sorted(task.held.keys() - _plain(task.held).keys()),

@@ -57,7 +57,7 @@ def checked_prior(name: str, prior: Any, allowed: Range) -> Any:
 
 
 def described(prior: Any) -> dict[str, Any]:
-    """As plain JSON, from which `rebuilt` makes it again."""
+    """As plain JSON: its name in `scipy.stats`, and its arguments."""
     numbers = {name: np.asarray(value).tolist() for name, value in prior.kwds.items()}
     return {"name": prior.dist.name, "args": np.asarray(prior.args).tolist(), "kwds": numbers}
 

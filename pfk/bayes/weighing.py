@@ -33,6 +33,8 @@ GOAL = 1e-3  # an error in log Z that is negligible
 _AUDIT = 1000  # fresh proposals that the bound must survive
 _SLOW_AUDIT = 200  # the same where each takes an envelope's set-up on the host
 _FAR = 40.0  # a proposal whose log ratio is surely this far below the largest needs no finer sum
+# The prior rules out a proposal whose log Z would have to beat the highest yet by this much.
+_RULED_OUT = 200.0
 _DOUBT = 10.0  # times a quick sum's error: how far off it is taken to be at most
 
 
@@ -75,6 +77,7 @@ class Weigher:
         self.evaluator = evaluator
         self.method = method  # of the likelihood
         self.largest = -math.inf  # log ratio so far
+        self.highest = -math.inf  # log Z so far
 
     @contextlib.contextmanager
     def at(self, point: np.ndarray) -> Iterator[Model]:
@@ -122,7 +125,13 @@ class Weigher:
         with np.errstate(invalid="ignore"):
             ratios = found.log_mass + offsets
             self.largest = max(self.largest, ratios.max(where=known, initial=-np.inf))
+            self.highest = max(self.highest, found.log_mass.max(where=known, initial=-np.inf))
             is_low = ratios + _DOUBT * found.error < self.largest - _FAR
+            is_low |= (
+                np.isnan(ratios)
+                & (self.highest + offsets < self.largest - _RULED_OUT)
+                & np.isfinite(self.highest)
+            )
         return is_low | (offsets == -np.inf) | (found.log_mass == -np.inf)
 
     def _settle(self, found: Weights, points: np.ndarray, doubtful: np.ndarray) -> None:

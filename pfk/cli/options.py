@@ -27,6 +27,7 @@ from pfk.studies.settings import DISORDERS
 
 Command = Callable[..., None]
 _PATHS = 100
+_POSTERIOR_PATHS = 2000  # each of which has a set-up of its own
 _FORECAST_PATHS = 4000  # so that the 90% band of a forecast is steady to 2% of its half width
 
 
@@ -76,7 +77,7 @@ sampling = together(
     click.option(
         "--samples",
         type=click.IntRange(1),
-        help=f"How many paths.  [default: {_PATHS}; with a forecast, {_FORECAST_PATHS:,}]",
+        help=f"How many paths.  [default: {_PATHS}; more for a forecast or a posterior]",
     ),
     seed,
     click.option("--out", metavar="FILE.npz", help="Save the paths and how they were made."),
@@ -132,7 +133,13 @@ def check_outputs(options: dict[str, Any], source: str | None = None) -> None:
 
 def paths_wanted(options: dict[str, Any]) -> int:
     """`--samples`, or its default."""
-    return options["samples"] or (_FORECAST_PATHS if options.get("forecast") else _PATHS)
+    return options["samples"] or (
+        _POSTERIOR_PATHS
+        if options.get("posterior")
+        else _FORECAST_PATHS
+        if options.get("forecast")
+        else _PATHS
+    )
 
 
 def draw(key: jax.Array, model: Model, options: dict[str, Any], guide: bool | None = None) -> Draws:

@@ -10,13 +10,14 @@ import jax
 import numpy as np
 
 from pfk import forecasting
+from pfk.bayes.posterior import posterior
 from pfk.cli import options as shared
-from pfk.cli import smoothed, structural
+from pfk.cli import priors, smoothed, structural
 from pfk.draws import Draws
 from pfk.errors import InputError
 from pfk.fitting.fit import fit as fit_family
 from pfk.fitting.result import Fit
-from pfk.model import FeynmanKac
+from pfk.model import FeynmanKac, Model
 from pfk.models import ready
 from pfk.runtime.arrays import Times
 from pfk.series import delimiters
@@ -98,13 +99,21 @@ def _report(found: Fit, numbers: dict[str, float]) -> dict[str, Any]:
 def _values_and_starts(
     model: str, fit: bool, options: dict[str, Any]
 ) -> tuple[dict[str, float], dict[str, Any]]:
-    """The parameters that are given, and the starts of a fit. None asks for pfk's own guess."""
-    values = _parameters(model, options["param"], complete=not fit)
+    """The parameters that are given, and the starts or the priors. None asks for pfk's own."""
+    values = _parameters(model, options["param"], complete=not (fit or options["posterior"]))
     starts: dict[str, Any] = _parameters(model, options["start"], complete=False)
     if starts and not fit:
         raise InputError("--start gives a starting value for --fit. Add --fit, or use --param.")
+    if options["prior"] and not options["posterior"]:
+        raise InputError("--prior is for --posterior. Add that, or use --param.")
+    if options["posterior"] and (fit or options["method"] != "auto" or options["offspring"]):
+        raise InputError(
+            "--posterior takes none of --fit, --method and --offspring. Leave it out, or them."
+        )
     structural.check(model, options)
     open_ = [name for name in structural.components(options) if name not in values]
+    if options["posterior"]:
+        return values, dict.fromkeys(open_) | priors.parsed(options["prior"])
     if fit:
         return values, starts | {name: starts.get(name) for name in open_}
     return values | dict.fromkeys(open_, 0.0), starts
@@ -140,17 +149,37 @@ def _predictions(
     model: FeynmanKac,
     options: dict[str, Any],
     known_ahead: dict[str, Any],
+    source: dict[str, Any],
 ) -> tuple[smoothed.Stretch, smoothed.Stretch | None]:
-    """The data's times and the forecast's, with what `--predictive` and `--forecast` ask for."""
+    """The data's times and the forecast's, with what `--predictive` and `--forecast` ask for.
+
+    `source` holds the model as those take it: itself, or the family with its data.
+    """
     assert model.emission is not None
-    again = forecasting.posterior_predictive(key, draws, model) if options["predictive"] else None
+    again = (
+        forecasting.posterior_predictive(key, draws, **source) if options["predictive"] else None
+    )
     past = smoothed.Stretch(draws, model.emission, again)
     steps = options["forecast"]
     if not steps:
         return past, None
-    ahead = forecasting.forecast(key, draws, model, steps, **known_ahead)
+    ahead = forecasting.forecast(key, draws, steps=steps, **source, **known_ahead)
     emission = model.emission.ahead(steps, **known_ahead)
     return past, smoothed.Stretch(ahead, emission, ahead.observations)
+
+
+def _joint_draws(
+    key: jax.Array, source: dict[str, Any], given: dict[str, Any], options: dict[str, Any]
+) -> tuple[Draws, Model]:
+    """Draws with their parameters, whose table it prints; and the model of the first."""
+    family, y, fixed = source.values()
+    passed = {name: options[name] for name in ("memory_limit", "progress")}
+    draws = posterior(
+        key, family, y, shared.paths_wanted(options), priors=given, fixed=fixed, **passed
+    )
+    table = draws.summary().iloc[: len(draws.parameters)].droplevel(1).rename_axis(None)
+    click.echo(f"{draws!r}\n{table.to_string(float_format='{:.4g}'.format)}", err=True)
+    return draws, next(forecasting.own_models(draws, family, y, fixed))
 
 
 @click.command()
@@ -160,6 +189,8 @@ def _predictions(
 @click.option("--param", multiple=True, metavar="NAME=VALUE", help="A parameter. Repeat for each.")
 @click.option("--fit", is_flag=True, help="Estimate the parameters that --param does not give.")
 @click.option("--start", multiple=True, metavar="NAME=VALUE", help="A starting value for --fit.")
+@click.option("--posterior", is_flag=True, help="Draw the parameters that --param does not give.")
+@click.option("--prior", multiple=True, metavar="NAME=LAW", help="As 'sigma=halfnorm(scale=1)'.")
 @click.option("--forecast", type=click.IntRange(1), metavar="STEPS", help="Predict so many more.")
 @click.option("--predictive", is_flag=True, help="Also draw y at the data's times, missing or not.")
 @click.option("--transform", type=click.Choice(["log-returns"]), help="Use 100 diff(log).")
@@ -205,14 +236,20 @@ def smooth(file: str, model: str, fit: bool, guide: bool | None, **options: Any)
         parameters = {name: value for name, value in found.parameters.items() if name not in data}
         details = _report(found, parameters)
     details |= {"model": model, "parameters": parameters}
-    built = builder(series.values, **parameters | data)
+    source: dict[str, Any]
+    if options["posterior"]:
+        source = {"model": builder, "y": series.values, "fixed": parameters | data}
+        draws, built = _joint_draws(key, source, start, options)
+        draws = dataclasses.replace(draws, times=_labels(series))
+    else:
+        built = builder(series.values, **parameters | data)
+        source = {"model": dataclasses.replace(built, times=_labels(series))}
+        draws = shared.draw(key, source["model"], options, guide=guide)
     assert isinstance(built, FeynmanKac) and built.emission is not None
     click.echo(smoothed.meaning(built.emission), err=True)
-    built = dataclasses.replace(built, times=_labels(series))
-    draws = shared.draw(key, built, options, guide=guide)
 
     key = jax.random.fold_in(key, _FORECAST)
-    past, future = _predictions(key, draws, built, options, known_ahead)
+    past, future = _predictions(key, draws, built, options, known_ahead, source)
     shared.save(draws, options, details, smoothed.stored(series, past, future))
     click.echo(smoothed.table(series, past, future).encode(), nl=False)
     if options["plot"] is not None:

@@ -119,7 +119,7 @@ def plot(series: Series, past: Stretch, future: Stretch | None, model: str, path
     shown = replace(past.drawn, paths=scaled(past))
     recent = 0 if future is None else max(3 * future.drawn.paths.shape[1], 20)
     starts = [0, len(y) - recent] if 0 < recent < len(y) / 3 else [0]
-    count = len(starts) + len(shown.components)
+    count = len(starts) + len(shown.components) + len(shown.parameters)
     axes = stacked_axes(Figure(), count) if count > 1 else [detached_axes()]
     for start, ax in zip(starts, axes, strict=False):
         if future is None:
@@ -139,8 +139,10 @@ def plot(series: Series, past: Stretch, future: Stretch | None, model: str, path
         f"{title}\n{meaning(past.emission)} The bands show {view}.", fontsize="medium"
     )
     if structural:
-        plots.components(past.drawn, axes[len(starts) :])
-        for ax in axes[len(starts) :]:
-            ax.set_xlim(axes[0].get_xlim())
-            ax.set_xlabel(series.label_name, parse_math=False)
+        for ax in plots.components(past.drawn, axes[len(starts) :][: len(shown.components)]):
+            if ax.get_ylabel() != "density":  # which a constant's histogram has
+                ax.set_xlim(axes[0].get_xlim())
+                ax.set_xlabel(series.label_name, parse_math=False)
+    if shown.parameters:
+        plots.parameters(past.drawn, axes[-len(shown.parameters) :])
     save_figure(axes[0], path)

@@ -1,6 +1,7 @@
 """Pictures. Each function draws on the matplotlib axes `ax`, or on new ones, and returns them."""
 
 from pfk.plots.exponents import end_point, exponent, free_energy, local_slopes
+from pfk.plots.parameters import parameters
 from pfk.plots.paths import bands, components, fan, forest
 from pfk.plots.polymers import marginals, polymer
 from pfk.plots.residuals import diagnostics
@@ -16,5 +17,6 @@ __all__ = [
     "free_energy",
     "local_slopes",
     "marginals",
+    "parameters",
     "polymer",
 ]

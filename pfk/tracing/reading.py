@@ -321,11 +321,17 @@ def read(model: FeynmanKac, memory_limit: float = CPU_LIMIT, check_indices: bool
 
 
 def read_simulator(
-    name: str, function: Callable[..., Value], times: np.ndarray, states: np.ndarray
+    name: str,
+    function: Callable[..., Value],
+    times: np.ndarray,
+    states: np.ndarray,
+    is_checked: bool = True,
 ) -> Program:
     """A function of (key, t, x), for use at these times and near these states. Needs float64."""
     like = jax.ShapeDtypeStruct((), np.int64), jax.ShapeDtypeStruct(states.shape[1:], states.dtype)
     own = Function(name, function, _key(0), *like)
+    if not is_checked:
+        return flatten(own.body)
     program = _read(
         own, None, _points(np.resize(times[[0, -1]], len(states)), states, True)
     ).program

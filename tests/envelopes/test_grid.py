@@ -24,7 +24,7 @@ from tests.cases import key
 from tests.laws import LEVEL
 from tests.textbook import Case
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "without_hull")
 NAN = np.nan
 
 
