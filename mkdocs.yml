@@ -28,6 +28,8 @@ nav:
   - Guide:
       - models.md
       - fitting.md
+      - posterior.md
+      - likelihood.md
       - files.md
       - environments.md
       - polymers.md

@@ -142,9 +142,10 @@ def prepare(
 ) -> Plan:
     """Do all that comes before drawing.
 
-    On finite states this works inside `jit`, `vmap` and `scan` too, with float64 on. The method is
-    then "direct", or the forests if both `num_roots` and `capacity` are given. What would raise
-    outside shows in the status of `cftp`.
+    This works inside `jit`, `vmap` and `scan` too, with float64 on, for finite states, a linear
+    Gaussian model, or one that the hull serves. On finite states the method is then "direct", or
+    the forests if both `num_roots` and `capacity` are given. What would raise outside shows in the
+    status of `cftp`.
 
     Args:
         key: a JAX key of either kind, for the forests' pilot run.

@@ -102,12 +102,7 @@ class _Run:
         worst = self.points[self.log_ratios.argmax()]
         centre = mixture.shares @ mixture.centres
         spread = mixture.shares @ np.linalg.norm(mixture.roots, axis=2)
-        name = mixture.priors.names[np.abs((worst - centre) / spread).argmax()]
-        return LimitError(
-            f"The bound over the parameters does not settle: the posterior keeps showing more mass "
-            f"than was proposed, most of all at {name} = {mixture.priors.named(worst)[name]:.4g}. "
-            f"It may be improper. Give {name} a narrower prior, or fix it."
-        )
+        return mixture.priors.unsettled(worst, (worst - centre) / spread)
 
 
 def accept(

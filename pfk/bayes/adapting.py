@@ -18,6 +18,7 @@ _SCOUTS = 64  # points from the prior
 _STARTS = 4  # of those, from which modes are sought
 _STEP = 1e-3  # of a difference, as a share of the prior's or the posterior's width
 _DEPTH = 15.0  # a mode whose log mass is so much below the best gets no part
+_RUNAWAY = -1e6  # a search that ends at such a log density of the prior has found no mode
 _ROUNDS = 3
 _POINTS = 100  # in each of those, for each parameter and one more
 _FEWEST_WORTH = 8  # times k + 1: the weighted points with which a part is worth fitting
@@ -98,6 +99,8 @@ def _at_modes(
             if not roots
             else np.linalg.norm(roots[0], axis=1),
         )
+        if priors.log_density(mode[None])[0] < _RUNAWAY:
+            raise priors.unsettled(mode, (mode - middle) / widths)
         if all(
             np.linalg.norm(np.linalg.solve(r, mode - m)) > 2
             for m, r in zip(modes, roots, strict=True)
@@ -105,7 +108,7 @@ def _at_modes(
             modes.append(mode)
             roots.append(_spread(density, mode, widths))
     masses = density(np.array(modes)) + np.linalg.slogdet(np.array(roots))[1]
-    kept = masses > masses.max() - _DEPTH
+    kept = masses >= masses.max() - _DEPTH
     shares = np.exp(masses[kept] - masses.max()) + 0.1
     return Mixture(priors, shares / shares.sum(), np.array(modes)[kept], np.array(roots)[kept])
 

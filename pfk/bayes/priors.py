@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pfk.errors import InputError
+from pfk.errors import InputError, LimitError
 from pfk.fitting.axis import Axis
 from pfk.models.ready import Range
 
@@ -105,6 +105,15 @@ class Priors:
         """The points whose parameters have these distribution functions (n, k)."""
         columns = [prior.ppf(own) for prior, own in zip(self.each.values(), levels.T, strict=True)]
         return self.points(np.column_stack(columns))
+
+    def unsettled(self, point: np.ndarray, away: np.ndarray) -> LimitError:
+        """The error for a posterior that has too much mass at a point, so far away on each axis."""
+        name = self.names[np.abs(away).argmax()]
+        return LimitError(
+            "The bound over the parameters does not settle: the posterior keeps showing more mass "
+            f"than was proposed, most of all at {name} = {self.named(point)[name]:.4g}. It may be "
+            f"improper. Give {name} a narrower prior, or fix it."
+        )
 
     def named(self, point: np.ndarray) -> dict[str, float]:
         """The parameters at one point."""

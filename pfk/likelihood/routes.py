@@ -107,7 +107,8 @@ class Transfer(Route):
         )
         size = jnp.nan_to_num(jnp.abs(jax.lax.stop_gradient(value)), posinf=0)
         error = _ROUNDING * len(tables[0]) * (1 + size)
-        return Estimate(value, error, _status(jnp.isnan(value), True, Status.OK))
+        is_undefined = jnp.isnan(value) | (self.walk is None and jnp.isnan(tables[0]).any())
+        return Estimate(value, error, _status(is_undefined, True, Status.OK))
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,10 @@ from pfk.tracing.program import Op, Program, Value
 
 
 class _Facts(NamedTuple):
-    """What holds of a value v for every state. False means only that it is not known."""
+    """What holds of a value v for every state. False means only that it is not known.
+
+    A truth value is `positive` if it is always true, and `negative` if it is always false.
+    """
 
     convex: Any = False
     concave: Any = False
@@ -29,6 +32,12 @@ class _Facts(NamedTuple):
     log_concave: Any = False
     floor: Any = np.nan  # |v| is this plus the exponential of an affine function
     ceiling: Any = np.nan  # |v| is this times a logistic or normal distribution function of one
+    nonzero: Any = False
+
+    @property
+    def real(self) -> Any:
+        """Whether it is a finite number, as whatever has a curvature is."""
+        return self.convex | self.concave | self.log_convex | self.log_concave
 
     @property
     def affine(self) -> Any:
@@ -45,20 +54,34 @@ class _Facts(NamedTuple):
         )
 
 
+class _Part(NamedTuple):
+    """A value's place in the formula of the normal distribution function, which JAX writes as
+    1 + erf(w) near 0, as erfc(|w|) below, and as 2 - erfc(|w|) above."""
+
+    name: str
+    of: "_Varying"  # w
+    holds: Any = True  # whether its constants are the formula's own
+
+
 class _Varying(NamedTuple):
     """A value that depends on the state."""
 
     facts: _Facts  # each in the value's shape
     like: Array  # the value at some state
+    part: "_Part | None" = None
 
 
 def _facts(value: Value) -> _Facts:
     """Those of any value. All is known of a constant, unless it is NaN."""
     if isinstance(value, _Varying):
         return value.facts
+    if jnp.issubdtype(jnp.result_type(value), np.bool_):
+        return _Facts(positive=value, negative=~value)
     is_real = ~jnp.isnan(value)
     none = jnp.full(jnp.shape(value), np.nan)
-    return _Facts(is_real, is_real, value >= 0, value <= 0, is_real, is_real, none, none)
+    return _Facts(
+        is_real, is_real, value >= 0, value <= 0, is_real, is_real, none, none, abs(value) > 0
+    )
 
 
 def _oriented(rising: Any, falling: Any, factor: Any) -> tuple[Any, Any]:
@@ -78,6 +101,7 @@ def _scaled(v: _Facts, factor: Any) -> _Facts:
         v.log_concave | (factor == 0),
         v.floor * abs(factor),
         v.ceiling * abs(factor),
+        v.nonzero & (factor != 0),
     )
 
 
@@ -96,7 +120,9 @@ def _sum(a: _Facts, b: _Facts) -> _Facts:
     positive = a.positive & b.positive
     negative = a.negative & b.negative
     log_convex = (positive | negative) & a.log_convex & b.log_convex
-    return _Facts(a.convex & b.convex, a.concave & b.concave, positive, negative, log_convex)
+    nonzero = (positive | negative) & (a.nonzero | b.nonzero)
+    curvatures = a.convex & b.convex, a.concave & b.concave
+    return _Facts(*curvatures, positive, negative, log_convex, nonzero=nonzero)
 
 
 def _shifted(v: _Facts, constant: Any) -> _Facts:
@@ -104,7 +130,9 @@ def _shifted(v: _Facts, constant: Any) -> _Facts:
     plain = _sum(v, _facts(constant))
     is_opposite = jnp.where(constant > 0, v.negative, v.positive)
     is_mirrored = is_opposite & (abs(constant) == v.ceiling)
-    mirrored = _Facts(False, False, constant > 0, constant < 0, False, True, np.nan, v.ceiling)
+    mirrored = _Facts(
+        positive=constant > 0, negative=constant < 0, log_concave=True, ceiling=v.ceiling
+    )
     floor = jnp.where(plain.positive | plain.negative, v.floor + abs(constant), np.nan)
     return _chosen(constant == 0, v, _chosen(is_mirrored, mirrored, plain._replace(floor=floor)))
 
@@ -138,7 +166,9 @@ def _exp(v: _Facts) -> _Facts:
 
 def _log(v: _Facts) -> _Facts:
     """log(v)."""
-    return _Facts(v.positive & v.log_convex, v.positive & v.log_concave)
+    is_chance = v.positive & (v.ceiling > 0) & (v.ceiling <= 1)
+    curvatures = v.positive & v.log_convex, v.positive & v.log_concave
+    return _Facts(*curvatures, negative=is_chance, nonzero=is_chance)
 
 
 def _distribution(v: _Facts) -> _Facts:
@@ -170,6 +200,7 @@ _OF_ONE: dict[str, Callable[[_Facts], _Facts]] = {
     "cosh": lambda v: _Facts(positive=True, log_convex=v.affine),
     "logistic": _distribution,
     "ndtr": _distribution,
+    "erfc": lambda v: _scaled(_distribution(_scaled(v, -1.0)), 2.0),
     "log_ndtr": lambda v: _Facts(concave=v.concave, negative=True),
 }
 
@@ -231,10 +262,58 @@ def _rearranged(op: Op, values: tuple[Value, ...], data: tuple[int, ...]) -> lis
     return [_Facts(*each) for each in zip(*moved, strict=True)]
 
 
+def _truth(name: str, values: tuple[Value, ...]) -> _Facts:
+    """Those of a test, such as `isnan`, whose outcome no state may change."""
+    a = _facts(values[0])
+    b = _facts(values[-1])
+    if name == "or":
+        return _Facts(positive=a.positive | b.positive, negative=a.negative & b.negative)
+    if name == "and":
+        return _Facts(positive=a.positive & b.positive, negative=a.negative | b.negative)
+    if name == "not":
+        return _Facts(positive=a.negative, negative=a.positive)
+    if name not in ("eq", "ne"):
+        return _Facts()
+    if values[0] is values[1]:
+        equal = _Facts(positive=a.real)
+    else:
+        equal = _Facts(negative=a.nonzero & b.positive & b.negative)
+    return equal if name == "eq" else _Facts(positive=equal.negative, negative=equal.positive)
+
+
+def _part(name: str, values: tuple[Value, ...]) -> _Part | None:
+    """The place of an operation's result in that formula, if it has one."""
+    first = values[0]
+    last = values[-1]
+    parts = [getattr(value, "part", None) for value in values]
+    names = [part and part.name for part in parts]
+    if name in ("abs", "erf"):
+        return _Part(name, first)
+    if name == "gt" and not isinstance(last, _Varying):
+        return _Part("is above", first, last == 0)
+    if name == "erfc" and names == ["abs"]:
+        return _Part("below", first.part.of)
+    if (name, names) in (("sub", [None, "below"]), ("add", [None, "erf"])):
+        whole = _Part("above", last.part.of, 2) if name == "sub" else _Part("all", last.part.of, 1)
+        return None if isinstance(first, _Varying) else whole._replace(holds=first == whole.holds)
+    if name == "select_n" and (names == ["is above", "below", "above"] or names[1:] == ["all"] * 2):
+        used: list[Any] = parts[names[1] == "all" :]
+        if all(part.of is last.part.of for part in used):
+            return _Part(
+                "all", last.part.of, functools.reduce(jnp.logical_and, (p.holds for p in used))
+            )
+    return None
+
+
 def _derived(op: Op, values: tuple[Value, ...]) -> list[_Facts]:
     """The facts of an operation's results. Nothing is known of one that has no rule."""
     varying = {i for i, value in enumerate(values) if isinstance(value, _Varying)}
     data = tuple(range(1, len(values))) if op.name == "select_n" else data_operands(op)
+    if op.dtype == bool and data is None:
+        return [_truth(op.name, values)]
+    if op.name == "select_n" and 0 in varying and len(values) == 3 and values[0].like.dtype == bool:
+        test, otherwise, then = map(_facts, values)
+        return [_chosen(test.positive, then, _chosen(test.negative, otherwise, _Facts()))]
     if op.dtype != np.float64:
         return [_Facts()] * len(op.outputs)
     if op.name in _OF_ONE:
@@ -256,9 +335,15 @@ def _apply(op: Op, *values: Value) -> list[Value]:
     if not any(isinstance(value, _Varying) for value in values):
         return results
     arrays = tuple(v if isinstance(v, _Varying) else jnp.asarray(v) for v in values)
+    derived = _derived(op, arrays)
+    part = _part(op.name, arrays)
+    if part is not None and part.name == "all":
+        derived = [_chosen(part.holds, _scaled(_distribution(part.of.facts), 2.0), _Facts())]
     return [
-        _Varying(_Facts(*(jnp.broadcast_to(f, jnp.shape(like)) for f in facts.completed())), like)
-        for facts, like in zip(_derived(op, arrays), results, strict=True)
+        _Varying(
+            _Facts(*(jnp.broadcast_to(f, jnp.shape(like)) for f in facts.completed())), like, part
+        )
+        for facts, like in zip(derived, results, strict=True)
     ]
 
 

@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import pfk
 from pfk import models
-from pfk.bayes import accepting, compiled, weighing
+from pfk.bayes import compiled, weighing
 from pfk.cli import main
 from tests import cases, laws
 from tests.cases import key
@@ -121,7 +121,7 @@ def test_simulation_based_calibration():
 def test_a_coarse_hull_is_calibrated_unless_its_path_is_retried(monkeypatch):
     """Draws from the prior and the data are calibrated just if each data set's draws are exact,
     so this takes many draws for one. Every proposal goes by a hull of two knots."""
-    y = np.array([1, 2, 0, 1, 3, 2, 1, 0, 2, 1.0])
+    y = np.tile([1, 2, 0, 1, 3, 2, 1, 0, 2, 1.0], 2)
     prior = stats.uniform(0.05, 2)
     x, step = np.linspace(-14, 6, 900, retstep=True)
     logs = []
@@ -176,10 +176,7 @@ def test_a_regression_with_rough_counts_against_importance_sampling():
     found = np.column_stack([*(draws.parameters[name] for name in priors), model.signal(draws)])
     assert laws.same_law(found, expected) > LEVEL
     assert laws.evidence(draws, np.log(weights.mean())) > LEVEL
-    assert (
-        list(draws.summary().index.unique("name"))
-        == ["ar", "intercept", "price", "level", "ar"][:4]
-    )
+    assert list(draws.summary().index.unique("name")) == ["ar", "intercept", "price", "level"]
     with pytest.raises(pfk.InputError, match="Give fixed, with regressors"):
         pfk.forecast(key(1), draws, models.structural, 1, regressors=[0.0])
 
@@ -241,11 +238,10 @@ def test_zero_returns_that_make_it_improper_are_refused(zeros, prior):
         pfk.posterior(key(0), models.stochastic_volatility, y, 10, priors={"sigma": prior})
 
 
-def test_a_bound_that_does_not_settle_names_its_parameter(monkeypatch):
+def test_a_bound_that_does_not_settle_names_its_parameter():
     def family(y, *, tame, wild):
         return models.hidden_markov([1.0], [[1.0]], jnp.array([[wild**2 - tame**2]]))
 
-    monkeypatch.setattr(accepting, "_MOST_FITS", 1)
     with pytest.raises(pfk.LimitError, match="Give wild a narrower prior"):
         pfk.posterior(
             key(0), family, None, 10, priors=dict.fromkeys(["tame", "wild"], stats.norm())

@@ -53,6 +53,7 @@ NOT_CONCAVE = {
     "a clipped state": lambda x, y: y * jnp.clip(x, -30, 30) - jnp.exp(x),
     "a chance below 1": lambda x, y: s.bernoulli.logpmf(y > 0, 0.999 * jax.nn.sigmoid(x)),
     "a mixture": lambda x, y: jnp.logaddexp(-((y - x) ** 2), -9 - (y - x) ** 2 / 4),
+    "a shifted erf": lambda x, y: jnp.log(1.001 + jax.scipy.special.erf(x)),
     "a root": lambda x, y: -jnp.sqrt(jnp.abs(x - y)),
 }
 
