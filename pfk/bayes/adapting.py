@@ -20,7 +20,7 @@ _STEP = 1e-3  # of a difference, as a share of the prior's or the posterior's wi
 _DEPTH = 15.0  # a mode whose log mass is so much below the best gets no part
 _RUNAWAY = -1e6  # a search that ends at such a log density of the prior has found no mode
 _ROUNDS = 3
-_POINTS = 100  # in each of those, for each parameter and one more
+_POINTS = 80  # in each of those, for each parameter and one more
 _FEWEST_WORTH = 8  # times k + 1: the weighted points with which a part is worth fitting
 
 

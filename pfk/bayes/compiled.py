@@ -101,14 +101,12 @@ class _TracedWeigher(Weigher):
         )
         return [np.concatenate(each) for each in zip(*parts, strict=True)]
 
-    def _by_rules(
-        self, points: np.ndarray, sizes: tuple[int, int]
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _by_rules(self, points: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
         """log Z and its error. Where the error is large, Laplace's value is the better guess."""
 
         def work(routes: Quadrature, _: np.ndarray) -> Any:
             where = batches.located(routes.model)
-            return *batches.log_z(routes.model, where, sizes), where.laplace
+            return *batches.log_z(routes.model, where, size), where.laplace
 
         value, error, laplace = self._in_batches(work, points)
         is_close = error < 1

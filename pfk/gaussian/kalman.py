@@ -1,12 +1,11 @@
 """The likelihood of a linear Gaussian model, as a pure function.
 
-Its value comes from a filter on a square root S of the covariance. A move multiplies S by the
-sparse matrix and adds the noise as new columns. Only once in a block of times does a QR
-factorisation bring them back to d. Its derivatives come from the filter on covariances, since a
-square root has none where it is singular.
+Its value comes from a filter on a square root S of the covariance: that of `blocks` for a
+structural model, and else the one here. A move multiplies S by its matrix and adds the noise as new
+columns, and a QR factorisation brings them back to d. The derivatives come from the filter on
+covariances, since a square root has none where it is singular.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -15,12 +14,11 @@ import numpy as np
 from jax import Array, lax
 
 from pfk.gaussian import covariance
+from pfk.gaussian.blocks import EPS, by_blocks
 from pfk.gaussian.latent import Factors, Latent, Rows, product
 
-_EPS = 4 * np.finfo(float).eps
 _AGREEMENT = 1e-5  # of the two filters' log Z. Beyond it the covariances have lost their digits.
 _ROUNDING = 1e-12  # of log Z, for each time and as a share of its size
-_LONGEST_BLOCK = 32
 
 
 class _Belief(NamedTuple):
@@ -48,7 +46,7 @@ def _one_at_a_time(loadings: Array, factor: Factors) -> _Scalar:
     sizes = jnp.sqrt(jnp.abs(jnp.diag(factor.weight)))
     sizes = jnp.where(sizes > 0, sizes, 1)
     values, vectors = jnp.linalg.eigh(-factor.weight / sizes / sizes[:, None])
-    values = jnp.where(jnp.abs(values) > len(values) * _EPS, -values, 0)
+    values = jnp.where(jnp.abs(values) > len(values) * EPS, -values, 0)
     turn = vectors.T * sizes
     slope = vectors.T @ (factor.slope / sizes)
     return _Scalar((turn @ loadings)[:, None], turn @ factor.target, slope, values, 1 + 0 * values)
@@ -78,7 +76,7 @@ def _observed(belief: _Belief, factor: _Scalar) -> tuple[_Belief, Array]:
     sizes = jnp.abs(factor.loadings[0])
     own = sizes @ (jnp.abs(root).max(axis=1) + jnp.abs(mean[:, 0]))
     slip = jnp.maximum(own, reach) * jnp.sqrt(jnp.abs(factor.weight) / total)
-    error = _EPS * (slip * (1 + jnp.sqrt(jnp.abs(energy))) + jnp.abs(energy))
+    error = EPS * (slip * (1 + jnp.sqrt(jnp.abs(energy))) + jnp.abs(energy))
     belief = _Belief(
         mean + cross * step, jnp.where(square > 0, new, root), jnp.where(is_seen, own, reach)
     )
@@ -93,32 +91,28 @@ def _square(root: Array) -> Array:
     return jnp.linalg.qr(wide.T, mode="r").T
 
 
-def _by_roots(latent: Latent, factors: Factors) -> tuple[Array, Array]:
-    """log Z, and its error from rounding."""
-    length, size, added = latent.rows.spread.shape
-    block = math.gcd(length, min(2 ** (max(size, 8) // added).bit_length(), _LONGEST_BLOCK))
-    scalars = jax.vmap(_one_at_a_time)(latent.rows.loadings, factors)
+def _by_steps(latent: Latent, factors: Factors) -> tuple[Array, Array]:
+    """The log mass of the factors, less their constants; and its error from rounding."""
 
-    def step(belief: _Belief, now: tuple[Array, Rows, _Scalar]) -> tuple[_Belief, Array]:
-        i, row, own = now
+    def step(belief: _Belief, now: tuple[Rows, _Scalar]) -> tuple[_Belief, Array]:
+        row, own = now
         belief, found = lax.scan(_observed, belief, own)
-        root = latent.moved(row, belief.root)
-        root = lax.dynamic_update_slice_in_dim(root, row.spread, size + i * added, 1)
+        root = _square(jnp.hstack([latent.moved(row, belief.root), row.spread]))
         mean = latent.moved(row, belief.mean) + row.drift[:, None]
         return _Belief(mean, root, belief.reach), found.sum(axis=0)
 
-    def steps(belief: _Belief, tables: tuple[Rows, _Scalar]) -> tuple[_Belief, Array]:
-        roomy = jnp.pad(_square(belief.root), ((0, 0), (0, block * added)))
-        return lax.scan(step, belief._replace(root=roomy), (jnp.arange(block), *tables))
+    scalars = jax.vmap(_one_at_a_time)(latent.rows.loadings, factors)
+    start = _Belief(jnp.asarray(latent.mean)[:, None], _square(latent.root), jnp.zeros(()))
+    mass, error = lax.scan(step, start, (latent.rows, scalars))[1].sum(axis=0)
+    return mass, error
 
-    tables = jax.tree.map(lambda a: a.reshape(-1, block, *a.shape[1:]), (latent.rows, scalars))
-    root = jnp.pad(_square(latent.root), ((0, 0), (0, block * added)))
-    start = _Belief(jnp.asarray(latent.mean)[:, None], root, jnp.zeros(()))
-    mass, error = lax.scan(steps, start, tables)[1].sum(axis=(0, 1))
+
+def _by_roots(latent: Latent, factors: Factors) -> tuple[Array, Array]:
+    """log Z, and its error from rounding."""
+    mass, error = (_by_steps if latent.factors is None else by_blocks)(latent, factors)
     value = mass + factors.constant.sum()
-    return value, error + _EPS * jnp.abs(factors.constant).sum() + _ROUNDING * (
-        length + jnp.abs(value)
-    )
+    error += EPS * jnp.abs(factors.constant).sum()
+    return value, error + _ROUNDING * (len(factors.constant) + jnp.abs(value))
 
 
 def factors_of(latent: Latent) -> Factors:

@@ -1,7 +1,7 @@
 """log Z of many scalar models at once, for when thousands are needed and no gradient.
 
-Under a concave potential and affine Gaussian moves, two small rules do. One is coarser and
-narrower than the other, and their difference is taken as the error of the finer.
+Under a concave potential and affine Gaussian moves, two small rules do. One is coarser, and the
+other narrower. So they err in different ways, and their difference is taken as the error of both.
 """
 
 from typing import NamedTuple
@@ -18,10 +18,10 @@ from pfk.runtime.elementary import polynomial, positive_log
 from pfk.tracing.concavity import proved_concave
 from pfk.tracing.exposed import Exposed
 
-SMALL = (24, 30)  # the sizes of a pair of rules
-LARGE = (48, 58)
-_DEVIATIONS = 6.5  # from the mode to each end of the finer rule
-_NARROWER = 0.88  # the coarser one's window, as a share of that
+SMALL = 28  # nodes at each time
+LARGE = 56
+_DEVIATIONS = 6.5  # from the mode to each end of the coarser rule
+_NARROWER = 0.87  # the other's window, as a share of that
 
 
 class Located(NamedTuple):
@@ -89,8 +89,7 @@ def _by_rule(models: Exposed, where: Located, share: Array, size: int) -> Array:
     )[0][0]
 
 
-def log_z(models: Exposed, where: Located, sizes: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+def log_z(models: Exposed, where: Located, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Each model's log Z and its error, by a pair of rules."""
-    pairs = zip((_NARROWER, 1.0), sizes, strict=True)
-    rough, value = (np.asarray(_by_rule(models, where, *pair)) for pair in pairs)
-    return value, np.where(where.is_concave, np.abs(value - rough), np.inf)
+    narrow, value = (np.asarray(_by_rule(models, where, share, size)) for share in (_NARROWER, 1.0))
+    return value, np.where(where.is_concave, np.abs(value - narrow), np.inf)

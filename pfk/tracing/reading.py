@@ -6,6 +6,7 @@ gives way to one that assumes less: first no noise is recognised, and then no fu
 
 import math
 import warnings
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -25,7 +26,7 @@ from pfk.tracing import indexing
 from pfk.tracing.flatten import compiles_when_called, flatten, to_jaxpr
 from pfk.tracing.noise import Noise, read_noise
 from pfk.tracing.numpy_data import indexable
-from pfk.tracing.program import Program, Value
+from pfk.tracing.program import Code, Program, Value
 
 _STATIC = {"static": True}
 _TRACER_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
@@ -38,6 +39,7 @@ _MOVE_ROUNDING = 1e-13  # and relative to the state before
 _LEAST_BYTES = 400
 _MATRIX_BYTES = 100
 _FORESTS_BYTES = 10_000
+_PASSED: "weakref.WeakSet[Code]" = weakref.WeakSet()
 
 
 @register_dataclass
@@ -109,9 +111,18 @@ class _Part(NamedTuple):
     function: Function
     program: Program
     noise: Noise | None
+    is_ready: bool  # whether all its code is that of a ready model
+
+    def is_known(self) -> bool:
+        """Whether this very code of a ready model has passed its check with other numbers."""
+        return (
+            self.is_ready and (self.noise.program if self.noise else self.program).code in _PASSED
+        )
 
     def agrees(self, points: list[tuple[Value, ...]]) -> bool:
         """Whether the reading gives what the user's function does, at all these arguments."""
+        if self.is_known():
+            return True
         drawn = []
         for point in points:
             arguments = point
@@ -131,7 +142,10 @@ class _Part(NamedTuple):
             if not all(np.allclose(f(*a), own, relative, absolute, True) for f, a in programs):
                 return False
         # Entries that are independent never coincide.
-        return all(len(np.unique(np.abs(noise))) == noise.size for noise in drawn)
+        is_sound = all(len(np.unique(np.abs(noise))) == noise.size for noise in drawn)
+        if is_sound and self.is_ready and points:
+            _PASSED.add((self.noise.program if self.noise else self.program).code)
+        return is_sound
 
     def gaussian_noise(self) -> tuple[int, ...] | None:
         """The shape of the noise, if it is standard normal or there is none."""
@@ -153,12 +167,20 @@ def _misread(name: str) -> PfkError:
     )
 
 
-def _read(function: Function, length: int | None, points: list[tuple[Value, ...]]) -> _Part:
+def _read(
+    function: Function,
+    length: int | None,
+    points: list[tuple[Value, ...]],
+    has_users_code: bool = True,
+) -> _Part:
     """The boldest reading that passes. `length` is None for a function that takes no key."""
+    is_ready = not has_users_code and getattr(function.own, "__module__", "").startswith(
+        "pfk.models."
+    )
     for by_name, with_noise in ((True, True), (True, False), (False, False)):
         program = flatten(function.body, by_name)
         noise = read_noise(program, length) if with_noise and length else None
-        part = _Part(function, program, noise)
+        part = _Part(function, program, noise, is_ready)
         if part.agrees(points):
             return part
     raise _misread(function.name)
@@ -307,11 +329,12 @@ def read(model: FeynmanKac, memory_limit: float = CPU_LIMIT, check_indices: bool
     states = np.nan_to_num([a, b, a + reach, b - reach])
     times = np.rint((model.length - 1) * np.array([0, 1, 0.3, 0.7])).astype(int)
     later = np.maximum(times, 1)[: 4 * (model.length > 1)]
+    is_own = model.emission is None  # as any model that takes functions of the user's is
     reading = Reading(
         model.length,
-        _read(initial, model.length, [(_key(i),) for i in range(2)]),
-        _read(transition, model.length, _points(later, states[: len(later)], True)),
-        _read(potential, None, _points(times, states, False)),
+        _read(initial, model.length, [(_key(i),) for i in range(2)], is_own),
+        _read(transition, model.length, _points(later, states[: len(later)], True), is_own),
+        _read(potential, None, _points(times, states, False), is_own),
         memory_limit,
         model,
     )

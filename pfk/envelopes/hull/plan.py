@@ -32,6 +32,7 @@ _UNBEATEN = 0.02  # an acceptance beside which no other method is worth a look
 _STEP_COST = 1.0  # of one step of a proposal, in particle steps of plain scalar code
 
 
+@backend.host_jit("staged quick")
 def _weighed(model: Exposed, built: Built, labels: Label) -> Verdict:
     """The chances of some proposals."""
     return by_rows(model, built, labels)[0]
@@ -43,7 +44,7 @@ class HullPlan(EnvelopePlan):
     """An envelope of tangents. Only its proposals by rows know their chances."""
 
     kind: ClassVar[str] = "hull"
-    fewest_together: ClassVar[int] = 4
+    fewest_together: ClassVar[int] = 8
     model: Exposed
     built: Built
     acceptance: Number
@@ -109,10 +110,9 @@ class HullPlan(EnvelopePlan):
 
     def weigh(self, labels: Label) -> Verdict:
         """As `EnvelopePlan.weigh`."""
-        weighed = backend.compiled(_weighed, self.mode, ())
         starts = range(0, len(labels.count_bits), WEIGHED_TOGETHER)
         parts = [
-            weighed(self.model, self.built, labels.take(np.s_[i : i + WEIGHED_TOGETHER]))
+            _weighed(self.model, self.built, labels.take(np.s_[i : i + WEIGHED_TOGETHER]))
             for i in starts
         ]
         return jax.tree.map(lambda *each: np.concatenate(each), *parts)
