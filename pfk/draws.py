@@ -87,9 +87,13 @@ class Draws:
             )
         return index.to_flat_index().rename("time" if index.name is None else index.name)
 
-    def _is_constant_parameter(self, name: str) -> bool:
-        """Whether a part of the state only repeats a parameter of its name."""
-        return name in self.parameters and np.allclose(self._parts()[name].T, self.parameters[name])
+    def _beside_parameters(self, parts: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Without the parts that only repeat a parameter. Others of its name end in `_path`."""
+        return {
+            f"{name}_path" if name in self.parameters else name: part
+            for name, part in parts.items()
+            if name not in self.parameters or not np.allclose(part.T, self.parameters[name])
+        }
 
     def summary(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> Any:
         """The posterior's mean, deviation and quantiles at each time.
@@ -99,7 +103,8 @@ class Draws:
 
         Returns:
             A pandas frame with a row for each time. A vector state has one for each part and time.
-            Any parameters come first, with one row each.
+            Any parameters come first, with one row each. A part that shares a parameter's name
+            ends in `_path`.
 
         Examples:
             >>> Draws(np.eye(4, 3), np.zeros(4), 0.0, 0.0).summary().columns.tolist()
@@ -114,13 +119,13 @@ class Draws:
             found |= {f"{100 * q:g}%": np.quantile(values, q, axis=0) for q in levels}
             return pd.DataFrame(found, index)
 
-        tables = {name: table(part, self._index()) for name, part in self._parts().items()}
+        parts = self._beside_parameters(self._parts())
+        tables = {name: table(part, self._index()) for name, part in parts.items()}
         if self.paths.ndim == 2 and not self.parameters:
             return tables["state"]
         untimed = pd.Index([""], name=self._index().name)
-        own = [(name, table(values[:, None], untimed)) for name, values in self.parameters.items()]
-        own += [(n, rows) for n, rows in tables.items() if not self._is_constant_parameter(n)]
-        return pd.concat([rows for _, rows in own], keys=[name for name, _ in own], names=["name"])
+        own = {name: table(values[:, None], untimed) for name, values in self.parameters.items()}
+        return pd.concat(own | tables, names=["name"])
 
     def to_pandas(self) -> Any:
         """The paths as a frame.
@@ -167,11 +172,7 @@ class Draws:
         index = pandas_index(times)
         if index is not None and index.nlevels > 1:
             times = index.to_flat_index()
-        parts = {
-            f"{name}_path" if name in self.parameters else name: part
-            for name, part in self.components.items()
-            if not self._is_constant_parameter(name)
-        }
+        parts = self._beside_parameters(self.components)
         return xarray.Dataset(
             {
                 **{_variable(n): (("draw", "time"), part) for n, part in parts.items()},

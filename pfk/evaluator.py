@@ -15,7 +15,7 @@ from pfk.likelihood import routes
 from pfk.likelihood.routes import Importance, Kalman, Quadrature, Route
 from pfk.likelihood.surveyed import surveyed
 from pfk.model import FeynmanKac, FiniteModel, Model
-from pfk.models.structural import parts_of
+from pfk.models.structural_state import parts_of
 from pfk.plan import Status
 from pfk.runtime.options import WORK_LIMIT, Options
 from pfk.sampler import sample

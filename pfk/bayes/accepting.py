@@ -11,15 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfk.bayes.adapting import refitted
+from pfk.bayes.adapting import improved
 from pfk.bayes.mixture import Mixture
 from pfk.bayes.weighing import Weigher, Weights
 from pfk.errors import LimitError
 
 _ROOM = 0.1  # in logs, by which a raised bound exceeds the ratio that broke it
-_POOR = 0.3  # an acceptance, for one parameter, below which the proposals' law is fitted again
-_WORSE = 0.7  # the factor by which each further parameter lowers that
+_GOOD = 0.6  # the acceptance that a good law has, for one parameter
+_WORSE = 0.8  # the factor by which each further parameter lowers that
 _HOPELESS = 2e-3
+_PATIENCE = 2.0  # the factor by which each new law makes the next seem less worth it
 _MOST_FITS = 5
 _MOST_RAISES = 40
 
@@ -114,19 +115,21 @@ def accept(
 ) -> Accepted:
     """So many independent draws. A run whose acceptance is poor serves only to fit a better law."""
     audit = weigher.audit
-    poor = _POOR * _WORSE ** (mixture.centres.shape[1] - 1)
+    good = _GOOD * _WORSE ** (mixture.centres.shape[1] - 1)
+    afresh = count / good + audit  # about the proposals that a new law and a new run would take
     for fits in range(_MOST_FITS + 1):
         run = _Run(mixture, weigher, generator)
         run.extend(audit // 2)
-        least = max(poor / 2**fits, _HOPELESS) if fits < _MOST_FITS else _HOPELESS
-        while run.acceptance >= least and run.raises <= _MOST_RAISES:
+        patience = afresh * _PATIENCE**fits if fits < _MOST_FITS else math.inf
+        while run.acceptance >= _HOPELESS and run.raises <= _MOST_RAISES:
             found = len(run.accepted())
             report(min(found, count))
             if found >= count and run.survived >= audit:
                 return run.outcome(count)
+            if (count - found) / run.acceptance > patience:
+                break
             run.extend(audit // 2)
         if not math.isfinite(run.bound):
             break
-        worst = run.points[run.log_ratios.argmax()]
-        mixture = refitted(mixture, run.points, run.log_ratios).with_part_at(worst, 0.1)
+        mixture = improved(mixture, weigher.rough, run.points, run.log_ratios, generator)
     raise run.unsettled()

@@ -22,6 +22,17 @@ _RUNAWAY = -1e6  # a search that ends at such a log density of the prior has fou
 _ROUNDS = 3
 _POINTS = 80  # in each of those, for each parameter and one more
 _FEWEST_WORTH = 8  # times k + 1: the weighted points with which a part is worth fitting
+_MOST_PATCHES = 6
+_USUAL = 0.8  # the posterior's quantile of the log ratio, to which a patch brings its place down
+_SLACK = 0.2  # by which a log ratio may exceed that with no patch
+_SPARE = 0.5  # in logs: how much more than is needed at its centre a patch gets
+_LARGEST_PATCH = 0.15
+# The search for the largest ratio: rounds, the best points of each, and new points for each of
+# those and each parameter, so many deviations away.
+_GENERATIONS = 2
+_PARENTS = 4
+_CHILDREN = 4
+_STRIDE = 2.0
 
 
 def _climbed(density: Density, start: np.ndarray, widths: np.ndarray) -> np.ndarray:
@@ -122,12 +133,60 @@ def _tempered(logs: np.ndarray, worth: float) -> np.ndarray:
     return weights
 
 
-def refitted(mixture: Mixture, points: np.ndarray, log_ratios: np.ndarray) -> Mixture:
+def _refitted(mixture: Mixture, points: np.ndarray, log_ratios: np.ndarray) -> Mixture:
     """To some proposals, with one part more if they are worth it."""
     least = _FEWEST_WORTH * (points.shape[1] + 1)
     weights = _tempered(log_ratios, least)
     is_rich = weights.sum() ** 2 / (weights**2).sum() > 2 * least * (len(mixture.shares) + 1)
     return (mixture.split() if is_rich else mixture).fitted(points, weights)
+
+
+def _patched(
+    mixture: Mixture,
+    density: Density,
+    points: np.ndarray,
+    heights: np.ndarray,
+    generator: np.random.Generator,
+) -> Mixture:
+    """With a small part at each place that it covers worst, such as the tip of a curved tail.
+
+    The largest ratio alone sets the cost of a draw, and a fit by weights cares little for it.
+    """
+    size = points.shape[1]
+    ratios = heights - mixture.log_density(points)
+    usual = np.quantile(
+        ratios, _USUAL, weights=_tempered(ratios, _FEWEST_WORTH), method="inverted_cdf"
+    )
+    for _ in range(_MOST_PATCHES):
+        for _ in range(_GENERATIONS):
+            best = points[np.argsort(-ratios)[:_PARENTS]].repeat(_CHILDREN * size, axis=0)
+            new = best + generator.normal(size=best.shape) @ mixture.root_near(best[0]).T * (
+                _STRIDE / np.sqrt(size)
+            )
+            points = np.vstack([points, new])
+            heights = np.append(heights, density(new))
+            ratios = heights - mixture.log_density(points)
+        worst = ratios.argmax()
+        if ratios[worst] < usual + _SLACK:
+            break
+        root = mixture.root_near(points[worst])
+        alone = mixture.with_part(points[worst], root, 1 - 1e-9).log_density(points[worst, None])[0]
+        share = np.exp(min(heights[worst] - usual - alone + _SPARE, np.log(_LARGEST_PATCH)))
+        mixture = mixture.with_part(points[worst], root, share)
+        ratios = heights - mixture.log_density(points)
+    return mixture
+
+
+def improved(
+    mixture: Mixture,
+    density: Density,
+    points: np.ndarray,
+    log_ratios: np.ndarray,
+    generator: np.random.Generator,
+) -> Mixture:
+    """By what some of its own proposals have shown."""
+    heights = log_ratios + mixture.log_density(points)
+    return _patched(_refitted(mixture, points, log_ratios), density, points, heights, generator)
 
 
 def adapted(
@@ -146,5 +205,5 @@ def adapted(
         points = np.vstack([points, new])
         heights = np.append(heights, density(new))
         proposed = np.logaddexp.reduce([mixture.log_density(points) for mixture in mixtures])
-        mixtures.append(refitted(mixtures[-1], points, heights - proposed))
-    return mixtures[-1]
+        mixtures.append(_refitted(mixtures[-1], points, heights - proposed))
+    return _patched(mixtures[-1], density, points, heights, generator)

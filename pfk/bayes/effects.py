@@ -15,7 +15,7 @@ from jax import Array
 
 from pfk.model import FeynmanKac, Model
 from pfk.models.families import Gaussian
-from pfk.models.structural import Parts, Structural, parts_of
+from pfk.models.structural_state import Parts, Structural, parts_of
 from pfk.runtime.generic import namespace
 
 INTERCEPT = "intercept"  # the name of a constant level, whose own names its noise

@@ -78,16 +78,19 @@ class Mixture(NamedTuple):
         centres[is_cut] += [step, -step]
         return Mixture(self.priors, self.shares[order] / (1 + is_cut), centres, self.roots[order])
 
-    def with_part_at(self, point: np.ndarray, share: float) -> "Mixture":
-        """With one more part, in the shape of the nearest."""
-        nearest = self._distances(point[None])[:, 0].argmin()
+    def with_part(self, centre: np.ndarray, root: np.ndarray, share: float) -> "Mixture":
+        """With one more part."""
         shares = np.append((1 - share) * self.shares, share)
         return Mixture(
             self.priors,
             shares,
-            np.vstack([self.centres, point]),
-            self.roots[[*range(len(self.shares)), nearest]],
+            np.vstack([self.centres, centre]),
+            np.vstack([self.roots, root[None]]),
         )
+
+    def root_near(self, point: np.ndarray) -> np.ndarray:
+        """That of the nearest part."""
+        return self.roots[self._distances(point[None])[:, 0].argmin()]
 
     def fitted(self, points: np.ndarray, weights: np.ndarray) -> "Mixture":
         """To weighted points, by expectation and maximisation. Few points leave it near itself."""

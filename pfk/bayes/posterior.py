@@ -25,7 +25,8 @@ from pfk.fitting.parameters import NO_FACTS, check_names, observations, unwrappe
 from pfk.model import FeynmanKac, Model
 from pfk.models.observations import as_values
 from pfk.models.ready import ANY_NUMBER, Parameters, facts_of
-from pfk.models.structural import Structural, regressors_of
+from pfk.models.structural_facts import regressors_of
+from pfk.models.structural_state import Structural
 from pfk.plan import require_paths
 from pfk.runtime import checks, devices, interrupts
 from pfk.runtime.options import checked
@@ -249,7 +250,7 @@ def posterior(
         weigher = weigher_for(target.build, target.priors, start, evaluator, threads)
         with (
             beside(weigher.warm_up, start),
-            progress_bar(2 * count, progress, desc="Posterior", unit="half draw") as bar,
+            progress_bar(2 * count, progress, desc="Posterior", unit="step") as bar,
         ):
             if _has_zeros(y):
                 check_proper(target.build, target.priors, target.priors.values(start[None])[0])

@@ -27,6 +27,7 @@ from pfk.studies.settings import DISORDERS
 
 Command = Callable[..., None]
 _PATHS = 100
+_MOST_STATES = 20_000_000  # in all the paths, beyond which there are no more than that by default
 _POSTERIOR_PATHS = 2000  # each of which has a set-up of its own
 _FORECAST_PATHS = 4000  # so that the 90% band of a forecast is steady to 2% of its half width
 
@@ -131,15 +132,11 @@ def check_outputs(options: dict[str, Any], source: str | None = None) -> None:
         check_writable(path)
 
 
-def paths_wanted(options: dict[str, Any]) -> int:
-    """`--samples`, or its default."""
-    return options["samples"] or (
-        _POSTERIOR_PATHS
-        if options.get("posterior")
-        else _FORECAST_PATHS
-        if options.get("forecast")
-        else _PATHS
-    )
+def paths_wanted(options: dict[str, Any], size: int) -> int:
+    """`--samples`, or its default, which is less for paths of a large size."""
+    usual = _FORECAST_PATHS if options.get("forecast") else _PATHS
+    usual = _POSTERIOR_PATHS if options.get("posterior") else usual
+    return options["samples"] or max(min(usual, _MOST_STATES // size), _PATHS)
 
 
 def draw(key: jax.Array, model: Model, options: dict[str, Any], guide: bool | None = None) -> Draws:
@@ -148,7 +145,8 @@ def draw(key: jax.Array, model: Model, options: dict[str, Any], guide: bool | No
         name: options[name]
         for name in ("method", "offspring", "work_limit", "memory_limit", "progress")
     }
-    draws = sample(key, model, paths_wanted(options), guide=guide, **passed)
+    size = model.length * len(getattr(model, "names", None) or [None])
+    draws = sample(key, model, paths_wanted(options, size), guide=guide, **passed)
     click.echo(repr(draws), err=True)
     return draws
 
@@ -160,7 +158,7 @@ def save(
     context = click.get_current_context()
     run = {
         "command": context.command.name,
-        "options": context.params | {"samples": paths_wanted(options)},
+        "options": context.params | {"samples": len(draws.paths)},
         "jax_version": jax.__version__,
     }
     if options["out"] is not None:

@@ -175,7 +175,7 @@ def _joint_draws(
     family, y, fixed = source.values()
     passed = {name: options[name] for name in ("memory_limit", "progress")}
     draws = posterior(
-        key, family, y, shared.paths_wanted(options), priors=given, fixed=fixed, **passed
+        key, family, y, shared.paths_wanted(options, len(y)), priors=given, fixed=fixed, **passed
     )
     table = draws.summary().iloc[: len(draws.parameters)].droplevel(1).rename_axis(None)
     click.echo(f"{draws!r}\n{table.to_string(float_format='{:.4g}'.format)}", err=True)

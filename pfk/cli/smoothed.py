@@ -11,7 +11,7 @@ from pfk import plots
 from pfk.draws import Draws
 from pfk.forecasting import Forecast
 from pfk.model import Emission
-from pfk.models.structural import Signal
+from pfk.models.structural_state import Signal
 from pfk.plots.axes import detached_axes, save_figure, stacked_axes
 from pfk.runtime.arrays import Times
 from pfk.series import cells, times

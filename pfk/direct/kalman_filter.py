@@ -19,7 +19,7 @@ from pfk.gaussian.latent import structural_latent
 from pfk.gaussian.posterior import linear_gaussian_posterior
 from pfk.method import Method, Read
 from pfk.models.families import Gaussian
-from pfk.models.structural import parts_of
+from pfk.models.structural_state import parts_of
 from pfk.plan import Status
 from pfk.randomness import streams
 from pfk.randomness.streams import Label

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,14 @@ def require_work(length: int, options: Options) -> None:
     """Raise unless a draw of this length is within the limit."""
     if length > options.work_limit:
         raise LimitError(f"A draw is out of reach: it takes {length} steps. Raise work_limit.")
+
+
+def direct_draws(plan: Any, paths: np.ndarray, slots: int) -> Draws:
+    """The paths of a plan that knows its log Z, and that went through so many slots for them."""
+    steps = len(paths) * plan.length
+    details = {"algorithm": plan.algorithm, "particle_steps": steps, "occupancy": steps / slots}
+    none = np.zeros(len(paths), np.int64)
+    return Draws(paths, none, float(plan.log_unit), float(plan.log_z_se), details=details)
 
 
 class MarkovPlan(Plan):
@@ -96,13 +104,7 @@ class MarkovPlan(Plan):
             for _, done in threads.finished(work, range(0, count, width)):
                 bar.update(done)
         slots = width * math.ceil(count / width) * times * len(tables)
-        details = {
-            "algorithm": self.algorithm,
-            "particle_steps": count * self.length,
-            "occupancy": count * self.length / slots,
-        }
-        steps = np.zeros(count, np.int64)
-        return Draws(paths, steps, float(self.log_unit), float(self.log_z_se), details=details)
+        return direct_draws(self, paths, slots)
 
 
 def _follow(

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from pfk.direct.markov import require_work
+from pfk.direct.markov import direct_draws, require_work
 from pfk.draws import Draws
 from pfk.gaussian import covariance, kalman
 from pfk.gaussian.covariance import Gains
@@ -152,10 +152,4 @@ class SmootherPlan(Plan):
             for _, done in threads.finished(work, range(0, count, width)):
                 bar.update(done)
         slots = width * math.ceil(count / width) * len(self.tables.mean)
-        details = {
-            "algorithm": self.algorithm,
-            "particle_steps": count * self.length,
-            "occupancy": count * self.length / slots,
-        }
-        steps = np.zeros(count, np.int64)
-        return Draws(paths, steps, float(self.log_unit), float(self.log_z_se), details=details)
+        return direct_draws(self, paths, slots)

@@ -15,7 +15,7 @@ from pfk.evaluator import Evaluator
 from pfk.gaussian.latent import Latent, latent_of
 from pfk.likelihood.routes import Importance, Kalman, structural_route
 from pfk.model import LinearGaussian, Model
-from pfk.models.structural import Parts, parts_of
+from pfk.models.structural_state import Parts, parts_of
 from pfk.runtime import backend
 from pfk.tracing.exposed import exposed
 from pfk.tracing.reading import read

@@ -18,7 +18,7 @@ from pfk.fitting.result import Fit
 from pfk.fitting.search import BOUNDARY, INTERIOR, RUNAWAY, UNDETERMINED, Maximum, Search
 from pfk.model import FeynmanKac, FiniteModel, Model
 from pfk.models.observations import as_values
-from pfk.models.structural import Structural
+from pfk.models.structural_state import Structural
 from pfk.runtime import checks, devices, interrupts
 from pfk.runtime.options import checked_memory
 from pfk.runtime.progress import progress_bar

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.tree_util import register_dataclass
 
 from pfk.models.families import LOG_TWO_PI, Gaussian
-from pfk.models.structural import Parts
+from pfk.models.structural_state import Parts
 from pfk.runtime.generic import namespace
 from pfk.runtime.padding import repeated, shared_size
 from pfk.tracing.exposed import Exposed

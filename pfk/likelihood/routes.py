@@ -18,7 +18,7 @@ from pfk.gaussian.latent import Latent, latent_of, structural_latent
 from pfk.likelihood import quadrature
 from pfk.likelihood.trapezoid import floats
 from pfk.model import FiniteModel, Model, Polymer
-from pfk.models.structural import Parts, parts_of
+from pfk.models.structural_state import Parts, parts_of
 from pfk.plan import Status
 from pfk.randomness import streams
 from pfk.runtime import backend

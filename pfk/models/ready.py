@@ -46,7 +46,7 @@ class Facts:
 
     def unit(self, name: str, seen: np.ndarray, given: Parameters) -> float:
         """The scale of a parameter's default prior, from the observations that are not missing."""
-        return float(seen.std()) or 1.0 if self.is_in_units_of_y else 1.0
+        return (float(seen.std()) or 1.0) if self.is_in_units_of_y else 1.0
 
     def range_of(self, name: str) -> Range:
         """Where a fit may look for this parameter."""

@@ -176,7 +176,13 @@ def test_a_regression_with_rough_counts_against_importance_sampling():
     found = np.column_stack([*(draws.parameters[name] for name in priors), model.signal(draws)])
     assert laws.same_law(found, expected) > LEVEL
     assert laws.evidence(draws, np.log(weights.mean())) > LEVEL
-    assert list(draws.summary().index.unique("name")) == ["ar", "intercept", "price", "level"]
+    assert list(draws.summary().index.unique("name")) == [
+        "ar",
+        "intercept",
+        "price",
+        "level",
+        "ar_path",
+    ]
     with pytest.raises(pfk.InputError, match="Give fixed, with regressors"):
         pfk.forecast(key(1), draws, models.structural, 1, regressors=[0.0])
 

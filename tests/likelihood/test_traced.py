@@ -15,7 +15,7 @@ import pfk
 from pfk import models
 from pfk.gaussian.latent import structural_latent
 from pfk.likelihood.routes import traced_route
-from pfk.models.structural import parts_of
+from pfk.models.structural_state import parts_of
 from tests import cases, laws, quadrature
 from tests.cases import key
 from tests.gaussian import reference

@@ -1,0 +1,180 @@
+"""A structural model as an object: its numbers, its three functions and its signal."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pfk.errors import InputError
+from pfk.model import FeynmanKac
+from pfk.models.components import Joined
+from pfk.models.families import Family, refuse_future
+from pfk.models.first_state import FirstState
+from pfk.models.observations import as_values, is_missing
+from pfk.models.structural_facts import BY_PERIOD
+from pfk.runtime.generic import namespace
+
+_MANY_STATES = 12  # a season with more is worth naming when the model is refused
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """How the observations at some times depend on the state."""
+
+    loadings: np.ndarray  # (P, d), with the regressors last
+    family: Family
+    regressors: tuple[str, ...]
+
+    @property
+    def is_volatility(self) -> bool:
+        """Whether the signal is the log of a variance."""
+        return self.family.is_volatility
+
+    @property
+    def meaning(self) -> str:
+        """As `Emission.meaning`."""
+        return self.family.meaning
+
+    def ranks(self, t: Array, signal: Array) -> Array:
+        """As `Emission.ranks`."""
+        return self.family.ranks(t, signal)
+
+    def of(self, paths: np.ndarray) -> np.ndarray:
+        """The signal (n, P) of paths (n, P, d)."""
+        return (paths * self.loadings).sum(axis=-1)
+
+    def mean(self, paths: np.ndarray) -> np.ndarray:
+        """As `Emission.mean`."""
+        return self.family.mean(self.of(paths))
+
+    def simulate(self, generator: np.random.Generator, paths: np.ndarray) -> np.ndarray:
+        """As `Emission.simulate`."""
+        return self.family.simulate(generator, self.of(paths))
+
+    def _future_regressors(self, steps: int, given: Any) -> np.ndarray:
+        """(steps, k), with the columns of a frame matched by name."""
+        names = list(self.regressors)
+        wanted = f"regressors, with {steps} rows of future values of {', '.join(names)}"
+        if given is None:
+            raise InputError(f"A forecast of this model needs {wanted}.")
+        if hasattr(given, "columns"):
+            given = given.rename(columns=str)
+            if not set(names) <= set(given.columns):
+                raise InputError(f"Give {wanted}; got the columns {list(given.columns)}.")
+            given = given[names]
+        values = as_values(given, "regressors", scalar=False)
+        rows = values.reshape(len(values), -1)
+        if rows.shape != (steps, len(names)) or np.isnan(rows).any():
+            raise InputError(f"Give {wanted}, none missing; got the shape {values.shape}.")
+        return rows
+
+    def ahead(self, steps: int, **future: Any) -> "Signal":
+        """As `Emission.ahead`."""
+        loadings = np.tile(self.loadings[-1], (steps, 1))
+        if self.regressors:
+            given = future.pop("regressors", None)
+            loadings[:, -len(self.regressors) :] = self._future_regressors(steps, given)
+        else:
+            refuse_future(future.keys() & {"regressors"})
+        return Signal(loadings, self.family.ahead(steps, **future), self.regressors)
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """The numbers of a structural model, and its three functions. They may be traced."""
+
+    first: FirstState
+    state: Joined
+    family: Family
+
+    def initial(self, key: Array) -> Array:
+        """As in `FeynmanKac`."""
+        return self.first.mean + self.first.root @ jax.random.normal(key, self.first.mean.shape)
+
+    @property
+    def matrix(self) -> Any:
+        """(d, d): the mean of the next state, from this one."""
+        return self.state.matrix * self.state.gains
+
+    def transition(self, key: Array, t: Array, x: Array) -> Array:
+        """As in `FeynmanKac`."""
+        return self.matrix @ x + self.state.noise * jax.random.normal(key, x.shape)
+
+    @property
+    def loadings(self) -> Any:
+        """(P, d), with 0 where a regressor is unknown."""
+        values = self.state.loadings
+        return namespace(values).where(is_missing(values), 0, values)
+
+    def log_potential(self, t: Array, x: Array) -> Array:
+        """As in `FeynmanKac`."""
+        return self.family.log_likelihood(t, jnp.asarray(self.loadings)[t] @ x)
+
+
+def parts_of(model: object) -> Parts | None:
+    """Those of a structural model, unless one of its functions has been replaced."""
+    if not isinstance(model, Structural):
+        return None
+    parts = getattr(model.initial, "__self__", None)
+    if not isinstance(parts, Parts) or model.length != len(parts.family.y):
+        return None
+    is_whole = (model.transition, model.log_potential) == (parts.transition, parts.log_potential)
+    return parts if is_whole else None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Structural(FeynmanKac):
+    """A model whose observations depend on the state through one signal."""
+
+    emission: Signal = field(repr=False)
+
+    def advice(self) -> str:
+        """Internal: a long season is far cheaper as a few sine waves."""
+        seasons = [name for name in self.components or () if BY_PERIOD.fullmatch(name)]
+        sizes = {
+            season: sum(f"{state}_".startswith(f"{season}_") for state in self.names or ())
+            for season in seasons
+        }
+        longest = max(sizes, key=sizes.__getitem__, default="")
+        if sizes.get(longest, 0) <= _MANY_STATES:
+            return ""
+        period = longest.removeprefix("season_")
+        return (
+            f"The season of {period} takes {sizes[longest]} states. With harmonics={{{period}: 3}} "
+            f"(--param harmonics_{period}=3) it is a sum of three sine waves, which take 6."
+        )
+
+    def signal(self, draws: object) -> np.ndarray:
+        """The sum of the components and the regressors' effects, without the exposure.
+
+        Args:
+            draws: `Draws` from this model, or their paths (n, P, d).
+
+        Returns:
+            The signal of each path at each time, (n, P).
+
+        Examples:
+            >>> from pfk.models import structural
+            >>> structural([3, 5], regressors=[0, 2]).signal(np.ones((1, 2, 2)))
+            array([[1., 3.]])
+        """
+        return self.emission.of(np.asarray(getattr(draws, "paths", draws)))
+
+    def mean(self, draws: object) -> np.ndarray:
+        """The mean of each observation given the state. For volatility, that of its square.
+
+        Args:
+            draws: `Draws` from this model, or their paths (n, P, d).
+
+        Returns:
+            The mean for each path at each time, (n, P).
+
+        Examples:
+            >>> from pfk.models import structural
+            >>> structural([3, 5], exposure=[1, 2]).mean(np.zeros((1, 2, 1)))
+            array([[1., 2.]])
+        """
+        return self.emission.family.mean(self.signal(draws))
