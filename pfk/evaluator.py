@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
@@ -15,22 +15,23 @@ from pfk.likelihood import routes
 from pfk.likelihood.routes import Importance, Kalman, Quadrature, Route
 from pfk.likelihood.surveyed import surveyed
 from pfk.model import FeynmanKac, FiniteModel, Model
-from pfk.models.structural_state import parts_of
+from pfk.models.structural_state import Parts, parts_of
 from pfk.plan import Status
-from pfk.runtime.options import WORK_LIMIT, Options
+from pfk.runtime import memory
+from pfk.runtime.options import Options
 from pfk.sampler import sample
 from pfk.tracing.exposed import exposed
 from pfk.tracing.reading import Reading
 from pfk.tracing.signals import is_proved_concave
 
 SAMPLES = 2000  # in a Monte Carlo sample, unless the user asks for another size
+_LEANER = 3  # the factor by which a structural model's likelihood needs less with no gradient
 _FINE = 1e-5  # an error of the fast Kalman filter that the slow one need not improve on
 _QUADRATURE_BYTES = 50_000  # for each time, at the largest rule
-_PATIENCE = 1e6  # particle steps for each time of a draw, if there is a rough value to fall back on
 UNVOUCHED = (
     "The log likelihood comes from importance sampling, which cannot be vouched for here: its "
-    "weights have a heavy tail, or the posterior may have several modes. No exact method reaches "
-    "the model either. So its error is given as infinite."
+    "weights have a heavy tail, or the posterior may have several modes. No envelope serves the "
+    "model either. So its error is given as infinite. pfk.sample may still give an estimate."
 )
 
 
@@ -81,6 +82,7 @@ class Evaluator(NamedTuple):
             return
         parts = parts_of(model)
         if parts is not None:
+            self._require(parts)
             yield from self._by(routes.structural_route(parts), model, None)
             return
         reading = self._read(model)
@@ -98,6 +100,13 @@ class Evaluator(NamedTuple):
             reading.require(need, f"The likelihood by {route.name}")
             yield from self._by(route, model, reading)
 
+    def _require(self, parts: Parts) -> None:
+        """Raise unless a structural model's filter fits. A gradient keeps every covariance."""
+        length, size = parts.state.loadings.shape
+        need = algebra_bytes(length, size) / (1 if self.with_gradient else _LEANER)
+        what = f"The likelihood, for {length:,} times and {size:,} states,"
+        memory.require(need, what, "Use a shorter series, or fewer states.", self.memory_limit)
+
     def _read(self, model: Model) -> Reading:
         """The model, read and checked."""
         reading = dispatch.read_model(model, self.memory_limit)
@@ -109,10 +118,10 @@ class Evaluator(NamedTuple):
         found = route.on_host(self.key, self.num_samples, self.with_gradient and reading is None)[0]
         value = Value(float(found.value), float(found.error), route.name)
         is_ok = found.status == Status.OK
-        if isinstance(route, Kalman):
-            yield from (
-                [value] if is_ok and value.error < _FINE else self._slow_kalman(model, value, is_ok)
-            )
+        if isinstance(route, Kalman) and is_ok and value.error < _FINE:
+            yield value
+        elif isinstance(route, Kalman):
+            yield from self._slow_kalman(model, value, is_ok)
         elif isinstance(route, Importance):
             is_concave = reading is None or not self.is_strict or is_proved_concave(reading.traced)
             is_vouched = (is_ok and is_concave) or not self.is_strict
@@ -141,19 +150,12 @@ class Evaluator(NamedTuple):
     def _by_drawing(self, model: Model, has_fallback: bool) -> Value:
         """The estimate that comes with exact draws.
 
-        The forests take minutes to refuse a model with several modes. So where there is a rough
-        value to fall back on, they are only tried if the potential is concave.
+        The forests may take many minutes to refuse a hard model. So where there is a rough value
+        to fall back on, only the envelopes are tried.
         """
         if not self.may_draw:
             raise Unsuited("The likelihood cannot be computed at these parameters.")
-        is_hard = has_fallback and not is_proved_concave(self._read(model).traced)
-        draws = sample(
-            self.key,
-            model,
-            self.num_samples,
-            method="envelope" if is_hard else "auto",
-            progress=False,
-            memory_limit=self.memory_limit,
-            work_limit=_PATIENCE * model.length if has_fallback else WORK_LIMIT,
-        )
+        method = "envelope" if has_fallback else "auto"
+        options: dict[str, Any] = {"progress": False, "memory_limit": self.memory_limit}
+        draws = sample(self.key, model, self.num_samples, method=method, **options)
         return Value(draws.log_z, draws.log_z_se, draws.details["method"], draws.log_z_se, True)

@@ -105,7 +105,7 @@ def log_z(
         >>> with jax.enable_x64(True):
         ...     value, slope = jax.value_and_grad(likelihood)(1.0)
         >>> round(float(value), 3), round(float(slope), 3)
-        (-7.386, -0.16)
+        (-7.393, -0.096)
     """
     if not isinstance(model, FeynmanKac | FiniteModel):
         raise InputError(f"model must be a pfk.FeynmanKac or come from pfk.models; got {model!r}.")

@@ -78,6 +78,7 @@ def test_weekly_counts_are_drawn_in_a_gibibyte():
     assert kibibytes < 2**20
 
 
+@pytest.mark.usefixtures("without_hull")
 def test_a_limit_on_memory_changes_no_method():
     with pytest.raises(pfk.LimitError, match=r"^The grid envelope.*raise memory_limit"):
         pfk.sample(key(0), cases.volatility(), 1, memory_limit=2e5)

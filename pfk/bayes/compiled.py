@@ -110,9 +110,8 @@ class _TracedWeigher(Weigher):
 
         value, error, laplace = self._in_batches(work, points)
         is_close = error < 1
-        return np.where(is_close, value, laplace), np.where(
-            is_close, error, 1 + _LAPLACE_ERROR * self.shape[0]
-        )
+        laplace_error = 1 + _LAPLACE_ERROR * self.shape[0]
+        return np.where(is_close, value, laplace), np.where(is_close, error, laplace_error)
 
     def _quick(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As `Weigher._quick`."""
@@ -153,18 +152,15 @@ class _TracedWeigher(Weigher):
         paths, status, masses = self._draws(keys, points[doubtful], 1)
         holds = np.isin(status, (Status.OK, Status.TOO_MANY_STEPS))
         for j in np.flatnonzero(holds):
-            is_drawn = status[j] == Status.OK
-            found.enter(
-                doubtful[j], masses[j], 0 if is_drawn else -np.inf, paths[j] if is_drawn else None
-            )
+            outcome = (0.0, paths[j]) if status[j] == Status.OK else (-np.inf, None)
+            found.enter(doubtful[j], masses[j], *outcome)
         return doubtful[~holds]
 
     def _settle(self, found: Weights, points: np.ndarray, doubtful: np.ndarray) -> None:
         """As `Weigher._settle`. The hull serves where the moves are too fine for any rule."""
         if self.has_hull and len(doubtful):
-            found.log_mass[doubtful], found.error[doubtful] = self._by_rules(
-                points[doubtful], batches.LARGE
-            )
+            finer = self._by_rules(points[doubtful], batches.LARGE)
+            found.log_mass[doubtful], found.error[doubtful] = finer
             doubtful = doubtful[~(found.error[doubtful] < GOAL)]
         if self.has_hull and len(doubtful):
             doubtful = self._by_hulls(found, points, doubtful)
@@ -173,13 +169,8 @@ class _TracedWeigher(Weigher):
     def warm_up(self, point: np.ndarray) -> None:
         """As `Weigher.warm_up`."""
         if self.has_plans:
-            _drawn(
-                self._routes(point[None]),
-                jax.random.split(self.evaluator.key, _LANES),
-                1,
-                self.shape,
-                self.knots,
-            )
+            keys = jax.random.split(self.evaluator.key, _LANES)
+            _drawn(self._routes(point[None]), keys, 1, self.shape, self.knots)
 
     def paths(self, keys: Array, points: np.ndarray, report: Callable[[int], object]) -> np.ndarray:
         """As `Weigher.paths`. Whether a lane fails says nothing of the path that it would give."""

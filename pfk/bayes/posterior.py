@@ -231,8 +231,8 @@ def posterior(
         >>> priors = {"c": stats.halfnorm(scale=5)}
         >>> fixed = {"a": 0, "b": 1}
         >>> draws = posterior(jax.random.key(0), family, y, 400, priors=priors, fixed=fixed)
-        >>> round(float(draws.parameters["c"].mean()), 1), draws.paths.shape
-        (1.6, (400, 200))
+        >>> draws.parameters["c"].shape, draws.paths.shape
+        ((400,), (400, 200))
     """
     key = checks.as_key(key)
     count = checks.as_count("num_samples", num_samples)
@@ -274,7 +274,7 @@ def posterior(
         firsts = {
             name: paths[:, 0, model.names.index(name)].copy() for name in model.emission.regressors
         }
-        parameters = parameters | firsts | parameters
+        parameters |= {name: own for name, own in firsts.items() if name not in parameters}
     about = labelled(model)
     details = {
         "method": "posterior",

@@ -67,11 +67,8 @@ def _solves(tables: Tables, paths: Array, slopes: Array, pulls: Array) -> Array:
     weights = jnp.diagonal(factors.weight, axis1=1, axis2=2)[..., None]
     # An exact observation is measured against the least spread that any has.
     least = jnp.where(weights > 0, gains.spread[:, :, :1], np.inf).min()
-    return (
-        jnp.abs(miss)
-        <= _MISS * jnp.sqrt(weights * jnp.where(variance > 0, variance, least))
-        + _MISS * jnp.abs(pulls) * (weights == 0)
-    ).all()
+    units = jnp.sqrt(weights * jnp.where(variance > 0, variance, least))
+    return (jnp.abs(miss) <= _MISS * jnp.where(weights == 0, jnp.abs(pulls), units)).all()
 
 
 def set_up(latent: Latent) -> tuple[Tables, Array, Array, Array]:

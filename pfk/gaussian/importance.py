@@ -20,9 +20,9 @@ from pfk.randomness import streams
 from pfk.randomness.streams import Label, Stream
 
 _PAIRS = 128  # of antithetic paths, held at once
+_STATES = 1 << 21  # in those, at most
 _OTHER_STARTS = 4  # for a search for other modes
 _APART = 1.0  # modes whose noise differs by more than this are not the same
-_DEPTH = 12.0  # a mode whose log density is so much lower holds no mass that matters
 HEAVY = 0.7  # the tail index of the weights from which their mean cannot be trusted
 _ROUNDING = 1e-6  # of log Z, by the filter on covariances
 
@@ -72,15 +72,16 @@ def standard_noise(latent: Latent, labels: Label) -> tuple[Noise, Array]:
     return Noise(normals[:count], each[:, :added]), each[:, added:]
 
 
-def _has_other_mode(latent: Latent, label: Label, mode: Noise, height: Array) -> Array:
-    """Whether a search from a path of the prior ends at another mode that may matter."""
+def _has_other_mode(latent: Latent, label: Label, mode: Noise) -> Array:
+    """Whether a search from a path of the prior ends at another mode. Even a low one shows that
+    there may be more."""
 
     def differs(i: Array) -> Array:
         noise = standard_noise(latent, streams.branch(label, Stream.PILOT, i // 2))[0]
         start = jax.tree.map(lambda a: a * (1 - 2 * (i % 2)), noise)
-        (other, _), own, is_settled = _mode(latent, start)
+        (other, _), _, is_settled = _mode(latent, start)
         gaps = jax.tree.map(lambda a, b: ((a - b) ** 2).sum(), other, mode)
-        return is_settled & (sum(gaps) > _APART) & (own > height - _DEPTH)
+        return is_settled & (sum(gaps) > _APART)
 
     return lax.map(differs, jnp.arange(_OTHER_STARTS)).any()
 
@@ -106,8 +107,8 @@ def laplace(latent: Latent, label: Label, is_concave: bool) -> tuple[Factors, Ar
     still = Noise(
         jnp.zeros((latent.root.shape[1], 1)), jnp.zeros((*latent.rows.spread.shape[::2], 1))
     )
-    (noise, signals), height, _ = _mode(known, still)
-    is_alone = jnp.bool_(True) if is_concave else ~_has_other_mode(known, label, noise, height)
+    noise, signals = _mode(known, still)[0]
+    is_alone = jnp.bool_(True) if is_concave else ~_has_other_mode(known, label, noise)
     # At the mode, a Newton step stays where it is, and has the derivative of the mode.
     stepped = _newton(latent, signals)[1]
     return *concave_factors(latent, signals + (stepped - lax.stop_gradient(stepped))), is_alone
@@ -118,7 +119,7 @@ def importance(latent: Latent, label: Label, count: int, is_concave: bool) -> We
     factors, roots, is_alone = laplace(latent, label, is_concave)
     gains = covariance.gains_of(latent, factors)
     centre = latent.signals(latent.paths(*covariance.smoothed(latent, factors, gains)[0]))
-    groups = math.ceil(count / 2 / _PAIRS)
+    groups = math.ceil(count / 2 / np.clip(_STATES // latent.rows.drift.size, 1, _PAIRS))
     pairs = math.ceil(count / 2 / groups)
 
     @jax.checkpoint

@@ -23,6 +23,7 @@ from pfk.plan import Status
 from pfk.randomness import streams
 from pfk.runtime import backend
 from pfk.runtime.checks import spoiled
+from pfk.runtime.generic import namespace
 from pfk.tracing.exposed import Exposed, exposed_in_trace
 from pfk.tracing.reading import functions_of
 
@@ -77,9 +78,9 @@ def _with_gradient(route: Route, key: Array, count: int) -> tuple[Estimate, Any]
 
 def _status(is_undefined: Any, is_good: Any, otherwise: Status) -> Any:
     """NAN, OK, or else the route's own failure."""
-    return jnp.where(is_undefined, int(Status.NAN), jnp.where(is_good, 0, int(otherwise))).astype(
-        np.int32
-    )
+    xp = namespace(is_undefined, is_good)
+    usual = xp.where(is_good, int(Status.OK), int(otherwise))
+    return xp.where(is_undefined, int(Status.NAN), usual).astype(np.int32)
 
 
 @register_dataclass
@@ -165,9 +166,7 @@ class Quadrature(Route):
 
     def _judged(self, value: Any, error: Any, is_undefined: Any, is_concave: Any) -> Estimate:
         """A jump shows as an error that does not vanish, and the gradient leaves it out."""
-        status = np.int32(Status.NAN) * is_undefined + np.int32(Status.UNRESOLVED) * (
-            ~is_undefined & ~(error < TOLERANCE)
-        )
+        status = _status(is_undefined, error < TOLERANCE, Status.UNRESOLVED)
         is_smooth = (error < quadrature.GOAL) | (not self.model.may_jump())
         return Estimate(value, error, status, is_smooth, is_concave)
 

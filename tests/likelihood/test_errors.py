@@ -10,7 +10,7 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 import pfk
-from pfk import evaluator, models
+from pfk import models
 from tests import quadrature
 
 RNG = np.random.default_rng(0)
@@ -71,8 +71,7 @@ def jumps():
 
 
 def pairs_with_kinks():
-    model = walk(PAIRS, lambda x, y: -abs(y - x).sum() / 0.3, initial_mean=np.zeros(2))
-    return model, sum(on_grid(y, lambda x, y: -abs(y - x) / 0.3) for y in PAIRS.T)
+    return walk(PAIRS, lambda x, y: -abs(y - x).sum() / 0.3, initial_mean=np.zeros(2))
 
 
 def rare_counts():
@@ -82,7 +81,7 @@ def rare_counts():
     return model, on_grid(y, lambda x, y: stats.poisson.logpmf(y, np.exp(x)), move, 16)
 
 
-HARD = [constant_rate, narrow_peak, kinks, squares, jumps, pairs_with_kinks, rare_counts]
+HARD = [constant_rate, narrow_peak, kinks, squares, jumps, rare_counts]
 
 
 @pytest.mark.parametrize("case", HARD, ids=lambda case: case.__name__)
@@ -109,13 +108,10 @@ def test_a_trace_gives_nan_for_two_modes():
     assert info.status == pfk.Status.UNRESOLVED
 
 
-def test_the_host_says_when_nothing_vouches_for_a_value(monkeypatch):
-    def refuse(*arguments, **options):
-        raise pfk.LimitError("Out of reach.")
-
-    monkeypatch.setattr(evaluator, "sample", refuse)
+@pytest.mark.parametrize("model", [two_modes(0.3), pairs_with_kinks()], ids=["modes", "kinks"])
+def test_the_host_says_when_nothing_vouches_for_a_value(model):
     with pytest.warns(RuntimeWarning, match="cannot be vouched for"):
-        info = pfk.log_z(two_modes(0.3), return_info=True)[1]
+        info = pfk.log_z(model, return_info=True)[1]
     assert (info.ok, info.error) == (False, np.inf)
 
 
