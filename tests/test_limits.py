@@ -23,7 +23,7 @@ on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 OVERSIZED = {
     "pfk.sample(key, counts(1000, 365), 10, memory_limit=2**30)": "1 GiB.*harmonics",
     "pfk.sample(key, counts(1000, 365), 10)": "4 GiB.*harmonics",
-    "pfk.prepare(key, counts(1000, 365, family='gaussian', dispersion=1))": "harmonics",
+    "pfk.prepare(key, counts(2000, 365, family='gaussian', dispersion=1))": "harmonics",
     "pfk.fit(key, models.structural, counts(1000, 2).emission.family.y, "
     "fixed={'season_365': 0})": "harmonics",
     "counts(20, 5000)": "limit is 2,000.*harmonics",
