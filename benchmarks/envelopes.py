@@ -235,7 +235,7 @@ def lengths(clock, options):
         if options.particles:
             theirs = smoother(options, y, 1000, 1000)["1000"]["seconds"] / 1000
         rows.append([length, seconds / 1000 / unit, forests / unit, theirs / unit])
-    names = ["grid envelope", "forests", "particles, N = 1,000 (not exact)"]
+    names = ["hull", "forests", "particles, N = 1,000 (not exact)"]
     show(f"Simulated volatility, {clock.name} a draw", ["P", *names], rows)
     if options.plot:
         ax = detached_axes((6, 3.8))

@@ -30,7 +30,7 @@ OVERSIZED = {
     "counts(20, 10**9 + 0.5)": "limit is 2,000",
     "models.bernoulli_environment(key, 10**6, 0.5)": "pfk.study",
     "pfk.sample(key, volatility(np.ones(10**7)), 10)": "shorter series",
-    "pfk.sample(key, volatility(np.ones(10**6)), 10)": "grid envelope.*shorter series",
+    "pfk.sample(key, volatility(np.ones(10**6)), 10)": "hull.*shorter series",
     "pfk.sample(key, volatility(np.ones(10**5)), 10**6)": "paths alone",
     "pfk.sample(key, models.confined_walk(10**9, sd=0.1), 10)": "shorter series",
     "pfk.prepare(key, models.confined_walk(10**9, sd=0.1))": "shorter series",

@@ -17,7 +17,7 @@ from pfk.envelopes.hull.tangents import by_tangents
 from pfk.envelopes.rejection import EnvelopePlan, Verdict
 from pfk.plan import Status
 from pfk.randomness.streams import Label
-from pfk.runtime import backend
+from pfk.runtime import backend, devices
 from pfk.runtime.arrays import Number
 from pfk.runtime.generic import namespace
 from pfk.tracing.exposed import Exposed
@@ -109,12 +109,11 @@ class HullPlan(EnvelopePlan):
         return int(count - count % WEIGHED_TOGETHER)
 
     def weigh(self, labels: Label) -> Verdict:
-        """As `EnvelopePlan.weigh`."""
+        """As `EnvelopePlan.weigh`. So few proposals are work for a CPU."""
         starts = range(0, len(labels.count_bits), WEIGHED_TOGETHER)
-        parts = [
-            _weighed(self.model, self.built, labels.take(np.s_[i : i + WEIGHED_TOGETHER]))
-            for i in starts
-        ]
+        groups = [labels.take(np.s_[i : i + WEIGHED_TOGETHER]) for i in starts]
+        with devices.on_host():
+            parts = [_weighed(self.model, self.built, group) for group in groups]
         return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
 
