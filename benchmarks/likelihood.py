@@ -109,7 +109,7 @@ def nuts(y):
         x = jax.lax.scan(lambda x, e: (rho * x + e,) * 2, 0.0, noise)[1]
         numpyro.sample("y", laws.Normal(0, jnp.exp((mu + sigma * x) / 2)), obs=y)
 
-    chains = MCMC(NUTS(model), num_warmup=1000, num_samples=2000, num_chains=2, progress_bar=False)
+    chains = MCMC(NUTS(model), num_warmup=1000, num_samples=2600, num_chains=2, progress_bar=False)
     chains.run(key(0))
     found = chains.get_samples(group_by_chain=True)
     return min(
@@ -144,7 +144,7 @@ def posterior(clock, options):
     rows = [
         [f"NUTS, with a least effective sample size of {size:.0f}", seconds, seconds / clock.unit()]
     ]
-    count = max(round(size), 900)
+    count = round(size)
     family = "pfk.models.stochastic_volatility"
     job = f"job = lambda: pfk.posterior(key(0), {family}, y, {count}, priors=PRIORS)"
     rows.append([f"pfk.posterior, {count} draws", *measure.fresh(clock, data + job)])
