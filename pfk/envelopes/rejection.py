@@ -260,6 +260,7 @@ class _Run:
         self.lock = threading.Lock()
         self.taken = 0
         self.proposed = 0
+        self.spent = 0  # the proposals that the finished draws needed
         self.wanted = max(self.chances.size, count / float(plan.acceptance))  # proposals
 
     def take(self, most: int) -> np.ndarray:
@@ -308,8 +309,10 @@ class _Run:
             waiting = waiting[(self.steps[waiting] == 0) | (tried[waiting] < fewest)]
             with self.lock:
                 self.proposed += len(draw)
-            needed = np.where(self.steps > 0, self.steps, tried).sum() * self.plan.length
-            if not self.steps.any() and self.proposed * acceptance > _HOPELESS:
+                self.spent += int(self.steps[done].sum())
+            unfinished = waiting[self.steps[waiting] == 0]
+            needed = (self.spent + tried[unfinished].sum()) * self.plan.length
+            if not self.spent and self.proposed * acceptance > _HOPELESS:
                 raise LimitError(
                     f"The envelope accepted none of {self.proposed:,} proposals, far fewer than "
                     "estimated: its bounds are loose. Try method='forests'."

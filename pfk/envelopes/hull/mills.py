@@ -11,7 +11,8 @@ from numpy.polynomial import chebyshev
 from pfk.runtime.elementary import polynomial, positive_log
 
 _MIDDLE = 4.0  # the a that the polynomial's variable takes to 0
-_DEGREE = 22
+_DEGREE = 23
+_STRANDS = 4  # shorter polynomials in a power of the variable, which a processor can overlap
 _NEWTON_STEPS = 4
 _HAZARD_SLOPE = 0.8  # the slope of 1 / M runs from 0.64 at 0 up to 1
 
@@ -31,7 +32,9 @@ def _coefficients() -> list[float]:
 def mills(a: Array) -> Array:
     """M(a), for a >= 0."""
     inverse = 1 / (a + _MIDDLE)
-    return polynomial(_coefficients(), 1 - 2 * _MIDDLE * inverse) * inverse
+    q = 1 - 2 * _MIDDLE * inverse
+    strands = [polynomial(_coefficients()[i::_STRANDS], q**_STRANDS) for i in range(_STRANDS)]
+    return polynomial(strands, q) * inverse
 
 
 def log_beyond(a: Array, distance: Array) -> Array:

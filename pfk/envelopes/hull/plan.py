@@ -23,11 +23,11 @@ from pfk.runtime.generic import namespace
 from pfk.tracing.exposed import Exposed
 
 _STATIC = {"static": True}
-WEIGHED_TOGETHER = 32  # proposals in a call by rows, for their chances
+WEIGHED_TOGETHER = 16  # proposals in a call by rows, for their chances
 _WEIGHED_STEPS = 50_000  # of all the proposals for Z, unless that gives too few or too many
 _FEWEST_WEIGHED = 64
 _MOST_WEIGHED = 2048
-_LANES = 256  # proposals in a call, on a CPU
+_LANES = 128  # proposals in a call, on a CPU
 _UNBEATEN = 0.02  # an acceptance beside which no other method is worth a look
 _STEP_COST = 1.0  # of one step of a proposal, in particle steps of plain scalar code
 
