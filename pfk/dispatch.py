@@ -18,7 +18,7 @@ from pfk.envelopes.hull.plan import traced_plan as traced_hull
 from pfk.envelopes.layered.method import LAYERED
 from pfk.errors import BoundError, Declined, InputError, LimitError, PfkError, TooLarge, Unsuited
 from pfk.forests.method import FORESTS, could_beat, traced_plan
-from pfk.likelihood.routes import Kalman, Quadrature, Route, traced_route
+from pfk.likelihood.routes import Kalman, Quadrature, traced_route
 from pfk.method import Method, Read
 from pfk.model import FeynmanKac, FiniteModel, Model, traced_model
 from pfk.plan import Plan
@@ -110,25 +110,20 @@ def _not_traceable() -> InputError:
     )
 
 
-def plan_of_route(route: Route, shape: tuple[int, ...], name: str | None, knots: int) -> Plan:
-    """Pure: the simulation smoother or the hull, for a real model with paths of this shape."""
-    route = jax.lax.stop_gradient(route)
-    if isinstance(route, Kalman) and name in (None, "auto", "direct"):
-        return SmootherPlan(*set_up(route.latent), shape)
-    model = route.model if isinstance(route, Kalman | Quadrature) else None
-    if isinstance(model, Exposed) and hull.suits(model) and name in (None, "auto", "envelope"):
-        return traced_hull(model, shape[0], knots)
-    raise _not_traceable()
-
-
 def _traced_real_plan(model: FeynmanKac, name: str | None) -> Plan:
-    """The hull's knots must be known, so they are enough for any numbers."""
+    """The simulation smoother, or the hull. Its knots must be known, so they suit any numbers."""
     try:
-        route = traced_route(model)
+        route = jax.lax.stop_gradient(traced_route(model))
     except Unsuited:
         raise _not_traceable() from None
-    knots = hull.knots_for(hull.most_loss(model.length), _TRACED_LOSS)
-    return plan_of_route(route, (model.length, *state_shape(model)), name, knots)
+    if isinstance(route, Kalman) and name in (None, "auto", "direct"):
+        return SmootherPlan(*set_up(route.latent), (model.length, *state_shape(model)))
+    own = route.model if isinstance(route, Kalman | Quadrature) else None
+    if isinstance(own, Exposed) and hull.suits(own) and name in (None, "auto", "envelope"):
+        own = jax.tree.map(jnp.asarray, own)
+        knots = hull.knots_for(hull.most_loss(model.length), _TRACED_LOSS)
+        return traced_hull(own, hull.outline(own), model.length, knots)
+    raise _not_traceable()
 
 
 def make_traced_plan(key: Array, model: Model, name: str | None, options: Options) -> Plan:

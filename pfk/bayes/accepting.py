@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfk.bayes.adapting import improved
-from pfk.bayes.mixture import Mixture
+from pfk.bayes.adapting import Survey
+from pfk.bayes.thinning import Thinned
 from pfk.bayes.weighing import Weigher, Weights
 from pfk.errors import LimitError
 
@@ -37,13 +37,13 @@ class Accepted(NamedTuple):
 
 
 class _Run:
-    """The proposals from one mixture, and the bound that they have set."""
+    """The proposals from one law, and the bound that they have set."""
 
-    def __init__(self, mixture: Mixture, weigher: Weigher, generator: np.random.Generator) -> None:
-        self.mixture = mixture
+    def __init__(self, law: Thinned, weigher: Weigher, generator: np.random.Generator) -> None:
+        self.law = law
         self.weigher = weigher
         self.generator = generator
-        self.points = np.zeros((0, mixture.centres.shape[1]))
+        self.points = np.zeros((0, len(weigher.priors.names)))
         self.log_ratios = np.zeros(0)
         self.log_uniforms = np.zeros(0)
         self.weights = Weights.of_sums(np.zeros(0), np.zeros(0))
@@ -53,8 +53,8 @@ class _Run:
 
     def extend(self, count: int) -> None:
         """Make more proposals, and check each against the bound."""
-        points = self.mixture.draw(self.generator, count)
-        offsets = self.mixture.priors.log_density(points) - self.mixture.log_density(points)
+        points = self.law.draw(self.generator, count)
+        offsets = self.weigher.priors.log_density(points) - self.law.log_density(points)
         found = self.weigher.weigh(points, offsets)
         log_ratios = found.log_mass + offsets
         self.points = np.vstack([self.points, points])
@@ -83,7 +83,8 @@ class _Run:
         chosen = self.accepted()[:count]
         ratios = np.exp(self.log_ratios + self.weights.log_chance - self.bound)
         numerical = float(ratios @ np.where(ratios > 0, self.weights.error, 0) / ratios.sum())
-        error = math.hypot(ratios.std(ddof=1) / ratios.mean() / math.sqrt(len(ratios)), numerical)
+        sampling = ratios.std(ddof=1) / ratios.mean() / math.sqrt(len(ratios))
+        error = math.hypot(sampling, numerical, self.law.error)
         details = {
             "proposals": len(ratios),
             "acceptance": float(ratios.mean()),
@@ -99,7 +100,7 @@ class _Run:
 
     def unsettled(self) -> LimitError:
         """The error that names the parameter in which the worst proposal lies farthest out."""
-        mixture = self.mixture
+        mixture = self.law.mixture
         worst = self.points[self.log_ratios.argmax()]
         centre = mixture.shares @ mixture.centres
         spread = mixture.shares @ np.linalg.norm(mixture.roots, axis=2)
@@ -107,7 +108,7 @@ class _Run:
 
 
 def accept(
-    mixture: Mixture,
+    survey: Survey,
     weigher: Weigher,
     count: int,
     generator: np.random.Generator,
@@ -115,10 +116,11 @@ def accept(
 ) -> Accepted:
     """So many independent draws. A run whose acceptance is poor serves only to fit a better law."""
     audit = weigher.audit
-    good = _GOOD * _WORSE ** (mixture.centres.shape[1] - 1)
+    good = _GOOD * _WORSE ** (len(weigher.priors.names) - 1)
     afresh = count / good + audit  # about the proposals that a new law and a new run would take
+    law = survey.adapted()
     for fits in range(_MOST_FITS + 1):
-        run = _Run(mixture, weigher, generator)
+        run = _Run(law, weigher, generator)
         run.extend(audit // 2)
         patience = afresh * _PATIENCE**fits if fits < _MOST_FITS else math.inf
         while run.acceptance >= _HOPELESS and run.raises <= _MOST_RAISES:
@@ -131,5 +133,5 @@ def accept(
             run.extend(audit // 2)
         if not math.isfinite(run.bound):
             break
-        mixture = improved(mixture, weigher.rough, run.points, run.log_ratios, generator)
+        law = survey.improved(law, run.points, run.log_ratios)
     raise run.unsettled()

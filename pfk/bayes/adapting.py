@@ -4,12 +4,14 @@ Nothing here affects the law of the draws, but for a mode that is never found.
 """
 
 import itertools
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from pfk.bayes.mixture import Mixture
 from pfk.bayes.priors import Priors
+from pfk.bayes.thinning import Guess, Thinned
 from pfk.errors import InputError
 
 # From points (n, k) to the posterior's log density there, roughly; -inf where it cannot be had.
@@ -19,20 +21,12 @@ _STARTS = 4  # of those, from which modes are sought
 _STEP = 1e-3  # of a difference, as a share of the prior's or the posterior's width
 _DEPTH = 15.0  # a mode whose log mass is so much below the best gets no part
 _RUNAWAY = -1e6  # a search that ends at such a log density of the prior has found no mode
-_ROUNDS = 3
-_POINTS = 80  # in each of those, for each parameter and one more
+_ROUNDS = 4  # of points at which the density is computed
+_FURTHER_ROUNDS = 2  # after a run that did poorly
+_POINTS = 50  # in each round, for each parameter and one more
 _FEWEST_WORTH = 8  # times k + 1: the weighted points with which a part is worth fitting
-_MOST_PATCHES = 6
-_USUAL = 0.8  # the posterior's quantile of the log ratio, to which a patch brings its place down
-_SLACK = 0.2  # by which a log ratio may exceed that with no patch
-_SPARE = 0.5  # in logs: how much more than is needed at its centre a patch gets
-_LARGEST_PATCH = 0.15
-# The search for the largest ratio: rounds, the best points of each, and new points for each of
-# those and each parameter, so many deviations away.
-_GENERATIONS = 2
-_PARENTS = 4
-_CHILDREN = 4
-_STRIDE = 2.0
+_FLATTENING = 4  # the rounds aim at the density to the power k / (k + this), to reach its tails
+_FINAL_BATCHES = 6  # that give the last law's normaliser, whose error joins the evidence's
 
 
 def _climbed(density: Density, start: np.ndarray, widths: np.ndarray) -> np.ndarray:
@@ -81,7 +75,7 @@ def _spread(density: Density, mode: np.ndarray, widths: np.ndarray) -> np.ndarra
     return np.linalg.cholesky(root @ root.T)
 
 
-def _at_modes(
+def at_modes(
     density: Density, priors: Priors, guess: np.ndarray, generator: np.random.Generator
 ) -> Mixture:
     """A part for each mode that a search from the guess, or from the prior's best points, finds."""
@@ -141,69 +135,55 @@ def _refitted(mixture: Mixture, points: np.ndarray, log_ratios: np.ndarray) -> M
     return (mixture.split() if is_rich else mixture).fitted(points, weights)
 
 
-def _patched(
-    mixture: Mixture,
-    density: Density,
-    points: np.ndarray,
-    heights: np.ndarray,
-    generator: np.random.Generator,
-) -> Mixture:
-    """With a small part at each place that it covers worst, such as the tip of a curved tail.
+class Survey:
+    """The points at which the density has been computed, and the law that they suggest."""
 
-    The largest ratio alone sets the cost of a draw, and a fit by weights cares little for it.
-    """
-    size = points.shape[1]
-    ratios = heights - mixture.log_density(points)
-    usual = np.quantile(
-        ratios, _USUAL, weights=_tempered(ratios, _FEWEST_WORTH), method="inverted_cdf"
-    )
-    for _ in range(_MOST_PATCHES):
-        for _ in range(_GENERATIONS):
-            best = points[np.argsort(-ratios)[:_PARENTS]].repeat(_CHILDREN * size, axis=0)
-            new = best + generator.normal(size=best.shape) @ mixture.root_near(best[0]).T * (
-                _STRIDE / np.sqrt(size)
-            )
-            points = np.vstack([points, new])
-            heights = np.append(heights, density(new))
-            ratios = heights - mixture.log_density(points)
-        worst = ratios.argmax()
-        if ratios[worst] < usual + _SLACK:
-            break
-        root = mixture.root_near(points[worst])
-        alone = mixture.with_part(points[worst], root, 1 - 1e-9).log_density(points[worst, None])[0]
-        share = np.exp(min(heights[worst] - usual - alone + _SPARE, np.log(_LARGEST_PATCH)))
-        mixture = mixture.with_part(points[worst], root, share)
-        ratios = heights - mixture.log_density(points)
-    return mixture
+    def __init__(self, density: Density, mixture: Mixture, generator: np.random.Generator) -> None:
+        self.density = density
+        self.mixture = mixture
+        self.generator = generator
+        size = mixture.centres.shape[1]
+        self.power = size / (size + _FLATTENING)
+        self.count = _POINTS * (size + 1)
+        self.points = np.zeros((0, size))
+        self.heights = np.zeros(0)
+        self.laws: list[Mixture | Thinned] = []  # that of each round
 
+    def _add(self, points: np.ndarray, heights: np.ndarray) -> None:
+        """Keep some more."""
+        self.points = np.vstack([self.points, points])
+        self.heights = np.append(self.heights, heights)
 
-def improved(
-    mixture: Mixture,
-    density: Density,
-    points: np.ndarray,
-    log_ratios: np.ndarray,
-    generator: np.random.Generator,
-) -> Mixture:
-    """By what some of its own proposals have shown."""
-    heights = log_ratios + mixture.log_density(points)
-    return _patched(_refitted(mixture, points, log_ratios), density, points, heights, generator)
+    def _explore(self, law: Mixture | Thinned) -> None:
+        """One round."""
+        points = law.draw(self.generator, self.count)
+        self._add(points, self.density(points))
+        self.laws.append(law)
 
+    def _fitted(self, power: float, batches: int) -> Thinned:
+        """Fit the mixture again, and thin it to this power of the density."""
+        each = [law.log_density(self.points) for law in self.laws]
+        proposed = np.logaddexp.reduce(each) - math.log(len(each))
+        self.mixture = _refitted(self.mixture, self.points, self.power * self.heights - proposed)
+        guess = Guess(self.mixture, self.points, self.heights)
+        log_mass = np.logaddexp.reduce(power * self.heights - proposed) - math.log(len(proposed))
+        law = Thinned(self.mixture, lambda points: power * guess(points) - log_mass)
+        return law.normalised(self.generator, batches)
 
-def adapted(
-    density: Density,
-    quick: Density,
-    priors: Priors,
-    guess: np.ndarray,
-    generator: np.random.Generator,
-) -> Mixture:
-    """From the modes of the quicker density, by a few rounds of importance sampling."""
-    mixtures = [_at_modes(quick, priors, guess, generator)]
-    points = np.zeros((0, len(guess)))
-    heights = np.zeros(0)
-    for _ in range(_ROUNDS):
-        new = mixtures[-1].draw(generator, _POINTS * (len(guess) + 1))
-        points = np.vstack([points, new])
-        heights = np.append(heights, density(new))
-        proposed = np.logaddexp.reduce([mixture.log_density(points) for mixture in mixtures])
-        mixtures.append(_refitted(mixtures[-1], points, heights - proposed))
-    return _patched(mixtures[-1], density, points, heights, generator)
+    def _after(self, rounds: int) -> Thinned:
+        """The law for the proposals that count, after so many more rounds."""
+        for _ in range(rounds):
+            self._explore(self._fitted(self.power, 1))
+        return self._fitted(1, _FINAL_BATCHES)
+
+    def adapted(self) -> Thinned:
+        """The first such law."""
+        self._explore(self.mixture)
+        return self._after(_ROUNDS - 1)
+
+    def improved(self, law: Thinned, points: np.ndarray, log_ratios: np.ndarray) -> Thinned:
+        """A better one, given those of its proposals at which it fell shortest."""
+        worst = np.argsort(-log_ratios)[: self.count]
+        self._add(points[worst], log_ratios[worst] + law.log_density(points[worst]))
+        self.laws.append(law)
+        return self._after(_FURTHER_ROUNDS)

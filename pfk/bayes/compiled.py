@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,30 +12,36 @@ from jax import Array, lax
 from pfk import dispatch, pure
 from pfk.bayes.priors import Priors
 from pfk.bayes.weighing import GOAL, Builder, EnvelopeWeigher, Weigher, Weights
+from pfk.direct.smoother import SmootherPlan, set_up
 from pfk.envelopes.hull import build as hull
+from pfk.envelopes.hull.plan import traced_plan
+from pfk.errors import PfkError
 from pfk.evaluator import SAMPLES, Evaluator
 from pfk.fitting.objective import quietly
 from pfk.likelihood import batches, quadrature
-from pfk.likelihood.routes import (
-    Importance,
-    Kalman,
-    Quadrature,
-    Route,
-    traced_route,
-)
+from pfk.likelihood.routes import Importance, Kalman, Quadrature, Route, traced_route
 from pfk.model import FeynmanKac
-from pfk.plan import Status
+from pfk.plan import Plan, Status
 from pfk.runtime import backend
 from pfk.runtime.arrays import rows
-from pfk.runtime.kernels import kept_jit
+from pfk.runtime.kernels import Kernel, kept_jit
 from pfk.runtime.padding import repeated
 from pfk.runtime.workers import DeviceThreads
+from pfk.tracing.exposed import Exposed
 from pfk.tracing.reading import state_shape
 
 _LANES = 16  # parameters in one compiled call
 _HULL_LOSS = 4.5  # the most log acceptance that a hull for a single draw may lose
 _MOST_PROPOSALS = 2000  # of that hull, after which the host draws the path
 _LAPLACE_ERROR = 0.02  # for each time: about the most by which Laplace's log Z is off
+
+
+class _Drawn(NamedTuple):
+    """For each of n parameters."""
+
+    path: Any
+    status: Any
+    log_mass: Any  # of its plan
 
 
 @backend.host_jit()
@@ -45,61 +51,128 @@ def _summed(routes: Route, key: Array) -> tuple[Array, Array]:
     return jnp.where(found.status == Status.OK, found.value, np.nan), found.error
 
 
-@backend.host_jit("staged quick", static_argnums=(3, 4))
-def _drawn(
-    routes: Route, keys: Array, most: Array, shape: tuple[int, ...], knots: int
-) -> tuple[Array, Array, Array]:
-    """For each of a batch of routes: a path within so many proposals, its status, and the log of
-    its plan's mass."""
+def _each_drawn(
+    plan_of: Callable[[Any], Plan], batch: Any, key: Array, numbers: Array, most: Array
+) -> _Drawn:
+    """One path from the plan of each row of a batch, within so many proposals."""
 
-    def draw(own: tuple[Route, Array]) -> tuple[Array, Array, Array]:
-        plan = dispatch.plan_of_route(own[0], shape, None, knots)
-        path, info = pure.cftp(own[1], plan, max_steps=most)  # type: ignore[arg-type]
-        return path, info.status, jnp.asarray(plan.log_unit)
+    def draw(row: tuple[Any, Array]) -> _Drawn:
+        plan = plan_of(row[0])
+        path, info = pure.cftp(jax.random.fold_in(key, row[1]), plan, max_steps=most)  # type: ignore[arg-type]
+        return _Drawn(path, info.status, plan.log_unit)
 
-    return lax.map(draw, (routes, keys))
+    return lax.map(draw, (batch, numbers))
+
+
+@backend.host_jit("staged quick", static_argnums=0)
+def _by_smoothers(shape: tuple[int, ...], routes: Kalman, *requests: Array) -> _Drawn:
+    """`_each_drawn`, by simulation smoothers."""
+    return _each_drawn(lambda route: SmootherPlan(*set_up(route.latent), shape), routes, *requests)
+
+
+@backend.host_jit("staged quick", static_argnums=(0, 1))
+def _by_hulls(
+    length: int, knots: int, models: Exposed, where: batches.Located, *requests: Array
+) -> _Drawn:
+    """`_each_drawn`, by hulls."""
+
+    def plan_of(row: tuple[Exposed, batches.Located]) -> Plan:
+        model, own = row
+        outline = hull.outline_about(model, own.about, own.scales, own.is_concave)
+        return traced_plan(model, outline, length, knots)
+
+    return _each_drawn(plan_of, (models, where), *requests)
 
 
 class _TracedWeigher(Weigher):
-    """For any route that gives log Z with a negligible error."""
+    """For any route that gives log Z with a negligible error. The host draws its paths."""
 
-    def __init__(self, plain: Weigher, point: np.ndarray, threads: DeviceThreads) -> None:
+    def __init__(
+        self, plain: Weigher, routes: Kernel, shape: tuple[int, ...], threads: DeviceThreads
+    ) -> None:
         super().__init__(plain.build, plain.priors, plain.evaluator, plain.method)
+        self.routes = routes  # from the values (_LANES, k)
+        self.shape = shape  # of a path
         self.threads = threads
-        self.routes = kept_jit(jax.vmap(lambda values: traced_route(self.build(values))))
-        with quietly():
-            first = self._routes(point[None])
-        self.method = first.name
-        with self.at(point) as model:
-            self.shape = (
-                (model.length, *state_shape(model)) if isinstance(model, FeynmanKac) else ()
-            )
-        self.knots = hull.knots_for(hull.most_loss(model.length), _HULL_LOSS)
-        self.has_hull = (
-            isinstance(first, Quadrature)
-            and hull.suits(first.model)
-            and bool(batches.located(first.model).is_concave[0])
-        )
-        self.has_plans = self.has_hull or isinstance(first, Kalman)
-        self.hulls_made = 0
 
     def _routes(self, points: np.ndarray) -> Any:
         """Of up to _LANES points. The last fills the batch."""
         return self.routes(repeated(self.priors.values(points), _LANES))
 
-    def _in_batches(
-        self, work: Callable[[Any, np.ndarray], Any], points: np.ndarray
-    ) -> list[np.ndarray]:
+    def _in_batches(self, work: Callable[[Any, np.ndarray], Any], points: np.ndarray) -> Any:
         """The results of `work(routes, numbers)` for each batch of the points, joined."""
 
         def batch(numbers: np.ndarray) -> Any:
             found = work(self._routes(points[numbers]), repeated(numbers, _LANES))
             return rows(jax.device_get(found), slice(len(numbers)))
 
-        parts = self.threads.map(
-            batch, np.split(np.arange(len(points)), range(_LANES, len(points), _LANES))
-        )
-        return [np.concatenate(each) for each in zip(*parts, strict=True)]
+        groups = np.split(np.arange(len(points)), range(_LANES, len(points), _LANES))
+        return jax.tree.map(lambda *each: np.concatenate(each), *self.threads.map(batch, groups))
+
+    def _quick(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `Weigher._quick`."""
+
+        def work(routes: Route, numbers: np.ndarray) -> Any:
+            if not isinstance(routes, Quadrature):
+                return _summed(routes, self.evaluator.key)
+            models = jax.device_get(routes.model)
+            found = [quadrature.on_host(rows(models, i))[0] for i in range(len(set(numbers)))]
+            values = [np.nan if own.is_undefined or own.error > 1 else own.value for own in found]
+            return np.array(values), np.array([own.error for own in found])
+
+        value, error = self._in_batches(work, points)
+        return value, error
+
+    def _read(self, point: np.ndarray) -> None:
+        """Make the checks of a model that a trace leaves out."""
+        with self.at(point) as model:
+            dispatch.read_model(model, self.evaluator.memory_limit)
+
+    def check(self, points: np.ndarray) -> None:
+        """As `Weigher.check`. Only a quadrature can miss a peak."""
+        if self.method == Quadrature.name:
+            super().check(points)
+        self._read(points[0])
+
+
+class _DrawingWeigher(_TracedWeigher):
+    """It draws its paths in compiled batches too, and by Kalman unless a subclass differs."""
+
+    def _drawn(self, routes: Any, key: Array, numbers: np.ndarray, most: int) -> _Drawn:
+        """A batch of paths, each within so many proposals."""
+        return _by_smoothers(self.shape, routes, key, numbers, most)
+
+    def _draws(self, key: Array, points: np.ndarray, most: int) -> _Drawn:
+        """The same for any number of points."""
+        return self._in_batches(lambda routes, own: self._drawn(routes, key, own, most), points)
+
+    def warm_up(self, point: np.ndarray) -> None:
+        """As `Weigher.warm_up`. A refusal counts only at parameters that are proposed."""
+        self._drawn(self._routes(point[None]), self.evaluator.key, np.arange(_LANES), 1)
+        with contextlib.suppress(PfkError):
+            self._read(point)
+
+    def paths(self, key: Array, points: np.ndarray, report: Callable[[int], object]) -> np.ndarray:
+        """As `Weigher.paths`. Whether a lane fails says nothing of the path that it would give."""
+        paths, status, _ = self._draws(key, points, _MOST_PROPOSALS)
+        report(int((status == Status.OK).sum()))
+        for i in np.flatnonzero(status != Status.OK):
+            paths[i] = self.host_path(jax.random.fold_in(key, len(points) + i), points[i])
+            report(1)
+        return paths
+
+
+class _HullWeigher(_DrawingWeigher):
+    """For a concave potential, in which no peak can hide from a small rule."""
+
+    hulls_made = 0  # times that hulls have stood in for the rules
+
+    def _drawn(self, routes: Quadrature, key: Array, numbers: np.ndarray, most: int) -> _Drawn:
+        """As `_DrawingWeigher._drawn`."""
+        length = self.shape[0]
+        knots = hull.knots_for(hull.most_loss(length), _HULL_LOSS)
+        where = batches.located(routes.model)
+        return _by_hulls(length, knots, routes.model, where, key, numbers, most)
 
     def _by_rules(self, points: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
         """log Z and its error. Where the error is large, Laplace's value is the better guess."""
@@ -115,41 +188,20 @@ class _TracedWeigher(Weigher):
 
     def _quick(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As `Weigher._quick`."""
-
-        def work(routes: Route, numbers: np.ndarray) -> Any:
-            if not isinstance(routes, Quadrature):
-                return _summed(routes, self.evaluator.key)
-            models = jax.device_get(routes.model)
-            found = [quadrature.on_host(rows(models, i))[0] for i in range(len(set(numbers)))]
-            values = [np.nan if own.is_undefined or own.error > 1 else own.value for own in found]
-            return np.array(values), np.array([own.error for own in found])
-
-        if self.has_hull:
-            return self._by_rules(points, batches.SMALL)
-        value, error = self._in_batches(work, points)
-        return value, error
+        return self._by_rules(points, batches.SMALL)
 
     def rough(self, points: np.ndarray, is_search: bool = False) -> np.ndarray:
-        """As `Weigher.rough`."""
-        if not (self.has_hull and is_search):
+        """As `Weigher.rough`. A search takes Laplace's value."""
+        if not is_search:
             return super().rough(points)
-        [laplace] = self._in_batches(
-            lambda routes, _: [batches.located(routes.model).laplace], points
-        )
+        laplace = self._in_batches(lambda routes, _: batches.located(routes.model).laplace, points)
         return self._heights(laplace, points)
 
-    def _draws(self, keys: Array, points: np.ndarray, most: int) -> list[np.ndarray]:
-        """`_drawn`, for any number of points."""
-        return self._in_batches(
-            lambda routes, own: _drawn(routes, keys[own], most, self.shape, self.knots), points
-        )
-
-    def _by_hulls(self, found: Weights, points: np.ndarray, doubtful: np.ndarray) -> np.ndarray:
+    def _enter_hulls(self, found: Weights, points: np.ndarray, doubtful: np.ndarray) -> np.ndarray:
         """Enter one proposal of a hull for each of these. Gives those at which no hull holds."""
         self.hulls_made += 1
         key = jax.random.fold_in(self.evaluator.key, self.hulls_made)
-        keys = jax.random.split(key, len(points))[doubtful]
-        paths, status, masses = self._draws(keys, points[doubtful], 1)
+        paths, status, masses = self._draws(key, points[doubtful], 1)
         holds = np.isin(status, (Status.OK, Status.TOO_MANY_STEPS))
         for j in np.flatnonzero(holds):
             outcome = (0.0, paths[j]) if status[j] == Status.OK else (-np.inf, None)
@@ -158,37 +210,34 @@ class _TracedWeigher(Weigher):
 
     def _settle(self, found: Weights, points: np.ndarray, doubtful: np.ndarray) -> None:
         """As `Weigher._settle`. The hull serves where the moves are too fine for any rule."""
-        if self.has_hull and len(doubtful):
+        if len(doubtful):
             finer = self._by_rules(points[doubtful], batches.LARGE)
             found.log_mass[doubtful], found.error[doubtful] = finer
             doubtful = doubtful[~(found.error[doubtful] < GOAL)]
-        if self.has_hull and len(doubtful):
-            doubtful = self._by_hulls(found, points, doubtful)
+        if len(doubtful):
+            doubtful = self._enter_hulls(found, points, doubtful)
         super()._settle(found, points, doubtful)
 
-    def warm_up(self, point: np.ndarray) -> None:
-        """As `Weigher.warm_up`."""
-        if self.has_plans:
-            keys = jax.random.split(self.evaluator.key, _LANES)
-            _drawn(self._routes(point[None]), keys, 1, self.shape, self.knots)
-
-    def paths(self, keys: Array, points: np.ndarray, report: Callable[[int], object]) -> np.ndarray:
-        """As `Weigher.paths`. Whether a lane fails says nothing of the path that it would give."""
-        if not self.has_plans:
-            return super().paths(keys, points, report)
-        paths, status, _ = self._draws(keys, points, _MOST_PROPOSALS)
-        report(int((status == Status.OK).sum()))
-        for i in np.flatnonzero(status != Status.OK):
-            paths[i] = self.host_path(jax.random.fold_in(keys[i], 1), points[i])
-            report(1)
-        return paths
-
     def check(self, points: np.ndarray) -> None:
-        """As `Weigher.check`. Where no peak can hide, only the model's reading needs one."""
-        if self.method == Quadrature.name and not self.has_hull:
-            super().check(points)
-        with self.at(points[0]) as model:
-            dispatch.read_model(model, self.evaluator.memory_limit)
+        """As `Weigher.check`."""
+        self._read(points[0])
+
+
+def _traced(plain: Weigher, point: np.ndarray, threads: DeviceThreads) -> Weigher:
+    """That of the route which the family takes under a trace."""
+    routes = kept_jit(jax.vmap(lambda values: traced_route(plain.build(values))))
+    with quietly():
+        first = routes(repeated(plain.priors.values(point[None]), _LANES))
+    if isinstance(first, Importance):
+        return EnvelopeWeigher(plain)
+    with plain.at(point) as model:
+        shape = (model.length, *state_shape(model)) if isinstance(model, FeynmanKac) else ()
+    kind = _DrawingWeigher if isinstance(first, Kalman) else _TracedWeigher
+    is_affine = isinstance(first, Quadrature) and hull.suits(first.model)
+    if is_affine and batches.located(first.model).is_concave[0]:
+        kind = _HullWeigher
+    plain.method = first.name
+    return kind(plain, routes, shape, threads)
 
 
 def weigher_for(
@@ -199,11 +248,8 @@ def weigher_for(
     with plain.at(point) as model:
         if not hasattr(model, "length"):
             evaluator(model)  # which says what a family must return
-    traced = None
     with contextlib.suppress(Exception):  # the user's own code may refuse traced values in any way
-        traced = _TracedWeigher(plain, point, threads)
-    if traced is not None:
-        return EnvelopeWeigher(plain) if traced.method == Importance.name else traced
+        return _traced(plain, point, threads)
     with plain.at(point) as model:
         found = evaluator._replace(is_strict=False)(model)
     plain.method = found.method

@@ -23,10 +23,9 @@ class Mixture(NamedTuple):
     centres: np.ndarray  # (m, k)
     roots: np.ndarray  # (m, k, k) Cholesky's, of the scale matrices
 
-    def _distances(self, points: np.ndarray) -> np.ndarray:
-        """(m, n): the squared distance of each point from each part, in that part's own units."""
-        away = (points - self.centres[:, None]).mT
-        return (np.linalg.solve(self.roots, away) ** 2).sum(axis=1)
+    def whitened(self, points: np.ndarray) -> np.ndarray:
+        """(m, n, k): each point as seen from each part, in that part's own units."""
+        return (points - self.centres[:, None]) @ np.linalg.inv(self.roots).mT
 
     def _log_parts(self, points: np.ndarray) -> np.ndarray:
         """(2, m, n): the log of each part's and each copy's term of the density."""
@@ -41,7 +40,8 @@ class Mixture(NamedTuple):
             - gammaln(_DEGREES / 2)
             - size / 2 * np.log(_DEGREES * math.pi)
         )
-        falls = np.log1p(self._distances(points) / (_DEGREES * _SCALES**2)[..., None])
+        distances = (self.whitened(points) ** 2).sum(axis=2)
+        falls = np.log1p(distances / (_DEGREES * _SCALES**2)[..., None])
         return (np.log(_SHARES * self.shares) + constants - volumes)[..., None] - (
             _DEGREES[..., None] + size
         ) / 2 * falls
@@ -77,20 +77,6 @@ class Mixture(NamedTuple):
         centres = self.centres[order]
         centres[is_cut] += [step, -step]
         return Mixture(self.priors, self.shares[order] / (1 + is_cut), centres, self.roots[order])
-
-    def with_part(self, centre: np.ndarray, root: np.ndarray, share: float) -> "Mixture":
-        """With one more part."""
-        shares = np.append((1 - share) * self.shares, share)
-        return Mixture(
-            self.priors,
-            shares,
-            np.vstack([self.centres, centre]),
-            np.vstack([self.roots, root[None]]),
-        )
-
-    def root_near(self, point: np.ndarray) -> np.ndarray:
-        """That of the nearest part."""
-        return self.roots[self._distances(point[None])[:, 0].argmin()]
 
     def fitted(self, points: np.ndarray, weights: np.ndarray) -> "Mixture":
         """To weighted points, by expectation and maximisation. Few points leave it near itself."""

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from pfk.bayes import effects
 from pfk.bayes.accepting import Accepted, accept
-from pfk.bayes.adapting import adapted
+from pfk.bayes.adapting import Survey, at_modes
 from pfk.bayes.compiled import weigher_for
 from pfk.bayes.priors import Priors, checked_prior, default_prior, described
 from pfk.bayes.propriety import check_proper
@@ -180,10 +180,8 @@ def _paths(
     lacking = np.flatnonzero([path is None for path in paths])
     report(len(paths) - len(lacking))
     if len(lacking):
-        keys = jax.random.split(key, len(paths))[lacking]
-        for i, path in zip(
-            lacking, weigher.paths(keys, found.points[lacking], report), strict=True
-        ):
+        drawn = weigher.paths(key, found.points[lacking], report)
+        for i, path in zip(lacking, drawn, strict=True):
             paths[i] = path
     return np.stack(list(paths))
 
@@ -254,16 +252,11 @@ def posterior(
         ):
             if _has_zeros(y):
                 check_proper(target.build, target.priors, target.priors.values(start[None])[0])
-            mixture = adapted(
-                weigher.rough,
-                functools.partial(weigher.rough, is_search=True),
-                target.priors,
-                start,
-                generator,
+            quick = functools.partial(weigher.rough, is_search=True)
+            survey = Survey(
+                weigher.rough, at_modes(quick, target.priors, start, generator), generator
             )
-            found = accept(
-                mixture, weigher, count, generator, lambda done: bar.update(done - bar.n)
-            )
+            found = accept(survey, weigher, count, generator, lambda done: bar.update(done - bar.n))
             weigher.check(found.points[:_CHECKED])
             paths = _paths(weigher, found, for_paths, bar.update)
     values = target.priors.values(found.points)

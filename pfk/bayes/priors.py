@@ -78,7 +78,7 @@ class Priors:
                 end + side * (_RIM * abs(end) or _RIM**4) if math.isfinite(end) else end
                 for end, side in zip(axis, (1, -1), strict=True)
             )
-            columns.append(np.clip([axis.value(u) for u in column], lower, upper))
+            columns.append(np.clip(axis.values(column), lower, upper))
         return np.column_stack(columns)
 
     def points(self, values: np.ndarray) -> np.ndarray:

@@ -21,10 +21,7 @@ from pfk.envelopes.rejection import EnvelopePlan, single_proposal
 from pfk.errors import PfkError
 from pfk.evaluator import Evaluator
 from pfk.fitting.objective import quietly
-from pfk.likelihood.routes import (
-    TOLERANCE,
-    Importance,
-)
+from pfk.likelihood.routes import TOLERANCE, Importance
 from pfk.model import Model
 from pfk.sampler import prepare, sample
 
@@ -155,16 +152,16 @@ class Weigher:
                 key, model, 1, progress=False, memory_limit=self.evaluator.memory_limit
             ).paths[0]
 
-    def paths(self, keys: Array, points: np.ndarray, report: Callable[[int], object]) -> np.ndarray:
+    def paths(self, key: Array, points: np.ndarray, report: Callable[[int], object]) -> np.ndarray:
         """One exact path at each point."""
         found = []
-        for key, point in zip(keys, points, strict=True):
-            found.append(self.host_path(key, point))
+        for i, point in enumerate(points):
+            found.append(self.host_path(jax.random.fold_in(key, i), point))
             report(1)
         return np.stack(found)
 
     def warm_up(self, point: np.ndarray) -> None:
-        """Compile what `paths` will need."""
+        """Compile what `paths` and `check` will need."""
 
     def check(self, points: np.ndarray) -> None:
         """Raise unless the quick sums at these points agree with those under the full checks."""

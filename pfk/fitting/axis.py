@@ -17,15 +17,19 @@ class Axis(NamedTuple):
         """Whether there is a bound, so that u is a log or a logit."""
         return math.isfinite(self.lower) or math.isfinite(self.upper)
 
-    def value(self, u: float) -> float:
-        """The parameter at the coordinate u."""
+    def values(self, u: np.ndarray) -> np.ndarray:
+        """The parameter at each coordinate u."""
         lower, upper = self
         with np.errstate(over="ignore"):
             if math.isfinite(upper - lower):
-                return float(lower + (upper - lower) / (1 + np.exp(-u)))
+                return lower + (upper - lower) / (1 + np.exp(-u))
             if math.isfinite(lower):
-                return float(lower + np.exp(u))
-            return float(upper - np.exp(-u) if math.isfinite(upper) else u)
+                return lower + np.exp(u)
+            return upper - np.exp(-u) if math.isfinite(upper) else u
+
+    def value(self, u: float) -> float:
+        """The parameter at one."""
+        return float(self.values(np.asarray(u)))
 
     def coordinate(self, value: float) -> float:
         """The inverse of `value`."""

@@ -27,8 +27,8 @@ _NARROWER = 0.87  # the other's window, as a share of that
 class Located(NamedTuple):
     """Where the posterior of each model lies."""
 
-    mode: Array  # (n, N)
-    reaches: Array  # (n, 2, N) from it to the ends of its windows
+    about: scalar.Approximation
+    scales: Array  # (n, 2, N) its deviation to either side of the mode
     laplace: Array  # (n,) Laplace's approximation to log Z; NaN if no mode was found
     is_concave: Array  # (n,) as proved
 
@@ -38,11 +38,11 @@ class Located(NamedTuple):
 def located(model: Exposed) -> Located:
     """For a batch of models with affine Gaussian moves."""
     about = scalar.approximation(model, scalar.first_guess(model))
-    reaches = np.array([[-1], [1]]) * scalar.reaches(model, about, _DEVIATIONS)
+    scales = scalar.reaches(model, about, _DEVIATIONS) / _DEVIATIONS
     volume = jnp.log(jnp.where(about.step_variance > 0, about.step_variance, 1)).sum() / 2
     height = scalar.log_density(model, about.mode)
     laplace = jnp.where(about.is_settled | (height == -np.inf), height + volume, np.nan)
-    return Located(about.mode, reaches, laplace, proved_concave(model.log_potential, model.times()))
+    return Located(about, scales, laplace, proved_concave(model.log_potential, model.times()))
 
 
 def _moved_back(ahead: Array, centre: Array, step: Array, means: Array, sd: Array) -> Array:
@@ -70,7 +70,8 @@ def _moved_back(ahead: Array, centre: Array, step: Array, means: Array, sd: Arra
 @backend.host_jit("staged quick", static_argnums=3)
 def _by_rule(models: Exposed, where: Located, share: Array, size: int) -> Array:
     """log Z of each model, over this share of its windows."""
-    lower, upper = (where.mode + share * where.reaches[:, side] for side in (0, 1))
+    lower = where.about.mode - share * _DEVIATIONS * where.scales[:, 0]
+    upper = where.about.mode + share * _DEVIATIONS * where.scales[:, 1]
     steps = (upper - lower).T / size
     nodes = lower.T[:, None] + steps[:, None] * (np.arange(size)[:, None] + 0.5)
 

@@ -24,7 +24,7 @@ def larger(a: Table, b: Table | float) -> Array:
     return jnp.where(a > b, a, b)
 
 
-def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+def polynomial(coefficients: Sequence[float | Array], x: Array) -> Array:
     """By Horner's rule, with the highest power first."""
     value = coefficients[0] * x + coefficients[1]
     for coefficient in coefficients[2:]:

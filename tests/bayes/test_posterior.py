@@ -136,14 +136,14 @@ def test_a_coarse_hull_is_calibrated_unless_its_path_is_retried(monkeypatch):
 
     def by_hulls_alone(self, points, offsets):
         found = weighing.Weights.of_sums(*np.zeros((2, len(points))))
-        assert not len(self._by_hulls(found, points, np.arange(len(points))))
+        assert not len(self._enter_hulls(found, points, np.arange(len(points))))
         chances.append((self.priors.values(points)[:, 0], found.passes.copy()))
         if is_retried:
             found.passes[:] = True
         return found
 
     monkeypatch.setattr(compiled.hull, "knots_for", lambda *_: 2)
-    monkeypatch.setattr(compiled._TracedWeigher, "weigh", by_hulls_alone)
+    monkeypatch.setattr(compiled._HullWeigher, "weigh", by_hulls_alone)
     for is_retried in (False, True):
         draws = pfk.posterior(key(0), walk, y, 500, priors={"sigma": prior})
         assert (p_value(draws, "sigma", prior, logs) > LEVEL) != is_retried

@@ -62,18 +62,23 @@ def most_loss(length: int) -> float:
     return _LOSS * length
 
 
-def outline(model: Exposed) -> Outline:
-    """Of a model that `suits`."""
-    about = scalar.approximation(model, scalar.first_guess(model))
+def outline_about(
+    model: Exposed, about: scalar.Approximation, scales: Array, is_concave: Array
+) -> Outline:
+    """From the parts that `outline` finds, for a caller who has them already."""
     moves = scalar.affine_moves(model)
     is_seen = jnp.arange(model.size) < model.length
     bend = (1 / about.step_variance - 1 / moves.sd**2) * about.variance
     loss = _LOSS * jnp.where(is_seen, jnp.clip(jnp.nan_to_num(bend, nan=1), 0, 1), 0).sum()
     has_noise = ((moves.sd > 0) | ~is_seen).all()
-    is_proved = has_noise & proved_concave(model.log_potential, model.times())
-    return Outline(
-        moves, about.mode, scalar.reaches(model, about, _REACH) / _REACH, loss, is_proved
-    )
+    return Outline(moves, about.mode, scales, loss, has_noise & is_concave)
+
+
+def outline(model: Exposed) -> Outline:
+    """Of a model that `suits`."""
+    about = scalar.approximation(model, scalar.first_guess(model))
+    scales = scalar.reaches(model, about, _REACH) / _REACH
+    return outline_about(model, about, scales, proved_concave(model.log_potential, model.times()))
 
 
 def build(model: Exposed, plan: Outline, count: int) -> Built:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from pfk.envelopes.hull.build import Built, build, outline
+from pfk.envelopes.hull.build import Built, Outline, build, outline
 from pfk.envelopes.hull.rows import by_rows
 from pfk.envelopes.hull.tangents import by_tangents
 from pfk.envelopes.rejection import EnvelopePlan, Verdict
@@ -134,10 +134,8 @@ def status_of(built: Built, is_proved: Array) -> Number:
     return xp.select(findings, list(map(int, codes)), int(Status.OK))
 
 
-def traced_plan(model: Exposed, length: int, count: int) -> HullPlan:
+def traced_plan(model: Exposed, shape: Outline, length: int, count: int) -> HullPlan:
     """Pure, with so many knots. It goes by rows, which serve any scales."""
-    model = jax.tree.map(jnp.asarray, model)
-    shape = outline(model)
     built = build(model, shape, count)
     acceptance = jnp.exp(-shape.loss / count**2)
     return HullPlan(model, built, acceptance, status_of(built, shape.is_proved), length, True)
