@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -15,13 +16,15 @@ from pfk.bayes.weighing import GOAL, Builder, EnvelopeWeigher, Weigher, Weights
 from pfk.direct.smoother import SmootherPlan, set_up
 from pfk.envelopes.hull import build as hull
 from pfk.envelopes.hull.plan import traced_plan
+from pfk.envelopes.rejection import outcomes
 from pfk.errors import PfkError
 from pfk.evaluator import SAMPLES, Evaluator
-from pfk.fitting.objective import quietly
 from pfk.likelihood import batches, quadrature
 from pfk.likelihood.routes import Importance, Kalman, Quadrature, Route, traced_route
 from pfk.model import FeynmanKac
-from pfk.plan import Plan, Status
+from pfk.plan import Status
+from pfk.randomness import streams
+from pfk.randomness.streams import Label, Stream
 from pfk.runtime import backend
 from pfk.runtime.arrays import rows
 from pfk.runtime.kernels import Kernel, kept_jit
@@ -32,7 +35,9 @@ from pfk.tracing.reading import state_shape
 
 _LANES = 16  # parameters in one compiled call
 _HULL_LOSS = 4.5  # the most log acceptance that a hull for a single draw may lose
-_MOST_PROPOSALS = 2000  # of that hull, after which the host draws the path
+_PROPOSALS = 4  # of such a hull, in one attempt at a path
+_MOST_ATTEMPTS = 100  # after which the host draws the path
+_REJECTED = Status.TOO_MANY_STEPS
 _LAPLACE_ERROR = 0.02  # for each time: about the most by which Laplace's log Z is off
 
 
@@ -51,37 +56,35 @@ def _summed(routes: Route, key: Array) -> tuple[Array, Array]:
     return jnp.where(found.status == Status.OK, found.value, np.nan), found.error
 
 
-def _each_drawn(
-    plan_of: Callable[[Any], Plan], batch: Any, key: Array, numbers: Array, most: Array
-) -> _Drawn:
-    """One path from the plan of each row of a batch, within so many proposals."""
+@backend.host_jit("staged quick", static_argnums=0)
+def _by_smoothers(shape: tuple[int, ...], routes: Kalman, key: Array, numbers: Array) -> _Drawn:
+    """One path along each of a batch of routes."""
 
-    def draw(row: tuple[Any, Array]) -> _Drawn:
-        plan = plan_of(row[0])
-        path, info = pure.cftp(jax.random.fold_in(key, row[1]), plan, max_steps=most)  # type: ignore[arg-type]
+    def draw(row: tuple[Kalman, Array]) -> _Drawn:
+        plan = SmootherPlan(*set_up(row[0].latent), shape)
+        path, info = pure.cftp(jax.random.fold_in(key, row[1]), plan)
         return _Drawn(path, info.status, plan.log_unit)
 
-    return lax.map(draw, (batch, numbers))
-
-
-@backend.host_jit("staged quick", static_argnums=0)
-def _by_smoothers(shape: tuple[int, ...], routes: Kalman, *requests: Array) -> _Drawn:
-    """`_each_drawn`, by simulation smoothers."""
-    return _each_drawn(lambda route: SmootherPlan(*set_up(route.latent), shape), routes, *requests)
+    return lax.map(draw, (routes, numbers))
 
 
 @backend.host_jit("staged quick", static_argnums=(0, 1))
 def _by_hulls(
-    length: int, knots: int, models: Exposed, where: batches.Located, *requests: Array
+    length: int, knots: int, batch: tuple[Exposed, batches.Located], labels: Label, most: Array
 ) -> _Drawn:
-    """`_each_drawn`, by hulls."""
+    """For each model: a hull, and the first that it accepts of `most` proposals, of its labels'."""
 
-    def plan_of(row: tuple[Exposed, batches.Located]) -> Plan:
-        model, own = row
-        outline = hull.outline_about(model, own.about, own.scales, own.is_concave)
-        return traced_plan(model, outline, length, knots)
+    def draw(model: Exposed, where: batches.Located, labels: Label) -> _Drawn:
+        model = replace(model, length=np.int64(length))  # so that the lanes share their loops
+        outline = hull.outline_about(model, where.about, where.scales, where.is_concave)
+        plan = traced_plan(model, outline, length, knots)
+        verdict, paths = plan.propose(labels)
+        found = jnp.where(jnp.arange(len(paths)) < most, outcomes(labels, verdict), _REJECTED)
+        first = (found != _REJECTED).argmax()
+        status = jnp.where(plan.status == Status.OK, found[first], plan.status)
+        return _Drawn(paths[first], status, plan.log_unit)
 
-    return _each_drawn(plan_of, (models, where), *requests)
+    return jax.vmap(draw)(*batch, labels)
 
 
 class _TracedWeigher(Weigher):
@@ -140,7 +143,7 @@ class _DrawingWeigher(_TracedWeigher):
 
     def _drawn(self, routes: Any, key: Array, numbers: np.ndarray, most: int) -> _Drawn:
         """A batch of paths, each within so many proposals."""
-        return _by_smoothers(self.shape, routes, key, numbers, most)
+        return _by_smoothers(self.shape, routes, key, numbers)
 
     def _draws(self, key: Array, points: np.ndarray, most: int) -> _Drawn:
         """The same for any number of points."""
@@ -154,11 +157,19 @@ class _DrawingWeigher(_TracedWeigher):
 
     def paths(self, key: Array, points: np.ndarray, report: Callable[[int], object]) -> np.ndarray:
         """As `Weigher.paths`. Whether a lane fails says nothing of the path that it would give."""
-        paths, status, _ = self._draws(key, points, _MOST_PROPOSALS)
-        report(int((status == Status.OK).sum()))
-        for i in np.flatnonzero(status != Status.OK):
-            paths[i] = self.host_path(jax.random.fold_in(key, len(points) + i), points[i])
-            report(1)
+        paths = np.empty((len(points), *self.shape))
+        status = np.full(len(points), _REJECTED)
+        for attempt in range(1, _MOST_ATTEMPTS + 1):
+            waiting = np.flatnonzero(status == _REJECTED)
+            if not len(waiting):
+                break
+            found = self._draws(jax.random.fold_in(key, attempt), points[waiting], _PROPOSALS)
+            paths[waiting] = found.path
+            status[waiting] = found.status
+            report(int((found.status == Status.OK).sum()))
+        failed = status != Status.OK
+        if failed.any():
+            paths[failed] = super().paths(jax.random.fold_in(key, 0), points[failed], report)
         return paths
 
 
@@ -171,8 +182,10 @@ class _HullWeigher(_DrawingWeigher):
         """As `_DrawingWeigher._drawn`."""
         length = self.shape[0]
         knots = hull.knots_for(hull.most_loss(length), _HULL_LOSS)
-        where = batches.located(routes.model)
-        return _by_hulls(length, knots, routes.model, where, key, numbers, most)
+        batch = routes.model, batches.located(routes.model)
+        steps = _PROPOSALS * numbers[:, None] + np.arange(_PROPOSALS)
+        labels = streams.branch(streams.host_labels(key), Stream.STEP, steps)
+        return _by_hulls(length, knots, batch, labels, most)
 
     def _by_rules(self, points: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
         """log Z and its error. Where the error is large, Laplace's value is the better guess."""
@@ -202,7 +215,7 @@ class _HullWeigher(_DrawingWeigher):
         self.hulls_made += 1
         key = jax.random.fold_in(self.evaluator.key, self.hulls_made)
         paths, status, masses = self._draws(key, points[doubtful], 1)
-        holds = np.isin(status, (Status.OK, Status.TOO_MANY_STEPS))
+        holds = np.isin(status, (Status.OK, _REJECTED))
         for j in np.flatnonzero(holds):
             outcome = (0.0, paths[j]) if status[j] == Status.OK else (-np.inf, None)
             found.enter(doubtful[j], masses[j], *outcome)
@@ -226,8 +239,7 @@ class _HullWeigher(_DrawingWeigher):
 def _traced(plain: Weigher, point: np.ndarray, threads: DeviceThreads) -> Weigher:
     """That of the route which the family takes under a trace."""
     routes = kept_jit(jax.vmap(lambda values: traced_route(plain.build(values))))
-    with quietly():
-        first = routes(repeated(plain.priors.values(point[None]), _LANES))
+    first = routes(repeated(plain.priors.values(point[None]), _LANES))
     if isinstance(first, Importance):
         return EnvelopeWeigher(plain)
     with plain.at(point) as model:

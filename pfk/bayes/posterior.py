@@ -186,6 +186,32 @@ def _paths(
     return np.stack(list(paths))
 
 
+def _drawn(
+    key: jax.Array, task: _Task, target: _Target, y: object, count: int, memory: float, bar: Any
+) -> tuple[Accepted, np.ndarray, str]:
+    """The parameters, the paths of the target's models at them, and the likelihood's method."""
+    for_sums, for_paths = jax.random.split(devices.moved_here(key))
+    generator = np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
+    priors = target.priors
+    start = _start(priors, task.guess)
+    evaluator = Evaluator(for_sums, SAMPLES, memory)
+
+    def check_zeros() -> None:
+        if _has_zeros(y):
+            check_proper(target.build, priors, priors.values(start[None])[0])
+
+    with DeviceThreads() as threads:
+        with beside(check_zeros) as checking:
+            weigher = weigher_for(target.build, priors, start, evaluator, threads)
+            checking.result()
+        with beside(weigher.warm_up, start):
+            quick = functools.partial(weigher.rough, is_search=True)
+            survey = Survey(weigher.rough, at_modes(quick, priors, start, generator), generator)
+            found = accept(survey, weigher, count, generator, lambda done: bar.update(done - bar.n))
+            weigher.check(found.points[:_CHECKED])
+            return found, _paths(weigher, found, for_paths, bar.update), weigher.method
+
+
 def posterior(
     key: jax.Array,
     family: Callable[..., Model],
@@ -236,29 +262,13 @@ def posterior(
     count = checks.as_count("num_samples", num_samples)
     options = checked(progress=progress, memory_limit=memory_limit)
     task = _task(family, y, priors, fixed)
-    with checks.float64(), devices.on_host(), interrupts.never_lost(), DeviceThreads() as threads:
+    with checks.float64(), devices.on_host(), interrupts.never_lost():
         target = _target(task, y)
         model = target.model
         if isinstance(model, FeynmanKac):
             require_paths(count, (model.length, *state_shape(model)), options)
-        for_sums, for_paths = jax.random.split(devices.moved_here(key))
-        generator = np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
-        start = _start(target.priors, task.guess)
-        evaluator = Evaluator(for_sums, SAMPLES, options.memory_limit)
-        weigher = weigher_for(target.build, target.priors, start, evaluator, threads)
-        with (
-            beside(weigher.warm_up, start),
-            progress_bar(2 * count, progress, desc="Posterior", unit="step") as bar,
-        ):
-            if _has_zeros(y):
-                check_proper(target.build, target.priors, target.priors.values(start[None])[0])
-            quick = functools.partial(weigher.rough, is_search=True)
-            survey = Survey(
-                weigher.rough, at_modes(quick, target.priors, start, generator), generator
-            )
-            found = accept(survey, weigher, count, generator, lambda done: bar.update(done - bar.n))
-            weigher.check(found.points[:_CHECKED])
-            paths = _paths(weigher, found, for_paths, bar.update)
+        with quietly(), progress_bar(2 * count, progress, desc="Posterior", unit="step") as bar:
+            found, paths, method = _drawn(key, task, target, y, count, options.memory_limit, bar)
     values = target.priors.values(found.points)
     paths = target.whole_paths(values, paths)
     parameters = dict(zip(target.priors.names, values.T.copy(), strict=True))
@@ -273,7 +283,7 @@ def posterior(
         "method": "posterior",
         "key": np.asarray(jax.random.key_data(key)).tolist(),
         "key_impl": str(jax.random.key_impl(key)),
-        "likelihood": weigher.method,
+        "likelihood": method,
         "proved": _PROVED,
         "audited": _AUDITED,
         "title": getattr(model, "title", ""),

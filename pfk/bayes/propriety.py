@@ -14,7 +14,6 @@ from jax import Array
 from pfk.bayes.priors import Priors
 from pfk.bayes.weighing import Builder
 from pfk.errors import InputError, PfkError, Unsuited
-from pfk.fitting.objective import quietly
 from pfk.gaussian.scalar import log_density
 from pfk.model import FeynmanKac
 from pfk.runtime import backend
@@ -41,8 +40,7 @@ def _about_zero(model: Exposed) -> tuple[Array, ...]:
 def _highest(build: Builder, values: np.ndarray) -> tuple[float, int]:
     """The largest log density of a path that is 0 wherever the potential is not a straight line,
     and the number of those times. It is below log Z by no more than some logs."""
-    with quietly():
-        model = build(values.tolist())
+    model = build(values.tolist())
     if not isinstance(model, FeynmanKac):
         raise Unsuited
     own = exposed_in_trace(functions_of(model), model.length)

@@ -20,7 +20,6 @@ from pfk.bayes.priors import Priors
 from pfk.envelopes.rejection import EnvelopePlan, single_proposal
 from pfk.errors import PfkError
 from pfk.evaluator import Evaluator
-from pfk.fitting.objective import quietly
 from pfk.likelihood.routes import TOLERANCE, Importance
 from pfk.model import Model
 from pfk.sampler import prepare, sample
@@ -80,8 +79,7 @@ class Weigher:
     def at(self, point: np.ndarray) -> Iterator[Model]:
         """The model at a point. A refusal there ends the run, and says where it came."""
         try:
-            with quietly():
-                yield self.build(self.priors.values(point[None])[0].tolist())
+            yield self.build(self.priors.values(point[None])[0].tolist())
         except PfkError as error:
             raise type(error)(
                 f"At {self.priors.named(point)}: {error}\nTo leave such parameters out would bias "

@@ -171,7 +171,7 @@ def _propose_many(plan: EnvelopePlan, labels: Label) -> tuple[Verdict, Array]:
     return plan.propose(labels)
 
 
-def _outcomes(labels: Label, verdict: Verdict) -> Array:
+def outcomes(labels: Label, verdict: Verdict) -> Array:
     """The `Status` of a draw whose last proposal is each of these."""
     findings = [
         verdict.nan_time != NEVER,
@@ -203,7 +203,7 @@ def _first_accepted(plan: EnvelopePlan, labels: Label, max_steps: Array) -> tupl
         number = steps[draw] + turn
         own = streams.branch(labels.take(draw), Stream.STEP, number)
         verdict, proposed = plan.propose(own)
-        outcome = _outcomes(own, verdict)
+        outcome = outcomes(own, verdict)
         counts = number < max_steps[draw]
         decides = counts & (outcome != Status.TOO_MANY_STEPS)
         first = jnp.full(count, size).at[draw].min(jnp.where(decides, slots, size))

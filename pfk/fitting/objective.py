@@ -29,7 +29,10 @@ _ERRORS = 5
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
-    """What a model has to say of its data and its priors is said once, by the last one."""
+    """What a model has to say of its data and its priors is said once, by the last one.
+
+    The filters are those of the whole process, so only one thread may be in such a block.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TimesWarning)
         warnings.simplefilter("ignore", PriorWarning)
