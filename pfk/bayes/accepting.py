@@ -17,8 +17,8 @@ from pfk.bayes.weighing import Weigher, Weights
 from pfk.errors import LimitError
 
 _ROOM = 0.1  # in logs, by which a raised bound exceeds the ratio that broke it
-_GOOD = 0.6  # the acceptance that a good law has, for one parameter
-_WORSE = 0.8  # the factor by which each further parameter lowers that
+_GOOD = 0.8  # the acceptance that a good law has, for one parameter
+_WORSE = 0.87  # the factor by which each further parameter lowers that
 _HOPELESS = 2e-3
 _PATIENCE = 2.0  # the factor by which each new law makes the next seem less worth it
 _MOST_FITS = 5

@@ -21,9 +21,9 @@ _STARTS = 4  # of those, from which modes are sought
 _STEP = 1e-3  # of a difference, as a share of the prior's or the posterior's width
 _DEPTH = 15.0  # a mode whose log mass is so much below the best gets no part
 _RUNAWAY = -1e6  # a search that ends at such a log density of the prior has found no mode
-_ROUNDS = 4  # of points at which the density is computed
+_ROUNDS = 5  # of points at which the density is computed, and one more for each three parameters
 _FURTHER_ROUNDS = 2  # after a run that did poorly
-_POINTS = 50  # in each round, for each parameter and one more
+_POINTS = 40  # in each round, for each parameter and one more
 _FEWEST_WORTH = 8  # times k + 1: the weighted points with which a part is worth fitting
 _FLATTENING = 4  # the rounds aim at the density to the power k / (k + this), to reach its tails
 _FINAL_BATCHES = 6  # that give the last law's normaliser, whose error joins the evidence's
@@ -179,7 +179,7 @@ class Survey:
     def adapted(self) -> Thinned:
         """The first such law."""
         self._explore(self.mixture)
-        return self._after(_ROUNDS - 1)
+        return self._after(_ROUNDS + self.points.shape[1] // 3 - 1)
 
     def improved(self, law: Thinned, points: np.ndarray, log_ratios: np.ndarray) -> Thinned:
         """A better one, given those of its proposals at which it fell shortest."""

@@ -1,4 +1,4 @@
-"""The law of proposed parameters: Student-t laws, wider copies of them, and the prior."""
+"""The law of proposed parameters: Student-t laws, copies with heavier tails, and the prior."""
 
 import math
 from typing import NamedTuple
@@ -7,12 +7,22 @@ import numpy as np
 
 from pfk.bayes.priors import Priors
 
-_DEGREES = np.array([[10.0], [3.0]])  # of freedom: of each part, and of its wide copy
-_SCALES = np.array([[1.05], [2.0]])
-_SHARES = np.array([[0.88], [0.10]])
-_PRIOR_SHARE = 1 - _SHARES.sum()  # as a deviation goes to 0, the posterior takes the prior's tail
+_DEGREES = 10.0  # of freedom of each part
+# A part's copy has a heavy tail along each axis by itself. In many dimensions a tail of the
+# posterior is seldom far out in more than one or two.
+_COPY_DEGREES = 2.0
+# Of the parts, their copies and the prior. As a deviation goes to 0, the posterior takes its tail.
+_SHARES = np.array([0.53, 0.45, 0.02])
 _EM_STEPS = 20
 _SHRINKAGE = 2.0  # times k + 1: the weighted points that a part's old shape counts as
+
+
+def _log_student(x: np.ndarray, degrees: float) -> np.ndarray:
+    """The log density of the standard Student-t law of the last axis."""
+    size = x.shape[-1]
+    half = (degrees + size) / 2
+    constant = math.lgamma(half) - math.lgamma(degrees / 2) - size / 2 * math.log(degrees * math.pi)
+    return constant - half * np.log1p((x**2).sum(axis=-1) / degrees)
 
 
 class Mixture(NamedTuple):
@@ -29,40 +39,30 @@ class Mixture(NamedTuple):
 
     def _log_parts(self, points: np.ndarray) -> np.ndarray:
         """(2, m, n): the log of each part's and each copy's term of the density."""
-        from scipy.special import gammaln
-
-        size = points.shape[1]
-        volumes = np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1) + size * np.log(
-            _SCALES
-        )
-        constants = (
-            gammaln((_DEGREES + size) / 2)
-            - gammaln(_DEGREES / 2)
-            - size / 2 * np.log(_DEGREES * math.pi)
-        )
-        distances = (self.whitened(points) ** 2).sum(axis=2)
-        falls = np.log1p(distances / (_DEGREES * _SCALES**2)[..., None])
-        return (np.log(_SHARES * self.shares) + constants - volumes)[..., None] - (
-            _DEGREES[..., None] + size
-        ) / 2 * falls
+        away = self.whitened(points)
+        parts = _log_student(away, _DEGREES)
+        copies = _log_student(away[..., None], _COPY_DEGREES).sum(axis=2)
+        volumes = np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
+        weights = np.log(_SHARES[:2, None] * self.shares) - volumes
+        return np.stack([parts, copies]) + weights[..., None]
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """(n,)."""
         own = np.logaddexp.reduce(self._log_parts(points).reshape(-1, len(points)))
-        return np.logaddexp(own, math.log(_PRIOR_SHARE) + self.priors.log_density(points))
+        return np.logaddexp(own, math.log(_SHARES[2]) + self.priors.log_density(points))
 
     def draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
         """(count, k) independent points."""
         size = self.centres.shape[1]
-        kind = generator.choice(3, count, p=[*_SHARES[:, 0], _PRIOR_SHARE])
+        kind = generator.choice(3, count, p=_SHARES)
         part = generator.choice(len(self.shares), count, p=self.shares)
-        degrees = _DEGREES[kind % 2]
-        noise = generator.normal(size=(count, size)) * np.sqrt(
-            degrees / generator.chisquare(degrees)
+        stretch = np.sqrt(_DEGREES / generator.chisquare(_DEGREES, (count, 1)))
+        noise = np.where(
+            kind[:, None] == 0,
+            stretch * generator.normal(size=(count, size)),
+            generator.standard_t(_COPY_DEGREES, (count, size)),
         )
-        points = (
-            self.centres[part] + _SCALES[kind % 2] * (self.roots[part] @ noise[..., None])[..., 0]
-        )
+        points = self.centres[part] + (self.roots[part] @ noise[..., None])[..., 0]
         is_prior = kind == 2
         points[is_prior] = self.priors.at_levels(generator.random((is_prior.sum(), size)))
         return points

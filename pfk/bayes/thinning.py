@@ -14,10 +14,13 @@ import numpy as np
 from pfk.bayes.mixture import Mixture
 
 _CAP = 20.0  # the most by which thinning raises the mixture's density
-_FLOOR = 0.15  # the share of that density which is kept wherever the guess is low
+# Times k: the share of that density which is kept wherever the guess is low. In more dimensions
+# the guess misses more.
+_FLOOR = 0.08
 _NEIGHBOURS = 100  # times k + 1: the fewest points by which one part of the mixture guesses
 _SMOOTHING = 1e-3
-_HORIZON = 6.0  # times the root of k, in a part's deviations: all space is drawn in to this radius
+_LOW = (6.0, 26.0)  # plus k: between these depths below the top, the smoothing grows by e^10
+_HORIZON = 3.0  # times the root of k, in a part's deviations: all space is drawn in to this radius
 _DEEPEST = 100.0  # a log density farther below the top is taken to be there
 _BATCH = 4000  # points of the mixture that are thinned together
 
@@ -25,7 +28,7 @@ _BATCH = 4000  # points of the mixture that are thinned together
 class Guess:
     """Of the log density. Each part of a mixture has a spline in its own units, for what is near.
 
-    Far points are drawn in and low ones raised, lest they bend the spline where the mass is.
+    Far points are drawn in, and low ones count for less, lest they bend it where the mass is.
     """
 
     def __init__(self, mixture: Mixture, points: np.ndarray, heights: np.ndarray) -> None:
@@ -34,14 +37,16 @@ class Guess:
         self.mixture = mixture
         self.top = heights.max()
         self.size = points.shape[1]
-        depths = np.log1p(np.minimum(self.top - heights, _DEEPEST) / self.size)
+        below = np.minimum(self.top - heights, _DEEPEST)
+        depths = np.log1p(below / self.size)
+        smoothing = _SMOOTHING * np.exp((np.clip(below - self.size, *_LOW) - _LOW[0]) / 2)
         self.splines: list[Callable[[np.ndarray], np.ndarray]] = []
         places, distances = self._placed(points)
         for own, beyond in zip(places, distances - distances.min(axis=0), strict=True):
             count = max(_NEIGHBOURS * (self.size + 1), np.count_nonzero(beyond == 0))
             near = np.argsort(beyond)[:count]
             spline = RBFInterpolator(
-                own[near], depths[near], kernel="cubic", degree=2, smoothing=_SMOOTHING
+                own[near], depths[near], kernel="cubic", degree=2, smoothing=smoothing[near]
             )
             self.splines.append(spline)
 
@@ -73,7 +78,8 @@ class Thinned(NamedTuple):
     def _log_chances(self, points: np.ndarray) -> np.ndarray:
         """That each is kept."""
         wanted = np.minimum(self.aim(points) - self.mixture.log_density(points), math.log(_CAP))
-        return np.logaddexp(wanted, math.log(_FLOOR)) - math.log(_CAP + _FLOOR)
+        floor = _FLOOR * points.shape[1]
+        return np.logaddexp(wanted, math.log(floor)) - math.log(_CAP + floor)
 
     def normalised(self, generator: np.random.Generator, batches: int) -> "Thinned":
         """With its share estimated from so many batches."""

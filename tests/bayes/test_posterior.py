@@ -14,6 +14,8 @@ from scipy import special, stats
 import pfk
 from pfk import models
 from pfk.bayes import compiled, weighing
+from pfk.bayes.adapting import Survey, at_modes
+from pfk.bayes.priors import Priors
 from pfk.cli import main
 from tests import cases, laws
 from tests.cases import key
@@ -85,6 +87,28 @@ def test_two_modes_of_a_family_that_cannot_be_traced():
     ).sum(1)
     assert p_value(draws, "mean", prior, logs) > LEVEL
     assert 0.3 < (draws.parameters["mean"] < 0).mean() < 0.6
+
+
+def banana(points):
+    a, b = points.T
+    return stats.norm.logpdf(a) + stats.norm.logpdf(b, a**2 / 2, 0.5)
+
+
+def test_thinned_proposals_have_their_density_and_follow_a_curved_tail():
+    rng = np.random.default_rng(0)
+    priors = Priors(dict.fromkeys("ab", stats.norm(0, 10)))
+    law = Survey(banana, at_modes(banana, priors, np.zeros(2), rng), rng).adapted()
+    points = law.draw(rng, 4000)
+    ratios = np.exp(banana(points) - law.log_density(points))
+    error = np.hypot(stats.sem(ratios), law.error)
+    assert 2 * stats.norm.sf(abs(ratios.mean() - 1) / error) > LEVEL
+    unthinned = np.exp(banana(points) - law.mixture.log_density(points))
+    assert ratios.max() < unthinned.max()
+    kept = points[rng.random(len(points)) < ratios / ratios.max()]
+    noise = np.append(kept[:, 0], 2 * kept[:, 1] - kept[:, 0] ** 2)
+    assert stats.kstest(noise, "norm").pvalue > LEVEL
+    unweighted = 2 * points[:, 1] - points[:, 0] ** 2
+    assert stats.kstest(unweighted, "norm").pvalue < LEVEL
 
 
 def walk(y, *, sigma):
