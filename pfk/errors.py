@@ -27,3 +27,7 @@ class TooLarge(LimitError):
 
 class Declined(Unsuited):
     """Internal: a method passes a model on to a more general one, and has nothing to say of it."""
+
+
+# What a user's family may raise at parameters that it does not allow, as from math.log(-1).
+OUT_OF_RANGE = (PfkError, ArithmeticError, ValueError)

@@ -26,6 +26,9 @@ _FURTHER_ROUNDS = 2  # after a run that did poorly
 _POINTS = 40  # in each round, for each parameter and one more
 _FEWEST_WORTH = 8  # times k + 1: the weighted points with which a part is worth fitting
 _FLATTENING = 4  # the rounds aim at the density to the power k / (k + this), to reach its tails
+# The proposals allow for a log Z so far above the highest yet. Any more would send some to where
+# the prior has no mass and float64 no digits, such as a deviation of 1e-18, and end the run there.
+_HEADROOM = 7.0
 _FINAL_BATCHES = 6  # that give the last law's normaliser, whose error joins the evidence's
 
 
@@ -167,7 +170,14 @@ class Survey:
         self.mixture = _refitted(self.mixture, self.points, self.power * self.heights - proposed)
         guess = Guess(self.mixture, self.points, self.heights)
         log_mass = np.logaddexp.reduce(power * self.heights - proposed) - math.log(len(proposed))
-        law = Thinned(self.mixture, lambda points: power * guess(points) - log_mass)
+        prior = self.mixture.priors.log_density
+        is_known = self.heights > -np.inf
+        likeliest = (self.heights[is_known] - prior(self.points[is_known])).max()
+        law = Thinned(
+            self.mixture,
+            aim=lambda points: power * guess(points) - log_mass,
+            ceiling=lambda points: power * (prior(points) + likeliest + _HEADROOM) - log_mass,
+        )
         return law.normalised(self.generator, batches)
 
     def _after(self, rounds: int) -> Thinned:

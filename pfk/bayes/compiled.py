@@ -1,4 +1,4 @@
-"""The weighing of a family that JAX can trace: in compiled batches, on all the cores."""
+"""The weighing of a family whose models have a route: in compiled batches, on all the cores."""
 
 import contextlib
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from pfk import dispatch, pure
 from pfk.bayes.priors import Priors
+from pfk.bayes.stacking import Stack, Stacker, stacker
 from pfk.bayes.weighing import GOAL, Builder, EnvelopeWeigher, Weigher, Weights
 from pfk.direct.smoother import SmootherPlan, set_up
 from pfk.envelopes.hull import build as hull
@@ -20,14 +21,13 @@ from pfk.envelopes.rejection import outcomes
 from pfk.errors import PfkError
 from pfk.evaluator import SAMPLES, Evaluator
 from pfk.likelihood import batches, quadrature
-from pfk.likelihood.routes import Importance, Kalman, Quadrature, Route, traced_route
+from pfk.likelihood.routes import Importance, Kalman, Quadrature, Route
 from pfk.model import FeynmanKac
 from pfk.plan import Status
 from pfk.randomness import streams
 from pfk.randomness.streams import Label, Stream
 from pfk.runtime import backend
 from pfk.runtime.arrays import rows
-from pfk.runtime.kernels import Kernel, kept_jit
 from pfk.runtime.padding import repeated
 from pfk.runtime.workers import DeviceThreads
 from pfk.tracing.exposed import Exposed
@@ -52,7 +52,8 @@ class _Drawn(NamedTuple):
 @backend.host_jit()
 def _summed(routes: Route, key: Array) -> tuple[Array, Array]:
     """log Z and its error along a batch of routes, with NaN where a check fails."""
-    found = jax.vmap(lambda route: route.estimate(key, SAMPLES))(routes)
+    # Not by `vmap`: LAPACK's batches wait for XLA's threads, and deadlock if each runs one.
+    found = lax.map(lambda route: route.estimate(key, SAMPLES), routes)
     return jnp.where(found.status == Status.OK, found.value, np.nan), found.error
 
 
@@ -91,23 +92,24 @@ class _TracedWeigher(Weigher):
     """For any route that gives log Z with a negligible error. The host draws its paths."""
 
     def __init__(
-        self, plain: Weigher, routes: Kernel, shape: tuple[int, ...], threads: DeviceThreads
+        self, plain: Weigher, stack: Stacker, shape: tuple[int, ...], threads: DeviceThreads
     ) -> None:
         super().__init__(plain.build, plain.priors, plain.evaluator, plain.method)
-        self.routes = routes  # from the values (_LANES, k)
+        self.stack = stack
         self.shape = shape  # of a path
         self.threads = threads
 
-    def _routes(self, points: np.ndarray) -> Any:
+    def _stacked(self, points: np.ndarray) -> Stack:
         """Of up to _LANES points. The last fills the batch."""
-        return self.routes(repeated(self.priors.values(points), _LANES))
+        return self.stack(repeated(self.priors.values(points), _LANES))
 
     def _in_batches(self, work: Callable[[Any, np.ndarray], Any], points: np.ndarray) -> Any:
         """The results of `work(routes, numbers)` for each batch of the points, joined."""
 
         def batch(numbers: np.ndarray) -> Any:
-            found = work(self._routes(points[numbers]), repeated(numbers, _LANES))
-            return rows(jax.device_get(found), slice(len(numbers)))
+            stack = self._stacked(points[numbers])
+            found = jax.device_get(work(stack.routes, repeated(numbers, _LANES)))
+            return jax.tree.map(stack.vouched, rows(found, slice(len(numbers))))
 
         groups = np.split(np.arange(len(points)), range(_LANES, len(points), _LANES))
         return jax.tree.map(lambda *each: np.concatenate(each), *self.threads.map(batch, groups))
@@ -151,7 +153,7 @@ class _DrawingWeigher(_TracedWeigher):
 
     def warm_up(self, point: np.ndarray) -> None:
         """As `Weigher.warm_up`. A refusal counts only at parameters that are proposed."""
-        self._drawn(self._routes(point[None]), self.evaluator.key, np.arange(_LANES), 1)
+        self._drawn(self._stacked(point[None]).routes, self.evaluator.key, np.arange(_LANES), 1)
         with contextlib.suppress(PfkError):
             self._read(point)
 
@@ -237,9 +239,10 @@ class _HullWeigher(_DrawingWeigher):
 
 
 def _traced(plain: Weigher, point: np.ndarray, threads: DeviceThreads) -> Weigher:
-    """That of the route which the family takes under a trace."""
-    routes = kept_jit(jax.vmap(lambda values: traced_route(plain.build(values))))
-    first = routes(repeated(plain.priors.values(point[None]), _LANES))
+    """That of the route which the family takes under a trace. Raises if it has none."""
+    values = repeated(plain.priors.values(point[None]), _LANES)
+    stack = stacker(plain.build, values)
+    first = stack(values).routes
     if isinstance(first, Importance):
         return EnvelopeWeigher(plain)
     with plain.at(point) as model:
@@ -249,7 +252,7 @@ def _traced(plain: Weigher, point: np.ndarray, threads: DeviceThreads) -> Weighe
     if is_affine and batches.located(first.model).is_concave[0]:
         kind = _HullWeigher
     plain.method = first.name
-    return kind(plain, routes, shape, threads)
+    return kind(plain, stack, shape, threads)
 
 
 def weigher_for(
@@ -260,7 +263,7 @@ def weigher_for(
     with plain.at(point) as model:
         if not hasattr(model, "length"):
             evaluator(model)  # which says what a family must return
-    with contextlib.suppress(Exception):  # the user's own code may refuse traced values in any way
+    with contextlib.suppress(PfkError):
         return _traced(plain, point, threads)
     with plain.at(point) as model:
         found = evaluator._replace(is_strict=False)(model)

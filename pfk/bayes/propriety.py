@@ -13,7 +13,7 @@ from jax import Array
 
 from pfk.bayes.priors import Priors
 from pfk.bayes.weighing import Builder
-from pfk.errors import InputError, PfkError, Unsuited
+from pfk.errors import OUT_OF_RANGE, InputError, Unsuited
 from pfk.gaussian.scalar import log_density
 from pfk.model import FeynmanKac
 from pfk.runtime import backend
@@ -77,7 +77,7 @@ def check_proper(build: Builder, priors: Priors, centre: np.ndarray) -> None:
                 with np.errstate(all="ignore"):
                     (near, count), (farther, _) = (_highest(build, own) for own in far)
                     rise = farther + prior.logpdf(far[1][i]) - near - prior.logpdf(far[0][i])
-            except (PfkError, ArithmeticError, ValueError):
+            except OUT_OF_RANGE:
                 continue
             if count and rise > _FAR[0]:
                 raise InputError(

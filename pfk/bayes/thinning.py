@@ -72,14 +72,17 @@ class Thinned(NamedTuple):
 
     mixture: Mixture
     aim: Callable[[np.ndarray], np.ndarray]  # about the log of the density that it should have
+    ceiling: Callable[[np.ndarray], np.ndarray]  # the most that it needs, as a log too
     log_kept: float = 0.0  # the log of the share that is kept, which is an estimate
     error: float = 0.0  # of that log
 
     def _log_chances(self, points: np.ndarray) -> np.ndarray:
         """That each is kept."""
-        wanted = np.minimum(self.aim(points) - self.mixture.log_density(points), math.log(_CAP))
+        offered = self.mixture.log_density(points)
+        wanted = np.minimum(self.aim(points) - offered, math.log(_CAP))
         floor = _FLOOR * points.shape[1]
-        return np.logaddexp(wanted, math.log(floor)) - math.log(_CAP + floor)
+        kept = np.minimum(np.logaddexp(wanted, math.log(floor)), self.ceiling(points) - offered)
+        return kept - math.log(_CAP + floor)
 
     def normalised(self, generator: np.random.Generator, batches: int) -> "Thinned":
         """With its share estimated from so many batches."""

@@ -18,7 +18,7 @@ from jax import Array
 
 from pfk.bayes.priors import Priors
 from pfk.envelopes.rejection import EnvelopePlan, single_proposal
-from pfk.errors import PfkError
+from pfk.errors import OUT_OF_RANGE, PfkError
 from pfk.evaluator import Evaluator
 from pfk.likelihood.routes import TOLERANCE, Importance
 from pfk.model import Model
@@ -29,8 +29,6 @@ GOAL = 1e-3  # an error in log Z that is negligible
 _AUDIT = 1000  # fresh proposals that the bound must survive
 _SLOW_AUDIT = 200  # the same where each takes an envelope's set-up on the host
 _FAR = 40.0  # a proposal whose log ratio is surely this far below the largest needs no finer sum
-# The prior rules out a proposal whose log Z would have to beat the highest yet by this much.
-_RULED_OUT = 200.0
 _DOUBT = 10.0  # times a quick sum's error: how far off it is taken to be at most
 
 
@@ -63,7 +61,7 @@ class Weights(NamedTuple):
 
 
 class Weigher:
-    """By the host's own sums, one parameter at a time. It serves a family that cannot be traced."""
+    """By the host's own sums, one parameter at a time. The others build on it."""
 
     audit = _AUDIT
 
@@ -73,7 +71,6 @@ class Weigher:
         self.evaluator = evaluator
         self.method = method  # of the likelihood
         self.largest = -math.inf  # log ratio so far
-        self.highest = -math.inf  # log Z so far
 
     @contextlib.contextmanager
     def at(self, point: np.ndarray) -> Iterator[Model]:
@@ -91,10 +88,7 @@ class Weigher:
         found = np.full((len(points), 2), np.nan)
         evaluator = self.evaluator._replace(is_strict=False, may_draw=False)
         for row, point in zip(found, points, strict=True):
-            with (
-                contextlib.suppress(PfkError, ArithmeticError, ValueError),
-                self.at(point) as model,
-            ):
+            with contextlib.suppress(*OUT_OF_RANGE), self.at(point) as model:
                 row[:] = evaluator(model)[:2]
         return found[:, 0], found[:, 1]
 
@@ -120,13 +114,7 @@ class Weigher:
         with np.errstate(invalid="ignore"):
             ratios = found.log_mass + offsets
             self.largest = max(self.largest, ratios.max(where=known, initial=-np.inf))
-            self.highest = max(self.highest, found.log_mass.max(where=known, initial=-np.inf))
             is_low = ratios + _DOUBT * found.error < self.largest - _FAR
-            is_low |= (
-                np.isnan(ratios)
-                & (self.highest + offsets < self.largest - _RULED_OUT)
-                & np.isfinite(self.highest)
-            )
         return is_low | (offsets == -np.inf) | (found.log_mass == -np.inf)
 
     def _settle(self, found: Weights, points: np.ndarray, doubtful: np.ndarray) -> None:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from pfk.errors import InputError, PfkError
+from pfk.errors import OUT_OF_RANGE, InputError
 from pfk.evaluator import Evaluator, Value
 from pfk.fitting.parameters import Problem
 from pfk.fitting.search import Maximum, Point
@@ -22,7 +22,6 @@ from pfk.plan import Status
 from pfk.runtime.kernels import kept_jit
 from pfk.series.timeline import TimesWarning
 
-_OUT_OF_RANGE = (PfkError, ArithmeticError, ValueError)  # as from math.log of a negative number
 _SAME = 1e-6  # log likelihoods that differ by less than this, and their errors, agree
 _ERRORS = 5
 
@@ -128,7 +127,7 @@ class Objective:
                 for axis, value in zip(self.task.axes, values.tolist(), strict=True)
             ]
             return _point(u, found)._replace(slope=None if slope is None else slope * rates)
-        except _OUT_OF_RANGE:
+        except OUT_OF_RANGE:
             return Point(u, -math.inf)
 
     def settled(self, top: Maximum) -> np.ndarray:

@@ -94,16 +94,15 @@ def _square(root: Array) -> Array:
 def _by_steps(latent: Latent, factors: Factors) -> tuple[Array, Array]:
     """The log mass of the factors, less their constants; and its error from rounding."""
 
-    def step(belief: _Belief, now: tuple[Rows, _Scalar]) -> tuple[_Belief, Array]:
-        row, own = now
-        belief, found = lax.scan(_observed, belief, own)
+    def step(belief: _Belief, now: tuple[Rows, Factors]) -> tuple[_Belief, Array]:
+        row, factor = now
+        belief, found = lax.scan(_observed, belief, _one_at_a_time(row.loadings, factor))
         root = _square(jnp.hstack([latent.moved(row, belief.root), row.spread]))
         mean = latent.moved(row, belief.mean) + row.drift[:, None]
         return _Belief(mean, root, belief.reach), found.sum(axis=0)
 
-    scalars = jax.vmap(_one_at_a_time)(latent.rows.loadings, factors)
     start = _Belief(jnp.asarray(latent.mean)[:, None], _square(latent.root), jnp.zeros(()))
-    mass, error = lax.scan(step, start, (latent.rows, scalars))[1].sum(axis=0)
+    mass, error = lax.scan(step, start, (latent.rows, factors))[1].sum(axis=0)
     return mass, error
 
 

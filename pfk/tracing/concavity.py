@@ -77,6 +77,15 @@ def _changed(value: Value, rule: Callable[[Facts], Facts], plain: Callable[[Any]
     return plain(value)
 
 
+def _over(a: Value, b: Value) -> Facts:
+    """a / b, of which at least one varies."""
+    facts = _times(a, _changed(b, lambda v: power(v, -1.0), jnp.reciprocal))
+    if isinstance(a, _Varying):
+        return facts
+    # r / (r + exp x) rises to just 1, which r * (1 / r) may not be.
+    return facts._replace(ceiling=jnp.where(b.facts.floor > 0, abs(a) / b.facts.floor, np.nan))
+
+
 def _raised(base: Value, exponent: Value) -> Facts:
     """base ** exponent."""
     if not isinstance(exponent, _Varying):
@@ -90,7 +99,7 @@ _OF_TWO: dict[str, Callable[[Value, Value], Facts]] = {
     "add": _plus,
     "sub": lambda a, b: _plus(a, _changed(b, OF_ONE["neg"], jnp.negative)),
     "mul": _times,
-    "div": lambda a, b: _times(a, _changed(b, lambda v: power(v, -1.0), jnp.reciprocal)),
+    "div": _over,
     "pow": _raised,
     "max": lambda a, b: larger(_facts(a), _facts(b)),
     "logaddexp": lambda a, b: larger(_facts(a), _facts(b)),

@@ -10,6 +10,7 @@ import pytest
 from click.testing import CliRunner
 from matplotlib.figure import Figure
 from scipy import special, stats
+from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import pfk
 from pfk import models
@@ -89,6 +90,56 @@ def test_two_modes_of_a_family_that_cannot_be_traced():
     assert 0.3 < (draws.parameters["mean"] < 0).mean() < 0.6
 
 
+def test_a_family_whose_code_changes_with_its_parameter():
+    """It takes only known values, and some of its models cannot join the others' batch."""
+    y = NOISE[0, :6]
+
+    def family(y, *, c):
+        def likelihood(x, y):
+            square = (y - x) ** 2 if c < 1.5 else (y - x) * (y - x)
+            return -square / (2 * c**2) - np.log(c * np.sqrt(2 * np.pi))
+
+        return models.state_space(
+            y, mean=lambda t, x: x / 2, sd=1, log_likelihood=likelihood, **START
+        )
+
+    prior = stats.uniform(0.1, 1.6)
+    draws = pfk.posterior(key(0), family, y, 300, priors={"c": prior})
+    laws_of_y = [covariance(0.5, 1, 6) + c**2 * np.eye(6) for c in on_levels(prior, 500)]
+    logs = [stats.multivariate_normal.logpdf(y, cov=own) for own in laws_of_y]
+    assert p_value(draws, "c", prior, logs) > LEVEL
+    assert (draws.parameters["c"] > 1.5).any()
+    scores = []
+    for c, path in zip(draws.parameters["c"], draws.paths, strict=True):
+        precision = np.linalg.inv(covariance(0.5, 1, 6)) + np.eye(6) / c**2
+        away = path - np.linalg.solve(precision, y / c**2)
+        scores.append(away @ precision @ away)
+    assert stats.kstest(scores, stats.chi2(6).cdf).pvalue > LEVEL
+
+
+def test_a_gaussian_trend_with_a_season():
+    """Its factorisations are large enough for LAPACK to share a batch of them among threads."""
+    y = 0.3 * NOISE[0].cumsum() + NOISE[1]
+    fixed = {"family": "gaussian", "slope": 0.01, "seasons": {4: 0.1}, "dispersion": 1} | START
+    prior = stats.halfnorm()
+    draws = pfk.posterior(key(0), models.structural, y, 500, priors={"level": prior}, fixed=fixed)
+    rival = UnobservedComponents(y, "lltrend", seasonal=4)
+    rival.initialize_known(np.zeros(5), np.eye(5))
+    rival.loglikelihood_burn = 0
+    logs = [rival.loglike([1, level**2, 1e-4, 1e-2]) for level in on_levels(prior, 1000)]
+    assert p_value(draws, "level", prior, logs) > LEVEL
+
+
+def test_no_proposal_goes_far_beyond_the_priors_reach():
+    """A deviation of 1e-12 has no likelihood in float64, and a run that met one would end."""
+    rng = np.random.default_rng(0)
+    priors = Priors({"sigma": stats.halfnorm()})
+    mixture = at_modes(priors.log_density, priors, np.zeros(1), rng)
+    law = Survey(priors.log_density, mixture, rng).adapted()
+    assert priors.values(law.mixture.draw(rng, 50_000)).min() < 1e-12
+    assert priors.values(law.draw(rng, 50_000)).min() > 1e-12
+
+
 def banana(points):
     a, b = points.T
     return stats.norm.logpdf(a) + stats.norm.logpdf(b, a**2 / 2, 0.5)
@@ -98,12 +149,12 @@ def test_thinned_proposals_have_their_density_and_follow_a_curved_tail():
     rng = np.random.default_rng(0)
     priors = Priors(dict.fromkeys("ab", stats.norm(0, 10)))
     law = Survey(banana, at_modes(banana, priors, np.zeros(2), rng), rng).adapted()
-    points = law.draw(rng, 4000)
+    points = law.draw(rng, 40_000)
     ratios = np.exp(banana(points) - law.log_density(points))
     error = np.hypot(stats.sem(ratios), law.error)
     assert 2 * stats.norm.sf(abs(ratios.mean() - 1) / error) > LEVEL
     unthinned = np.exp(banana(points) - law.mixture.log_density(points))
-    assert ratios.max() < unthinned.max()
+    assert ratios.var() < (np.mean(ratios * unthinned) - 1) / 2  # the variances of their weights
     kept = points[rng.random(len(points)) < ratios / ratios.max()]
     noise = np.append(kept[:, 0], 2 * kept[:, 1] - kept[:, 0] ** 2)
     assert stats.kstest(noise, "norm").pvalue > LEVEL
