@@ -33,6 +33,7 @@ from pfk.tracing.reading import Reading
 
 NEVER = -1
 ROUNDING = 1e-6  # a log ratio above this shows that the envelope is wrong
+WEIGHED_TOGETHER = 16  # proposals in one call of `weigh`
 _FEWEST_FOR_EVIDENCE = 2000
 _FEWEST_LANES = 256
 _BATCH_BYTES = 2e8  # on a CPU
@@ -111,7 +112,7 @@ class EnvelopePlan(Plan):
         return 0
 
     def weigh(self, labels: Label) -> Verdict:
-        """On the host: the chances of those proposals."""
+        """On the host: the chances of WEIGHED_TOGETHER of those proposals."""
         raise NotImplementedError
 
     def shared(self) -> Self:
@@ -232,14 +233,18 @@ def single_proposal(plan: EnvelopePlan, key: Array) -> tuple[float, np.ndarray |
     return float(verdict.log_ratio[0]), path[0] if _accepts(label, verdict.log_ratio)[0] else None
 
 
-def _attempts(waiting: int, acceptance: float, batching: Batching) -> int:
-    """For each draw that waits: enough to repay a batch's overhead, and seldom more than needed."""
+def _attempts(waiting: int, acceptance: float, batching: Batching, fewest: int) -> np.ndarray:
+    """For each draw that waits: enough to repay a batch's overhead, and seldom more than needed.
+
+    Together they fill the proposals that the batch pays for.
+    """
     enough = math.ceil(math.log(20 * waiting) / -math.log1p(-min(acceptance, _NEARLY_SURE)))
     wanted = max(batching.overhead / waiting, 0.4 / acceptance)
     if enough * waiting > 2 * batching.overhead:
         enough = min(enough, round(wanted) or 1)
-    paid = min(math.ceil(enough * waiting / batching.unit) * batching.unit, batching.most)
-    return max(1, paid // waiting)
+    units = math.ceil(max(enough, fewest) * waiting / batching.unit)
+    each, spare = divmod(min(units * batching.unit, batching.most), waiting)
+    return each + (np.arange(waiting) < spare)
 
 
 class _Run:
@@ -286,16 +291,13 @@ class _Run:
             waiting = np.append(waiting, self.take(room - len(waiting)))
             if not len(waiting):
                 return
-            attempts = max(
-                _attempts(len(waiting), acceptance, batching), fewest - tried[waiting].min()
-            )
-            attempts = min(attempts, batching.most // len(waiting))
+            attempts = _attempts(len(waiting), acceptance, batching, fewest - tried[waiting].min())
             draw = np.repeat(waiting, attempts)
-            number = tried[draw] + np.tile(np.arange(attempts), len(waiting))
+            turn = np.arange(len(draw)) - np.repeat(attempts.cumsum() - attempts, attempts)
+            number = tried[draw] + turn
             labels = streams.branch(self.labels.take(draw), Stream.STEP, number)
-            expected = (self.steps[waiting] == 0).sum() * -math.expm1(
-                attempts * math.log1p(-min(acceptance, _NEARLY_SURE))
-            )
+            will_pass = -np.expm1(attempts * math.log1p(-min(acceptance, _NEARLY_SURE)))
+            expected = will_pass[self.steps[waiting] == 0].sum()
             verdict, write = propose(labels, lambda done, n=expected: report(done * n))  # type: ignore[misc]
             _audit(verdict)
             early = number < fewest
@@ -320,10 +322,11 @@ class _Run:
             if needed > self.options.work_limit * self.taken:
                 raise _too_much_work("The draws are taking more")
 
-    def weighed(self) -> np.ndarray:
-        """The chances of the proposals that are made for Z alone."""
+    def weighed(self, first: int) -> np.ndarray:
+        """The chances of one group of the proposals that are made for Z alone."""
+        numbers = first + np.arange(WEIGHED_TOGETHER)
         verdict = self.plan.weigh(
-            streams.branch(self.labels.take(np.s_[:1]), Stream.EVIDENCE, np.arange(self.apart))
+            streams.branch(self.labels.take(np.s_[:1]), Stream.EVIDENCE, numbers)
         )
         _audit(verdict)
         return np.exp(verdict.log_ratio)
@@ -348,9 +351,9 @@ class _Run:
                     bar.update(min(more, count - bar.n))
 
             share = math.ceil(count / number)
-            weighing = threads.submit(self.weighed) if self.apart else None
+            weighed = threads.map(self.weighed, range(0, self.apart, WEIGHED_TOGETHER))
             list(threads.finished(lambda _: self.work(batching, share, report), range(number)))
-            chances = self.chances if weighing is None else weighing.result()
+            chances = np.concatenate([self.chances.ravel(), *weighed])
         size = chances.size
         mean = chances.mean()
         # The first term allows for chances that are too rare to have been seen.

@@ -234,7 +234,9 @@ def test_a_diffuse_start_and_sharp_observations(c, first_sd):
 
 
 def test_a_draw_depends_on_no_batch():
-    plan = pfk.prepare(key(0), cases.volatility(np.resize(cases.RETURNS, 300)), method="envelope")
+    """The knots are so few that the proposals often rest, each until its doubts are settled."""
+    plan = method.hull_plan(method._form(read(cases.volatility(np.resize(cases.RETURNS, 300)))), 8)
+    plan = dataclasses.replace(plan, by_rows=False)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key(1), np.arange(9))
     paths, info = jax.jit(jax.vmap(pfk.cftp, (0, None)))(keys, plan)
     for draws in (pfk.sample(key(1), plan, 600), pfk.sample(key(1), plan, 9, batch_size=2)):

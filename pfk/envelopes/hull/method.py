@@ -7,14 +7,8 @@ import numpy as np
 from jax import Array
 
 from pfk.envelopes.hull.build import MOST_KNOTS, Built, Outline, knots_for, suits
-from pfk.envelopes.hull.plan import (
-    WEIGHED_TOGETHER,
-    HullPlan,
-    compiled_build,
-    compiled_outline,
-    status_of,
-)
-from pfk.envelopes.rejection import NEVER, ROUNDING
+from pfk.envelopes.hull.plan import HullPlan, compiled_build, compiled_outline, status_of
+from pfk.envelopes.rejection import NEVER, ROUNDING, WEIGHED_TOGETHER
 from pfk.errors import Declined
 from pfk.method import Method, Read
 from pfk.plan import Status

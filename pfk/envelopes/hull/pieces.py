@@ -71,7 +71,7 @@ def weights(hull: Hull, mean: Array, sd: Array) -> Weights:
     On a piece the move times U is a normal density. Its ends are a and b deviations from that
     density's own mode, and its mass is a difference of two tails, or all but two tails.
     """
-    ends, heights = _ends(hull, sd)
+    ends, heights = backend.staged(_ends(hull, sd))
     z = (ends - mean) * (1 / sd)
     tilt = hull.slope * sd
     a = z[:-1] - tilt

@@ -14,7 +14,7 @@ from jax.tree_util import register_dataclass
 from pfk.envelopes.hull.build import Built, Outline, build, outline
 from pfk.envelopes.hull.rows import by_rows
 from pfk.envelopes.hull.tangents import by_tangents
-from pfk.envelopes.rejection import EnvelopePlan, Verdict
+from pfk.envelopes.rejection import WEIGHED_TOGETHER, EnvelopePlan, Verdict
 from pfk.plan import Status
 from pfk.randomness.streams import Label
 from pfk.runtime import backend, devices
@@ -23,7 +23,6 @@ from pfk.runtime.generic import namespace
 from pfk.tracing.exposed import Exposed
 
 _STATIC = {"static": True}
-WEIGHED_TOGETHER = 16  # proposals in a call by rows, for their chances
 _WEIGHED_STEPS = 50_000  # of all the proposals for Z, unless that gives too few or too many
 _FEWEST_WEIGHED = 64
 _MOST_WEIGHED = 2048
@@ -110,11 +109,8 @@ class HullPlan(EnvelopePlan):
 
     def weigh(self, labels: Label) -> Verdict:
         """As `EnvelopePlan.weigh`. So few proposals are work for a CPU."""
-        starts = range(0, len(labels.count_bits), WEIGHED_TOGETHER)
-        groups = [labels.take(np.s_[i : i + WEIGHED_TOGETHER]) for i in starts]
         with devices.on_host():
-            parts = [_weighed(self.model, self.built, group) for group in groups]
-        return jax.tree.map(lambda *each: np.concatenate(each), *parts)
+            return jax.device_get(_weighed(self.model, self.built, labels))
 
 
 compiled_outline = backend.host_jit()(outline)

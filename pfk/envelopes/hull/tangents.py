@@ -28,8 +28,7 @@ from pfk.runtime.elementary import positive_log
 from pfk.tracing.exposed import Exposed
 
 _DOUBTS = 8  # that a lane can hold. With no room for more, it rests until they are settled.
-_TRIALS = 256  # between two settlings
-_STRIDE = 32  # trials between two looks at whether any lane still goes
+_STRIDE = 32  # trials between two looks at whether any lane still goes, or is nearly full
 _STEEP = 1e300  # the slope of the chord beyond an end knot
 
 
@@ -38,6 +37,7 @@ class _Lanes(NamedTuple):
 
     time: Array  # (n,) int32, of the next state
     x: Array  # (n,) the last one
+    trials: Array  # (n,) that each has made. So its path does not depend on when it rests.
     doubts: Array  # (_DOUBTS, n) int32 times, the latest first; NEVER for none
     needs: Array  # (_DOUBTS, n) what f must reach there
     paths: Array  # (n (N + 1),)
@@ -76,8 +76,9 @@ def _place(table: Array, first: Array, count: int, x: Array) -> Array:
     return first
 
 
-def _trial(model: Exposed, built: Built, tables: _Tables, label: Label, lanes: _Lanes) -> _Lanes:
+def _trial(model: Exposed, built: Built, tables: _Tables, labels: Label, lanes: _Lanes) -> _Lanes:
     """One trial of each lane that goes."""
+    label = staged(streams.at(labels, lanes.trials))
     count = built.hulls.knot.shape[1]
     t = jnp.minimum(lanes.time, model.length - 1).astype(jnp.int32)
     gain, drift, sd = staged(take(built.moves, t))
@@ -101,6 +102,7 @@ def _trial(model: Exposed, built: Built, tables: _Tables, label: Label, lanes: _
     return _Lanes(
         lanes.time + is_kept,
         jnp.where(is_kept, x, lanes.x),
+        lanes.trials + goes,
         pushed(t, lanes.doubts),
         pushed(need, lanes.needs),
         # A point that is not kept is written over, or lies beyond the end.
@@ -150,8 +152,9 @@ def _first(model: Exposed, built: Built, labels: Label) -> _Lanes:
     count = len(x)
     doubts = jnp.full((_DOUBTS, count), NEVER, jnp.int32).at[0].set(0)
     paths = jnp.zeros((count, model.size + 1)).at[:, 0].set(x)
+    needs = jnp.tile(need, (_DOUBTS, 1))
     return _Lanes(
-        jnp.ones(count, jnp.int32), x, doubts, jnp.tile(need, (_DOUBTS, 1)), paths.ravel()
+        jnp.ones(count, jnp.int32), x, jnp.ones(count, jnp.uint64), doubts, needs, paths.ravel()
     )
 
 
@@ -159,34 +162,28 @@ def by_tangents(model: Exposed, built: Built, labels: Label) -> tuple[Verdict, A
     """The proposals, and their paths (n, N). A log ratio is 0 if all factors pass, or else -inf."""
     tables = staged(_tables(built))
 
-    def trial(number: Array, lanes: _Lanes) -> _Lanes:
-        return _trial(model, built, tables, staged(streams.at(labels, 1 + number)), lanes)
+    def settled(carry: tuple[_Lanes, Verdict], kept: Array) -> tuple[_Lanes, Verdict]:
+        """Until no lane has more than `kept` doubts."""
+        return lax.while_loop(
+            lambda c: (c[0].doubts[kept] != NEVER).any(), lambda c: _settle(model, built, *c), carry
+        )
 
     def goes(lanes: _Lanes) -> Array:
         return (lanes.time < model.length).any()
 
-    def stride(carry: tuple[Array, _Lanes]) -> tuple[Array, _Lanes]:
-        first, lanes = carry
-        return first + _STRIDE, lax.fori_loop(
-            0, _STRIDE, lambda i, own: trial(first + i, own), lanes
+    def stride(carry: tuple[_Lanes, Verdict]) -> tuple[_Lanes, Verdict]:
+        lanes = lax.fori_loop(
+            0, _STRIDE, lambda _, own: _trial(model, built, tables, labels, own), carry[0]
         )
-
-    def stretch(carry: tuple[Array, _Lanes, Verdict]) -> tuple[Array, _Lanes, Verdict]:
-        first, lanes, verdict = carry
-        end = first + _TRIALS
-        lanes = lax.while_loop(lambda c: (c[0] < end) & goes(c[1]), stride, (first, lanes))[1]
-        settled = lax.while_loop(
-            lambda c: (c[0].doubts[0] != NEVER).any(),
-            lambda c: _settle(model, built, *c),
-            (lanes, verdict),
-        )
-        return end, *settled
+        return settled((lanes, carry[1]), jnp.where(goes(lanes), _DOUBTS - 2, 0))
 
     count = len(labels.count_bits)
     start = (
-        jnp.int64(0),
         _first(model, built, labels),
-        Verdict(jnp.zeros(count), jnp.full(count, NEVER, jnp.int32)),
+        Verdict(jnp.zeros(count), jnp.full(count, NEVER, np.int32)),
     )
-    _, lanes, verdict = lax.while_loop(lambda c: (c[0] == 0) | goes(c[1]), stretch, start)
+    # Each lane starts with a doubt, so even a series of one time takes a stride.
+    lanes, verdict = lax.while_loop(
+        lambda c: goes(c[0]) | (c[0].doubts[0] != NEVER).any(), stride, start
+    )
     return verdict, lanes.paths.reshape(count, -1)[:, :-1]
