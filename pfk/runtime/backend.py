@@ -312,7 +312,7 @@ def _place_parallel(links: Array, counts: Array, first: Array, end: Array) -> tu
 
 # (values, start): the running maximum, from `start`.
 running_max = _loop_on_cpu(_running_max_loop, _running_max_parallel)
-running_sum = _loop_on_cpu(_running_sum_loop, jnp.cumsum)
+running_sum = _loop_on_cpu(_running_sum_loop, functools.partial(jnp.cumsum, axis=0))
 # (links, counts, first, end): lay out the children of the parents in slots first, first + 1, ...
 # from slot `end` on. The first two children of each get the link (the slot of the first << 32) |
 # the parent's slot. Returns the links and the new end, beyond which two links may be spoiled.

@@ -65,8 +65,8 @@ class GridPlan(EnvelopePlan):
         return (1024 if self.most_slots <= 1024 else MOST_SLOTS) // TILE
 
     def footprint(self) -> int:
-        """A path, and one row of chances."""
-        return self.length + self.most_slots
+        """A path with its labels and its slots, and one row of chances."""
+        return 4 * self.length + self.most_slots
 
     def batching(self, memory: float, wanted: float) -> Batching:
         """On a CPU a batch pays once for the tables, so it is as large as memory allows."""

@@ -37,7 +37,7 @@ from pfk.runtime.arrays import Table, take
 from pfk.runtime.backend import staged
 from pfk.runtime.elementary import small_exp
 
-_EIGHT = 8  # the root of TILE
+_GROUP = 8  # knots whose chances are summed before a slot is sought
 _LEVELS = TILE.bit_length() - 1
 
 
@@ -109,32 +109,27 @@ def _arrive(
     return after, Landing(jnp.where(outside, knot, knot + sign * cell * (1 - height)), density)
 
 
-def _inverted(weights: Array, level: Array) -> tuple[Array, Array]:
-    """For rows (k, n): where each running sum first passes its level, and what is left of that."""
-    sums = list(itertools.accumulate(weights))
-    passed = [total <= level for total in sums[:-1]]
-    before = functools.reduce(
-        jnp.maximum, (jnp.where(p, s, 0) for p, s in zip(passed, sums, strict=False))
-    )
-    return sum(p.astype(jnp.int32) for p in passed), level - before  # type: ignore[return-value]
+def _inverted(weights: Array, level: Array) -> Array:
+    """For a few rows (k, n): where each running sum first passes its level."""
+    passed = [total <= level for total in itertools.accumulate(weights[:-1])]
+    return functools.reduce(jnp.add, (own.astype(jnp.int32) for own in passed))
 
 
 def _chosen_slot(halves: Array, row: Array, size: Array, u: Table) -> Array:
     """The slot of each walker, from the chances of the half-lines (2, n) and of the knots (K, n).
 
-    It finds the tile, then the eighth of it, and then the knot. A running sum over all is slow.
+    It finds a group of knots, and then the knot. A running sum over all is slow.
     """
     walker = jnp.arange(row.shape[1])
-    knots = row.reshape(-1, _EIGHT, _EIGHT, len(walker))
-    eighths = functools.reduce(jnp.add, jnp.moveaxis(knots, 2, 0))
-    tiles = jnp.concatenate([halves, functools.reduce(jnp.add, jnp.moveaxis(eighths, 1, 0))])
-    rank, rest = _inverted(tiles, u * functools.reduce(jnp.add, tiles))
-    tile = jnp.maximum(rank - 2, 0)
-    eighth, rest = _inverted(take(eighths, np.s_[tile, :, walker]).T, rest)
-    knot = _inverted(take(knots, np.s_[tile, eighth, :, walker]).T, rest)[0]
-    return jnp.where(rank < 2, rank * (size - 1), (tile * _EIGHT + eighth) * _EIGHT + knot).astype(
-        jnp.int32
-    )
+    groups = functools.reduce(jnp.add, row.reshape(-1, _GROUP, len(walker)).swapaxes(0, 1))
+    sums = backend.running_sum(jnp.concatenate([halves, groups]))
+    level = u * sums[-1]
+    passed = sums[:-1] <= level
+    rank = passed.sum(axis=0)
+    rest = level - jnp.where(passed, sums[:-1], 0).max(axis=0)
+    first = jnp.maximum(rank - 2, 0) * _GROUP
+    own = take(row.ravel(), (first + np.arange(_GROUP)[:, None]) * len(walker) + walker)
+    return jnp.where(rank < 2, rank * (size - 1), first + _inverted(own, rest)).astype(jnp.int32)
 
 
 def _row(noises: Noises, step: Step, t: Array, start: Table, most: int) -> Array:
@@ -158,32 +153,45 @@ def _row(noises: Noises, step: Step, t: Array, start: Table, most: int) -> Array
     return lax.fori_loop(0, step.target.size // TILE, fill, jnp.zeros((most, len(start))))
 
 
-def by_rows(form: Form, grid: Grid, length: int, most: int, labels: Label) -> tuple[Weighed, Any]:
-    """The proposals at the end, and their paths (n, P). No time has more than `most` slots."""
+def _into_halves(noises: Noises, step: Step, t: Array, start: Table) -> Array:
+    """(2, n): the chance of moving from each of these slots into each half-line."""
+    return noises.into(t, lambda law: _chances_of_halves(law, step, start, step.sources(start)))
 
-    def move(carry: tuple[Walkers, Weighed], t: Array) -> tuple[tuple[Walkers, Weighed], Table]:
-        before, weighed = carry
+
+def by_rows(form: Form, grid: Grid, length: int, most: int, labels: Label) -> tuple[Weighed, Any]:
+    """The proposals at the end, and their paths (n, P). No time has more than `most` slots.
+
+    The labels and the slots come first, each for all times. The user's `jit` drops barriers, and
+    would otherwise compute them anew at every use.
+    """
+    noises = form.noises
+
+    def choose(before: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        t, u = now
         step = Step(grid, t)
-        own = streams.at(labels, t)
+        row = _row(noises, step, t, before, most)
+        halves = _into_halves(noises, step, t, before)
+        slot = _chosen_slot(halves, row, step.target.size, u)
+        return slot, slot
+
+    def move(carry: tuple[Walkers, Weighed], now: tuple) -> tuple[tuple[Walkers, Weighed], Table]:
+        before, weighed = carry
+        t, own, slot = now
+        step = Step(grid, t)
 
         def chance(start: Table, end: Array) -> Table:
-            return form.noises.into(
-                t, lambda law: _chances(law, step.sources(start), step.targets(end))
-            )
+            return noises.into(t, lambda law: _chances(law, step.sources(start), step.targets(end)))
 
-        def halves(start: Table) -> Array:
-            return form.noises.into(
-                t, lambda law: _chances_of_halves(law, step, start, step.sources(start))
-            )
-
-        row = _row(form.noises, step, t, before.slot, most)
-        slot = _chosen_slot(halves(before.slot), row, step.target.size, uniform(own.count_bits))
+        halves = functools.partial(_into_halves, noises, step, t)
         after, landing = _arrive(step, before, own, slot, chance, halves)
         weighed = weigh(form, step, t, weighed, landing, labels)
         return (after, weighed), weighed.x
 
     count = len(labels.count_bits)
-    (_, end), paths = lax.scan(move, (walkers(count), unweighed(count)), jnp.arange(length))
+    times = jnp.arange(length)
+    own = streams.at(labels, times[:, None])
+    slots = lax.scan(choose, jnp.asarray(walkers(count).slot), (times, uniform(own.count_bits)))[1]
+    (_, end), paths = lax.scan(move, (walkers(count), unweighed(count)), (times, own, slots))
     return end, paths.T
 
 
@@ -256,10 +264,8 @@ def _by_table(
     def chance(start: Table, end: Array) -> Table:
         return take(table.tree.ravel(), place(start, end >> _LEVELS) + (end & (TILE - 1)) * TILE)
 
-    def halves(start: Array) -> Array:
-        # Not the difference of two running sums, which would lose a small chance.
-        return noises.into(t, lambda law: _chances_of_halves(law, step, start, step.sources(start)))
-
+    # Not the difference of two running sums, which would lose a small chance.
+    halves = functools.partial(_into_halves, noises, step, t)
     own = staged(streams.at(label, t))
     start = before.slot
     u = uniform(own.count_bits) * summed(tiles + 1, start)
