@@ -21,6 +21,7 @@ _GOOD = 0.8  # the acceptance that a good law has, for one parameter
 _WORSE = 0.87  # the factor by which each further parameter lowers that
 _HOPELESS = 2e-3
 _PATIENCE = 2.0  # the factor by which each new law makes the next seem less worth it
+_BATCHES = 4  # in which the proposals of one audit are made
 _MOST_FITS = 5
 _MOST_RAISES = 40
 
@@ -121,7 +122,7 @@ def accept(
     law = survey.adapted()
     for fits in range(_MOST_FITS + 1):
         run = _Run(law, weigher, generator)
-        run.extend(audit // 2)
+        run.extend(audit // _BATCHES)
         patience = afresh * _PATIENCE**fits if fits < _MOST_FITS else math.inf
         while run.acceptance >= _HOPELESS and run.raises <= _MOST_RAISES:
             found = len(run.accepted())
@@ -130,7 +131,7 @@ def accept(
                 return run.outcome(count)
             if (count - found) / run.acceptance > patience:
                 break
-            run.extend(audit // 2)
+            run.extend(audit // _BATCHES)
         if not math.isfinite(run.bound):
             break
         law = survey.improved(law, run.points, run.log_ratios)

@@ -29,7 +29,7 @@ from pfk.randomness.streams import Label, Stream
 from pfk.runtime import backend
 from pfk.runtime.arrays import rows
 from pfk.runtime.padding import repeated
-from pfk.runtime.workers import DeviceThreads
+from pfk.runtime.workers import DeviceThreads, beside
 from pfk.tracing.exposed import Exposed
 from pfk.tracing.reading import state_shape
 
@@ -248,9 +248,10 @@ def _traced(plain: Weigher, point: np.ndarray, threads: DeviceThreads) -> Weighe
     with plain.at(point) as model:
         shape = (model.length, *state_shape(model)) if isinstance(model, FeynmanKac) else ()
     kind = _DrawingWeigher if isinstance(first, Kalman) else _TracedWeigher
-    is_affine = isinstance(first, Quadrature) and hull.suits(first.model)
-    if is_affine and batches.located(first.model).is_concave[0]:
-        kind = _HullWeigher
+    if isinstance(first, Quadrature) and hull.suits(first.model):
+        with beside(batches.warm_up, first.model):
+            if batches.located(first.model).is_concave[0]:
+                kind = _HullWeigher
     plain.method = first.name
     return kind(plain, stack, shape, threads)
 

@@ -94,3 +94,14 @@ def log_z(models: Exposed, where: Located, size: int) -> tuple[np.ndarray, np.nd
     """Each model's log Z and its error, by a pair of rules."""
     narrow, value = (np.asarray(_by_rule(models, where, share, size)) for share in (_NARROWER, 1.0))
     return value, np.where(where.is_concave, np.abs(value - narrow), np.inf)
+
+
+def warm_up(models: Exposed) -> None:
+    """Compile both rules. That needs only the shapes of what `located` will give."""
+    count = len(models.length)
+    row = np.ones((count, models.size))
+    flags = np.ones(count, bool)
+    about = scalar.Approximation(row, row, row, row, row, flags)  # type: ignore[arg-type]
+    where = Located(about, np.stack([row, row], axis=1), np.ones(count), flags)  # type: ignore[arg-type]
+    for size in (SMALL, LARGE):
+        _by_rule(models, where, 1.0, size)
