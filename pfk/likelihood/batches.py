@@ -98,7 +98,7 @@ def log_z(models: Exposed, where: Located, size: int) -> tuple[np.ndarray, np.nd
 
 def warm_up(models: Exposed) -> None:
     """Compile both rules. That needs only the shapes of what `located` will give."""
-    count = len(models.length)
+    count = np.size(models.length)
     row = np.ones((count, models.size))
     flags = np.ones(count, bool)
     about = scalar.Approximation(row, row, row, row, row, flags)  # type: ignore[arg-type]

@@ -171,6 +171,7 @@ _attempt = backend.host_jit(static_argnums=2)(attempt)
 
 def on_host(model: Exposed) -> tuple[Integral, bool]:
     """The same search, which compiles only the sizes that it needs; and `first_search`'s proof."""
+    model = model.widely_shared()
     search, is_concave = _first_search(model)
     best = None
     while best is None or not search.is_done:

@@ -12,6 +12,8 @@ from pfk.runtime.arrays import Table, Tree
 from pfk.runtime.generic import is_traced
 
 _STEPS_IN_LEAST = 4  # so that short lengths are not told apart too finely
+# Shorter series share one size already. For longer ones the padding costs more than compiling.
+_MIDDLING = range(33, 4096)
 
 
 def _rounded_up(size: int, digits: int, least: int) -> int:
@@ -23,6 +25,11 @@ def _rounded_up(size: int, digits: int, least: int) -> int:
 def shared_size(size: int) -> int:
     """For arrays whose padding costs work or memory in every draw: at most an eighth more."""
     return _rounded_up(size, digits=4, least=32)
+
+
+def series_size(size: int) -> int:
+    """For code that is slow to compile, and whose costly loops stop at the true length."""
+    return _rounded_up(size, digits=2, least=512) if size in _MIDDLING else shared_size(size)
 
 
 def table_size(size: int) -> int:

@@ -17,7 +17,7 @@ from jax.tree_util import register_dataclass
 from pfk.errors import Unsuited
 from pfk.runtime.arrays import Number, Table
 from pfk.runtime.generic import is_traced, namespace
-from pfk.runtime.padding import shared_size
+from pfk.runtime.padding import series_size, shared_size
 from pfk.tracing.flatten import flatten
 from pfk.tracing.noise import Noise, read_noise
 from pfk.tracing.primitives import COMPARISONS, ORDERINGS, STEPWISE
@@ -52,6 +52,10 @@ class Exposed:
     def times(self) -> Array:
         """(size,): those of the padding repeat the last."""
         return jnp.minimum(jnp.arange(self.size), self.length - 1)
+
+    def widely_shared(self) -> "Exposed":
+        """On the host: with more padding, so that series of many lengths share their code."""
+        return replace(self, size=series_size(int(self.length)))
 
     def adds_noise(self) -> bool:
         """Whether the first state and each move are affine in their noise."""

@@ -244,6 +244,17 @@ def test_a_draw_depends_on_no_batch():
         np.testing.assert_array_equal(draws.coupling_steps[:9], info.coupling_steps)
 
 
+def test_series_of_many_lengths_share_their_code(compilations):
+    for length in (300, 40, 130):
+        y = np.resize(cases.RETURNS, length)
+        compilations.clear()
+        draws = pfk.sample(key(0), cases.volatility(y), 10)
+        value = pfk.log_z(cases.volatility(y))
+        assert value == pytest.approx(smoothed(y).log_z, abs=1e-4)
+        assert laws.evidence(draws, value) > LEVEL
+        assert length == 300 or not [name for name in compilations if name.startswith("jit(_")]
+
+
 def test_prepare_and_cftp_over_series_and_signs():
     def draw(key, y, sign):
         likelihood = lambda x, y: -(x + sign * y**2 * jnp.exp(-x)) / 2  # noqa: E731

@@ -166,7 +166,7 @@ def by_rows(form: Form, grid: Grid, length: int, most: int, labels: Label) -> tu
     """
     noises = form.noises
 
-    def choose(before: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+    def choose(before: Array, now: tuple[Array, Table]) -> tuple[Array, Array]:
         t, u = now
         step = Step(grid, t)
         row = _row(noises, step, t, before, most)

@@ -40,7 +40,7 @@ def _form(read: Read) -> Concave:
     """The model, if its potential is proved concave. The grid says what any other lacks."""
     if not isinstance(read, Reading) or read.initial.noise is None or read.transition.noise is None:
         raise Declined
-    model = exposed(read)
+    model = exposed(read).widely_shared()
     if not suits(model):
         raise Declined
     outline = jax.device_get(compiled_outline(model))
