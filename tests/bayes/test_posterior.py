@@ -262,6 +262,24 @@ def test_a_regression_with_rough_counts_against_importance_sampling():
         pfk.forecast(key(1), draws, models.structural, 1, regressors=[0.0])
 
 
+def test_outliers_take_the_full_quadrature_and_the_grid():
+    y = np.array([0.3, 4.0, -0.5])
+    fixed = {"df": 3, "scale": 0.5, "rho": 0, "sigma": 1}
+    draws = pfk.posterior(key(0), models.student_t, y, 30, priors={"mu": stats.norm()}, fixed=fixed)
+    x, step = np.linspace(-12, 12, 2401, retstep=True)
+    seen = stats.t.pdf(y[:, None], 3, x, 0.5)
+    logs = [
+        np.log(seen @ stats.norm.pdf(x, mu) * step).sum() for mu in on_levels(stats.norm(), 500)
+    ]
+    assert draws.details["likelihood"] == "quadrature"
+    assert p_value(draws, "mu", stats.norm(), logs) > LEVEL
+    ranks = []
+    for mu, path in zip(draws.parameters["mu"], draws.paths, strict=True):
+        densities = seen * stats.norm.pdf(x, mu)
+        ranks.extend((densities * (x < path[:, None])).sum(axis=1) / densities.sum(axis=1))
+    assert stats.kstest(ranks, "uniform").pvalue > LEVEL
+
+
 def test_an_envelope_serves_where_the_likelihood_is_only_estimated(monkeypatch):
     monkeypatch.setattr(weighing.EnvelopeWeigher, "audit", 20)
     monkeypatch.setattr("pfk.bayes.adapting._POINTS", 20)
