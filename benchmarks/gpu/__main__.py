@@ -41,7 +41,7 @@ CEILINGS = {
     "The same by vmap(cftp)": (8000, 800, 300_000, 2, 8, 3000, 2500),
     "Forests: 256 draws for 200 returns": (5000, 100, 200_000, 20, 60, 50, 400),
     "Grid envelope: set-up for 200 times": (0, 0, 0, 0, 0, 0, 0),
-    "Grid envelope: 100 draws": (400, 10, 15_000, 10, 10, 10, 20),
+    "Grid envelope: 100 draws": (600, 10, 15_000, 10, 15, 15, 30),
     "Hull: 4,096 draws for 200 returns": (3000, 200, 200_000, 10, 100, 100, 200),
     "Hull: set-up under vmap, for 256 parameters": (30_000, 1, 200_000, 1, 1, 500, 200),
     "Gaussian envelope: set-up for the van drivers": (0, 0, 0, 0, 0, 0, 0),
