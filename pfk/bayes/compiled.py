@@ -178,8 +178,6 @@ class _DrawingWeigher(_TracedWeigher):
 class _HullWeigher(_DrawingWeigher):
     """For a concave potential, in which no peak can hide from a small rule."""
 
-    hulls_made = 0  # times that hulls have stood in for the rules
-
     def _drawn(self, routes: Quadrature, key: Array, numbers: np.ndarray, most: int) -> _Drawn:
         """As `_DrawingWeigher._drawn`."""
         length = self.shape[0]
@@ -214,8 +212,8 @@ class _HullWeigher(_DrawingWeigher):
 
     def _enter_hulls(self, found: Weights, points: np.ndarray, doubtful: np.ndarray) -> np.ndarray:
         """Enter one proposal of a hull for each of these. Gives those at which no hull holds."""
-        self.hulls_made += 1
-        key = jax.random.fold_in(self.evaluator.key, self.hulls_made)
+        self.made += 1
+        key = jax.random.fold_in(self.evaluator.key, self.made)
         paths, status, masses = self._draws(key, points[doubtful], 1)
         holds = np.isin(status, (Status.OK, _REJECTED))
         for j in np.flatnonzero(holds):

@@ -71,6 +71,7 @@ class Weigher:
         self.evaluator = evaluator
         self.method = method  # of the likelihood
         self.largest = -math.inf  # log ratio so far
+        self.made = 0  # times that envelopes have stood in for sums
 
     @contextlib.contextmanager
     def at(self, point: np.ndarray) -> Iterator[Model]:
@@ -117,10 +118,33 @@ class Weigher:
             is_low = ratios + _DOUBT * found.error < self.largest - _FAR
         return is_low | (offsets == -np.inf) | (found.log_mass == -np.inf)
 
+    def envelope(self, model: Model) -> EnvelopePlan:
+        """That of one model."""
+        plan = prepare(
+            self.evaluator.key,
+            model,
+            method="envelope",
+            progress=False,
+            memory_limit=self.evaluator.memory_limit,
+        )
+        assert isinstance(plan, EnvelopePlan)
+        return plan
+
+    def _enter_envelope(self, found: Weights, points: np.ndarray, i: int) -> None:
+        """Give proposal i its envelope's mass, and one proposal of a path."""
+        self.made += 1
+        with self.at(points[i]) as model:
+            plan = self.envelope(model)
+            key = jax.random.fold_in(self.evaluator.key, self.made)
+            found.enter(i, float(plan.log_unit), *single_proposal(plan, key))
+
     def _settle(self, found: Weights, points: np.ndarray, doubtful: np.ndarray) -> None:
         """Replace the weights at these numbers, whose errors are not negligible."""
         for i in doubtful:
-            found.log_mass[i], found.error[i] = self._sure(points[i])
+            try:
+                found.log_mass[i], found.error[i] = self._sure(points[i])
+            except PfkError:
+                self._enter_envelope(found, points, i)
 
     def weigh(self, points: np.ndarray, offsets: np.ndarray) -> Weights:
         """For proposals whose log ratios are log Z plus these offsets."""
@@ -167,19 +191,6 @@ class EnvelopeWeigher(Weigher):
 
     def __init__(self, plain: Weigher) -> None:
         super().__init__(plain.build, plain.priors, plain.evaluator, "envelope")
-        self.made = 0  # proposals
-
-    def envelope(self, model: Model) -> EnvelopePlan:
-        """That of one model."""
-        plan = prepare(
-            self.evaluator.key,
-            model,
-            method="envelope",
-            progress=False,
-            memory_limit=self.evaluator.memory_limit,
-        )
-        assert isinstance(plan, EnvelopePlan)
-        return plan
 
     def weigh(self, points: np.ndarray, offsets: np.ndarray) -> Weights:
         """As `Weigher.weigh`. An estimate only spares the envelope of a proposal far off."""
@@ -187,11 +198,7 @@ class EnvelopeWeigher(Weigher):
         is_far = self._is_far(found, offsets, found.error < 1)
         found.log_mass[is_far] = -np.inf
         for i in np.flatnonzero(~is_far).tolist():
-            self.made += 1
-            with self.at(points[i]) as model:
-                plan = self.envelope(model)
-                key = jax.random.fold_in(self.evaluator.key, self.made)
-                found.enter(i, float(plan.log_unit), *single_proposal(plan, key))
+            self._enter_envelope(found, points, i)
         return found
 
     def check(self, points: np.ndarray) -> None:

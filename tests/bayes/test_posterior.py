@@ -262,7 +262,26 @@ def test_a_regression_with_rough_counts_against_importance_sampling():
         pfk.forecast(key(1), draws, models.structural, 1, regressors=[0.0])
 
 
-def test_outliers_take_the_full_quadrature_and_the_grid():
+def test_outliers_take_the_full_quadrature_and_the_grid(monkeypatch):
+    """Where no sum can be had, as is made so for one mu in twenty, the grid's mass stands in."""
+    quick = compiled._TracedWeigher._quick
+
+    def failing(weigher, points):
+        return tuple(np.where(points[:, 0] % 0.2 < 0.01, np.nan, a) for a in quick(weigher, points))
+
+    def weigh(weigher, points, offsets, plain=weighing.Weigher.weigh):
+        with monkeypatch.context() as patch:
+            patch.setattr(compiled._TracedWeigher, "_quick", failing)
+            patch.setattr(weighing.Weigher, "_sure", unsure)
+            return plain(weigher, points, offsets)
+
+    def unsure(weigher, point):
+        refused.append(point)
+        raise pfk.LimitError
+
+    refused = []
+    monkeypatch.setattr(weighing.Weigher, "weigh", weigh)
+    monkeypatch.setattr(weighing.Weigher, "audit", 200)
     y = np.array([0.3, 4.0, -0.5])
     fixed = {"df": 3, "scale": 0.5, "rho": 0, "sigma": 1}
     draws = pfk.posterior(key(0), models.student_t, y, 30, priors={"mu": stats.norm()}, fixed=fixed)
@@ -271,7 +290,7 @@ def test_outliers_take_the_full_quadrature_and_the_grid():
     logs = [
         np.log(seen @ stats.norm.pdf(x, mu) * step).sum() for mu in on_levels(stats.norm(), 500)
     ]
-    assert draws.details["likelihood"] == "quadrature"
+    assert refused and draws.details["likelihood"] == "quadrature"
     assert p_value(draws, "mu", stats.norm(), logs) > LEVEL
     ranks = []
     for mu, path in zip(draws.parameters["mu"], draws.paths, strict=True):
