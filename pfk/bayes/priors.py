@@ -24,7 +24,9 @@ def default_prior(name: str, guess: float, unit: float, is_variance: bool) -> An
         return stats.norm(guess, _WIDE * unit)
     if name == "rho":
         return stats.beta(5, 1.5, -1, 2)
-    if name in ("a", "leverage"):
+    if name == "leverage":  # near 1 or -1 the moves have too little noise for any sum or grid
+        return stats.beta(4, 4, -1, 2)
+    if name == "a":
         return stats.uniform(-1, 2)
     if name == "dispersion" and is_variance:
         return stats.gamma(0.5, scale=2 * unit**2)
