@@ -18,7 +18,7 @@ from jax import Array
 
 from pfk.bayes.priors import Priors
 from pfk.envelopes.rejection import EnvelopePlan, single_proposal
-from pfk.errors import OUT_OF_RANGE, PfkError
+from pfk.errors import OUT_OF_RANGE, PfkError, TooLarge
 from pfk.evaluator import Evaluator
 from pfk.likelihood.routes import TOLERANCE, Importance
 from pfk.model import Model
@@ -143,6 +143,8 @@ class Weigher:
         for i in doubtful:
             try:
                 found.log_mass[i], found.error[i] = self._sure(points[i])
+            except TooLarge:  # a limit must change no draw
+                raise
             except PfkError:
                 self._enter_envelope(found, points, i)
 
