@@ -30,6 +30,7 @@ nav:
       - fitting.md
       - posterior.md
       - likelihood.md
+      - filter.md
       - files.md
       - environments.md
       - polymers.md
