@@ -24,6 +24,7 @@ from pfk.forests import usage
 from pfk.forests.history import History, Record, Run
 from pfk.forests.layout import MAX_CAPACITY, Layout, write
 from pfk.forests.offspring import Law
+from pfk.forests.pools import placement
 from pfk.forests.scales import Schedule
 from pfk.forests.usage import Usage
 from pfk.randomness import streams
@@ -86,7 +87,7 @@ class _Population(NamedTuple):
 
     def placed(self, counts: Array, first: Array) -> "_Population":
         """With links for the children of the parents from slot `first` of their half on."""
-        links, end = backend.place_children(self.links, counts, first, self.end)
+        links, end = placement.place_children(self.links, counts, first, self.end)
         return self._replace(links=links, end=end)
 
 

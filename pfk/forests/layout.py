@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pfk.forests.pools import placement
 from pfk.runtime import backend
 from pfk.runtime.arrays import Tree, take
 from pfk.runtime.lanes import lanes_max
@@ -76,13 +77,13 @@ class Layout:
         return self.tiles(size, body, links)
 
     def fill(self, links: Array, half: Array, size: Array) -> Array:
-        """Link the children that `backend.place_children` leaves out, if `clear` came before."""
+        """Link the children that `placement.place_children` leaves out, if `clear` came before."""
 
         def body(start: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             links, latest = carry
             here = self.first_link(half) + start
             own = lax.dynamic_slice_in_dim(links, here, self.tile, allow_negative_indices=False)
-            filled = backend.running_max(own, latest)
+            filled = placement.running_max(own, latest)
             return write(links, filled, here), filled[-1]
 
         return self.tiles(size, body, (links, jnp.int64(0)))[0]

@@ -8,6 +8,7 @@ from scipy import special, stats
 
 from pfk.forests import offspring
 from pfk.forests.layout import Layout
+from pfk.forests.pools import placement
 from pfk.randomness import streams
 from pfk.randomness.normal import normal_from_bits
 from pfk.randomness.streams import Label
@@ -128,7 +129,7 @@ def test_counts_rise_with_the_mean_and_respect_their_thresholds(law, of_spine):
         assert (means >= threshold * (1 - 1e-12))[counts > rank].all()
 
 
-@pytest.mark.parametrize("place", [backend._place_loop, backend._place_parallel])
+@pytest.mark.parametrize("place", [placement._place_loop, placement._place_parallel])
 def test_both_forms_of_the_layout(place):
     layout, zero = Layout(capacity=12, reserved=0), jnp.int64(0)
     marks = layout.clear(jnp.arange(layout.first_link(2))[::-1] << 32, zero, jnp.int64(12))

@@ -1,0 +1,1 @@
+"""How many forests are grown in one array, quickly. Nothing here changes a draw."""
