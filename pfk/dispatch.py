@@ -11,11 +11,11 @@ from jax import Array
 from pfk.direct.kalman_filter import KALMAN
 from pfk.direct.smoother import SmootherPlan, set_up
 from pfk.direct.transfer import TRANSFER
+from pfk.envelopes.gaussian.method import GAUSSIAN
 from pfk.envelopes.grid.method import GRID
 from pfk.envelopes.hull import build as hull
 from pfk.envelopes.hull.method import HULL
 from pfk.envelopes.hull.plan import traced_plan as traced_hull
-from pfk.envelopes.layered.method import LAYERED
 from pfk.errors import BoundError, Declined, InputError, LimitError, PfkError, TooLarge, Unsuited
 from pfk.forests.method import FORESTS, could_beat, traced_plan
 from pfk.likelihood.routes import Kalman, Quadrature, traced_route
@@ -27,7 +27,7 @@ from pfk.tracing.exposed import Exposed
 from pfk.tracing.reading import read, state_shape
 
 # The cheapest to set up come first.
-METHODS: tuple[Method[Any], ...] = (TRANSFER, KALMAN, HULL, GRID, LAYERED, FORESTS)
+METHODS: tuple[Method[Any], ...] = (TRANSFER, KALMAN, HULL, GRID, GAUSSIAN, FORESTS)
 NAMES = ("auto", *sorted({method.name for method in METHODS}, reverse=True))
 _LACKING = (Unsuited, BoundError, LimitError)  # of one method. Other errors are the model's.
 _TRACED_LOSS = 2.0  # the most log acceptance that a traced hull may lose

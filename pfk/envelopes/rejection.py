@@ -33,7 +33,7 @@ from pfk.tracing.reading import Reading
 
 NEVER = -1
 ROUNDING = 1e-6  # a log ratio above this shows that the envelope is wrong
-WEIGHED_TOGETHER = 16  # proposals in one call of `weigh`
+EVIDENCE_BATCH = 16  # proposals in one call of `evidence_ratios`
 _FEWEST_FOR_EVIDENCE = 2000
 _FEWEST_LANES = 256
 _BATCH_BYTES = 2e8  # on a CPU
@@ -107,12 +107,12 @@ class EnvelopePlan(Plan):
         """About how many numbers `propose` works on at once, for each label."""
         raise NotImplementedError
 
-    def weighed_apart(self) -> int:
+    def evidence_count(self) -> int:
         """How many proposals of their own give Z. With none, those of the draws give it."""
         return 0
 
-    def weigh(self, labels: Label) -> Verdict:
-        """On the host: the chances of WEIGHED_TOGETHER of those proposals."""
+    def evidence_ratios(self, labels: Label) -> Verdict:
+        """On the host: the chances of EVIDENCE_BATCH of those proposals."""
         raise NotImplementedError
 
     def shared(self) -> Self:
@@ -164,7 +164,7 @@ class EnvelopePlan(Plan):
 
     def sample(self, key: Array, count: int, options: Options) -> Draws:
         """As `Plan.sample`."""
-        return _Run(self, key, count, options).draws()
+        return _RejectionSampler(self, key, count, options).draws()
 
 
 def _propose_many(plan: EnvelopePlan, labels: Label) -> tuple[Verdict, Array]:
@@ -247,7 +247,7 @@ def _attempts(waiting: int, acceptance: float, batching: Batching, fewest: int) 
     return each + (np.arange(waiting) < spare)
 
 
-class _Run:
+class _RejectionSampler:
     """The threads take draws from one queue, and keep each until it is accepted."""
 
     def __init__(self, plan: EnvelopePlan, key: Array, count: int, options: Options) -> None:
@@ -258,7 +258,7 @@ class _Run:
         self.paths, self.memory = empty_paths(count, like, options)
         self.labels = streams.host_labels(key, 0, count)
         self.steps = np.zeros(count, np.int64)
-        self.apart = plan.weighed_apart()
+        self.apart = plan.evidence_count()
         self.chances = np.empty(
             (count, 0 if self.apart else math.ceil(_FEWEST_FOR_EVIDENCE / count))
         )
@@ -322,10 +322,10 @@ class _Run:
             if needed > self.options.work_limit * self.taken:
                 raise _too_much_work("The draws are taking more")
 
-    def weighed(self, first: int) -> np.ndarray:
+    def evidence_chances(self, first: int) -> np.ndarray:
         """The chances of one group of the proposals that are made for Z alone."""
-        numbers = first + np.arange(WEIGHED_TOGETHER)
-        verdict = self.plan.weigh(
+        numbers = first + np.arange(EVIDENCE_BATCH)
+        verdict = self.plan.evidence_ratios(
             streams.branch(self.labels.take(np.s_[:1]), Stream.EVIDENCE, numbers)
         )
         _audit(verdict)
@@ -351,9 +351,9 @@ class _Run:
                     bar.update(min(more, count - bar.n))
 
             share = math.ceil(count / number)
-            weighed = threads.map(self.weighed, range(0, self.apart, WEIGHED_TOGETHER))
+            evidence = threads.map(self.evidence_chances, range(0, self.apart, EVIDENCE_BATCH))
             list(threads.finished(lambda _: self.work(batching, share, report), range(number)))
-            chances = np.concatenate([self.chances.ravel(), *weighed])
+            chances = np.concatenate([self.chances.ravel(), *evidence])
         size = chances.size
         mean = chances.mean()
         # The first term allows for chances that are too rare to have been seen.

@@ -14,9 +14,9 @@ from pfk.envelopes.grid.cells import prove_cells
 from pfk.envelopes.grid.form import Form, read_form
 from pfk.envelopes.grid.jumps import MANY_JUMPS
 from pfk.envelopes.grid.method import require_survey
-from pfk.envelopes.grid.roaming import Roaming
-from pfk.envelopes.grid.survey import Survey, survey
+from pfk.envelopes.grid.survey import CoarsePosterior, survey
 from pfk.envelopes.grid.tables import TILE
+from pfk.envelopes.grid.unconfined import Unconfined
 from pfk.errors import Unsuited
 from pfk.likelihood.trapezoid import Rule, summed
 from pfk.runtime import backend
@@ -33,7 +33,7 @@ _MOST_PAIRS = 1e9
 _LARGEST_RISE = 50.0  # a cap, whose exponential is finite
 
 
-def _rule(found: Survey, size: int) -> Rule:
+def _rule(found: CoarsePosterior, size: int) -> Rule:
     """The rule with `size` nodes at each time, across the windows of a survey."""
     x = found.knots.x.reshape(found.live.shape)
 
@@ -81,7 +81,10 @@ def _refined(form: Form, model: Exposed, threads: DeviceThreads) -> Iterator[tup
     """log Z and its error by ever finer rules, while they may pay."""
     length = int(model.length)
     found = survey(form, length, threads)
-    if isinstance(found, Roaming) or (found.cells.rough & found.live).sum() >= MANY_JUMPS * length:
+    if (
+        isinstance(found, Unconfined)
+        or (found.cells.rough & found.live).sum() >= MANY_JUMPS * length
+    ):
         return
     size = TILE
     hidden = np.inf

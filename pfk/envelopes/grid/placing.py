@@ -19,9 +19,9 @@ from pfk.envelopes.grid.cells import MOST_LOSS
 from pfk.envelopes.grid.form import Form
 from pfk.envelopes.grid.knots import Knots, spread_out, whole_tiles, widened
 from pfk.envelopes.grid.magnitudes import LARGE, SMALL, WORST_LOSS
-from pfk.envelopes.grid.roaming import AIM, Roaming
-from pfk.envelopes.grid.survey import Survey
+from pfk.envelopes.grid.survey import CoarsePosterior
 from pfk.envelopes.grid.tables import MOST_SLOTS, TILE
+from pfk.envelopes.grid.unconfined import AIM, Unconfined
 from pfk.errors import LimitError
 from pfk.runtime.arrays import Table, first_true
 
@@ -44,12 +44,14 @@ def _entry_loss(form: Form, knots: Knots, mean_square_r: Table) -> np.ndarray:
     return knots.widths() ** 2 * knots.each(rates / 8)
 
 
-def _expected(found: Survey, values: Table) -> np.ndarray:
+def _expected(found: CoarsePosterior, values: Table) -> np.ndarray:
     """(P, 1): the mean of some values at the survey's knots, under its marginals."""
     return (np.exp(found.log_chance) * values)[:, 1:-1].sum(axis=1, keepdims=True)
 
 
-def _allowed_loss(form: Form, found: Survey, depth: np.ndarray, square_r: np.ndarray) -> np.ndarray:
+def _allowed_loss(
+    form: Form, found: CoarsePosterior, depth: np.ndarray, square_r: np.ndarray
+) -> np.ndarray:
     """What each cell may gain at a step, before the paths that linger in it become phantom mass.
 
     Lingering at a `depth` D below the log marginal's top costs D (move's sd / marginal's sd)^2 / 4
@@ -74,7 +76,7 @@ def _between_modes(live: np.ndarray) -> np.ndarray:
     return (~live & after_one & before_one) * (_BRIDGE + 3 * beside_one)
 
 
-def _wanted(form: Form, found: Survey) -> tuple[np.ndarray, float]:
+def _wanted(form: Form, found: CoarsePosterior) -> tuple[np.ndarray, float]:
     """How many cells each cell of the survey should become, and the loss that this aims at."""
     knots, cells, log_chance, live = found
     length = len(knots.size)
@@ -100,10 +102,10 @@ def _wanted(form: Form, found: Survey) -> tuple[np.ndarray, float]:
 
 
 def first_knots(
-    form: Form, found: Survey | Roaming, require: Callable[[float], None]
+    form: Form, found: CoarsePosterior | Unconfined, require: Callable[[float], None]
 ) -> tuple[Knots, float]:
     """The knots that a survey asks for, and the loss that they aim at."""
-    if isinstance(found, Roaming):
+    if isinstance(found, Unconfined):
         return found.knots(), AIM
     wanted, aim = _wanted(form, found)
     t = first_true(~(wanted.sum(axis=1) > 0))

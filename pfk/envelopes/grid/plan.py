@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from pfk.envelopes.grid import sweep, weighing
+from pfk.envelopes.grid import ratios, sweep
 from pfk.envelopes.grid.cost import BATCH_POINTS, PAIR_COST, STEP_COST, count_pairs, effort
 from pfk.envelopes.grid.form import Form
 from pfk.envelopes.grid.tables import CHUNK_TIMES, MOST_SLOTS, TILE, Grid
@@ -73,8 +73,8 @@ class GridPlan(EnvelopePlan):
         if not backend.on_cpu():
             return super().batching(memory, wanted)
         room = min(memory - 16 * (self._tiles() * TILE) ** 2, 8 * BATCH_POINTS) / (8 * self.length)
-        overhead = PAIR_COST * self._pairs() / (STEP_COST * self.length) + weighing.LANES / 2
-        return Batching(int(min(room, 2 * backend.pool_size())), overhead, weighing.LANES)
+        overhead = PAIR_COST * self._pairs() / (STEP_COST * self.length) + ratios.LANES / 2
+        return Batching(int(min(room, 2 * backend.pool_size())), overhead, ratios.LANES)
 
     def proposer(self, wanted: float = math.inf) -> Proposer:
         """A table of each move saves arithmetic, but takes too many small steps for a GPU."""
@@ -85,7 +85,7 @@ class GridPlan(EnvelopePlan):
         table = sweep.new_chances(self._tiles())
         lanes = 2 * backend.pool_size()
 
-        recent = jax.device_put(weighing.Landing(*np.zeros((2, CHUNK_TIMES, lanes))))
+        recent = jax.device_put(ratios.Landing(*np.zeros((2, CHUNK_TIMES, lanes))))
         points = np.zeros((self.length, 0))
 
         def propose(
@@ -95,7 +95,7 @@ class GridPlan(EnvelopePlan):
             count = len(labels.count_bits)
             if points.shape[1] < count:
                 points = np.empty((self.length, count))
-            walkers, many = jax.device_put((sweep.walkers(lanes), weighing.unweighed(lanes)))
+            walkers, many = jax.device_put((sweep.walkers(lanes), ratios.initial_ratios(lanes)))
             # Lanes beyond the batch repeat it, so that they hold nothing unusual.
             labels = jax.device_put(Label(*(np.resize(half, lanes) for half in labels)))
             for t, times, part in chunks:
@@ -104,7 +104,7 @@ class GridPlan(EnvelopePlan):
                 table, walkers, recent = sweep.sweep(
                     form.noises, part, table, walkers, recent, labels, bounds
                 )
-                many, recent = weighing.weigh_all(form, part, many, recent, labels, bounds)
+                many, recent = ratios.extend_ratios(form, part, many, recent, labels, bounds)
                 points[t : t + times, :count] = np.asarray(recent.x)[:times, :count]
                 report(times / self.length)
 

@@ -15,8 +15,8 @@ from pfk.envelopes.grid.cells import Cells, all_cells
 from pfk.envelopes.grid.form import Form
 from pfk.envelopes.grid.knots import EVEN, Knots, plain_grid, spread_out, widened
 from pfk.envelopes.grid.magnitudes import HUGE, LARGE, SMALL
-from pfk.envelopes.grid.roaming import Roaming, roaming
 from pfk.envelopes.grid.tables import TILE
+from pfk.envelopes.grid.unconfined import Unconfined, unconfined_windows
 from pfk.errors import Unsuited
 from pfk.model import impossible, undefined
 from pfk.runtime import backend
@@ -27,11 +27,11 @@ from pfk.runtime.workers import DeviceThreads
 _ROUNDS = 40
 _NARROWEST = 1e-9  # a window, as a share of its centre, in which the knots are still distinct
 _BLURRED = 0.3  # the log of a factor by which moves are widened, beyond which it shows
-_MOST_RESTLESS = 3  # rounds that are blurred and spill, after which the state may be roaming
+_MOST_UNSETTLED = 3  # rounds that are blurred and spill, after which the state may be roaming
 _NOISE_SHAPE = (1024, 128)  # times, after which it repeats, and paths
 
 
-class Survey(NamedTuple):
+class CoarsePosterior(NamedTuple):
     """Where the posterior lies, as one tile of knots at each time shows it."""
 
     knots: Knots
@@ -116,7 +116,7 @@ def _blurred(
     return log_chance[TILE : TILE + x.size].reshape(x.shape), sd * r
 
 
-def survey(form: Form, length: int, threads: DeviceThreads) -> Survey | Roaming:
+def survey(form: Form, length: int, threads: DeviceThreads) -> CoarsePosterior | Unconfined:
     """Start from the prior's windows, and zoom in until they stop changing."""
     noise = np.random.default_rng(0).normal(size=_NOISE_SHAPE)
     noise -= noise.mean(axis=1, keepdims=True)
@@ -125,14 +125,14 @@ def survey(form: Form, length: int, threads: DeviceThreads) -> Survey | Roaming:
     knots = Knots((centre[:, None] + reach[:, None] * EVEN).ravel(), np.full(length, TILE))
     depth = np.log(length) + 13
     before = np.full(length, np.inf)
-    restless = 0
+    unsettled = 0
     unconfined = None
     for number in range(_ROUNDS):
         x = knots.x.reshape(length, TILE)
         cells = all_cells(form, x, np.arange(length), threads)
         log_chance, blur = _blurred(form, knots, cells, threads)
         if number == 0:
-            unconfined = roaming(centre, spread, cells)
+            unconfined = unconfined_windows(centre, spread, cells)
         likely = log_chance > -depth
         likely[:, [1, -2]] |= likely[:, [0, -1]]
         widths = knots.widths().reshape(x.shape)
@@ -141,8 +141,8 @@ def survey(form: Form, length: int, threads: DeviceThreads) -> Survey | Roaming:
         spills = np.maximum(log_chance[:, [0, -1]], log_chance[:, [1, -2]]) > 5 - depth
         log_blur = np.nansum(np.exp(log_chance) * np.log(blur), axis=1)[:-1]
         blurred = log_blur.max(initial=0) > _BLURRED
-        restless += bool(blurred and spills.any())
-        if unconfined is not None and restless >= _MOST_RESTLESS:
+        unsettled += bool(blurred and spills.any())
+        if unconfined is not None and unsettled >= _MOST_UNSETTLED:
             return unconfined
         coarse = (live.sum(axis=1) < 14) | (blurred and span.sum() < 0.8 * before.sum())
         if not (spills.any() or (coarse & (span < 0.8 * before)).any()) or number == _ROUNDS - 1:
@@ -158,4 +158,4 @@ def survey(form: Form, length: int, threads: DeviceThreads) -> Survey | Roaming:
     t = first_true((cells.undefined & (beside > -depth)).any(axis=1))
     if t is not None:
         raise undefined(t)
-    return Survey(knots, cells, log_chance, live)
+    return CoarsePosterior(knots, cells, log_chance, live)

@@ -18,6 +18,15 @@ from jax import Array, lax
 
 from pfk.envelopes.grid.form import Form, Noises
 from pfk.envelopes.grid.laws import Law
+from pfk.envelopes.grid.ratios import (
+    LANES,
+    Landing,
+    RunningRatio,
+    block,
+    extend_ratio,
+    initial_ratios,
+    with_block,
+)
 from pfk.envelopes.grid.tables import (
     TILE,
     Grid,
@@ -29,7 +38,6 @@ from pfk.envelopes.grid.tables import (
     log_move,
     width,
 )
-from pfk.envelopes.grid.weighing import LANES, Landing, Weighed, block, unweighed, weigh, with_block
 from pfk.randomness import streams
 from pfk.randomness.streams import Label, uniform
 from pfk.runtime import backend
@@ -158,7 +166,9 @@ def _into_halves(noises: Noises, step: Step, t: Array, start: Table) -> Array:
     return noises.into(t, lambda law: _chances_of_halves(law, step, start, step.sources(start)))
 
 
-def by_rows(form: Form, grid: Grid, length: int, most: int, labels: Label) -> tuple[Weighed, Any]:
+def by_rows(
+    form: Form, grid: Grid, length: int, most: int, labels: Label
+) -> tuple[RunningRatio, Any]:
     """The proposals at the end, and their paths (n, P). No time has more than `most` slots.
 
     The labels and the slots come first, each for all times. The user's `jit` drops barriers, and
@@ -174,8 +184,10 @@ def by_rows(form: Form, grid: Grid, length: int, most: int, labels: Label) -> tu
         slot = _chosen_slot(halves, row, step.target.size, u)
         return slot, slot
 
-    def move(carry: tuple[Walkers, Weighed], now: tuple) -> tuple[tuple[Walkers, Weighed], Table]:
-        before, weighed = carry
+    def move(
+        carry: tuple[Walkers, RunningRatio], now: tuple
+    ) -> tuple[tuple[Walkers, RunningRatio], Table]:
+        before, ratio = carry
         t, own, slot = now
         step = Step(grid, t)
 
@@ -184,14 +196,14 @@ def by_rows(form: Form, grid: Grid, length: int, most: int, labels: Label) -> tu
 
         halves = functools.partial(_into_halves, noises, step, t)
         after, landing = _arrive(step, before, own, slot, chance, halves)
-        weighed = weigh(form, step, t, weighed, landing, labels)
-        return (after, weighed), weighed.x
+        ratio = extend_ratio(form, step, t, ratio, landing, labels)
+        return (after, ratio), ratio.x
 
     count = len(labels.count_bits)
     times = jnp.arange(length)
     own = streams.at(labels, times[:, None])
     slots = lax.scan(choose, jnp.asarray(walkers(count).slot), (times, uniform(own.count_bits)))[1]
-    (_, end), paths = lax.scan(move, (walkers(count), unweighed(count)), (times, own, slots))
+    (_, end), paths = lax.scan(move, (walkers(count), initial_ratios(count)), (times, own, slots))
     return end, paths.T
 
 

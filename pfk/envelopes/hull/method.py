@@ -8,7 +8,7 @@ from jax import Array
 
 from pfk.envelopes.hull.build import MOST_KNOTS, Built, Outline, knots_for, suits
 from pfk.envelopes.hull.plan import HullPlan, compiled_build, compiled_outline, status_of
-from pfk.envelopes.rejection import NEVER, ROUNDING, WEIGHED_TOGETHER
+from pfk.envelopes.rejection import EVIDENCE_BATCH, NEVER, ROUNDING
 from pfk.errors import Declined
 from pfk.method import Method, Read
 from pfk.plan import Status
@@ -23,9 +23,7 @@ _POOR = 0.05  # an acceptance for which twice the knots are tried
 _HOPELESS = 1e-4
 _MOST_TRIALS = 3.0  # of a step on average, and
 _SHARPEST = 6.0  # the largest change of slope times the move's sd, with which one tangent serves
-_PILOT = Label(
-    *np.random.default_rng(0).integers(2**64, size=(2, WEIGHED_TOGETHER), dtype=np.uint64)
-)
+_PILOT = Label(*np.random.default_rng(0).integers(2**64, size=(2, EVIDENCE_BATCH), dtype=np.uint64))
 
 
 class Concave(NamedTuple):
@@ -75,7 +73,7 @@ def hull_plan(form: Concave, count: int) -> HullPlan:
         reading.length,
         _needs_rows(built, reading.length),
     )
-    pilot = plan.weigh(_PILOT)
+    pilot = plan.evidence_ratios(_PILOT)
     # The potential's arithmetic may overflow, or round badly, where its formula is concave.
     if (pilot.nan_time != NEVER).any() or (pilot.log_ratio > ROUNDING).any():
         raise Declined

@@ -14,7 +14,7 @@ from jax.tree_util import register_dataclass
 from pfk.envelopes.hull.build import Built, Outline, build, outline
 from pfk.envelopes.hull.rows import by_rows
 from pfk.envelopes.hull.tangents import by_tangents
-from pfk.envelopes.rejection import WEIGHED_TOGETHER, EnvelopePlan, Verdict
+from pfk.envelopes.rejection import EVIDENCE_BATCH, EnvelopePlan, Verdict
 from pfk.plan import Status
 from pfk.randomness.streams import Label
 from pfk.runtime import backend, devices
@@ -23,16 +23,16 @@ from pfk.runtime.generic import namespace
 from pfk.tracing.exposed import Exposed
 
 _STATIC = {"static": True}
-_WEIGHED_STEPS = 50_000  # of all the proposals for Z, unless that gives too few or too many
-_FEWEST_WEIGHED = 64
-_MOST_WEIGHED = 2048
+_EVIDENCE_STEPS = 50_000  # of all the proposals for Z, unless that gives too few or too many
+_FEWEST_FOR_EVIDENCE = 64
+_MOST_FOR_EVIDENCE = 2048
 _LANES = 128  # proposals in a call, on a CPU
-_UNBEATEN = 0.02  # an acceptance beside which no other method is worth a look
+_GOOD_ACCEPTANCE = 0.02  # an acceptance beside which no other method is worth a look
 _STEP_COST = 1.0  # of one step of a proposal, in particle steps of plain scalar code
 
 
 @backend.host_jit("staged quick")
-def _weighed(model: Exposed, built: Built, labels: Label) -> Verdict:
+def _ratios_by_rows(model: Exposed, built: Built, labels: Label) -> Verdict:
     """The chances of some proposals."""
     return by_rows(model, built, labels)[0]
 
@@ -68,7 +68,7 @@ class HullPlan(EnvelopePlan):
 
     def effort(self, draws: int) -> float:
         """As `Plan.effort`."""
-        return 0.0 if self.acceptance > _UNBEATEN else float(_STEP_COST * draws * self.cost)
+        return 0.0 if self.acceptance > _GOOD_ACCEPTANCE else float(_STEP_COST * draws * self.cost)
 
     def fault(self) -> Number:
         """As `Plan.fault`."""
@@ -102,15 +102,15 @@ class HullPlan(EnvelopePlan):
         verdict, paths = (by_rows if self.by_rows else by_tangents)(self.model, self.built, labels)
         return verdict, paths[:, : self.steps]
 
-    def weighed_apart(self) -> int:
+    def evidence_count(self) -> int:
         """The chance hardly varies, so a few dozen give Z well."""
-        count = np.clip(_WEIGHED_STEPS // self.steps, _FEWEST_WEIGHED, _MOST_WEIGHED)
-        return int(count - count % WEIGHED_TOGETHER)
+        count = np.clip(_EVIDENCE_STEPS // self.steps, _FEWEST_FOR_EVIDENCE, _MOST_FOR_EVIDENCE)
+        return int(count - count % EVIDENCE_BATCH)
 
-    def weigh(self, labels: Label) -> Verdict:
-        """As `EnvelopePlan.weigh`. So few proposals are work for a CPU."""
+    def evidence_ratios(self, labels: Label) -> Verdict:
+        """As `EnvelopePlan.evidence_ratios`. So few proposals are work for a CPU."""
         with devices.on_host():
-            return jax.device_get(_weighed(self.model, self.built, labels))
+            return jax.device_get(_ratios_by_rows(self.model, self.built, labels))
 
 
 compiled_outline = backend.host_jit()(outline)

@@ -29,7 +29,7 @@ class Landing(NamedTuple):
     density: Table  # of that point given the path so far, or the chance of that half-line
 
 
-class Weighed(NamedTuple):
+class RunningRatio(NamedTuple):
     """Proposals at one time. Each is (n,)."""
 
     x: Table
@@ -37,9 +37,9 @@ class Weighed(NamedTuple):
     nan_time: Table
 
 
-def unweighed(count: int) -> Weighed:
+def initial_ratios(count: int) -> RunningRatio:
     """So many proposals before the first time."""
-    return Weighed(np.zeros(count), np.zeros(count), np.full(count, NEVER, np.int32))
+    return RunningRatio(np.zeros(count), np.zeros(count), np.full(count, NEVER, np.int32))
 
 
 def block(arrays: Tree, *place: Array) -> Tree:
@@ -85,9 +85,9 @@ def _in_half_line(
     return edge + side * sd * beyond, jnp.where(beyond >= 0, log_density, jnp.inf)
 
 
-def weigh(
-    form: Form, step: Step, t: Array, before: Weighed, landing: Landing, label: Label
-) -> Weighed:
+def extend_ratio(
+    form: Form, step: Step, t: Array, before: RunningRatio, landing: Landing, label: Label
+) -> RunningRatio:
     """Take in the move to time t."""
     mean, sd = (
         jnp.where(t > 0, jax.vmap(program, (None, 0))(jnp.maximum(t - 1, 0), before.x), first)
@@ -116,20 +116,22 @@ def weigh(
     log_ratio = jnp.where(
         landed & ~fault, before.log_ratio + log_weight + log_potential - log_density, -jnp.inf
     )
-    return Weighed(point, log_ratio, jnp.where(fault, t, before.nan_time).astype(jnp.int32))
+    return RunningRatio(point, log_ratio, jnp.where(fault, t, before.nan_time).astype(jnp.int32))
 
 
 @backend.host_jit("staged quick", donate_argnums=(2, 3))
-def weigh_all(
-    form: Form, grid: Grid, many: Weighed, landings: Landing, labels: Label, bounds: Array
-) -> tuple[Weighed, Landing]:
+def extend_ratios(
+    form: Form, grid: Grid, many: RunningRatio, landings: Landing, labels: Label, bounds: Array
+) -> tuple[RunningRatio, Landing]:
     """For the landings of a `sweep`, which come back with their points in the half-lines."""
     t, count, lanes = bounds
 
-    def some(i: Array, carry: tuple[Weighed, Array]) -> tuple[Weighed, Array]:
-        def move(row: Array, carry: tuple[Weighed, Array]) -> tuple[Weighed, Table]:
+    def some(i: Array, carry: tuple[RunningRatio, Array]) -> tuple[RunningRatio, Array]:
+        def move(row: Array, carry: tuple[RunningRatio, Array]) -> tuple[RunningRatio, Table]:
             landing = staged(block(landings._replace(x=carry[1]), row, i))
-            after = weigh(form, Step(grid, row), t + row, carry[0], landing, block(labels, i))
+            after = extend_ratio(
+                form, Step(grid, row), t + row, carry[0], landing, block(labels, i)
+            )
             return after, with_block(carry[1], after.x, row, i)
 
         after, points = lax.fori_loop(0, count, move, (block(carry[0], i), carry[1]))

@@ -2,8 +2,8 @@
 
 from jax import Array
 
-from pfk.envelopes.layered.build import NAME, layered_plan
-from pfk.envelopes.layered.plan import LayeredPlan
+from pfk.envelopes.gaussian.build import NAME, gaussian_plan
+from pfk.envelopes.gaussian.plan import GaussianPlan
 from pfk.envelopes.rejection import real_states
 from pfk.errors import Unsuited
 from pfk.gaussian.algebra import algebra_bytes
@@ -22,9 +22,9 @@ def _form(model: Read) -> Reading:
     return reading
 
 
-def _plan(key: Array, reading: Reading, options: Options) -> LayeredPlan:
+def _plan(key: Array, reading: Reading, options: Options) -> GaussianPlan:
     """The layers need no randomness."""
-    return layered_plan(reading, options)
+    return gaussian_plan(reading, options)
 
 
-LAYERED = Method("envelope", _form, _plan, set_up=2e8)
+GAUSSIAN = Method("envelope", _form, _plan, set_up=2e8)

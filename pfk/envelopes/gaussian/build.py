@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from pfk.envelopes.layered.parabolas import Parabolas, prove_parabolas, soars
-from pfk.envelopes.layered.plan import LayeredPlan, Layers
-from pfk.envelopes.layered.steering import (
+from pfk.envelopes.gaussian.parabolas import Parabolas, far_above_tangent, prove_parabolas
+from pfk.envelopes.gaussian.plan import GaussianPlan, Layers
+from pfk.envelopes.gaussian.steering import (
     Steering,
     prior_moves,
     signal_deviations,
@@ -39,7 +39,7 @@ _FAR = 21  # more radii, out to where the prior has no mass to speak of
 _PRIOR_REACH = 60  # deviations of the prior, at the last finite radius
 _LEAST_ACCEPTANCE = 1e-4
 _PROOF_BYTES = 30_000  # for each time, while the parabolas of one signal are proved
-_WEIGHERS = 2  # threads, each of which holds a whole chain
+_THREADS = 2  # threads, each of which holds a whole chain
 NAME = "The Gaussian envelope"
 
 
@@ -127,7 +127,7 @@ def _bounds(signals: Signals, frame: _Frame, origin: np.ndarray, radii: np.ndarr
     points = np.asarray(times(signals.directions, frame.centre)) + origin
     for i, function in enumerate(signals.functions):
         if is_slow_to_bound(function):
-            t = first_true(soars(function, points[:, i], frame.unit[:, i]))
+            t = first_true(far_above_tangent(function, points[:, i], frame.unit[:, i]))
             if t is not None:
                 raise _not_concave(t)
     each = [
@@ -156,7 +156,7 @@ def _padded(table: Table, axis: int = 0, fill: float = 0.0) -> np.ndarray:
     return np.pad(table, [(0, room * (i == axis)) for i in range(table.ndim)], constant_values=fill)
 
 
-class _Weighed(NamedTuple):
+class _LayerChains(NamedTuple):
     """The chain of each layer."""
 
     steering: Steering  # (J, ...), with its times padded
@@ -164,29 +164,29 @@ class _Weighed(NamedTuple):
     mean: np.ndarray  # (J, P, k) of the signals
 
 
-def _weigh(frame: _Frame, bounds: _Bounds, progress: bool | None) -> _Weighed:
+def _layer_chains(frame: _Frame, bounds: _Bounds, progress: bool | None) -> _LayerChains:
     """Only what the proposals need is kept of each layer, since its whole chain is large."""
     count = len(bounds.height)
     length, size, first_noise = frame.chain.spread.shape
     tables = count, shared_size(length), len(frame.noisy)
     twist = Twist(np.zeros((*tables, size)), np.zeros(tables), np.zeros((*tables, tables[-1])))
     steering = Steering(np.empty((count, size)), np.empty((count, size, first_noise)), twist)
-    weighed = _Weighed(steering, np.empty(count), np.empty(bounds.curvature.shape))
+    chains = _LayerChains(steering, np.empty(count), np.empty(bounds.curvature.shape))
 
-    def weigh(layer: int) -> None:
+    def fill(layer: int) -> None:
         tilted = tilt(frame.chain, bounds.factors(layer))
         own = steering_of(tilted, frame.noisy)
         steering.start_mean[layer] = own.start_mean
         steering.start_root[layer] = own.start_root
         for table, values in zip(twist, own.twist, strict=True):
             table[layer, :length] = values
-        weighed.log_mass[layer] = tilted.log_mass + bounds.height[layer]
-        weighed.mean[layer] = times(bounds.directions, tilted.mean) - bounds.origin
+        chains.log_mass[layer] = tilted.log_mass + bounds.height[layer]
+        chains.mean[layer] = times(bounds.directions, tilted.mean) - bounds.origin
 
-    with stage_bar(count, progress, "Layers") as bar, DeviceThreads(_WEIGHERS) as threads:
-        for _ in threads.finished(weigh, range(count)):
+    with stage_bar(count, progress, "Layers") as bar, DeviceThreads(_THREADS) as threads:
+        for _ in threads.finished(fill, range(count)):
             bar.update()
-    return weighed
+    return chains
 
 
 def _layer_bytes(frame: _Frame, count: int) -> float:
@@ -234,9 +234,9 @@ def _hopeless(log_acceptance: float, unit: np.ndarray, curvature: np.ndarray) ->
     )
 
 
-def layered_plan(
+def gaussian_plan(
     reading: Reading, options: Options, *, close: np.ndarray = _CLOSE, nudge: float = 0.0
-) -> LayeredPlan:
+) -> GaussianPlan:
     """Tests choose the `close` radii, and `nudge` the tangents off the mode, in deviations."""
     from scipy.special import log_ndtr, logsumexp
 
@@ -247,14 +247,14 @@ def layered_plan(
         radii = _radii(close, frame, signals.directions)
         reading.require(_layer_bytes(frame, len(radii)), NAME)
         bounds = _bounds(signals, frame, nudge * frame.unit, radii)
-        weighed = _weigh(frame, bounds, options.progress)
+        chains = _layer_chains(frame, bounds, options.progress)
 
         moves = prior_moves(frame.chain, frame.noisy)
-        sd = signal_deviations(moves, weighed.steering, signals.directions)
+        sd = signal_deviations(moves, chains.steering, signals.directions)
         inner = np.append(0, radii[:-1])
-        margins = inner[:, None, None] * frame.unit + np.multiply.outer([1, -1], weighed.mean)
+        margins = inner[:, None, None] * frame.unit + np.multiply.outer([1, -1], chains.mean)
         log_tail = np.moveaxis(np.where(frame.unit > 0, log_ndtr(-margins / sd), -np.inf), 0, -1)
-        totals = [logsumexp(_masses(weighed.log_mass, log_tail, j)) for j in range(len(close))]
+        totals = [logsumexp(_masses(chains.log_mass, log_tail, j)) for j in range(len(close))]
         central = int(np.argmin(totals))
         log_mass = totals[central]
         inner[: central + 1] = -1
@@ -266,10 +266,10 @@ def layered_plan(
         if log_acceptance < math.log(_LEAST_ACCEPTANCE):
             raise _hopeless(log_acceptance, frame.unit, bounds.curvature[0])
         log_tail = _padded(log_tail, 1, -np.inf)
-        cumulative = np.exp(_masses(weighed.log_mass, log_tail, central) - log_mass).cumsum()
+        cumulative = np.exp(_masses(chains.log_mass, log_tail, central) - log_mass).cumsum()
     layers = Layers(
         moves=Chain(*map(_padded, moves)),
-        steering=weighed.steering,
+        steering=chains.steering,
         height=bounds.height,
         curvature=_padded(bounds.curvature, 1),
         inner=inner,
@@ -281,7 +281,7 @@ def layered_plan(
         unit=_padded(frame.unit),
         slope=_padded(bounds.slope),
     )
-    return LayeredPlan(
+    return GaussianPlan(
         potential=model.log_potential.padded(),
         centre=_padded(frame.centre),
         layers=layers,

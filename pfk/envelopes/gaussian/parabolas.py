@@ -20,7 +20,7 @@ from pfk.tracing.program import Program
 _TIMES = 128  # in one compiled call
 _BEYOND = 1 + 1e-9  # each knot lies just outside its radius, which rounding then cannot pass
 _FAR_OUT = 1e9  # deviations
-_SOARING = 1e5  # a log density that no tail of the prior could make up for
+_HOPELESS_EXCESS = 1e5  # a log density that no tail of the prior could make up for
 _INNER = 8  # cells within the first radius
 _LOOSE = 0.1  # a bound this far above the tangent may be the fault of the intervals
 
@@ -56,14 +56,14 @@ def _over_tangent(function: Program, times: Array, origin: Array, offsets: Array
     return jax.vmap(at)(times, origin, offsets)
 
 
-def soars(function: Program, origin: np.ndarray, sd: np.ndarray) -> np.ndarray:
+def far_above_tangent(function: Program, origin: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """(P,) whether the function is seen to pass so far above its tangent that no parabola serves.
 
     This proves nothing, and only saves the time of a proof that would end in a refusal.
     """
     inputs = np.arange(len(origin)), origin, np.outer(sd, [-_FAR_OUT, _FAR_OUT])
     excess = in_chunks(partial(_over_tangent, function), inputs, _TIMES)
-    return ((excess > _SOARING) & np.isfinite(excess)).any(axis=1)
+    return ((excess > _HOPELESS_EXCESS) & np.isfinite(excess)).any(axis=1)
 
 
 def _top(start: np.ndarray, end: np.ndarray, bulge: np.ndarray) -> np.ndarray:

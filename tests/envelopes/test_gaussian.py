@@ -11,9 +11,9 @@ from jax.scipy import stats as jstats
 from scipy import special, stats
 
 import pfk
-from pfk.envelopes.layered import plan as layered
-from pfk.envelopes.layered.build import layered_plan
-from pfk.envelopes.layered.parabolas import prove_parabolas
+from pfk.envelopes.gaussian import plan as gaussian
+from pfk.envelopes.gaussian.build import gaussian_plan
+from pfk.envelopes.gaussian.parabolas import prove_parabolas
 from pfk.runtime.options import Options
 from pfk.tracing.flatten import trace
 from pfk.tracing.reading import read
@@ -60,7 +60,7 @@ def p_value(draws):
 
 def forced(**changes):
     """With a central layer so small that most draws come from the outer ones."""
-    return layered_plan(read(mixed()), Options(), close=np.array([0.8]), **changes)
+    return gaussian_plan(read(mixed()), Options(), close=np.array([0.8]), **changes)
 
 
 @pytest.mark.quick
@@ -80,7 +80,7 @@ def test_the_law_ignores_the_radii_and_the_mode(nudge):
 
 @pytest.mark.quick
 def test_a_sampler_without_the_outer_layers_fails():
-    plan = layered_plan(read(mixed()), Options(), close=np.array([2.0]))
+    plan = gaussian_plan(read(mixed()), Options(), close=np.array([2.0]))
     central = plan.layers._replace(cumulative=np.ones_like(plan.layers.cumulative))
     log_mass = plan.log_unit + np.log(plan.layers.cumulative[0])
     assert (
@@ -110,11 +110,11 @@ def test_a_sampler_without_the_count_beyond_the_radius_fails():
 
 def test_far_quantiles():
     z = np.array([-1.0, 0.5, 5, 30, 36, 100])
-    np.testing.assert_allclose(layered._upper_quantile(special.log_ndtr(-z)), z, rtol=1e-12)
+    np.testing.assert_allclose(gaussian._upper_quantile(special.log_ndtr(-z)), z, rtol=1e-12)
 
 
 def test_a_scalar_model_against_the_grid():
-    draws = pfk.sample(key(0), layered_plan(read(cases.volatility()), Options()), 8000)
+    draws = pfk.sample(key(0), gaussian_plan(read(cases.volatility()), Options()), 8000)
     grid = pfk.sample(key(1), cases.volatility(), 30_000)
     assert laws.same_law(draws.paths, grid.paths) > LEVEL
     assert laws.from_z((draws.log_z - grid.log_z) / np.hypot(draws.log_z_se, grid.log_z_se)) > LEVEL

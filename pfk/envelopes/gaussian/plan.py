@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.scipy import special
 from jax.tree_util import register_dataclass
 
-from pfk.envelopes.layered.steering import Steering
+from pfk.envelopes.gaussian.steering import Steering
 from pfk.envelopes.rejection import NEVER, EnvelopePlan, Verdict
 from pfk.gaussian.algebra import Chain, times
 from pfk.randomness import streams
@@ -63,7 +63,7 @@ def _move(matrix: Array, vector: Table) -> Table:
 
 @register_dataclass
 @dataclass(frozen=True, repr=False)
-class LayeredPlan(EnvelopePlan):
+class GaussianPlan(EnvelopePlan):
     """An envelope that is a mixture of linear Gaussian models, one for each layer."""
 
     kind: ClassVar[str] = "Gaussian"

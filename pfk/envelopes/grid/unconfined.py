@@ -24,7 +24,7 @@ _DEPTH = 12.0  # the log odds against a path that ends in a half-line
 _CORE = 4.0  # in the prior's deviations: the cells widen from about here on
 
 
-class Roaming(NamedTuple):
+class Unconfined(NamedTuple):
     """What the prior and the potential say of each time. Each is (P,)."""
 
     centre: np.ndarray
@@ -46,7 +46,7 @@ class Roaming(NamedTuple):
         return spread_out(window, parts, size)
 
 
-def roaming(centre: np.ndarray, spread: np.ndarray, cells: Cells) -> Roaming | None:
+def unconfined_windows(centre: np.ndarray, spread: np.ndarray, cells: Cells) -> Unconfined | None:
     """From the cells (P, TILE) of the prior's windows. None unless the potential is mild there."""
     values = np.asarray(cells.log_potential)[:, 1:-1]
     top = np.asarray(cells.cell_top)[:, 1:-2].max(axis=1)
@@ -57,4 +57,4 @@ def roaming(centre: np.ndarray, spread: np.ndarray, cells: Cells) -> Roaming | N
     is_mild = np.mean(top - least < _MILD) >= _MOST_TIMES
     if not is_mild or not np.isfinite(gain + sd).all() or not (sd > 0).all():
         return None
-    return Roaming(centre, np.maximum(spread, sd), sd, gain)
+    return Unconfined(centre, np.maximum(spread, sd), sd, gain)
