@@ -1,9 +1,7 @@
 """A family's log likelihood as a function of its stretched parameters, with its gradient."""
 
-import contextlib
 import math
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,25 +15,12 @@ from pfk.fitting.search import Maximum, Point
 from pfk.likelihood.quadrature import change
 from pfk.likelihood.routes import Importance, Route, traced_route
 from pfk.model import Model
-from pfk.models.first_state import PriorWarning
 from pfk.plan import Status
 from pfk.runtime.kernels import kept_jit
-from pfk.series.timeline import TimesWarning
+from pfk.runtime.notices import quietly
 
 _SAME = 1e-6  # log likelihoods that differ by less than this, and their errors, agree
 _ERRORS = 5
-
-
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """What a model has to say of its data and its priors is said once, by the last one.
-
-    The filters are those of the whole process, so only one thread may be in such a block.
-    """
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", TimesWarning)
-        warnings.simplefilter("ignore", PriorWarning)
-        yield
 
 
 def agree(first: Point | Value, second: Point | Value) -> bool:

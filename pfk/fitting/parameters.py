@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ from pfk.model import Model
 from pfk.models.observations import observed
 from pfk.models.ready import Facts, Parameters, facts_of, parameters_of
 from pfk.runtime import checks
-from pfk.series.timeline import TimesWarning
+from pfk.runtime.notices import quietly
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 _FEWEST_OBSERVATIONS = 5
@@ -78,7 +77,7 @@ def check_names(family: Any, names: set[str], place: str = "start") -> list[str]
 
 def observations(y: object, fewest: int = _FEWEST_OBSERVATIONS) -> np.ndarray:
     """The observations that are not missing, if they can determine anything."""
-    with warnings.catch_warnings(action="ignore", category=TimesWarning):  # the model will warn
+    with quietly():  # the model will warn
         values = observed(y).values
     seen = values[~np.isnan(values)]
     if len(seen) < fewest:

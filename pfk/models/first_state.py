@@ -4,7 +4,6 @@ By default each component is wide. The level is wide where the regressors take t
 an effect is wide beside its regressor's spread. So no shift or scale of a regressor has a say.
 """
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ from pfk.models.components import Block, as_deviation, for_each_state
 from pfk.models.families import Family
 from pfk.runtime.checks import as_parameter
 from pfk.runtime.generic import is_traced, namespace
+from pfk.runtime.notices import notify
 
 _SAME = 1e-12  # values that differ by less than this share are one constant
 
@@ -112,7 +112,7 @@ def _warn_if_heavy(
     errors = np.linalg.norm(np.linalg.pinv(rows / sizes), axis=1) / sizes
     for i, error in zip(kept, errors, strict=True):
         if 0 < sds[i] < error:
-            warnings.warn(
+            notify(
                 f"The prior of {names[i]} outweighs the data: its initial_sd is {sds[i]:.3g}, and "
                 f"they determine it to about {error:.3g}. Unless that is meant, leave its "
                 "initial_sd out, or centre the regressors.",

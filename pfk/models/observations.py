@@ -1,7 +1,6 @@
 """Observed series as they come: lists, arrays, masked arrays and pandas objects."""
 
 import sys
-import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +10,7 @@ import numpy as np
 from pfk.errors import InputError
 from pfk.runtime.checks import as_table
 from pfk.runtime.generic import is_traced, namespace
+from pfk.runtime.notices import notify
 from pfk.series.alignment import index_of, lacks_row, rows_at
 from pfk.series.timeline import ABSENT, Timeline, TimesWarning, of_index, readings_of
 
@@ -114,7 +114,7 @@ def arranged(values: np.ndarray, index: "pd.Index | None", name: str) -> Observe
             f"{name}.to_numpy()."
         )
     if notes:
-        warnings.warn(" ".join(notes), TimesWarning, stacklevel=4)
+        notify(" ".join(notes), TimesWarning, stacklevel=4)
     times = index[timeline.rows] if timeline.faults else index
     times = timeline.times if timeline.is_filled else times
     return Observed(timeline.moved(values), times, index, timeline)

@@ -1,6 +1,7 @@
 """Host threads that keep every core and device busy. No other module starts or ends one."""
 
 import contextlib
+import contextvars
 import itertools
 import threading
 import time
@@ -53,7 +54,7 @@ class DeviceThreads(futures.ThreadPoolExecutor):
     def submit(
         self, function: Callable[..., Result], /, *args: Any, **kwargs: Any
     ) -> futures.Future[Result]:
-        """Run a function in float64, on the device of the thread that takes it."""
+        """Run a function in float64 and the caller's context, on the device of its thread."""
 
         def on_device() -> Result:
             device = self.devices[thread_number()]
@@ -65,7 +66,7 @@ class DeviceThreads(futures.ThreadPoolExecutor):
             ):
                 return function(*args, **kwargs)
 
-        return super().submit(on_device)
+        return super().submit(contextvars.copy_context().run, on_device)
 
     def finished(
         self, work: Callable[[Task], Result], tasks: Iterable[Task]

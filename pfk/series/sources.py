@@ -5,7 +5,6 @@ import datetime
 import io
 import re
 import sys
-import warnings
 import zipfile
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 
 from pfk.errors import InputError
 from pfk.runtime.checks import optional_module
+from pfk.runtime.notices import ignoring
 from pfk.series import delimiters
 from pfk.series.cells import Cell, is_number
 from pfk.series.delimiters import Row
@@ -165,8 +165,7 @@ def _from_workbook(data: bytes, sheet: str | None) -> Grid:
             > 4 * MAX_BYTES
         ):
             raise _too_large()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles that it cannot keep
+        with ignoring(rf"openpyxl|{__name__}"):  # about styles that it cannot keep
             books = [
                 openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only)
                 for only in (True, False)

@@ -6,7 +6,6 @@ an absent period of a regular series needs a row of its own, with a missing valu
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -15,6 +14,7 @@ import numpy as np
 
 from pfk.errors import InputError
 from pfk.runtime.generic import namespace
+from pfk.runtime.notices import notify
 from pfk.series import cells, times
 from pfk.series.calendar import Calendar, calendar
 
@@ -243,7 +243,7 @@ def warn_if_disordered(labels: object) -> None:
     except (TypeError, ValueError):  # labels of which pandas makes no index
         return
     if findings:
-        warnings.warn(
+        notify(
             f"{'. '.join(findings)}. This model may index by t, so nothing was moved: each row is "
             "one step, in the order given. Sort the data, and give each absent period a row of "
             "NaN, as y.sort_index().asfreq(...) does.",

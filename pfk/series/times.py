@@ -5,12 +5,12 @@ from __future__ import annotations
 import contextlib
 import datetime
 import re
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pfk.runtime.notices import ignoring
 from pfk.series import cells
 
 if TYPE_CHECKING:  # pandas is slow to import
@@ -127,8 +127,7 @@ def _by_wall_clock(texts: Sequence[str]) -> list[pd.DatetimeIndex]:
     import pandas as pd
 
     readings: list[pd.DatetimeIndex] = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with ignoring(rf"pandas|dateutil|{__name__}"):
         layouts = _layouts(texts[0])
         for layout in layouts:
             with contextlib.suppress(ValueError, OverflowError):
