@@ -22,14 +22,17 @@ MOMENTS = {
     BAIK_RAINS: (0.3594, 0.2891),
     END_POINT: (0.0, -0.2374),
 }
-_NODES = 32  # of Gauss-Legendre quadrature on the half-line
+_NODES = 32  # nodes of the Gauss-Legendre quadrature on the half-line
 _FAR = 12.0  # Ai is below 1e-12 beyond this
 _HEAVIEST_TAIL = 5  # Pareto rewards of at most this index have another limit
 _SAME_VELOCITY = 1e-3
 
 
 def has_limits(settings: dict[str, Any]) -> bool:
-    """Whether a study is in one dimension, with disorder that is light and the same everywhere."""
+    """Whether a study's settings are ones for which the universal laws are expected.
+
+    That needs one dimension, beta other than 0, and light-tailed disorder of one law at all sites.
+    """
     is_heavy = settings["disorder"] == "pareto" and settings["shape"] <= _HEAVIEST_TAIL
     is_even = settings["disorder"] != "site function" and not settings.get("pinning")
     return settings["dimension"] == 1 and settings["beta"] != 0 and is_even and not is_heavy
@@ -42,7 +45,7 @@ def has_end_point_limit(settings: dict[str, Any]) -> bool:
 
 
 def expected_law(settings: dict[str, Any]) -> tuple[str, bool]:
-    """The law for a study's geometry, and whether its free energy should tend to it."""
+    """Name the limit law for a study's geometry, and say if its free energy should tend to it."""
     is_free = settings["end"] == "free"
     velocity = settings.get("velocity", 0)
     applies = has_limits(settings) and abs(velocity) < 1
@@ -61,7 +64,10 @@ def expected_law(settings: dict[str, Any]) -> tuple[str, bool]:
 
 @functools.cache
 def _airy() -> Callable[..., np.ndarray]:
-    """Ai and its derivatives, from a table: SciPy's own is slow. It is 0 far to the right."""
+    """Make a spline of the Airy function Ai and its derivatives, since SciPy's own is slow.
+
+    It is 0 far to the right.
+    """
     from scipy.interpolate import CubicHermiteSpline
     from scipy.special import airy
 
@@ -71,7 +77,10 @@ def _airy() -> Callable[..., np.ndarray]:
 
 
 def _kernels(s: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each s: K as a symmetric matrix, its nodes, and the roots of their weights."""
+    """Discretise the kernel Ai(x + y + s) for each s, by Gauss-Legendre quadrature.
+
+    Returns the symmetric matrices, the nodes, and the square roots of their weights.
+    """
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     half = np.maximum(_FAR - s, 1)[:, None] / 2
     x = half * (nodes + 1)
@@ -81,7 +90,7 @@ def _kernels(s: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _free_energy(law: str) -> tuple[np.ndarray, np.ndarray]:
-    """A grid, and the mass at each of its points."""
+    """Compute a grid, and the density on it of one limit law of the free energy."""
     from scipy.interpolate import make_interp_spline
 
     s = np.linspace(-9 if law.endswith("GSE") else -7, 9, 241)
@@ -100,7 +109,7 @@ def _free_energy(law: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _end_point() -> tuple[np.ndarray, np.ndarray]:
-    """A grid, and the mass there of the place at which Airy_2(t) - t^2 is greatest."""
+    """Compute a grid, and on it the unnormalised density of the argmax of Airy_2(t) - t^2."""
     root_of_2 = 2 ** (1 / 3)
     t = np.linspace(-2.5, 2.5, 101)[:, None, None]
     height = np.linspace(-4, 5, 46)
@@ -114,7 +123,7 @@ def _end_point() -> tuple[np.ndarray, np.ndarray]:
 
 @functools.cache
 def standardised_density(law: str) -> tuple[np.ndarray, np.ndarray]:
-    """A grid and the density, at mean 0 and variance 1, of one of `MOMENTS`."""
+    """A grid, and the density on it of a law named in `MOMENTS`, at mean 0 and variance 1."""
     grid, mass = _end_point() if law == END_POINT else _free_energy(law)
     mass /= mass.sum()
     centred = grid - mass @ grid

@@ -1,4 +1,4 @@
-"""What a method offers the dispatcher: which models it serves, and a plan."""
+"""The interface of a sampling method: a test of which models it serves, and a plan builder."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,20 +11,20 @@ from pfk.plan import Plan
 from pfk.runtime.options import Options
 from pfk.tracing.reading import Reading
 
-# A model as the methods get it. One with finite states needs no reading.
+# The input to every method: a finite model as it is, or any other with its functions traced.
 Read = FiniteModel | Reading
 Form = TypeVar("Form")
 
 
 @dataclass(frozen=True)
 class Method(Generic[Form]):
-    """One exact way to draw. Each function raises a `PfkError` that says what the model lacks.
+    """One exact way to draw paths. Its functions raise a `PfkError` if the model is unsuited.
 
     Attributes:
-        name: the value of `method=` that asks for it.
-        form: the model in the method's own terms. This decides which models it serves.
-        plan: from a key, the form and the options.
-        set_up: about what a plan costs, in steps of plain scalar code.
+        name: the value of the user's `method=` argument that selects it.
+        form: converts a model to the method's own representation, or raises with what it lacks.
+        plan: builds a plan from a key, the result of `form` and the options.
+        set_up: the rough cost of building a plan, in steps of plain scalar code.
     """
 
     name: str

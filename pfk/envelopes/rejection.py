@@ -1,8 +1,8 @@
 """Rejection from an envelope E >= w, where w is the density of a whole path.
 
-Draw i is the first proposal of its own label that is accepted, with chance w / E. So it depends
-on no batch. The mean of that chance over a number of proposals fixed in advance estimates
-Z / mass(E).
+A proposal from E is accepted with chance w / E. Draw i has its own random label, and is the first
+accepted of the proposals derived from that label. So it does not depend on how proposals are
+batched. The mean of the chance, over a number of proposals fixed in advance, estimates Z / mass(E).
 """
 
 import math
@@ -31,34 +31,34 @@ from pfk.runtime.progress import progress_bar
 from pfk.runtime.workers import DeviceThreads
 from pfk.tracing.reading import Reading
 
-NEVER = -1
+NEVER = -1  # in an array of times, stands for no time
 ROUNDING = 1e-6  # a log ratio above this shows that the envelope is wrong
 EVIDENCE_BATCH = 16  # proposals in one call of `evidence_ratios`
 _FEWEST_FOR_EVIDENCE = 2000
 _FEWEST_LANES = 256
-_BATCH_BYTES = 2e8  # on a CPU
+_BATCH_BYTES = 2e8  # the most memory for one batch of proposals on a CPU
 _NEARLY_SURE = 0.999  # a cap on an acceptance, so that the log of its complement is finite
-_LEAST_MEAN = 1e-300  # a floor on one, for the same reason
-_HOPELESS = 1e5  # expected acceptances, of which none came
+_LEAST_MEAN = 1e-300  # a floor on the mean acceptance, so that its log is finite
+_HOPELESS = 1e5  # give up if this many acceptances were expected and none came
 
 
 class Verdict(NamedTuple):
-    """On n proposals."""
+    """The log chance of accepting each of n proposals, and the time of any NaN that it met."""
 
     log_ratio: Table  # (n,) log w / E
-    nan_time: Table  # (n,) NEVER, or when the user's functions gave NaN
+    nan_time: Table  # (n,) the time at which the user's functions gave NaN, or NEVER
 
 
 class Batching(NamedTuple):
-    """How an envelope likes its proposals grouped."""
+    """The largest batch of proposals that an envelope can make, and what a batch costs."""
 
     most: int  # proposals in one batch
     overhead: float  # what a batch costs whatever its size, in proposals
     unit: int  # a batch costs as much as the next multiple of this
 
 
-# Takes labels, and something to call with the share of the batch that is done. Gives the verdict,
-# and a function that writes the paths of some proposals into some rows of an array.
+# Makes one proposal for each label, and reports progress to a callback as shares of the batch. It
+# returns the `Verdict`, and `write(which, out, rows)`, which copies chosen paths into `out[rows]`.
 Proposer = Callable[
     [Label, Callable[[float], None]],
     tuple[Verdict, Callable[[np.ndarray, np.ndarray, np.ndarray], None]],
@@ -66,7 +66,7 @@ Proposer = Callable[
 
 
 def real_states(model: Read) -> Reading:
-    """The model, unless its states are finite."""
+    """Return the model if its states are real numbers. Raise `Unsuited` if they are finite."""
     if isinstance(model, FiniteModel):
         raise Unsuited("The envelopes are for real states. Use method='direct'.")
     return model
@@ -77,50 +77,53 @@ class EnvelopePlan(Plan):
 
     method: ClassVar[str] = "envelope"
     kind: ClassVar[str]
-    fewest_together: ClassVar[int] = 1  # proposals in a round of `cftp`
+    fewest_together: ClassVar[int] = 1  # the fewest proposals in one round of `cftp`
     acceptance: Number  # () estimated before drawing. `log_unit` is the log of the mass of E.
 
     @property
     def cost(self) -> Number:
-        """The steps of all the proposals that a draw takes on average."""
+        """The expected number of time steps in all the proposals that one draw needs."""
         return self.length / self.acceptance
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of a state."""
+        """The shape of one state."""
         return ()
 
     @property
     def mode(self) -> str:
-        """That in which the host compiles its proposals."""
+        """The compiler mode, as `backend` names it, in which the host compiles `propose`."""
         return "quick"
 
     def summary(self) -> str:
-        """The kind of envelope and its acceptance."""
+        """The kind of envelope and its acceptance rate, as text for the plan's repr."""
         return f"envelope={self.kind!r}, acceptance={float(self.acceptance):.2g}, "
 
     def propose(self, labels: Label) -> tuple[Verdict, Array]:
-        """Pure: the proposals of these labels (n,), and their paths (n, P, ...)."""
+        """Propose a path for each of n labels, in pure JAX. The paths are (n, P, ...)."""
         raise NotImplementedError
 
     def footprint(self) -> int:
-        """About how many numbers `propose` works on at once, for each label."""
+        """Roughly how many numbers `propose` holds in memory for each proposal."""
         raise NotImplementedError
 
     def evidence_count(self) -> int:
-        """How many proposals of their own give Z. With none, those of the draws give it."""
+        """How many extra proposals estimate Z. If 0, the draws' own proposals are used."""
         return 0
 
     def evidence_ratios(self, labels: Label) -> Verdict:
-        """On the host: the chances of EVIDENCE_BATCH of those proposals."""
+        """Compute log w / E for EVIDENCE_BATCH of the proposals that estimate Z, on the host."""
         raise NotImplementedError
 
     def shared(self) -> Self:
-        """The form of the plan in which nearby lengths share their compiled code."""
+        """The plan with its exact length hidden, so that nearby lengths share compiled code."""
         return self
 
     def _lanes(self, wanted: float = math.inf) -> int:
-        """The proposals in one compiled call. An accelerator has smaller calls for small runs."""
+        """The number of proposals in one compiled call, when about `wanted` are needed in all.
+
+        An accelerator uses smaller calls for small runs.
+        """
         size = backend.pool_size()
         lanes = int(np.clip(64 * size // self.footprint(), 8, size // 8))
         while not backend.on_cpu() and lanes >= 4 * max(wanted, _FEWEST_LANES):
@@ -128,13 +131,13 @@ class EnvelopePlan(Plan):
         return lanes
 
     def batching(self, memory: float, wanted: float) -> Batching:
-        """For a thread that may use so many bytes, and needs about so many proposals."""
+        """Size the batches of a thread that has `memory` bytes and needs `wanted` proposals."""
         lanes = self._lanes(wanted)
         most = min(memory / 2, _BATCH_BYTES * backend.widening()) // (8 * self.footprint())
         return Batching(int(min(most, 16 * lanes)), lanes / 2, lanes)
 
     def proposer(self, wanted: float = math.inf) -> Proposer:
-        """The host's form of `propose`, for one thread that needs about so many."""
+        """Make the host function by which one thread gets its `wanted` or so proposals."""
         plan = jax.device_put(self.shared())
         lanes = self._lanes(wanted)
         compiled = backend.compiled(_propose_many, self.mode, ())
@@ -158,22 +161,25 @@ class EnvelopePlan(Plan):
         return propose
 
     def draw(self, label: Label, max_steps: Array) -> tuple[Array, CouplingInfo]:
-        """As `Plan.draw`: propose until one is accepted, or until `max_steps` have not been."""
+        """Draw one path in pure JAX, giving up after `max_steps` rejected proposals."""
         path, status, steps = take(_first_accepted(self, label, jnp.full(1, max_steps, int)), 0)
         return jnp.where(status == 0, path, jnp.nan), CouplingInfo(status == 0, status, steps)
 
     def sample(self, key: Array, count: int, options: Options) -> Draws:
-        """As `Plan.sample`."""
+        """Draw `count` paths on the host's threads, and estimate log Z."""
         return _RejectionSampler(self, key, count, options).draws()
 
 
 def _propose_many(plan: EnvelopePlan, labels: Label) -> tuple[Verdict, Array]:
-    """`plan.propose`, to be compiled."""
+    """Call `plan.propose`. The plan is an argument, so that plans share the compiled code."""
     return plan.propose(labels)
 
 
 def outcomes(labels: Label, verdict: Verdict) -> Array:
-    """The `Status` of a draw whose last proposal is each of these."""
+    """The `Status` of each proposal: accepted, NaN or a wrong bound.
+
+    A rejected one gets TOO_MANY_STEPS, which is its draw's status if no other proposal follows.
+    """
     findings = [
         verdict.nan_time != NEVER,
         ~(verdict.log_ratio <= ROUNDING),
@@ -185,7 +191,7 @@ def outcomes(labels: Label, verdict: Verdict) -> Array:
 
 @pooled
 def _first_accepted(plan: EnvelopePlan, labels: Label, max_steps: Array) -> tuple[Array, ...]:
-    """The path, the status and the number of proposals of n draws.
+    """Draw n paths by rejection. Return each path, its status and its number of proposals.
 
     Each round makes n proposals or a few more, and shares them among the draws that still wait.
     """
@@ -224,7 +230,7 @@ def _accepts(label: Label, log_ratio: Table) -> Table:
 
 
 def single_proposal(plan: EnvelopePlan, key: Array) -> tuple[float, np.ndarray | None]:
-    """On the host: one proposal's log chance, and its path if it is accepted."""
+    """Make one proposal on the host. Return log w / E, and the path or None if it is rejected."""
     label = streams.host_labels(key)
     verdict, write = plan.proposer(1)(label, lambda _: None)
     _audit(verdict)
@@ -234,9 +240,10 @@ def single_proposal(plan: EnvelopePlan, key: Array) -> tuple[float, np.ndarray |
 
 
 def _attempts(waiting: int, acceptance: float, batching: Batching, fewest: int) -> np.ndarray:
-    """For each draw that waits: enough to repay a batch's overhead, and seldom more than needed.
+    """Choose how many proposals each unfinished draw gets in the next batch.
 
-    Together they fill the proposals that the batch pays for.
+    Each gets enough to repay the batch's fixed cost, and seldom more than it needs. The total is
+    rounded up to whole `batching.unit`s, which cost no more.
     """
     enough = math.ceil(math.log(20 * waiting) / -math.log1p(-min(acceptance, _NEARLY_SURE)))
     wanted = max(batching.overhead / waiting, 0.4 / acceptance)
@@ -248,7 +255,10 @@ def _attempts(waiting: int, acceptance: float, batching: Batching, fewest: int) 
 
 
 class _RejectionSampler:
-    """The threads take draws from one queue, and keep each until it is accepted."""
+    """The shared state of one call of `sample`, whose threads take draws from one queue.
+
+    A thread keeps each draw until one of its proposals is accepted.
+    """
 
     def __init__(self, plan: EnvelopePlan, key: Array, count: int, options: Options) -> None:
         self.plan = plan
@@ -266,17 +276,17 @@ class _RejectionSampler:
         self.taken = 0
         self.proposed = 0
         self.spent = 0  # the proposals that the finished draws needed
-        self.wanted = max(self.chances.size, count / float(plan.acceptance))  # proposals
+        self.wanted = max(self.chances.size, count / float(plan.acceptance))  # proposals in all
 
     def take(self, most: int) -> np.ndarray:
-        """The numbers of up to `most` draws that no thread has yet."""
+        """Claim up to `most` draws that no thread has yet, and return their indices."""
         with self.lock:
             first = self.taken
             self.taken = min(self.taken + max(most, 0), self.count)
             return np.arange(first, self.taken)
 
     def work(self, batching: Batching, share: int, report: Callable[[float], None]) -> None:
-        """One thread's loop: top up its draws, try a batch of proposals, keep what is accepted."""
+        """Run one thread: claim draws, propose in a batch, store what is accepted, and repeat."""
         propose = self.plan.proposer(self.wanted)
         waiting = np.zeros(0, int)
         tried = np.zeros(self.count, np.int64)
@@ -323,7 +333,7 @@ class _RejectionSampler:
                 raise _too_much_work("The draws are taking more")
 
     def evidence_chances(self, first: int) -> np.ndarray:
-        """The chances of one group of the proposals that are made for Z alone."""
+        """Compute w / E for one batch of the proposals for Z, numbered from `first`."""
         numbers = first + np.arange(EVIDENCE_BATCH)
         verdict = self.plan.evidence_ratios(
             streams.branch(self.labels.take(np.s_[:1]), Stream.EVIDENCE, numbers)
@@ -356,7 +366,7 @@ class _RejectionSampler:
             chances = np.concatenate([self.chances.ravel(), *evidence])
         size = chances.size
         mean = chances.mean()
-        # The first term allows for chances that are too rare to have been seen.
+        # The term 1 / size allows for large chances that are too rare to have been seen.
         error = math.sqrt(1 / size + chances.var()) / math.sqrt(size) / max(mean, _LEAST_MEAN)
         details = {
             "envelope": plan.kind,

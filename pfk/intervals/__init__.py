@@ -1,1 +1,4 @@
-"""Interval arithmetic on JAX functions. This package knows nothing of forests."""
+"""Bound a traced JAX function over a box or a half-line of states, by interval arithmetic.
+
+Nothing here depends on a sampling method.
+"""

@@ -7,7 +7,7 @@ beyond an edge is a sum of terms
 
 where c(v) lies in a known interval. Terms of one order cancel as algebra. An interval of one
 point is a constant, taken as float64 computes it, and two constants that agree to 13 digits
-cancel. Everything is in NumPy, with one lane for each time and edge.
+cancel. Everything is in NumPy. Each entry of an array, or *lane*, is for one half-line.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ _HUGE = 1e308  # an end that has overflowed is rounded outward from this
 _CANCELLING = 1e3  # constant terms cancel only below this size, where 13 digits leave little out
 UPWARD = 1 + 1e-9  # covers the rounding of a bound that takes a few operations
 Mask = np.ndarray | np.bool_
-Order = tuple[float, float, float]  # (q, p, r). They compare as the terms grow.
+Order = tuple[float, float, float]  # (q, p, r). The larger tuple is the faster-growing term.
 ONE: Order = (0.0, 0.0, 0.0)
 LINEAR: Order = (0.0, 1.0, 0.0)
 LOGARITHM: Order = (0.0, 0.0, 1.0)
@@ -27,31 +27,34 @@ MAYBE_NAN = 1
 SURELY_NAN = 2
 _ROUNDING = 1e-13
 _TINY = np.finfo(float).tiny
-_KEPT = 5  # terms on either side of the constant
+_KEPT = 5  # the most growing terms that are kept apart, and the most dying ones
 
 
 class Split(Exception):
-    """The lanes need different algebra. Those with equal labels are run again together."""
+    """Raised when the half-lines in a batch need different algebra.
+
+    The caller runs each group with equal `labels` again by itself.
+    """
 
     def __init__(self, labels: np.ndarray) -> None:
         self.labels = labels
 
 
 def common(labels: np.ndarray) -> float:
-    """The value that all lanes have."""
+    """Return the value that all entries share, or raise `Split` if they differ."""
     if (labels != labels[0]).any():
         raise Split(labels)
     return labels[0].item()
 
 
 class Range(NamedTuple):
-    """An interval for each lane."""
+    """An array of intervals in NumPy, one for each half-line in a batch."""
 
     lo: np.ndarray
     hi: np.ndarray
 
     def plus(self, other: "Range", growing: bool = False) -> "Range":
-        """The sum. Constants that nearly cancel give 0, if they are small or `growing`."""
+        """Add two ranges. Constants that nearly cancel give 0, if they are small or `growing`."""
         lo = self.lo + other.lo
         hi = self.hi + other.hi
         size = np.minimum(np.abs(self.lo), np.abs(other.lo))
@@ -68,7 +71,7 @@ class Range(NamedTuple):
         )
 
     def times(self, other: "Range") -> "Range":
-        """The product. Zero times anything is zero."""
+        """Multiply two ranges. Zero times anything is zero, even times infinity."""
         products = []
         for a, b in ((a, b) for a in self for b in other):
             product = np.where(a * b == 0, np.sign(a) * np.sign(b) * _TINY, a * b)
@@ -80,13 +83,13 @@ class Range(NamedTuple):
         return exact.widened().unless(fixed & sound, exact)
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Range":
-        """Under a monotone function."""
+        """The range of a monotone function over this range."""
         ends = function(self.lo), function(self.hi)
         exact = Range(np.minimum(*ends), np.maximum(*ends))
         return exact.widened().unless((self.lo == self.hi) & np.isfinite(exact.lo), exact)
 
     def widened(self) -> "Range":
-        """Rounded outward. Overflow and underflow are too, and NaN is unknown."""
+        """Round outward, also past overflow and underflow. An end that is NaN becomes infinite."""
         lo = np.minimum(self.lo, _HUGE)
         hi = np.maximum(self.hi, -_HUGE)
         lo = np.where(lo == _TINY, 0, lo - _ROUNDING * np.abs(lo))
@@ -94,16 +97,16 @@ class Range(NamedTuple):
         return Range(np.where(np.isnan(lo), -np.inf, lo), np.where(np.isnan(hi), np.inf, hi))
 
     def unless(self, where: Mask, other: "Range") -> "Range":
-        """`other` in the lanes where the mask holds, and this range elsewhere."""
+        """Take `other` where the mask holds, and this range elsewhere."""
         return Range(np.where(where, other.lo, self.lo), np.where(where, other.hi, self.hi))
 
     def hull(self, other: "Range") -> "Range":
-        """The least range that holds both."""
+        """The smallest range that holds both this one and `other`."""
         return Range(np.minimum(self.lo, other.lo), np.maximum(self.hi, other.hi))
 
 
 def _combined(a: Order, b: Order, factor: float = 1.0) -> Order:
-    """a + factor b, with sums that differ only by rounding made equal."""
+    """Compute the exponents a + factor b, rounded so that nearly equal results are equal."""
     q, p, r = (
         0.0 if abs(x + factor * y) < _ROUNDING * abs(x) else float(f"{x + factor * y:.14g}")
         for x, y in zip(a, b, strict=True)
@@ -112,7 +115,11 @@ def _combined(a: Order, b: Order, factor: float = 1.0) -> Order:
 
 
 class Expansion:
-    """A value on a half-line, for each lane."""
+    """A function on each of a batch of half-lines, as a sum of terms of known growth.
+
+    `terms` maps each term's exponents to the range of its coefficient. `nan` is 0, MAYBE_NAN or
+    SURELY_NAN for each half-line.
+    """
 
     def __init__(self, terms: dict[Order, Range], unit: np.ndarray, nan: np.ndarray | int = 0):
         self.unit = unit
@@ -125,16 +132,16 @@ class Expansion:
                 self.terms[last] = self.terms[last].plus(extra)
 
     def like(self, terms: dict[Order, Range], *others: "Expansion") -> "Expansion":
-        """These terms on the same half-line, NaN wherever this or any of `others` is."""
+        """Make an expansion from these terms, which is NaN wherever this or any of `others` is."""
         return Expansion(terms, self.unit, np.max([each.nan for each in (self, *others)], axis=0))
 
     def between(self, lo: np.ndarray | float, hi: np.ndarray | float) -> "Expansion":
-        """A bounded value, which is NaN where this one is."""
+        """Make an expansion known only to lie in [lo, hi], which is NaN where this one is."""
         ones = np.ones(len(self.unit))
         return self.like({ONE: Range(lo * ones, hi * ones)})
 
     def lift(self, value: "Operand") -> "Expansion":
-        """A number, or one for each lane, as an expansion on the same half-line."""
+        """Turn a number, or one for each half-line, into a constant expansion."""
         if isinstance(value, Expansion):
             return value
         value = value * np.ones(len(self.unit))
@@ -143,15 +150,15 @@ class Expansion:
         return Expansion({ONE: Range(value, value)}, self.unit, SURELY_NAN * nan)
 
     def coefficient(self, order: Order) -> Range:
-        """That of the term of this order; 0 if there is none."""
+        """The range of the coefficient of the term of this order, or 0 if there is no such term."""
         return self.terms.get(order, Range(0 * self.unit, 0 * self.unit))
 
     def part(self, wanted: Callable[[Order], bool]) -> "Expansion":
-        """The sum of the terms whose orders are wanted."""
+        """Keep only the terms whose orders satisfy `wanted`."""
         return self.like({order: c for order, c in self.terms.items() if wanted(order)})
 
     def span_of(self, order: Order) -> Range:
-        """The values of a term whose coefficient is 1."""
+        """The range over the half-line of the term of this order, with a coefficient of 1."""
         ones = np.ones(len(self.unit))
         if order > ONE:
             return Range(1 / self.span_of(_combined(ONE, order, -1)).hi, np.inf * ones)
@@ -162,18 +169,18 @@ class Expansion:
         return Range(ones * (order == ONE), np.where(power > rate, top, 1.0))
 
     def shifted(self, order: Order, factor: float = 1.0) -> "Expansion":
-        """Times a term of this order, raised to `factor`."""
+        """Multiply by the term of this order raised to the power `factor`."""
         return self.like({_combined(o, order, factor): c for o, c in self.terms.items()})
 
     def lead(self) -> Order:
-        """The order of the term that grows fastest. All lanes must have that term."""
+        """The order of the fastest-growing term. It raises `Split` if only some entries have it."""
         for order, coefficient in self.terms.items():
             common(np.any(coefficient, axis=0))
             return order
         return ONE
 
     def range(self) -> Range:
-        """All the values that it can take on the half-line."""
+        """A range that holds every value of the function on the half-line."""
         total = self.coefficient(ONE)
         for side in (self.part(lambda o: o > ONE), self.part(lambda o: o < ONE)):
             if side.terms:
@@ -190,9 +197,9 @@ class Expansion:
         return total
 
     def summit(self) -> np.ndarray:
-        """An upper bound on growing terms, of which the first is negative and wins only far out.
+        """Bound above a sum of growing terms, whose first is negative but dominates only far out.
 
-        Each other term is at most b M^share, where M is the first. b M^share - c M has a top.
+        Each other term is at most b M^share, where M is the first. b M^share - c M has a maximum.
         """
         (lead, first), *others = self.terms.items()
         c = -first.hi / len(others)
@@ -206,7 +213,10 @@ class Expansion:
         return np.where(c > 0, total * UPWARD, np.inf)
 
     def relative(self) -> Range:
-        """The value over its leading term. It has the value's sign, even in the limit."""
+        """The range of the function divided by its leading term.
+
+        This has the function's sign, even in the limit.
+        """
         return self.shifted(self.lead(), -1).range()
 
     def __add__(self, other: "Operand") -> "Expansion":
@@ -215,14 +225,14 @@ class Expansion:
         for order, c in other.terms.items():
             terms[order] = terms[order].plus(c, order != ONE) if order in terms else c
         total = self.like(terms, other)
-        for each in (self, other):  # an infinite constant swallows every real term
+        for each in (self, other):  # an infinite constant plus any real term is that constant
             infinite = each.is_infinite()
             if infinite.any():
                 total = total.unless(infinite, total.part(lambda o: o == ONE))
         return total
 
     def is_infinite(self) -> np.ndarray:
-        """The lanes in which it is the constant +inf or -inf."""
+        """Flag the half-lines on which the function is the constant +inf or -inf."""
         lo, hi = self.coefficient(ONE)
         return (lo == np.inf) | (hi == -np.inf)
 
@@ -243,13 +253,13 @@ class Expansion:
         return self.like(terms, other)
 
     def unless(self, where: Mask, other: "Expansion") -> "Expansion":
-        """`other` in the lanes where the mask holds, and this value elsewhere."""
+        """Take `other` on the half-lines where the mask holds, and this expansion elsewhere."""
         orders = self.terms | other.terms
         terms = {o: self.coefficient(o).unless(where, other.coefficient(o)) for o in orders}
         return Expansion(terms, self.unit, np.where(where, other.nan, self.nan))
 
     def hull(self, other: "Expansion") -> "Expansion":
-        """Either value, at each point."""
+        """An expansion that covers any function equal to this one or to `other` at each point."""
         terms = {}
         for order in self.terms | other.terms:
             a = self.coefficient(order)
@@ -262,13 +272,16 @@ class Expansion:
         return Expansion(terms, self.unit, np.where(self.nan == other.nan, self.nan, MAYBE_NAN))
 
     def doubted(self, where: Mask) -> "Expansion":
-        """The same value, which may be NaN in the lanes where the mask holds."""
+        """Mark the function as possibly NaN on the half-lines where the mask holds."""
         return Expansion(self.terms, self.unit, np.maximum(self.nan, MAYBE_NAN * where))
 
     def smooth(
         self, value: Callable[[Range], Range], slope: Callable[[Range], Range]
     ) -> "Expansion":
-        """f of a bounded value, by the mean value theorem about its constant term."""
+        """Apply a function f to a bounded expansion, given f's `value` and `slope` on a range.
+
+        It uses the mean value theorem about the constant term.
+        """
         constant = self.coefficient(ONE)
         whole = self.range()
         rate = slope(whole.hull(constant))
@@ -278,7 +291,7 @@ class Expansion:
         return result.unless(~usable, self.between(*value(whole)))
 
     def log(self) -> "Expansion":
-        """The log of the leading term, plus the log of the bounded rest."""
+        """Take the log, as the log of the leading term plus the log of the bounded rest."""
 
         def value(x: Range) -> Range:
             return x.map(lambda end: np.log(np.maximum(end, 0)))
@@ -296,7 +309,7 @@ class Expansion:
         return result.doubted(rest.range().lo < 0)
 
     def power(self, exponent: float) -> "Expansion":
-        """To a constant power. Small whole powers are multiplied out, which keeps more."""
+        """Raise to a constant power. Small whole powers are multiplied out, which is tighter."""
         whole = float(exponent).is_integer()
         lead = self.lead()
         if whole and 0 <= exponent <= 4:
@@ -315,7 +328,7 @@ class Expansion:
             return lambda x: x.map(lambda end: factor * np.maximum(end, 0) ** p)
 
         result = rest.smooth(raised(exponent, 1), raised(exponent - 1, exponent))
-        if whole:  # of a value that may have either sign
+        if whole:  # the base may then have either sign
             size = (
                 np.maximum(-sign.lo, sign.hi) ** exponent * (1 + _ROUNDING)
                 if exponent > 0
@@ -325,7 +338,7 @@ class Expansion:
         return result.shifted(lead, exponent).doubted((sign.lo < 0) & (not whole))
 
     def exp(self) -> "Expansion":
-        """Exact if the growing terms are linear or logarithmic, and else only bounded."""
+        """Exponentiate: exactly if the growing terms are linear or logarithmic, else by bounds."""
 
         def value(x: Range) -> Range:
             ends = x.map(np.exp)
@@ -338,7 +351,7 @@ class Expansion:
             if np.isfinite(a + b).all():
                 order = _combined(ONE, (common(a / self.unit), common(b), 0.0))
                 return (self.part(lambda o: o <= ONE) + a + b).smooth(value, value).shifted(order)
-        # Beyond the orders that are kept: from a = 4 on, exp(a) / a^4 rises.
+        # No term has this rate of growth, so compare with a^4: from a = 4 on, exp(a) / a^4 rises.
         lo, hi = self.range()
         if common(hi < -4):
             return (-self).power(-4) * self.between(0, np.exp(4 * np.log(-hi) + hi) * 1.001 + _TINY)

@@ -1,4 +1,4 @@
-"""The rules for elementary and special functions, and the table of all elementwise rules."""
+"""Interval rules for elementary and special functions, and the table of all elementwise rules."""
 
 import functools
 import math
@@ -28,24 +28,24 @@ from pfk.intervals.spans import EVERYTHING, Span, point
 from pfk.runtime.backend import staged
 
 _NEAR_ZEROS = 1e-12  # the absolute error of lgamma, digamma and the Bessel functions
-_LOG_NDTR_ERROR = 1e-8  # absolute
+_LOG_NDTR_ERROR = 1e-8  # the absolute error of log_ndtr
 _LEAST_GAMMA_AT = 1.4616321449683623  # where lgamma has its minimum
 
 
 def _bell(function: Callable[[Array], Array]) -> Callable[[Span, Span], Span]:
-    """A derivative that is even and falls away from zero."""
+    """Make the interval rule for a derivative that is even, and falls away from zero."""
     return lambda x, y: spans.falling(function, spans.magnitude(x))
 
 
 def _logistic(a: Enclosure) -> Enclosure:
-    """The sigmoid, with the slope of its log, so that log(sigmoid x) stays tight."""
+    """Bound the sigmoid, and also the slope of its log, so that log(sigmoid x) stays tight."""
     sigmoid = rising(lax.logistic, 0, 1)
     result = smooth(sigmoid, _bell(lambda x: lax.logistic(x) * lax.logistic(-x)))(a)
     return result._replace(rate=scale_slope(a.slope, sigmoid(spans.negate(a.range))))
 
 
 def _logaddexp(a: Enclosure, b: Enclosure) -> Enclosure:
-    """log(exp a + exp b), which rises in each operand."""
+    """Bound log(exp a + exp b), which rises in each operand."""
 
     def end(x: Array, y: Array, side: int) -> Array:
         # The two terms may cancel, so each is widened before they are added.
@@ -65,17 +65,17 @@ def _logaddexp(a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def _loosely(a: Span) -> Span:
-    """For functions whose error near their zeros is absolute, not relative."""
+    """Widen a range by a fixed amount, for functions whose error near a zero is not relative."""
     return spans.add(a, Span(-_NEAR_ZEROS, _NEAR_ZEROS))
 
 
 def _once(function: Callable[[Array], Array], x: Array) -> Array:
-    """For a long formula, which XLA would compile again for each use."""
+    """Evaluate a long formula behind barriers, so that XLA does not compile it for each use."""
     return staged(function(staged(x)))
 
 
 def _lgamma(a: Enclosure) -> Enclosure:
-    """The log of the gamma function, which is known only for arguments of at least 0."""
+    """Bound the log of the gamma function. Nothing is proved if the argument may be negative."""
 
     def value(x: Span) -> Span:
         def at(end: Array) -> Array:
@@ -92,7 +92,7 @@ def _lgamma(a: Enclosure) -> Enclosure:
 
 
 def _digamma(a: Enclosure) -> Enclosure:
-    """The digamma function, which rises for positive arguments."""
+    """Bound the digamma function. Nothing is proved if the argument may be negative."""
 
     def value(x: Span) -> Span:
         return _loosely(
@@ -100,7 +100,7 @@ def _digamma(a: Enclosure) -> Enclosure:
         )
 
     def slope(x: Span, y: Span) -> Span:
-        """Five terms of the series 1 / x^2 + 1 / (x + 1)^2 + ..., and bounds on the rest."""
+        """Bound digamma's slope 1 / x^2 + 1 / (x + 1)^2 + ... by five terms and a remainder."""
 
         def at(end: Array, cubic: float) -> Array:
             z = 1 / (end + 5)
@@ -112,7 +112,7 @@ def _digamma(a: Enclosure) -> Enclosure:
 
 
 def _scaled_bessel(a: Enclosure) -> Enclosure:
-    """i0e is even and falls away from 0. Its slope i1e - i0e lies in [-1, 0] beyond it."""
+    """Bound i0e, which is even and falls away from 0. For x > 0 its slope is i1e - i0e."""
 
     def slope(x: Span, y: Span) -> Span:
         return _loosely(spans.outward(*(lax.bessel_i1e(e) - lax.bessel_i0e(e) for e in x)))
@@ -123,7 +123,10 @@ def _scaled_bessel(a: Enclosure) -> Enclosure:
 def _incomplete_gamma(
     function: Callable[[Array, Array], Array], sign: int
 ) -> Callable[..., Enclosure]:
-    """igamma rises in its argument and falls in its shape. igammac does the opposite."""
+    """Make the interval rule for igamma (`sign` = 1) or igammac (`sign` = -1).
+
+    igamma rises in its argument and falls in its shape. igammac does the opposite.
+    """
 
     def rule(shape: Enclosure, x: Enclosure) -> Enclosure:
         def at(a: Array, z: Array) -> Array:
@@ -140,12 +143,12 @@ def _incomplete_gamma(
 
 
 def _periodic(rule: Callable[[Enclosure], Enclosure]) -> Callable[[Enclosure], Enclosure]:
-    """The rule for sin or cos, which are NaN at an infinity."""
+    """Extend the rule for sin or cos, to record that they are NaN at an infinity."""
     return lambda a: rule(a)._replace(doubt=either(a.doubt, clash(a, a.doubt)))
 
 
 def _hazard(x: Span, y: Span) -> Span:
-    """The slope of log Phi falls, and lies between max(-x, 0) and that plus 0.8."""
+    """Bound the slope of log Phi, which falls and lies between max(-x, 0) and that plus 0.8."""
 
     def at(end: Array) -> Array:
         end = jnp.clip(end, -30, 30)
@@ -171,7 +174,7 @@ def _sin(x: Span) -> Span:
 
 
 def _gaussian(scale: float, width: float) -> Callable[[Span, Span], Span]:
-    """A derivative of the form scale exp(-x^2 / width)."""
+    """Make the interval rule for a derivative of the form scale exp(-x^2 / width)."""
 
     def derivative(x: Span, y: Span) -> Span:
         exponent = spans.multiply(point(-1 / width), spans.integer_power(x, 2))
@@ -181,12 +184,15 @@ def _gaussian(scale: float, width: float) -> Callable[[Span, Span], Span]:
 
 
 def _tail(function: Callable[[Array], Array], sign: int = 1) -> Callable[[Span], Span]:
-    """A rising normal tail function, whose relative error grows with its argument."""
+    """Make the range rule for a rising normal tail function, applied to x times `sign`.
+
+    Its margin is wide, since the relative error of such a function grows with its argument.
+    """
     return lambda x: spans.rising(function, x if sign > 0 else spans.negate(x), 1 << 16)
 
 
 def _log_ndtr(x: Span) -> Span:
-    """The range of log Phi."""
+    """The range of log Phi, the log of the standard normal distribution function."""
     return spans.add(_tail(special.log_ndtr)(x), Span(-_LOG_NDTR_ERROR, _LOG_NDTR_ERROR))
 
 

@@ -1,4 +1,7 @@
-"""Run a program on enclosures. Whatever does not depend on the box is evaluated as usual."""
+"""Evaluate a traced function on a box of states, to bound its value and its slope.
+
+Operations that do not depend on the state are evaluated as usual.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -28,7 +31,7 @@ from pfk.tracing.primitives import (
 )
 from pfk.tracing.program import Op, Program, Value
 
-_SURE = 2.0**40  # counts a term that is surely NaN: more than any number of doubtful ones
+_SURE = 2.0**40  # the count for a term that is surely NaN, above any sum of the other flags
 _EXACT = 2.0**50  # below this size, floats hold integers and their rounding exactly
 _REMEDIES = {
     "while": "Give the loop a fixed number of steps, as lax.fori_loop(0, 8, ...) has",
@@ -53,12 +56,12 @@ def _refuse(name: str, remedy: str = "") -> BoundError:
 
 
 def _zeros(a: Enclosure) -> Span:
-    """Zeros in the shape of the value."""
+    """A span of exact zeros, in the shape of `a`."""
     return spans.point(jnp.zeros(jnp.shape(a.range.lo)))
 
 
 def _rearrange(move: Callable[..., list[Array]], data: Sequence[Enclosure]) -> list[Enclosure]:
-    """Apply a movement of data to each part of the enclosures."""
+    """Apply an operation that only moves entries to the ranges, the slopes and the NaN flags."""
 
     def moved(parts: Sequence[Span]) -> list[Span]:
         return list(map(Span, move(*(p.lo for p in parts)), move(*(p.hi for p in parts))))
@@ -79,7 +82,7 @@ def _rearrange(move: Callable[..., list[Array]], data: Sequence[Enclosure]) -> l
 
 
 def _sum(a: Enclosure, function: Callable[[Array], Array]) -> Enclosure:
-    """A sum of entries, which `function` takes over some axes or in some groups."""
+    """Bound a sum of entries, which `function` takes over some axes or in some groups."""
     doubt = None
     if a.doubt is not None:  # two infinite terms may cancel
         count = function(jnp.where(a.doubt == rules.SURELY_NAN, _SURE, a.doubt))
@@ -92,7 +95,7 @@ def _sum(a: Enclosure, function: Callable[[Array], Array]) -> Enclosure:
 
 
 def _convert(a: Enclosure, dtype: np.dtype) -> Enclosure:
-    """The value in another type."""
+    """Bound the conversion of a value to another dtype."""
     if dtype == np.bool_:
         return ELEMENTWISE["ne"](a, lift(jnp.zeros((), a.range.lo.dtype)))
     if dtype.kind not in "iuf":
@@ -103,7 +106,7 @@ def _convert(a: Enclosure, dtype: np.dtype) -> Enclosure:
 
 
 def _as_integers(value: Span, dtype: np.dtype, *inputs: Enclosure) -> Enclosure:
-    """The integers in a range of floats; all of them, if they may have wrapped around."""
+    """Convert a range of floats to integers, or to the dtype's whole range if they may wrap."""
     limits = np.iinfo(dtype)
     safe = (value.lo >= max(limits.min, -_EXACT)) & (value.hi <= min(limits.max, _EXACT))
     doubt = rules.either(*(a.doubt for a in inputs))
@@ -115,7 +118,7 @@ def _as_integers(value: Span, dtype: np.dtype, *inputs: Enclosure) -> Enclosure:
 
 
 def _on_integers(op: Op, inputs: Sequence[Enclosure]) -> Enclosure:
-    """Arithmetic on integers, done in floats and then checked for wrapping around."""
+    """Bound arithmetic on integers, by doing it in floats and checking for wrapping around."""
     reals = [Enclosure(a.range.map(lambda end: end.astype(float)), None) for a in inputs]
     if op.name in ("div", "rem"):  # a quotient that is whole must stay so, which rounding would not
         corners = jnp.trunc(jnp.stack([a / b for a in reals[0].range for b in reals[1].range]))
@@ -132,7 +135,7 @@ def _on_integers(op: Op, inputs: Sequence[Enclosure]) -> Enclosure:
 
 
 def _on_reals(op: Op, inputs: Sequence[Enclosure]) -> Enclosure:
-    """An operation on floats or booleans, by its rule."""
+    """Bound one operation on floats or booleans, or raise `BoundError` if it has no rule."""
     if op.name == "integer_pow":
         return rules.integer_power(inputs[0], y=dict(op.params)["y"])
     if op.name in ("reduce_sum", "cumsum"):
@@ -145,14 +148,17 @@ def _on_reals(op: Op, inputs: Sequence[Enclosure]) -> Enclosure:
 
 
 def _as_type(a: Enclosure, dtype: np.dtype) -> Enclosure:
-    """`_convert`, but a constant stays one."""
+    """Convert to another dtype if need be, keeping a constant marked as constant."""
     if a.range.lo.dtype == dtype:
         return a
     return lift(a.range.lo.astype(dtype)) if a.constant else _convert(a, dtype)
 
 
 def _hand_written(op: Op, values: Sequence[Value], sloped: bool) -> Value:
-    """The markers of `with_bounds`: the ends of the box go in, and the user's bounds out."""
+    """Evaluate one of the marker operations that `with_bounds` leaves in a traced function.
+
+    Some give the ends of the box to the user's bounds, and one takes those bounds as the range.
+    """
     if op.name == "hand_bound":
         value, least, greatest = values
         if isinstance(least, Enclosure) or isinstance(greatest, Enclosure):
@@ -170,7 +176,7 @@ def _hand_written(op: Op, values: Sequence[Value], sloped: bool) -> Value:
 
 
 def enclose(op: Op, values: Sequence[Value]) -> list[Enclosure]:
-    """One operation, of which some operand depends on the state."""
+    """Bound the results of one operation, of which some operand depends on the state."""
     name = op.name
     lifted = {id(value): lift(value) for value in values}  # an operand given twice stays one
     inputs = [lifted[id(value)] for value in values]
@@ -208,7 +214,7 @@ def enclose(op: Op, values: Sequence[Value]) -> list[Enclosure]:
 def evaluate(
     program: Program, arguments: Sequence[Value], box: Span, direction: Array | None = None
 ) -> Enclosure:
-    """Enclose `program(*arguments, x)` for x in `box`, with its slope along `direction`."""
+    """Bound `program(*arguments, x)` for x in `box`, and its slope along `direction` if given."""
     normalisers = Normalisers()
     lookups = Lookups()
     whole_numbers = WholeNumbers()

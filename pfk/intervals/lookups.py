@@ -1,7 +1,7 @@
-"""Tables that are read at a place which depends on the state.
+"""Bound reads from a table at an index that depends on the state.
 
-A read may give any entry that its index may reach, so its range is the hull of those entries. It
-has a slope only where the index is certain.
+A read may give any entry that its index may reach, so its range covers all those entries. Its slope
+is bounded only where the index is certain.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,12 +19,12 @@ from pfk.runtime.arrays import take
 from pfk.tracing.program import Op, Value
 
 _FILL = lax.GatherScatterMode.FILL_OR_DROP
-_ROUNDING = 32 * np.finfo(float).eps  # of an interpolated value, as a share of the largest entry
+_ROUNDING = 32 * np.finfo(float).eps  # an interpolation's error, as a share of the largest entry
 _LEAST_STEP = 1e-30  # jnp.interp takes nodes that are closer than about this for a jump
 
 
 def _hull(values: Span, first: Array, last: Array) -> Span:
-    """Of the ranges (n,) from the first to the last."""
+    """The smallest range that holds the ranges `values` (n,) from index `first` to `last`."""
     return Span(
         _combined(jnp.fmin, values.lo, first, last), _combined(jnp.fmax, values.hi, first, last)
     )
@@ -33,7 +33,10 @@ def _hull(values: Span, first: Array, last: Array) -> Span:
 def _combined(
     extreme: Callable[[Array, Array], Array], values: Array, first: Array, last: Array
 ) -> Array:
-    """The extreme of a stretch of values (n,), from two that cover it and whose length is 2^k."""
+    """The minimum or maximum of `values` (n,) from index `first` to `last`, inclusive.
+
+    It combines two stretches that cover those indices, and whose length is a power of 2.
+    """
     levels = [values]  # at level k, the extreme of the 2^k values from each on
     while 2 ** len(levels) <= len(values):
         span = 2 ** (len(levels) - 1)
@@ -44,7 +47,7 @@ def _combined(
 
 
 def _entry(table: Enclosure, index: Sequence[Span], varies: Sequence[bool]) -> Enclosure:
-    """One entry of a table, given the range of its index along each axis.
+    """Bound one entry read from a table, given the range of its index along each axis.
 
     If several axes vary, all that lies between the two corners in reading order counts.
     """
@@ -78,7 +81,7 @@ def _places(op: Op, shape: tuple[int, ...], indices: Sequence[Array]) -> list[Ar
 
 
 def _sliced_places(op: Op, shape: tuple[int, ...], starts: Sequence[Array]) -> list[Array]:
-    """`_places` for a `dynamic_slice`, without a table of indices."""
+    """For each axis of the table, the index along it of each entry of a `dynamic_slice`."""
     sizes = dict(op.params)["slice_sizes"]
     return [
         jnp.clip(start.astype(int), 0, whole - size) + lax.broadcasted_iota(int, sizes, axis)
@@ -87,7 +90,7 @@ def _sliced_places(op: Op, shape: tuple[int, ...], starts: Sequence[Array]) -> l
 
 
 def _with_filler(op: Op, shape: tuple[int, ...], index: Enclosure, found: Enclosure) -> Enclosure:
-    """Allow for what a `gather` gives in place of the entries beyond the table."""
+    """Widen a `gather`'s bounds to hold its fill value, where the index may be out of range."""
     params = dict(op.params)
     if params["mode"] != _FILL:
         return found
@@ -101,14 +104,14 @@ def _with_filler(op: Op, shape: tuple[int, ...], index: Enclosure, found: Enclos
 
 
 class Lookups:
-    """Follows the indices of one evaluation, to know which of their parts vary."""
+    """Bounds the table reads of one evaluation, tracking which parts of an index vary."""
 
     def __init__(self) -> None:
-        # By the id of a value, with the value itself so that its id is not used again.
+        # Keyed by a value's id. The value is kept alive, so that Python does not reuse the id.
         self.columns: dict[int, tuple[Value, list[bool]]] = {}
 
     def note(self, op: Op, values: Sequence[Value], result: Enclosure) -> None:
-        """Take in an operation, which may be the one that joins the parts of an index."""
+        """If `op` joins the columns of an index, record which of them depend on the state."""
         last_axis = jnp.ndim(result.range.lo) - 1
         if op.name == "concatenate" and dict(op.params)["dimension"] == last_axis:
             varies = [isinstance(value, Enclosure) for value in values]
@@ -125,7 +128,10 @@ class Lookups:
         return [axis in varying for axis in range(jnp.ndim(table.range.lo))]
 
     def read(self, op: Op, table: Enclosure, indices: Sequence[Enclosure]) -> Enclosure:
-        """A `dynamic_slice` or a `gather`. No place that it reads falls as its indices rise."""
+        """Bound a `dynamic_slice` or a `gather` whose indices depend on the state.
+
+        The positions read never fall as the indices rise, so the indices' two ends bracket them.
+        """
         shape = jnp.shape(table.range.lo)
         places: Callable[..., list[Array]] = _places if op.name == "gather" else _sliced_places
         lowest, highest = (places(op, shape, [a.range[side] for a in indices]) for side in (0, 1))
@@ -141,12 +147,12 @@ class Lookups:
 
 
 def interpolate(x: Enclosure, nodes: Array, values: Array) -> Enclosure:
-    """`jnp.interp`, whose extremes on a range lie at its ends or at the nodes between them."""
+    """Bound `jnp.interp`, whose extremes on a range lie at its ends or at nodes between them."""
     nodes = nodes.astype(float)
     steps = jnp.diff(nodes)
     margin = _ROUNDING * jnp.abs(values).max()
     sound = (steps > _LEAST_STEP).all() & jnp.isfinite(margin + steps.sum())
-    # It is level before the first node and after the last.
+    # The function is constant before the first node and after the last.
     rises = jnp.pad(jnp.diff(values) / steps, 1)
     slopes = Span(*(rises + sign * _ROUNDING * jnp.abs(rises) for sign in (-1, 1)))
 

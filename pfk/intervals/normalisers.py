@@ -1,4 +1,4 @@
-"""What intervals alone cannot see in softmax and logsumexp.
+"""Tighten the ranges within softmax and logsumexp, by facts that interval arithmetic misses.
 
 An array less its own maximum is at most 0. The exponentials of that sum to at least 1. And a
 positive array over its own sum is at most 1.
@@ -23,21 +23,21 @@ _NEARLY_ONE = 1 - 1e-12  # the least that a rounded sum of weights can be, if on
 class _Fact(NamedTuple):
     """What is known of a value that came from the maximum or the sum of an array."""
 
-    value: Enclosure  # held, so that its id is not used again
+    value: Enclosure  # kept alive, so that Python does not reuse its id
     kind: str
     source: Enclosure  # the array that was reduced
-    members: np.ndarray  # the group of each of the source's entries
+    members: np.ndarray  # for each entry of the source, the group in which it was reduced
     groups: np.ndarray  # the group that each of this value's entries stands for
 
 
 class Normalisers:
-    """Follows the maxima and sums of one evaluation."""
+    """Tracks which values in one evaluation came from the maximum or the sum of an array."""
 
     def __init__(self) -> None:
         self.facts: dict[int, _Fact] = {}
 
     def narrow(self, op: Op, values: Sequence[Value], result: Value) -> Value:
-        """The result of `op`, with what is known of it."""
+        """Record how `result` came from a maximum or a sum, and tighten its range if that helps."""
         if not isinstance(result, Enclosure):
             return result
         last = values[-1]

@@ -1,4 +1,4 @@
-"""Tight ranges of a program over a box.
+"""Tighten the bounds on a traced function over a box, by using bounds on its slope.
 
 Plain interval evaluation is loose where x appears twice, and gives inf - inf in tails. Two
 uses of the slope mend that: a function that is monotone along an axis has its extremes on that
@@ -25,8 +25,8 @@ from pfk.tracing.program import Op, Program, Value
 from pfk.tracing.structure import degree, dependents, uses_state_once
 
 _UPWARD = 1 + 1e-12  # covers the rounding of a gap above or below a chord
-_MOST_COMPILING = 3  # in the units below
-# What second derivatives of these cost to compile.
+_MOST_COMPILING = 3  # the largest total of `_COMPILING` for which second derivatives are used
+# The relative cost of compiling bounds on each operation's second derivative.
 _COMPILING = dict.fromkeys(
     ["exp", "expm1", "log", "log1p", "pow", "logistic", "logaddexp", "tanh", "atan", "erf"], 1
 )
@@ -43,14 +43,14 @@ def gradient(program: Program, arguments: Sequence[Value], box: Span) -> Span:
 
 
 def _limits(a: Span) -> Span:
-    """With no limit where an end is NaN."""
+    """Replace an end that is NaN by the infinity on that side."""
     return Span(
         jnp.where(jnp.isnan(a.lo), -jnp.inf, a.lo), jnp.where(jnp.isnan(a.hi), jnp.inf, a.hi)
     )
 
 
 def _plain(program: Program, arguments: Sequence[Value], box: Span) -> Span:
-    """The range by interval arithmetic alone."""
+    """Bound a function over a box by interval arithmetic alone, without using its slope."""
     return _limits(evaluate(program, arguments, box).range)
 
 
@@ -61,7 +61,7 @@ def _inner_point(box: Span, anchor: ArrayLike) -> Array:
 
 
 def _mean_value(program: Program, arguments: Sequence[Value], box: Span, slopes: Span) -> Span:
-    """The range as the value at the middle, plus the slopes times the distances from it."""
+    """Bound a function by its value at the box's middle, plus its slopes times the distances."""
     centre = _inner_point(box, 0.0)
     offsets = spans.add(Span(*box), spans.point(-centre))
     trailing = (1,) * len(program.code.shape)
@@ -89,7 +89,7 @@ def supremum(
     anchor: ArrayLike = 0.0,
     slopes: Span | None = None,
 ) -> Array:
-    """An upper bound on a scalar program. Where it is flat, it is evaluated near `anchor`."""
+    """Bound a scalar function from above on a box. Where flat, it is evaluated near `anchor`."""
     if box.lo.ndim == 0 and uses_state_once(program):
         return _plain(program, arguments, box).hi
     slopes = gradient(program, arguments, box) if slopes is None else slopes
@@ -100,7 +100,7 @@ def supremum(
 
 
 def image(program: Program, arguments: Sequence[Value], box: Span) -> Span:
-    """A box that holds every value that the program takes on `box`."""
+    """Compute a box that holds every value that the program takes on `box`."""
     scalar = box.lo.ndim == 0
     if scalar and uses_state_once(program):
         return _plain(program, arguments, box)
@@ -116,18 +116,18 @@ def image(program: Program, arguments: Sequence[Value], box: Span) -> Span:
 
 
 class Profile(NamedTuple):
-    """A scalar function at n + 1 points, and on the n cells between them."""
+    """Bounds on a scalar function at n + 1 points, and on the n cells between them."""
 
     value: Span  # (n + 1,)
-    computed: Array  # (n + 1,) in floats
+    computed: Array  # (n + 1,) its value in ordinary floating point
     undefined: Array  # (n + 1,) whether it is NaN there
     range: Span  # (n,)
     above: Array  # (n,) how far it rises above its chord; infinite where it may jump
-    below: Array  # (n,)
+    below: Array  # (n,) how far it falls below its chord
 
 
 def curvature(program: Program, arguments: Sequence[Value], box: Span) -> Span:
-    """The slope of the slope of a scalar program. A kink shows as a jump in the derivative.
+    """Bound the second derivative of a scalar function. A kink makes the bound infinite.
 
     It means nothing unless the slope itself is finite, since a derivative hides a jump.
     """
@@ -153,7 +153,7 @@ def curvature(program: Program, arguments: Sequence[Value], box: Span) -> Span:
     try:
         derivative = flatten(to_jaxpr(slope, *inputs))
         return gradient(derivative, jax.tree.leaves(inputs)[:-1], box)
-    except (BoundError, NotImplementedError):  # the slopes will do
+    except (BoundError, NotImplementedError):  # the caller falls back on the bound from the slopes
         return spans.EVERYTHING
 
 
@@ -164,17 +164,26 @@ def _on_the_state(program: Program) -> list[str]:
 
 
 def _is_short(program: Program) -> bool:
-    """Whether second derivatives compile in a few seconds. They halve the slopes' gap."""
+    """Whether bounds on the second derivative would compile in a few seconds.
+
+    They halve the gap above a chord that bounds on the slope alone give.
+    """
     return sum(_COMPILING.get(name, 0) for name in _on_the_state(program)) <= _MOST_COMPILING
 
 
 def is_slow_to_bound(program: Program) -> bool:
-    """Whether it takes gamma functions of the state. Bounds on a few take minutes to compile."""
+    """Whether the program takes gamma functions of the state, whose bounds compile slowly.
+
+    A few of them take minutes.
+    """
     return not {"lgamma", "betaln"}.isdisjoint(_on_the_state(program))
 
 
 def profile(program: Program, arguments: Sequence[Value], points: Array) -> Profile:
-    """The points (n + 1,) rise, and the outer ones may be infinite."""
+    """Bound a scalar function at rising `points` (n + 1,), and on the cells between them.
+
+    The outermost points may be infinite.
+    """
     cells = Span(points[:-1], points[1:])
     finite = jnp.isfinite(points)
     at = jax.vmap(lambda x: evaluate(program, arguments, Span(x, x)))(jnp.where(finite, points, 0))
@@ -197,7 +206,7 @@ def profile(program: Program, arguments: Sequence[Value], points: Array) -> Prof
     whole = spans.meet(
         _limits(over.range), spans.choose(slope.hi <= 0, Span(right.lo, left.hi), rising)
     )
-    # Floats also give NaN where they overflow, and intervals where they are loose.
+    # Both must report NaN: floats also give it on overflow, and intervals when they are loose.
     computed = jax.vmap(lambda x: program(*arguments, x))(points)
     undefined = finite & jnp.isnan(computed)
     undefined &= False if at.doubt is None else at.doubt >= MAYBE_NAN

@@ -1,4 +1,4 @@
-"""Arithmetic and logic on enclosures: the range of a value over a box, and of its slope.
+"""Interval rules for arithmetic and logic, which bound a value and its slope over a box.
 
 Slopes come from these rules, never from a user's custom derivative, and are unlimited wherever
 the function may jump. A slope of one sign therefore proves that the function is monotone.
@@ -22,23 +22,27 @@ from pfk.runtime.arrays import Table
 _plus = functools.partial(spans.add, keep_constants=True)
 _times = functools.partial(spans.multiply, keep_constants=True)
 _ONE = point(1.0)
-# Degrees of doubt. An infinite end of a range only means that the real values have no limit.
+# The levels of `Enclosure.doubt`, which flags a value that may not be a real number. It is needed
+# because an infinite end of a range only means that the real values have no limit.
 MAYBE_INFINITE, MAYBE_NAN, SURELY_NAN = np.arange(1, 4, dtype=np.int8)
 
 
 class Enclosure(NamedTuple):
-    """A value that depends on the state. A boolean's range is (certainly, possibly)."""
+    """Bounds on a value and on its slope, which hold for every state in a box.
+
+    A boolean's range is (certainly true, possibly true).
+    """
 
     range: Span
     slope: Span | None  # along one direction; None if it is zero or not asked for
     # slope / value, kept through products of exponentials so that their log has a tight slope
     rate: Span | None = None
-    doubt: Table | None = None  # whether it is a real number; `range` leaves NaN out
+    doubt: Table | None = None  # flags an infinity or NaN; 0 or None if real. `range` omits NaN.
     constant: bool = False
 
 
 def lift(value: Enclosure | ArrayLike) -> Enclosure:
-    """A constant as an enclosure. An enclosure stays as it is."""
+    """Wrap a constant as an `Enclosure` of that one value. An `Enclosure` is returned as it is."""
     if isinstance(value, Enclosure):
         return value
     value = jnp.asarray(value)
@@ -49,23 +53,23 @@ def lift(value: Enclosure | ArrayLike) -> Enclosure:
 
 
 def either(*doubts: Table | None) -> Table | None:
-    """The greatest of some doubts. None stands for no doubt."""
+    """Combine flags for infinity or NaN by taking the worst. None stands for no flag."""
     present = [doubt for doubt in doubts if doubt is not None]
     return functools.reduce(jnp.maximum, present) if present else None
 
 
 def clash(a: Enclosure, where: Table | None) -> Table | None:
-    """The doubt of a result that is NaN if `a` is infinite and `where` holds."""
+    """Flag a result as possibly NaN where `a` may be infinite and `where` holds."""
     return None if a.doubt is None or where is None else ((a.doubt > 0) & (where > 0)) * MAYBE_NAN
 
 
 def _may_vanish(a: Enclosure) -> Array:
-    """Where the range holds 0."""
+    """Whether the range of each entry holds 0."""
     return (a.range.lo <= 0) & (a.range.hi >= 0)
 
 
 def pole(a: Enclosure) -> Array | None:
-    """The doubt of a result that is infinite where `a` is 0, which an exponential never is."""
+    """Flag a result as possibly infinite where `a` may be 0, which an exponential never is."""
     return None if a.rate else _may_vanish(a) * MAYBE_INFINITE
 
 
@@ -75,33 +79,33 @@ def add_slopes(a: Span | None, b: Span | None) -> Span | None:
 
 
 def scale_slope(slope: Span | None, factor: Span) -> Span | None:
-    """A slope times a range, as the chain rule needs it."""
+    """Multiply a slope by a range, for the chain rule. None stands for a slope of 0."""
     return slope and _times(slope, factor)
 
 
 def _with_rate(value: Span, rate: Span | None, doubt: Table | None) -> Enclosure:
-    """The enclosure of a value whose log has the slope `rate`."""
+    """Make an `Enclosure` from a value's range and the slope `rate` of its log."""
     return Enclosure(value, scale_slope(rate, value), rate, doubt)
 
 
 def _may_jump(slope: Span | None, where: Array) -> Span | None:
-    """The slope, with no limits where the value may jump."""
+    """Remove the limits on a slope where the value may jump."""
     return slope and choose(where, EVERYTHING, slope)
 
 
 def add(a: Enclosure, b: Enclosure) -> Enclosure:
-    """a + b."""
+    """Bound a + b."""
     doubt = either(a.doubt, b.doubt, clash(a, b.doubt))
     return Enclosure(spans.add(a.range, b.range), add_slopes(a.slope, b.slope), doubt=doubt)
 
 
 def negate(a: Enclosure) -> Enclosure:
-    """-a."""
+    """Bound -a."""
     return a._replace(range=spans.negate(a.range), slope=a.slope and spans.negate(a.slope))
 
 
 def multiply(a: Enclosure, b: Enclosure) -> Enclosure:
-    """a b. A value times itself is a square, which is never negative."""
+    """Bound a * b. A value times itself is a square, which is never negative."""
     if a is b:
         return integer_power(a, y=2)
     value = spans.multiply(a.range, b.range)
@@ -114,7 +118,7 @@ def multiply(a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def integer_power(a: Enclosure, *, y: int) -> Enclosure:
-    """a to the constant whole power y."""
+    """Bound a ** y, for a constant integer y."""
     if a.constant:
         return lift(lax.integer_pow(a.range.lo, y))
     if not y:
@@ -136,7 +140,10 @@ def smooth(
     derivative: Callable[[Span, Span], Span],
     *domain: float,
 ) -> Callable[[Enclosure], Enclosure]:
-    """The rule for a continuous function that is NaN below `domain`, or outside it."""
+    """Make the interval rule for a continuous function from rules for its range and derivative.
+
+    `domain` is empty, a lower limit, or a lower and an upper limit. The function is NaN outside it.
+    """
 
     def rule(a: Enclosure) -> Enclosure:
         if not domain:
@@ -158,28 +165,28 @@ def smooth(
 def rising(
     function: Callable[[Array], Array], lo: float = -math.inf, hi: float = math.inf
 ) -> Callable[[Span], Span]:
-    """The range of a function that never falls, and whose values lie in [lo, hi]."""
+    """Make the range rule for a function that never falls, and whose values lie in [lo, hi]."""
     return lambda x: spans.meet(spans.rising(function, x), Span(lo, hi))
 
 
 def positive_reciprocal(x: Span) -> Span:
-    """1 / x, for x of at least 0."""
+    """The range of 1 / x, for x of at least 0."""
     return spans.falling(lambda end: 1 / jnp.abs(end), x)
 
 
 def exp(a: Enclosure) -> Enclosure:
-    """exp(a), which remembers that its log has the slope of a."""
+    """Bound exp(a), and record that its log has the slope of a."""
     return _with_rate(spans.rising(jnp.exp, a.range), a.slope, a.doubt)
 
 
 def log(a: Enclosure) -> Enclosure:
-    """log(a). The log of an exponential gets its exact slope."""
+    """Bound log(a). The log of an exponential gets the slope of the exponent."""
     result = smooth(rising(jnp.log), lambda x, y: positive_reciprocal(x), 0.0)(a)
     return result._replace(slope=_may_jump(a.rate, a.range.lo < 0)) if a.rate else result
 
 
 def power(a: Enclosure, b: Enclosure) -> Enclosure:
-    """a to the power b, with NaN treated as floats treat it."""
+    """Bound a ** b, with NaN treated as floats treat it."""
     result = _power(a, b)
     doubt = either(result.doubt, b.doubt, pole(a))
     # NaN to the power 0 is 1, and so is 1 to any power.
@@ -191,7 +198,7 @@ def power(a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def _power(a: Enclosure, b: Enclosure) -> Enclosure:
-    """a to the power b, for real values."""
+    """Bound a ** b, for operands that are not NaN."""
     if not b.constant:
         logarithm = lift(jnp.log(a.range.lo)) if a.constant else log(a)
         result = exp(multiply(b, logarithm))
@@ -220,20 +227,20 @@ def _power(a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def unknown_where(a: Enclosure, where: Array) -> Enclosure:
-    """Give up where the mask holds: the value may be anything, or NaN."""
+    """Drop all bounds where the mask holds, so that the value may be anything, or NaN."""
     value = choose(where, EVERYTHING, a.range)
     return Enclosure(value, _may_jump(a.slope, where), doubt=either(a.doubt, where * MAYBE_NAN))
 
 
 def absolute(a: Enclosure) -> Enclosure:
-    """|a|."""
+    """Bound |a|."""
     sign = Span(jnp.where(a.range.lo >= 0, 1.0, -1.0), jnp.where(a.range.hi > 0, 1.0, -1.0))
     slope = scale_slope(a.slope, Span(sign.lo, jnp.maximum(*sign)))
     return Enclosure(spans.magnitude(a.range), slope, a.rate, a.doubt)
 
 
 def _remainder(a: Enclosure, b: Enclosure) -> Enclosure:
-    """a - b trunc(a / b), which is smaller than b and has the sign of a."""
+    """Bound the remainder a - b trunc(a / b), which is smaller than b and has the sign of a."""
     quotient = multiply(a, integer_power(b, y=-1))
     result = add(a, negate(multiply(b, stepwise(quotient.range.map(jnp.trunc), quotient))))
     size = spans.magnitude(b.range).hi
@@ -244,7 +251,7 @@ def _remainder(a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def maximum(a: Enclosure, b: Enclosure) -> Enclosure:
-    """The greater of a and b. Where either may win, so may either slope."""
+    """Bound the greater of a and b. Where either may be greater, the slope covers both."""
     x = a.range
     y = b.range
     slope = None
@@ -257,19 +264,22 @@ def maximum(a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def minimum(a: Enclosure, b: Enclosure) -> Enclosure:
-    """The smaller of a and b."""
+    """Bound the smaller of a and b."""
     return negate(maximum(negate(a), negate(b)))
 
 
 def stepwise(value: Span, *inputs: Enclosure) -> Enclosure:
-    """A function that is constant between jumps."""
+    """Make an `Enclosure` for a step function of `inputs`, given its range.
+
+    Its slope is 0 where that range is one value, and unlimited elsewhere.
+    """
     slope = ZERO if any(a.slope for a in inputs) else None
     doubt = either(*(a.doubt for a in inputs))
     return Enclosure(value, _may_jump(slope, value.lo != value.hi), doubt=doubt)
 
 
 def _truth(certainly: Array, possibly: Array, a: Enclosure, b: Enclosure) -> Enclosure:
-    """A comparison, which is false for NaN."""
+    """Make a comparison's result from where it is certain and where possible. NaN gives false."""
     doubt = either(a.doubt, b.doubt)
     if doubt is not None:
         certainly = certainly & (doubt < MAYBE_NAN)
@@ -278,17 +288,20 @@ def _truth(certainly: Array, possibly: Array, a: Enclosure, b: Enclosure) -> Enc
 
 
 def less(a: Enclosure, b: Enclosure) -> Enclosure:
-    """a < b."""
+    """Find where a < b is certain, and where it is possible."""
     return _truth(a.range.hi < b.range.lo, a.range.lo < b.range.hi, a, b)
 
 
 def at_most(a: Enclosure, b: Enclosure) -> Enclosure:
-    """a <= b."""
+    """Find where a <= b is certain, and where it is possible."""
     return _truth(a.range.hi <= b.range.lo, a.range.lo <= b.range.hi, a, b)
 
 
 def _sorts_before(a: Enclosure, b: Enclosure) -> Enclosure:
-    """The comparison of `searchsorted`, which orders NaN and the two zeros. Ties are left open."""
+    """Bound the comparison of `searchsorted`, which also orders NaN and the two zeros.
+
+    A tie may give either answer.
+    """
     doubt = either(a.doubt, b.doubt)
     real = True if doubt is None else doubt < MAYBE_NAN
     answer = Span((a.range.hi < b.range.lo) & real, ~((a.range.lo > b.range.hi) & real))
@@ -296,7 +309,7 @@ def _sorts_before(a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def equal(a: Enclosure, b: Enclosure) -> Enclosure:
-    """a == b."""
+    """Find where a == b is certain, and where it is possible."""
     x = a.range
     y = b.range
     if a is b:
@@ -306,12 +319,12 @@ def equal(a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def _not(a: Enclosure) -> Enclosure:
-    """The negation of a boolean."""
+    """Bound the negation of a boolean."""
     return stepwise(Span(~a.range.hi, ~a.range.lo), a)
 
 
 def _is_finite(a: Enclosure) -> Enclosure:
-    """Whether the value is neither infinite nor NaN."""
+    """Find where it is certain that the value is neither infinite nor NaN."""
     finite = jnp.isfinite(a.range.lo) & jnp.isfinite(a.range.hi)
     if a.doubt is not None:
         finite |= a.doubt == 0
@@ -319,14 +332,14 @@ def _is_finite(a: Enclosure) -> Enclosure:
 
 
 def _without_nan(a: Enclosure) -> Enclosure:
-    """A constant that is NaN would spoil a hull."""
+    """Give a NaN constant an empty range, so that a union with other ranges does not become NaN."""
     if not a.constant or a.doubt is None:
         return a
     return a._replace(range=choose(a.doubt == SURELY_NAN, Span(jnp.inf, -jnp.inf), a.range))
 
 
 def select(which: Enclosure, *cases: Enclosure) -> Enclosure:
-    """The case that `which` picks or, where that is open, the hull of those that it may pick."""
+    """Bound the case that `which` picks or, if that is uncertain, all those that it may pick."""
     lo, hi = which.range.map(lambda end: end.astype(jnp.int32))
     cases = tuple(map(_without_nan, cases)) if not which.constant else cases
     value = cases[0].range
@@ -385,7 +398,7 @@ ARITHMETIC: dict[str, Callable[..., Enclosure]] = {
 
 
 def broadcast(a: Enclosure) -> Enclosure:
-    """Give every part the shape of the value."""
+    """Broadcast the range, the slopes and the NaN flags to the shape of the value."""
     shape = jnp.broadcast_shapes(*map(jnp.shape, a.range))
     parts = jax.tree.map(lambda part: jnp.broadcast_to(part, shape), (a.range, a.doubt))
     slope, rate = (s and s.map(lambda end: jnp.broadcast_to(end, shape)) for s in (a.slope, a.rate))

@@ -36,7 +36,7 @@ class Span(NamedTuple):
 
     @property
     def is_point(self) -> bool:
-        """Known while tracing to be a single value."""
+        """Whether both ends are one object, so that the span is a single value even when traced."""
         return self.lo is self.hi
 
     def map(self, function: Callable[[End], End]) -> "Span":
@@ -50,7 +50,7 @@ def point(value: End) -> Span:
 
 
 def choose(condition: Table | bool, a: Span, b: Span) -> Span:
-    """`a` where the condition holds, and `b` elsewhere."""
+    """Take the span `a` where the condition holds, and `b` elsewhere."""
     return Span(jnp.where(condition, a.lo, b.lo), jnp.where(condition, a.hi, b.hi))
 
 
@@ -61,7 +61,7 @@ ZERO = point(0.0)
 # Functions under `jit` here are traced once for each shape, and not once for each use.
 @functools.partial(jax.jit, static_argnums=2)
 def outward(lo: Array, hi: Array, ulps: int = ARITHMETIC_ULPS) -> Span:
-    """Widen; an end that is NaN becomes infinite."""
+    """Widen [lo, hi] by `ulps` units in the last place. An end that is NaN becomes infinite."""
     if not jnp.issubdtype(lo.dtype, jnp.floating):
         return Span(lo, hi)
     step = ulps * float(jnp.finfo(lo.dtype).eps)
@@ -77,34 +77,37 @@ def outward(lo: Array, hi: Array, ulps: int = ARITHMETIC_ULPS) -> Span:
 
 
 def _or(value: Array, default: float) -> Array:
-    """The value, with `default` in place of NaN."""
+    """Replace NaN by `default`."""
     return jnp.where(lax.ne(value, value), default, value)
 
 
 def without_underflow(a: Span, positive: Array | bool, negative: Array | bool = False) -> Span:
-    """Keep each end off zero where the value can have that end's sign."""
+    """Move an end that is 0 to the smallest normal float, where the value can have that sign."""
     tiny = float(jnp.finfo(a.hi.dtype).tiny)
     lo = a.lo if negative is False else jnp.where(negative & (a.lo == 0), -tiny, a.lo)
     return Span(lo, jnp.where(positive & (a.hi == 0), tiny, a.hi))
 
 
 def hull(a: Span, b: Span) -> Span:
-    """The least span that holds both."""
+    """The smallest span that holds both spans."""
     return Span(jnp.minimum(a.lo, b.lo), jnp.maximum(a.hi, b.hi))
 
 
 def meet(a: Span, b: Span) -> Span:
-    """The numbers that lie in both."""
+    """The intersection of two spans."""
     return Span(jnp.maximum(a.lo, b.lo), jnp.minimum(a.hi, b.hi))
 
 
 def negate(a: Span) -> Span:
-    """-a, which needs no rounding."""
+    """The range of -a, which needs no rounding."""
     return point(-a.lo) if a.is_point else Span(-a.hi, -a.lo)
 
 
 def _rounded(lo: Array, hi: Array, a: Span, b: Span, keep_constants: bool) -> Span:
-    """The ends of a result of `a` and `b`, rounded outward unless it is a kept constant."""
+    """Round outward the ends of a result of `a` and `b`.
+
+    With `keep_constants`, entries at which both operands are single values are not rounded.
+    """
     result = outward(lo, hi)
     if not keep_constants:
         return result
@@ -114,7 +117,7 @@ def _rounded(lo: Array, hi: Array, a: Span, b: Span, keep_constants: bool) -> Sp
 
 
 def add(a: Span, b: Span, *, keep_constants: bool = False) -> Span:
-    """a + b. With `keep_constants`, a sum of two single values is not widened."""
+    """The range of a + b. With `keep_constants`, a sum of two single values is not widened."""
     if a.is_point and b.is_point:
         return point(jnp.add(a.lo, b.lo))
     return _sum(a, b, keep_constants)
@@ -122,17 +125,17 @@ def add(a: Span, b: Span, *, keep_constants: bool = False) -> Span:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _sum(a: Span, b: Span, keep_constants: bool) -> Span:
-    """`add`, where some operand is not a point."""
+    """Add two spans that are not both single values, and round outward."""
     return _rounded(jnp.add(a.lo, b.lo), jnp.add(a.hi, b.hi), a, b, keep_constants)
 
 
 def _times(a: End, b: End) -> Array:
-    """The product of two ends, in which zero beats infinity."""
+    """Multiply two ends, taking zero times infinity to be zero."""
     return jnp.where((a == 0) | (b == 0), 0, jnp.multiply(a, b))
 
 
 def multiply(a: Span, b: Span, *, keep_constants: bool = False) -> Span:
-    """a b. With `keep_constants`, a product of two single values is not widened."""
+    """The range of a * b. With `keep_constants`, a product of single values is not widened."""
     if a.is_point and b.is_point:
         return point(_times(a.lo, b.lo))
     return _product(*((b, a) if b.is_point else (a, b)), a.is_point or b.is_point, keep_constants)
@@ -140,7 +143,7 @@ def multiply(a: Span, b: Span, *, keep_constants: bool = False) -> Span:
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _product(a: Span, b: Span, by_point: bool, keep_constants: bool) -> Span:
-    """`multiply`. If `by_point`, then `a` is a point, and two products will do."""
+    """Multiply two spans. If `by_point`, `a` is a single value, and two products will do."""
     if by_point:
         a = point(a.lo)
         p = _times(a.lo, b.lo)
@@ -161,7 +164,7 @@ def has_pole(a: Span) -> Array:
 
 
 def reciprocal(a: Span) -> Span:
-    """1 / a, with no limits where `a` spans 0."""
+    """The range of 1 / a, which has no limits where `a` spans 0."""
     if a.is_point:
         return point(jnp.divide(1, a.lo))
     lo = jnp.where(a.hi == 0, -jnp.inf, 1 / a.hi)
@@ -170,7 +173,7 @@ def reciprocal(a: Span) -> Span:
 
 
 def magnitude(a: Span) -> Span:
-    """|a|."""
+    """The range of |a|."""
     return Span(jnp.maximum(jnp.maximum(a.lo, -a.hi), 0), jnp.maximum(-a.lo, a.hi))
 
 
@@ -180,12 +183,12 @@ def rising(function: Callable[[Array], Array], a: Span, ulps: int = LIBRARY_ULPS
 
 
 def falling(function: Callable[[Array], Array], a: Span) -> Span:
-    """For a function that is positive."""
+    """The range of a positive function that never rises."""
     return without_underflow(outward(function(a.hi), function(a.lo), LIBRARY_ULPS), True)
 
 
 def integer_power(a: Span, power: int) -> Span:
-    """a to a constant whole power."""
+    """The range of a ** power, for a constant integer power."""
     if power < 0:
         return reciprocal(integer_power(a, -power))
     if power <= 1:
@@ -196,13 +199,16 @@ def integer_power(a: Span, power: int) -> Span:
 
 
 def total(a: Span, function: Callable[[Array], Array]) -> Span:
-    """A sum over some axes. Its error is relative to the terms, so they are widened first."""
+    """The range of the sum that `function` takes over some axes.
+
+    A sum's rounding error is relative to its terms, so they are widened first.
+    """
     terms = outward(jnp.asarray(a.lo), jnp.asarray(a.hi), jnp.size(a.lo))
     return outward(function(terms.lo), function(terms.hi))
 
 
 def wave(function: Callable[[Array], Array], crest: float, a: Span) -> Span:
-    """sin or cos, which has the value 1 at `crest`."""
+    """The range of sin or cos, whichever `function` is. It has the value 1 at `crest`."""
     at_lo = function(a.lo)
     at_hi = function(a.hi)
     ends = outward(jnp.minimum(at_lo, at_hi), jnp.maximum(at_lo, at_hi), LIBRARY_ULPS)
@@ -219,5 +225,5 @@ def wave(function: Callable[[Array], Array], crest: float, a: Span) -> Span:
 
 
 def with_margin(log_potential: SomeTable) -> SomeTable:
-    """A bound on a real log potential, raised so that it holds in floats too."""
+    """Raise a bound on a log potential slightly, so that it holds for the computed floats too."""
     return log_potential * (1 + _RELATIVE_MARGIN * (2 * (log_potential > 0) - 1)) + MARGIN

@@ -36,7 +36,7 @@ _MOST_RUNS = 6000
 
 @backend.host_jit(static_argnums=0)
 def _by_intervals(op: Op, *boxes: Span) -> tuple[Span, Span, Array]:
-    """The range, the slope and the doubt of one operation, for a chunk of lanes."""
+    """Bound one operation's value and slope on a chunk of boxes, and flag infinity or NaN."""
     one = spans.point(jnp.ones(_LANES))
     [result] = enclose(op, [Enclosure(box, one) for box in boxes])
     doubt = jnp.zeros(_LANES) + (0 if result.doubt is None else result.doubt)
@@ -44,7 +44,7 @@ def _by_intervals(op: Op, *boxes: Span) -> tuple[Span, Span, Array]:
 
 
 def _enclosed(op: Op, *ranges: Range) -> tuple[Range, Range, np.ndarray]:
-    """The range, the slope and where it may be NaN, by the rules for intervals."""
+    """Bound one operation on NumPy ranges. Return its range, its slope and where it may be NaN."""
     op = op._replace(inputs=(), outputs=())
     boxes = tuple(Span(*ends) for ends in ranges)
     value, slope, doubt = in_chunks(functools.partial(_by_intervals, op), boxes, _LANES)
@@ -52,7 +52,7 @@ def _enclosed(op: Op, *ranges: Range) -> tuple[Range, Range, np.ndarray]:
 
 
 def _plain(op: Op, *values: Expansion) -> Expansion:
-    """Any operation, as a bounded value."""
+    """Bound an operation that has no rule for expansions, by interval arithmetic."""
     a = values[0]
     value, _, nan = _enclosed(op, *(each.range() for each in values))
     if len(values) == 1 and common(a.is_infinite()):  # rounding outward would make a limit finite
@@ -63,25 +63,28 @@ def _plain(op: Op, *values: Expansion) -> Expansion:
 
 
 def _truth(a: Expansion, certainly: Mask, possibly: Mask) -> Expansion:
-    """A comparison, which is false for NaN."""
+    """Make a comparison's result, 0 or 1, from where it is certain and where it is possible.
+
+    It is false where `a` is NaN.
+    """
     ends = (1.0 * (certainly & (a.nan == 0)), 1.0 * (possibly & (a.nan < SURELY_NAN)))
     return Expansion({ONE: Range(*ends)}, a.unit)
 
 
 def _positive(a: Expansion, strictly: bool) -> Expansion:
-    """Whether a > 0 or, unless `strictly`, a >= 0."""
+    """Bound the truth of a > 0 or, unless `strictly`, of a >= 0."""
     lo, hi = a.relative()
     return _truth(a, lo > 0, hi > 0) if strictly else _truth(a, lo >= 0, hi >= 0)
 
 
 def _equal(a: Expansion, b: Expansion) -> Expansion:
-    """Whether a == b."""
+    """Bound the truth of a == b."""
     lo, hi = (0 * a.unit,) * 2 if a is b else (a - b).relative()
     return _truth(a.like({}, b), (lo == 0) & (hi == 0), (lo <= 0) & (hi >= 0))
 
 
 def _select(which: Expansion, *cases: Expansion) -> Expansion:
-    """The case that `which` picks, or the hull of those that it may pick."""
+    """Expand the case that `which` picks or, if that is uncertain, cover all that it may pick."""
     lo, hi = which.range()
     result = cases[0]
     for i, case in enumerate(cases[1:], 1):
@@ -90,7 +93,7 @@ def _select(which: Expansion, *cases: Expansion) -> Expansion:
 
 
 def _maximum(a: Expansion, b: Expansion) -> Expansion:
-    """The greater of the two, which is one of them if their difference keeps its sign."""
+    """Expand max(a, b), which is simply one of them if their difference keeps its sign."""
     lo, hi = (a - b).relative()
     open_ = a.like(a.hull(b).terms, b)
     if a.lead() <= ONE and b.lead() <= ONE:
@@ -99,19 +102,19 @@ def _maximum(a: Expansion, b: Expansion) -> Expansion:
 
 
 def _logaddexp(a: Expansion, b: Expansion) -> Expansion:
-    """The operand that wins far out, plus a correction that dies away."""
+    """Expand log(exp a + exp b) as the operand that is larger far out, plus a correction."""
     if common((a - b).coefficient((a - b).lead()).hi < 0):
         a, b = b, a
     return a + ((b - a).exp() + 1).log()
 
 
 def _logistic(a: Expansion) -> Expansion:
-    """1 / (1 + exp(-a))."""
+    """Expand the sigmoid, 1 / (1 + exp(-a))."""
     return ((-a).exp() + 1).power(-1)
 
 
 def _power(a: Expansion, b: Expansion) -> Expansion:
-    """a to the power b. Unless b is constant, a must be positive."""
+    """Expand a ** b. Unless b is constant, nothing is proved where a may not be positive."""
     lo, hi = b.range()
     if (lo == hi).all() and not b.nan.any():
         return a.power(common(lo))
@@ -120,7 +123,7 @@ def _power(a: Expansion, b: Expansion) -> Expansion:
 
 
 def _special(op: Op, a: Expansion) -> Expansion | None:
-    """Functions with a known form for large or small arguments."""
+    """Expand a special function by its asymptotic form, or return None if none applies."""
     lo, hi = a.range()
     lead = a.lead()
     name = op.name
@@ -179,7 +182,7 @@ _EXACT_ON_INTEGERS = {"select_n", "max", "min"}
 
 
 def _apply(x: Expansion, op: Op, *values: Value) -> list[Value]:
-    """One operation of an unrolled program, whose state is the half-line `x`."""
+    """Apply one scalar operation of a program to expansions. `x` is the expansion of the state."""
     if op.name == "component":
         return [x]
     if op.name == "row":
@@ -206,15 +209,17 @@ def _apply(x: Expansion, op: Op, *values: Value) -> list[Value]:
     return [_special(op, a) or _plain(op, *inputs)]
 
 
-# Given `at(program, t)`, which expands an unrolled program, and the numbers of some lanes.
-# The program None is the state itself.
+# The function to bound, as `formula(at, lanes)`. `lanes` indexes some of the half-lines, and
+# `at(program, t)` expands an unrolled program on them. `at(None, t)` is the state itself.
 Formula = Callable[[Callable[[Program, np.ndarray], Expansion], np.ndarray], Expansion]
 
 
 def bound_tails(
     formula: Formula, edge: np.ndarray, reach: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each lane, (top, growth >= 0) with formula(x) <= top + growth |x - edge| beyond the edge.
+    """Bound a function beyond each edge, as formula(x) <= top + growth |x - edge|.
+
+    Returns the arrays (top, growth), with growth >= 0.
 
     `reach` is about the signed distance from the bulk to the edge, and says which side is meant.
     The growth is 0 if the function is proved bounded. The top is infinite if nothing is proved.

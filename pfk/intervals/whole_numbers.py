@@ -1,4 +1,4 @@
-"""What intervals alone cannot see in whole numbers that are held as floats.
+"""Tighten the ranges of whole numbers that are held as floats.
 
 Their sums and products are whole too, so rounding outward can be undone. Otherwise an index such as
 `floor(x) + 5` would never be certain. And x - floor(x) lies between 0 and 1.
@@ -20,11 +20,11 @@ _CLOSED = ("add", "sub", "mul", "rem", "neg", "abs", "max", "min", "select_n", *
 
 
 class WholeNumbers:
-    """Follows the roundings of one evaluation."""
+    """Tracks which floats in one evaluation are whole numbers, from floor, ceil or round."""
 
     def __init__(self) -> None:
-        # By the id of a value, with the value itself so that its id is not used again.
-        self.whole: dict[int, tuple[Value, Array | bool]] = {}  # whether all its entries are
+        # Keyed by a value's id. The value is kept alive, so that Python does not reuse the id.
+        self.whole: dict[int, tuple[Value, Array | bool]] = {}  # whether every entry is whole
         self.floors: dict[int, tuple[Value, Value]] = {}  # what it is the floor of
 
     def _is_whole(self, value: Value) -> Array | bool | None:
@@ -35,7 +35,7 @@ class WholeNumbers:
         return jnp.all(value == jnp.floor(jnp.asarray(value, float)))
 
     def narrow(self, op: Op, values: Sequence[Value], result: Enclosure) -> Enclosure:
-        """The result of `op`, with what is known of it."""
+        """Record whether `result` is whole, and if so round its range inward to whole numbers."""
         if op.name == "sub" and self.floors.get(id(values[1]), (None, None))[1] is values[0]:
             return result._replace(range=spans.meet(result.range, Span(0.0, 1.0)))
         if op.name == "floor":
@@ -57,7 +57,10 @@ class WholeNumbers:
 
 
 def _exact_remainder(op: Op, a: Enclosure, b: Enclosure, result: Enclosure) -> Enclosure:
-    """Floats give the remainder of two known numbers exactly, even where one divides the other."""
+    """Use the computed remainder where both operands are single values.
+
+    Floats give it exactly, even where one divides the other.
+    """
     [value] = op.apply(a.range.lo, b.range.lo)
     known = (a.range.lo == a.range.hi) & (b.range.lo == b.range.hi) & jnp.isfinite(value)
     return result._replace(

@@ -1,1 +1,1 @@
-"""Labels, and the uniforms and normals that come from them."""
+"""Counter-based random numbers: 128-bit labels, and the uniforms and normals made from them."""

@@ -41,9 +41,9 @@ _TAIL = (
 # fmt: on
 
 
-@jax.jit  # to trace it once
+@jax.jit  # so that it is traced once for each shape, and not for each use
 def normal_from_bits(bits: Array) -> Array:
-    """One standard normal for each uint64."""
+    """Turn each uint64 of random bits into one standard normal."""
     high = small_float(bits >> np.uint64(33))
     low = small_float(bits >> np.uint64(1) & np.uint64(0xFFFFFFFF))
     tail = (high * 2.0**32 + low + 0.5) * 2.0**-64

@@ -1,4 +1,4 @@
-"""Randomness addressed by genealogical label.
+"""Derive every random number from a label, so that none depends on the order of the work.
 
 A label is 128 pseudo-random bits. Those of chains, steps and streams are derived from one
 another by Philox4x32-10.
@@ -9,7 +9,7 @@ r h(t) from its parent's, for a pseudo-random h. Two lines of one forest therefo
 half of a label with a chance near 2**-64, as if they were random. The particle's own label is
 Philox2x32-10 of each half of its line's, keyed by the time: one half drives its offspring count
 and the other its move. So its randomness is a function of the step's key and of its ancestry,
-never of the slot in which it sits.
+never of its place in an array.
 
 All but `from_key` and `noise` take NumPy arrays as well as JAX arrays.
 """
@@ -38,13 +38,17 @@ Result = TypeVar("Result")
 
 
 class Label(NamedTuple):
-    """Two uint64 arrays of one shape."""
+    """An array of 128-bit random labels, as two uint64 arrays of one shape.
+
+    For a particle, `count_bits` decides its number of children and `move_bits` its move. Other
+    methods take them as two independent random words.
+    """
 
     count_bits: Table  # (...) uint64
     move_bits: Table  # (...) uint64
 
     def take(self, index: object) -> "Label":
-        """The labels at an index."""
+        """Index both halves of the labels alike."""
         return rows(self, index)
 
 
@@ -54,7 +58,10 @@ _SPACING = Label(
 
 
 class Stream(enum.IntEnum):
-    """Uses of a label other than having children. They count down from the largest time."""
+    """The named purposes for which `branch` derives independent labels from one label.
+
+    They take the place of the time in `child`, so they count down from the largest time.
+    """
 
     STEP = 0xFFFFFFFF
     PROPOSAL = 0xFFFFFFFE
@@ -68,12 +75,15 @@ class Stream(enum.IntEnum):
 
 
 def _word(value: Table | int) -> Any:
-    """As unsigned 64-bit integers."""
+    """Convert an integer, or an array of them, to uint64."""
     return np.uint64(value) if isinstance(value, int) else value.astype(np.uint64)
 
 
 def _traced_once(function: Callable[..., Result]) -> Callable[..., Result]:
-    """A hash has a hundred operations. NumPy's arrays stay with NumPy."""
+    """Wrap a hash in `jit` for JAX arrays, so that its hundred operations are traced only once.
+
+    NumPy arrays go through the plain function, and stay in NumPy.
+    """
     jitted = jax.jit(function)
 
     @functools.wraps(function)
@@ -85,7 +95,7 @@ def _traced_once(function: Callable[..., Result]) -> Callable[..., Result]:
 
 
 def child(label: Label, rank: Table | int, time: Table | int) -> Label:
-    """A label derived from another and two numbers, both below 2**32."""
+    """Derive a new label from a label and two numbers, both below 2**32."""
     return _philox4(label, _word(rank), _word(time))
 
 
@@ -107,7 +117,7 @@ def _philox4(label: Label, rank: Table, time: Table) -> Label:
 
 
 def branch(label: Label, stream: Stream, index: Table | int = 0) -> Label:
-    """Label number `index` of a named stream."""
+    """Derive the label with the number `index` for the purpose `stream`."""
     return child(label, index, int(stream))
 
 
@@ -124,22 +134,25 @@ def _philox(counter: Table, key: Number) -> Table:
 
 
 def at(line: Label, time: Table | int) -> Label:
-    """The label of the line's particle at this time."""
+    """Derive the label for one time from the label of a whole path or line of descent."""
     return Label(*(_philox(half, _word(time)) for half in line))
 
 
 def spacing(time: Table | int) -> Label:
-    """h(t). It is odd, so that no two ranks give the same half."""
+    """The pseudo-random step h(t) between the labels of the lines that siblings start at time t.
+
+    It is odd, so that no two ranks give the same half of a label.
+    """
     return Label(*(half | np.uint64(1) for half in at(_SPACING, time)))
 
 
 def offshoot(line: Label, rank: Table | int, spacing: Label) -> Label:
-    """The line of child number `rank`. That of rank 0 is its parent's."""
+    """The label of the line of descent of child number `rank`. Child 0 keeps its parent's."""
     return Label(*(half + _word(rank) * h for half, h in zip(line, spacing, strict=True)))
 
 
 def from_key(key: Array) -> Label:
-    """The label, of shape (1,), of a typed JAX key."""
+    """Derive a label of shape (1,) from a typed JAX key."""
     bits = jax.random.bits(key, (2,), jnp.uint64)
     return Label(bits[:1], bits[1:])
 
@@ -151,18 +164,21 @@ def _folded(key: Array, indices: Array) -> Label:
 
 
 def host_labels(key: Array, start: int = 0, count: int = 1) -> Label:
-    """In NumPy, the labels of `fold_in(key, i)` for `count` values of i from `start`."""
+    """The labels of `fold_in(key, i)` as NumPy arrays, for `count` values of i from `start`."""
     indices = np.arange(start, start + count, dtype=np.uint32)
     return in_chunks(functools.partial(_folded, key), (indices,), _BLOCK)
 
 
 def uniform(bits: Table) -> Table:
-    """(k + 1/2) 2**-52, for the top 52 bits k. AVX2 has no conversion from 64-bit integers."""
+    """Turn each uint64 into a uniform in (0, 1): (k + 1/2) 2**-52, for its top 52 bits k.
+
+    It sets the bits of a float directly, since AVX2 has no conversion from 64-bit integers.
+    """
     return (bits >> np.uint64(12) | np.uint64(1023 << 52)).view(np.float64) - (1 - 2.0**-53)
 
 
 def noise(label: Label, shape: tuple[int, ...] | None) -> Array:
-    """What drives a move: standard normals (n, *shape), or n JAX keys if `shape` is None."""
+    """The random input for n moves: standard normals (n, *shape), or keys if `shape` is None."""
     if shape is None:
         words = jnp.stack([label.move_bits >> _HALF, label.move_bits & _LOW], axis=-1)
         return jax.random.wrap_key_data(words.astype(jnp.uint32), impl="threefry2x32")

@@ -80,7 +80,7 @@ def proposals(plan, count, seed=1):
 
 
 def coarse(reach, cells=4):
-    """So many cells. The other knots of the tile coincide."""
+    """Knots for a given number of cells. The spare knots of the tile coincide."""
     return np.sort(np.resize(np.linspace(-reach, reach, cells + 1), TILE - 2))
 
 

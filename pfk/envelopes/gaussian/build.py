@@ -1,4 +1,4 @@
-"""Find the mode and the signals, prove the parabolas, and weigh the layers."""
+"""Build the Gaussian envelope: find the mode, bound each layer, and compute the layers' masses."""
 
 import math
 from typing import NamedTuple
@@ -36,10 +36,10 @@ from pfk.tracing.unroll import NotUnrolled, unroll
 
 _CLOSE = 2.5 * 1.12 ** np.arange(10)  # radii, in deviations of the Laplace approximation
 _FAR = 21  # more radii, out to where the prior has no mass to speak of
-_PRIOR_REACH = 60  # deviations of the prior, at the last finite radius
+_PRIOR_REACH = 60  # the last finite radius, in deviations of the prior
 _LEAST_ACCEPTANCE = 1e-4
-_PROOF_BYTES = 30_000  # for each time, while the parabolas of one signal are proved
-_THREADS = 2  # threads, each of which holds a whole chain
+_PROOF_BYTES = 30_000  # the memory for each time, while the parabolas of one signal are proved
+_THREADS = 2  # few, since each holds one layer's whole Gaussian chain in memory
 NAME = "The Gaussian envelope"
 
 
@@ -54,7 +54,11 @@ class _Frame(NamedTuple):
 
 
 class _Bounds(NamedTuple):
-    """Layer j has the log potentials below height_j + slope.u - curvature_j signal^2 / 2."""
+    """Quadratic upper bounds on the sum of the log potentials, one for each of J layers.
+
+    That of layer j is height_j + slope.u - curvature_j signal^2 / 2, where u is the state less the
+    centre.
+    """
 
     height: np.ndarray  # (J,) for all times together
     slope: np.ndarray  # (P, d)
@@ -63,7 +67,7 @@ class _Bounds(NamedTuple):
     origin: np.ndarray  # (P, k)
 
     def factors(self, layer: int) -> Squares:
-        """The Gaussian factors of one layer, without its height."""
+        """Write one layer's bound as a Gaussian factor for each time, leaving out its height."""
         roots = np.sqrt(self.curvature[layer])
         rows = roots[..., None] * self.directions
         targets = roots * self.origin
@@ -71,7 +75,7 @@ class _Bounds(NamedTuple):
 
 
 def _signals(reading: Reading) -> Signals:
-    """The log potentials as functions of signals. It raises `Unsuited` if they are not."""
+    """Split each log potential into functions of one signal each, or raise `Unsuited`."""
     model = reading.traced
     need = algebra_bytes(model.length, reading.size) + _PROOF_BYTES * model.length
     reading.require(need, NAME)
@@ -92,7 +96,7 @@ def _signals(reading: Reading) -> Signals:
 
 
 def _frame(reading: Reading, directions: np.ndarray) -> _Frame:
-    """Find the mode, and the deviation of each signal about it."""
+    """Find the Laplace approximation, and the standard deviation of each signal under it."""
     mode = find_mode(reading.traced)
     if mode is None or not np.isfinite(mode[2].constant).all():
         raise Unsuited(f"{NAME} found no posterior mode with finite potentials.")
@@ -105,7 +109,7 @@ def _frame(reading: Reading, directions: np.ndarray) -> _Frame:
 
 
 def _radii(close: np.ndarray, frame: _Frame, directions: np.ndarray) -> np.ndarray:
-    """The outer radius of each layer. Their ratios grow, since the early layers hold the mass."""
+    """Choose each layer's outer radius. They spread out, since the inner layers hold the mass."""
     moves = prior_moves(frame.chain, frame.noisy)
     prior = signal_deviations(moves, unsteered(frame.chain, frame.noisy), directions)
     widest = np.nanmax(prior / np.where(frame.unit > 0, frame.unit, np.inf))
@@ -115,7 +119,7 @@ def _radii(close: np.ndarray, frame: _Frame, directions: np.ndarray) -> np.ndarr
 
 
 def _not_concave(time: int) -> BoundError:
-    """The error for a log potential that has no parabola above it."""
+    """Make the error for a log potential that is not proved to lie below its tangent."""
     return BoundError(
         f"{NAME} could not prove that the log potential at time {time} lies below its tangent, "
         "as a concave one does."
@@ -123,7 +127,10 @@ def _not_concave(time: int) -> BoundError:
 
 
 def _bounds(signals: Signals, frame: _Frame, origin: np.ndarray, radii: np.ndarray) -> _Bounds:
-    """With tangents at the centre's signals plus `origin` (P, k)."""
+    """Prove a quadratic bound on the log potentials for each layer, or raise `BoundError`.
+
+    The tangents touch at the centre's signals plus `origin` (P, k).
+    """
     points = np.asarray(times(signals.directions, frame.centre)) + origin
     for i, function in enumerate(signals.functions):
         if is_slow_to_bound(function):
@@ -151,21 +158,21 @@ def _bounds(signals: Signals, frame: _Frame, origin: np.ndarray, radii: np.ndarr
 
 
 def _padded(table: Table, axis: int = 0, fill: float = 0.0) -> np.ndarray:
-    """Along time."""
+    """Pad the time axis of a table to a size that nearby lengths share."""
     room = shared_size(table.shape[axis]) - table.shape[axis]
     return np.pad(table, [(0, room * (i == axis)) for i in range(table.ndim)], constant_values=fill)
 
 
 class _LayerChains(NamedTuple):
-    """The chain of each layer."""
+    """Each layer's Gaussian chain, which is the prior times that layer's bound, with its mass."""
 
     steering: Steering  # (J, ...), with its times padded
-    log_mass: np.ndarray  # (J,) with the layer's height
-    mean: np.ndarray  # (J, P, k) of the signals
+    log_mass: np.ndarray  # (J,) including the height of the layer's bound
+    mean: np.ndarray  # (J, P, k) the mean of each signal
 
 
 def _layer_chains(frame: _Frame, bounds: _Bounds, progress: bool | None) -> _LayerChains:
-    """Only what the proposals need is kept of each layer, since its whole chain is large."""
+    """Compute each layer's Gaussian chain, keeping only the small part that proposals need."""
     count = len(bounds.height)
     length, size, first_noise = frame.chain.spread.shape
     tables = count, shared_size(length), len(frame.noisy)
@@ -190,7 +197,7 @@ def _layer_chains(frame: _Frame, bounds: _Bounds, progress: bool | None) -> _Lay
 
 
 def _layer_bytes(frame: _Frame, count: int) -> float:
-    """The tables of all layers, with a copy for each thread that draws; and the algebra's."""
+    """Estimate the memory for `count` layers, a copy for each thread, and the Kalman algebra."""
     length, size = frame.centre.shape
     noise = len(frame.noisy)
     signals = frame.unit.shape[1]
@@ -199,7 +206,10 @@ def _layer_bytes(frame: _Frame, count: int) -> float:
 
 
 def _masses(log_masses: np.ndarray, log_tail: np.ndarray, first: int) -> np.ndarray:
-    """The log mass of each choice, if layer `first` is the central one."""
+    """The log mass of each choice of layer, time, signal and side, as one flat array.
+
+    Layer `first` is the central one: it covers the layers within it, and counts as a single choice.
+    """
     masses = log_masses[:, None, None, None] + log_tail
     masses[: first + 1] = -np.inf
     masses[first, 0, 0, 0] = log_masses[first]
@@ -207,7 +217,7 @@ def _masses(log_masses: np.ndarray, log_tail: np.ndarray, first: int) -> np.ndar
 
 
 def _check_identity(reading: Reading, frame: _Frame, bounds: _Bounds, layer: int) -> None:
-    """On paths of one layer's chain: its density is the prior's times the layer's factors."""
+    """Check on sample paths that a layer's chain is the prior times its bound, or raise."""
     tilted: Tilted = tilt(frame.chain, bounds.factors(layer))
     probes = probe(frame.centre, tilted)
     states = probes.paths - frame.centre[:, None]
@@ -237,7 +247,11 @@ def _hopeless(log_acceptance: float, unit: np.ndarray, curvature: np.ndarray) ->
 def gaussian_plan(
     reading: Reading, options: Options, *, close: np.ndarray = _CLOSE, nudge: float = 0.0
 ) -> GaussianPlan:
-    """Tests choose the `close` radii, and `nudge` the tangents off the mode, in deviations."""
+    """Build the Gaussian envelope for a model, or raise with the reason why it cannot be.
+
+    The keywords are for tests. `close` sets the inner radii, and `nudge` moves the tangents off the
+    mode. Both are in deviations of the Laplace approximation.
+    """
     from scipy.special import log_ndtr, logsumexp
 
     model = reading.traced

@@ -14,7 +14,7 @@ from pfk.tracing.reading import Reading
 
 
 def _form(model: Read) -> Reading:
-    """The model, if its moves suit and their algebra would fit in memory."""
+    """Return the model, after checking that its moves are affine Gaussian and fit in memory."""
     reading = real_states(model)
     if not is_affine(reading.traced):
         raise Unsuited(f"{NAME} needs affine moves with Gaussian noise.")
@@ -23,7 +23,7 @@ def _form(model: Read) -> Reading:
 
 
 def _plan(key: Array, reading: Reading, options: Options) -> GaussianPlan:
-    """The layers need no randomness."""
+    """Build the Gaussian envelope. `key` is unused."""
     return gaussian_plan(reading, options)
 
 

@@ -1,4 +1,4 @@
-"""Parabolas that are proved to lie above a function of one signal, each within its radius."""
+"""Prove that a function of one variable lies below a parabola, within each of several radii."""
 
 from collections.abc import Callable
 from functools import partial
@@ -17,10 +17,10 @@ from pfk.runtime import backend
 from pfk.runtime.chunks import in_chunks
 from pfk.tracing.program import Program
 
-_TIMES = 128  # in one compiled call
+_TIMES = 128  # times in one compiled call
 _BEYOND = 1 + 1e-9  # each knot lies just outside its radius, which rounding then cannot pass
-_FAR_OUT = 1e9  # deviations
-_HOPELESS_EXCESS = 1e5  # a log density that no tail of the prior could make up for
+_FAR_OUT = 1e9  # the distance, in deviations, at which `far_above_tangent` looks
+_HOPELESS_EXCESS = 1e5  # a rise above the tangent that no tail of the prior could make up for
 _INNER = 8  # cells within the first radius
 _LOOSE = 0.1  # a bound this far above the tangent may be the fault of the intervals
 
@@ -37,7 +37,7 @@ class Parabolas(NamedTuple):
 def _profiles(
     function: Program, times: Array, origin: Array, points: Array
 ) -> tuple[Profile, Array]:
-    """At each time: the function's profile on the points, and its slope at the origin."""
+    """At each time, bound the function at and between the points, and get its slope at `origin`."""
 
     def at(t: Array, origin: Array, points: Array) -> tuple[Profile, Array]:
         return profile(function, (t,), points), jax.jacfwd(function, 1)(t, origin)
@@ -47,7 +47,7 @@ def _profiles(
 
 @backend.host_jit()
 def _over_tangent(function: Program, times: Array, origin: Array, offsets: Array) -> Array:
-    """In plain floats, how far the function lies above its tangent at some offsets."""
+    """Evaluate how far the function lies above its tangent at some offsets, in plain floats."""
 
     def at(t: Array, origin: Array, offsets: Array) -> Array:
         value, slope = jax.jvp(partial(function, t), (origin,), (jnp.ones(()),))
@@ -57,7 +57,7 @@ def _over_tangent(function: Program, times: Array, origin: Array, offsets: Array
 
 
 def far_above_tangent(function: Program, origin: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    """(P,) whether the function is seen to pass so far above its tangent that no parabola serves.
+    """Flag the times (P,) at which the function rises too far above its tangent to be bounded.
 
     This proves nothing, and only saves the time of a proof that would end in a refusal.
     """
@@ -77,7 +77,7 @@ def _top(start: np.ndarray, end: np.ndarray, bulge: np.ndarray) -> np.ndarray:
 def _expanded(
     function: Program, points: np.ndarray, u: np.ndarray, slope: np.ndarray, wanted: np.ndarray
 ) -> np.ndarray:
-    """Bounds on f(x) - slope x from each wanted point outward, by expansions; else infinite."""
+    """Bound f(x) - slope x from each `wanted` point outward, by expansions. Others get inf."""
     times = np.nonzero(wanted)[0]
 
     def over_tangent(at: Callable[..., Expansion], lanes: np.ndarray) -> Expansion:
@@ -90,7 +90,7 @@ def _expanded(
 
 
 def _outward(tops: np.ndarray) -> np.ndarray:
-    """A bound from one knot outward also holds from each knot beyond it."""
+    """Tighten in place the bounds from each knot outward, using those from knots further in."""
     middle = tops.shape[1] // 2
     for side in (tops[:, middle:], tops[:, middle::-1]):
         np.minimum.accumulate(side, axis=1, out=side)
@@ -108,7 +108,7 @@ class _Excess(NamedTuple):
 
 
 def _knots(radii: np.ndarray) -> np.ndarray:
-    """In deviations, on both sides of 0: each finite radius, and some between them."""
+    """Place knots at and between the finite radii, on both sides of 0, in units of deviations."""
     finite = radii[:-1]
     steps = np.interp(np.arange(2 * len(finite) - 1) / 2, np.arange(len(finite)), finite)
     half = np.append(np.arange(_INNER) / _INNER * radii[0], steps)
@@ -116,7 +116,10 @@ def _knots(radii: np.ndarray) -> np.ndarray:
 
 
 def _fitted(excess: _Excess, inside: np.ndarray, whole_line: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The height and the curvature of a parabola above the excess, across the knots `inside`."""
+    """Fit a parabola above the function less its tangent, and return its height and curvature.
+
+    The bound holds across the knots marked `inside`, and on the half-lines too if `whole_line`.
+    """
     u = excess.u
     room = np.where(inside & (u != 0), -2 * excess.at_knots / u**2, np.inf).min(axis=1)
     curvature = np.where(np.isfinite(room) & (room > 0) & (not whole_line), room, 0)
@@ -135,7 +138,7 @@ def _fitted(excess: _Excess, inside: np.ndarray, whole_line: bool) -> tuple[np.n
 def prove_parabolas(
     function: Program, origin: np.ndarray, sd: np.ndarray, radii: np.ndarray, concave: np.ndarray
 ) -> Parabolas:
-    """Parabolas above a function of (t, signal), about an origin for each time.
+    """Prove a parabola above a function of (t, signal), for each time and each radius.
 
     Args:
         function: the log potential's part for one signal.

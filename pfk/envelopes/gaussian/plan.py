@@ -1,8 +1,8 @@
-"""The Gaussian envelope's plan, and its proposals.
+"""The plan that holds a finished Gaussian envelope, and proposes paths from it.
 
-Layer j holds the paths whose furthest signal lies between two radii. A linear Gaussian model
-lies above the path's density there. Its proposals put one signal beyond the inner radius, and
-are weighed by the number of signals that are.
+Layer j holds the paths whose furthest signal lies between two radii. A linear Gaussian model lies
+above the path's density there. A proposal from it puts one signal beyond the inner radius, and its
+chance of acceptance is divided by the number of signals that lie beyond that radius.
 """
 
 import math
@@ -26,12 +26,15 @@ from pfk.runtime.arrays import Number, Table
 from pfk.tracing.program import Program
 
 _SMALL_STATE = 8
-_SET_UP = 2e3  # particle steps, for each time and each entry of the state
+_SET_UP = 2e3  # the set-up's cost in particle steps, for each time and each entry of the state
 _UNDERFLOW = -600.0  # a log chance below which exp is not to be trusted
 
 
 class Layers(NamedTuple):
-    """For J layers, P padded times and k signals. The states are deviations from a centre."""
+    """The Gaussian envelope's tables, for J layers, P padded times and k signals.
+
+    States are measured from the mean of the Laplace approximation.
+    """
 
     moves: Chain  # (P, ...) of the prior
     steering: Steering  # (J, ...)
@@ -39,16 +42,19 @@ class Layers(NamedTuple):
     curvature: Table  # (J, P, k)
     inner: Table  # (J,) radii; negative for a layer that holds the centre
     outer: Table  # (J,)
-    log_tail: Table  # (J, P, k, 2) the chance of a signal beyond the inner radius, on each side
-    cumulative: Table  # (J P k 2,) of the masses. The central layer's first entry stands for it.
+    log_tail: Table  # (J, P, k, 2) the log chance that a signal is beyond `inner`, on each side
+    cumulative: Table  # (J P k 2,) the choices' summed chances. The central layer has one choice.
     directions: Table  # (P, k, d) a signal is direction . state - origin
     origin: Table  # (P, k)
-    unit: Table  # (P, k) of the radii; 0 for a signal that is constant
-    slope: Table  # (P, d) of the log bound, beside the parabolas
+    unit: Table  # (P, k) each signal's deviation, the unit of the radii; 0 if it is constant
+    slope: Table  # (P, d) the linear term of the log bound, which all layers share
 
 
 def _upper_quantile(log_chance: Array) -> Array:
-    """Of the standard normal. Where the chance underflows, from the series for its tail."""
+    """The z at which a standard normal has log P(Z > z) = `log_chance`.
+
+    Where the chance would underflow, z comes from the asymptotic series of the tail.
+    """
     square = -2 * log_chance
     for _ in range(8):
         series = 1 - (1 - 3 * (1 - 5 * (1 - 7 / square) / square) / square) / square
@@ -57,7 +63,10 @@ def _upper_quantile(log_chance: Array) -> Array:
 
 
 def _move(matrix: Array, vector: Table) -> Table:
-    """All proposals share this matrix, so a large one is worth a call of the matrix library."""
+    """Multiply a state by a matrix.
+
+    All proposals share the matrix, so a large one is worth a call of the matrix library.
+    """
     return matrix @ vector if len(vector) > _SMALL_STATE else times(matrix, vector)
 
 
@@ -78,22 +87,25 @@ class GaussianPlan(EnvelopePlan):
 
     @property
     def length(self) -> int:
-        """P or, in code that lengths share, the padded length."""
+        """P, the number of times. In the plan that `shared` returns, it is the padded number."""
         return self.times_shown or self.centre.shape[-2]
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of a state."""
+        """The shape of one state."""
         return self.state_shape
 
     def effort(self, draws: int) -> float:
-        """As `Plan.effort`. A step costs more with the state and with its noise."""
+        """Estimate the work of the set-up and `draws` draws, in steps of plain scalar code."""
         size, noise = self.layers.moves.spread.shape[1:]
         step = 2 + noise + size / 4 + (size**2 / 8 + size * noise) / 20
         return self.length * (_SET_UP * size + draws * step / float(self.acceptance))
 
     def _deviations(self, label: Label, layer: Array, chosen: tuple[Array, ...]) -> Array:
-        """(P, d): a path of the layer's chain, with the chosen signal in its tail if it has one."""
+        """Draw a path (P, d) from one layer's chain, measured from the centre.
+
+        Unless the layer is the central one, the `chosen` signal is drawn beyond the inner radius.
+        """
         layers = self.layers
         time, signal, side = chosen
         moves = layers.moves
@@ -129,12 +141,12 @@ class GaussianPlan(EnvelopePlan):
         return lax.scan(forward, start_mean[layer] + times(start_root[layer], first), ticks)[1]
 
     def propose(self, labels: Label) -> tuple[Verdict, Array]:
-        """As `EnvelopePlan.propose`."""
+        """Propose a path for each of n labels, in pure JAX. The paths are (n, P, ...)."""
         verdict, paths = jax.vmap(self._one)(labels.take(np.s_[:, None]))
         return Verdict(*(part[:, 0] for part in verdict)), paths
 
     def _one(self, label: Label) -> tuple[Verdict, Array]:
-        """Choose a layer and a signal, draw a path, and weigh it against that layer."""
+        """Choose a layer and a signal, draw a path, and compute its log chance of acceptance."""
         layers = self.layers
         u = uniform(streams.branch(label, Stream.PROPOSAL).count_bits[0])
         layer, *chosen = jnp.unravel_index(
@@ -161,9 +173,9 @@ class GaussianPlan(EnvelopePlan):
         return verdict, jnp.asarray(path)[: self.length]
 
     def footprint(self) -> int:
-        """One padded path."""
+        """Count the numbers in one padded path, as a measure of a proposal's memory."""
         return self.centre.size
 
     def shared(self) -> Self:
-        """With no length of its own."""
+        """The plan at its padded length, so that nearby lengths share compiled code."""
         return replace(self, times_shown=None)

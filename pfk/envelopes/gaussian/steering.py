@@ -1,4 +1,4 @@
-"""The layers' Gaussian chains, kept as one prior and the way in which each steers its noise.
+"""Store the layers' Gaussian chains as one prior, plus each layer's change to the law of noise.
 
 A seasonal model has many states and little noise. Its moves are then the same large matrix in every
 layer, and what differs is small: one row for each entry of the noise.
@@ -13,7 +13,10 @@ from pfk.runtime.arrays import Table
 
 
 class Steering(NamedTuple):
-    """A chain that moves as the prior does, by twisted noise. A leading axis makes it several."""
+    """The start and the law of noise that turn the prior's moves into another Gaussian chain.
+
+    With a leading axis on each array, it describes several chains.
+    """
 
     start_mean: Table  # (d,)
     start_root: Table  # (d, k0) the first state is its mean plus this times standard normals
@@ -21,7 +24,10 @@ class Steering(NamedTuple):
 
 
 def prior_moves(chain: Chain, noisy: np.ndarray) -> Chain:
-    """With only the `noisy` entries of the noise. Its move into time 0 keeps the start as it is."""
+    """Copy the prior's moves, keeping only the entries `noisy` of the noise.
+
+    The move into time 0 becomes the identity, since a `Steering` holds the law of the first state.
+    """
     moves = Chain(np.array(chain.matrix), np.array(chain.drift), chain.spread[..., noisy])
     moves.matrix[0] = np.eye(chain.drift.shape[1])
     moves.drift[0] = 0
@@ -30,14 +36,14 @@ def prior_moves(chain: Chain, noisy: np.ndarray) -> Chain:
 
 
 def steering_of(tilted: Tilted, noisy: np.ndarray) -> Steering:
-    """What a tilted chain adds to its prior."""
+    """Extract the start and the law of noise by which a reweighted chain differs from its prior."""
     gain, shift, spread = tilted.twist
     twist = Twist(gain[:, noisy], shift[:, noisy], spread[:, noisy[:, None], noisy])
     return Steering(tilted.chain.drift[0].copy(), tilted.chain.spread[0].copy(), twist)
 
 
 def unsteered(chain: Chain, noisy: np.ndarray) -> Steering:
-    """The prior itself."""
+    """The `Steering` that leaves the prior unchanged: its own start, and standard noise."""
     length, size = chain.drift.shape
     count = len(noisy)
     identity = np.broadcast_to(np.eye(count), (length, count, count))
@@ -46,7 +52,10 @@ def unsteered(chain: Chain, noisy: np.ndarray) -> Steering:
 
 
 def signal_deviations(moves: Chain, steering: Steering, directions: np.ndarray) -> np.ndarray:
-    """(..., P, k) of the signals along `directions` (P, k, d), by a root of the covariance."""
+    """Compute the standard deviation (..., P, k) of the state along `directions` (P, k, d).
+
+    It carries a square root of the covariance forward in time.
+    """
     root = steering.start_root
     gain, _, spread = steering.twist
     size = root.shape[-2]

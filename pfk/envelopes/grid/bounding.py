@@ -1,4 +1,4 @@
-"""The envelope on given knots: the proved bounds of its cells and its half-lines, as tables."""
+"""Fill the grid envelope's tables with proved bounds, for a given set of knots."""
 
 import math
 from typing import NamedTuple
@@ -16,36 +16,40 @@ from pfk.runtime.arrays import Tree, rows
 from pfk.runtime.workers import DeviceThreads
 
 _FLOAT32_LOSS = 1e30  # a cap that lets a loss be stored in float32
-_RISE = 0.1  # a half-line's bound this far above that at its edge may be loose
+_RISE = 0.1  # a half-line's log bound may be loose if it is this far above its edge knot's
 
 
 class Bounded(NamedTuple):
-    """An envelope without its recursion. The arrays are (N,), for the cell right of each slot."""
+    """A grid with its bounds filled in, before the backward recursion has run.
+
+    The arrays are (N,), with one entry for each knot or half-line.
+    """
 
     grid: Grid
-    loss: np.ndarray  # without that of the move into the cell
-    rough: np.ndarray  # whether the potential or the mean may jump there
-    unproved: np.ndarray  # of the slot itself
+    loss: np.ndarray  # log acceptance lost in the cell to the right, apart from the move into it
+    rough: np.ndarray  # whether the potential or the move may jump in that cell
+    unproved: np.ndarray  # whether the knot or half-line itself has no finite bound
 
 
 def own_slots(columns: Tree, size: int) -> Tree:
-    """Views without the time before the first, and without the padding."""
+    """Slice the grid's arrays to the real times, dropping the dummy first tile and the padding."""
     return rows(columns, slice(TILE, TILE + size))
 
 
 def _fill_cells(
     form: Form, knots: Knots, slots: Slots, threads: DeviceThreads
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Write the bounds of the cells into the slots.
+    """Prove bounds on every cell, and write them into `slots`.
 
     Returns:
-        The loss of each cell, whether it is rough, and 1 / sd of the move out of each time (P, 2).
+        The log acceptance lost in each cell, whether a function may jump in it, and 1 / sd of the
+        move out of each time (P, 2).
     """
     size = len(knots.x)
     length = len(knots.size)
     loss = np.empty(size, np.float32)
     rough = np.empty(size, bool)
-    excess = np.empty(size + 1, np.float32)  # of each knot's bound over its value
+    excess = np.empty(size + 1, np.float32)  # how far each knot's log bound is above its value
     inverse_sd = np.ones((length, 2))
     tile_times = np.repeat(np.arange(length), knots.size // TILE)
     columns = (slots.node, slots.mean_lo, slots.mean_hi, slots.turn, *(slots.spread or ()))
@@ -71,7 +75,7 @@ def _fill_cells(
 
 
 def _plain_half_lines(knots: Knots, slots: Slots, inverse_sd: np.ndarray) -> HalfLines:
-    """Their bounds when each is taken as a single cell."""
+    """Read off the first bounds on the half-lines, in which each is treated as a single cell."""
     halves = knots.halves
     length = len(knots.size)
     spread = slots.spread
@@ -87,7 +91,9 @@ def _plain_half_lines(knots: Knots, slots: Slots, inverse_sd: np.ndarray) -> Hal
 
 
 def _loose_times(plain: HalfLines, edge: Slots) -> np.ndarray:
-    """(P,) whether finer cells might improve on the plain bounds, given those at the edge knots.
+    """Flag the times (P,) at which cutting the half-lines into cells might tighten their bounds.
+
+    `edge` holds the bounds at the outermost knots.
 
     One cell is as good as many where G falls outward and the mean moves one way.
     """
@@ -107,7 +113,7 @@ def _weigh_by_hats(knots: Knots, slots: Slots) -> None:
 
 
 def bound(form: Form, expanded: Expanded, knots: Knots, threads: DeviceThreads) -> Bounded:
-    """The envelope on these knots."""
+    """Prove the envelope's bounds on every cell and half-line of these knots."""
     grid = empty_grid(knots, np.asarray(form.first), form.varying)
     slots = own_slots(grid.slots, len(knots.x))
     times = rows(grid.times, slice(1, len(knots.size) + 1))

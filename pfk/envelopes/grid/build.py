@@ -1,4 +1,4 @@
-"""Build the envelope, and refine it until its own marginals show that it is tight."""
+"""Build the grid envelope, adding knots in rounds until its estimated acceptance is good."""
 
 import math
 from collections.abc import Callable
@@ -18,21 +18,21 @@ from pfk.runtime.progress import stage_bar
 from pfk.runtime.workers import DeviceThreads
 
 _ROUNDS = 16
-_MOST_FAILURES = 5  # rounds in which some bound is not proved
-_HOPELESS_LOSS = 12.0  # of a whole path: one proposal in 160,000 would be accepted
-_ROUND_COST = 2e5  # particle steps, whatever the size of a round
+_MOST_FAILURES = 5  # rounds that may end with some bound unproved
+_HOPELESS_LOSS = 12.0  # minus the log of the least acceptance allowed: one path in 160,000
+_ROUND_COST = 2e5  # the fixed cost of a round, in particle steps
 
 
 class Built(NamedTuple):
-    """A finished envelope, and what it costs."""
+    """A finished grid envelope, with estimates of its acceptance and its cost."""
 
     grid: Grid
-    loss: np.ndarray  # (P,) about minus the log acceptance of each time
-    pairs: float  # in one pass
+    loss: np.ndarray  # (P,) the estimated log acceptance lost at each time
+    pairs: float  # of states at neighbouring times, which one pass of the recursion visits
 
 
 def _no_bound(bounded: Bounded) -> BoundError:
-    """The error for an envelope that has slots with no bound."""
+    """Make the error that names the first time at which no finite bound was proved."""
     first_slots = np.asarray(bounded.grid.times.first)
     row = int(np.searchsorted(first_slots, bounded.unproved.argmax() + TILE, "right")) - 1
     return BoundError(
@@ -44,7 +44,10 @@ def _no_bound(bounded: Bounded) -> BoundError:
 def build(
     form: Form, length: int, progress: bool | None, require: Callable[[float], None]
 ) -> Built:
-    """The best envelope of some rounds. `require` raises if a round's bytes are too many."""
+    """Refine the grid envelope in rounds, and return the one that is cheapest to use.
+
+    `require` is given the bytes that a round needs, and raises if they exceed the memory limit.
+    """
     best: Built | None = None
     least_cost = math.inf
     with (

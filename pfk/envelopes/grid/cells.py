@@ -1,4 +1,7 @@
-"""What interval arithmetic proves about each cell, and what each slot takes from its two cells."""
+"""Bound the potential and the move on each cell between two knots, by interval arithmetic.
+
+Each knot then takes the looser of the bounds from the two cells beside it.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -22,22 +25,22 @@ from pfk.runtime.chunks import chunks
 from pfk.runtime.workers import DeviceThreads
 from pfk.tracing.program import Program
 
-_TILES = 128  # in one compiled call
+_TILES = 128  # tiles in one compiled call
 _WAITING = 32  # the most calls whose results wait in memory
-MOST_LOSS = 3.0  # in log acceptance: what a cell is charged where nothing better is known
-_MOST_EXCESS = 1e6  # a cap on how far a bound is said to lie above its knot
+MOST_LOSS = 3.0  # the log acceptance that a cell is taken to lose if nothing better is known
+_MOST_EXCESS = 1e6  # a cap on the reported gap between a log bound and the value at its knot
 
 
 class Cells(NamedTuple):
-    """One entry for each slot."""
+    """Proved bounds and plain values of the model, with one entry for each knot or half-line."""
 
-    # Bounds around the slot, as in `Slots`.
-    log_top: Table  # of G
+    # Bounds that hold across both cells of a knot, as in `Slots`.
+    log_top: Table  # an upper bound on log G
     mean_lo: Table
     mean_hi: Table
     turn: Table
     spread: Spread
-    # Bounds on the cell to its right.
+    # Bounds on log G, the move's mean and 1 / sd, over the cell to the right.
     cell_top: Table
     cell_mean: Span
     cell_r: Span
@@ -48,11 +51,14 @@ class Cells(NamedTuple):
     undefined: Table
     potential_loss: Table
     move_loss: Table
-    rough: Table  # whether the potential or the mean may jump there
+    rough: Table  # whether the potential or the move may jump in that cell
 
 
 def _reciprocal(sd: Profile) -> Profile:
-    """The profile of 1 / sd. Its chord lies above the reciprocal of the chord of sd."""
+    """Derive bounds on 1 / sd from those on sd.
+
+    The chord of 1 / sd lies above the reciprocal of the chord of sd, by at most `bulge`.
+    """
     value, whole = (
         spans.reciprocal(spans.meet(s, Span(0.0, jnp.inf))) for s in (sd.value, sd.range)
     )
@@ -70,14 +76,18 @@ def _change(value: Span) -> Array:
 
 
 def _steady(sd: Array, size: int) -> Profile:
-    """The profile of 1 / sd, where it does not depend on the state."""
+    """The exact bounds on 1 / sd at `size` points, for an sd that does not depend on the state."""
     r = jnp.full(size, 1 / sd)
     zeros = jnp.zeros(size - 1)
     return Profile(spans.point(r), r, jnp.zeros(size, bool), spans.point(r[1:]), zeros, zeros)
 
 
 def _tile(law: Array, x: Array, g: Profile, mean: Profile, sd: Profile | Array) -> Cells:
-    """`x` holds the tile's slots, and one more on either side."""
+    """Combine the bounds on log G, the mean and the sd into `Cells` for one tile of knots.
+
+    `x` holds the tile's positions, and one more on either side. `law` holds the noise law's
+    `widest` and its typical curvature.
+    """
     r = staged(_reciprocal(sd)) if isinstance(sd, Profile) else _steady(sd, len(x))
     own = x[1:-1]
     width = x[1:] - x[:-1]
@@ -153,13 +163,13 @@ def _tile(law: Array, x: Array, g: Profile, mean: Profile, sd: Profile | Array) 
 # Each function is compiled by itself, so that models share what they have in common.
 @backend.host_jit("staged quick")
 def _profiles(program: Program, times: Array, x: Array) -> Profile:
-    """The profile of a program on each of some tiles."""
+    """Bound a function of (t, x) at and between the points in each row of `x`."""
     return jax.vmap(lambda t, x: profile(program, (t,), x))(times, x)
 
 
 @backend.host_jit()
 def _at_zero(program: Program, times: Array) -> Array:
-    """The values of a program that does not depend on the state."""
+    """Evaluate at each time a function of (t, x) that does not depend on x."""
     return jax.vmap(program, (0, None))(times, 0.0)
 
 
@@ -167,7 +177,7 @@ _combined = backend.host_jit("staged quick")(jax.vmap(_tile, (None, 0, 0, 0, 0))
 
 
 def _tiles(form: Form, times: np.ndarray, x: np.ndarray) -> Cells:
-    """The cells of some tiles, each given with a slot more on either side."""
+    """Compute `Cells` for tiles of knots. Each row of `x` has one extra position at either end."""
     g, mean = (_profiles(program, times, x) for program in (form.potential, form.mean))
     sd = _profiles(form.sd, times, x) if form.varying else _at_zero(form.sd, times)
     law = form.noises.law(True)
@@ -177,7 +187,10 @@ def _tiles(form: Form, times: np.ndarray, x: np.ndarray) -> Cells:
 def prove_cells(
     form: Form, x: np.ndarray, tile_times: np.ndarray, threads: DeviceThreads
 ) -> Iterator[tuple[slice, Cells]]:
-    """The cells of the slots `x`, a part at a time and in any order."""
+    """Bound the model around all the knots `x`, on several threads.
+
+    It yields each slice of `x` with its bounds, in the order in which they finish.
+    """
     wide = np.concatenate([[np.inf], x, [-np.inf]])
     windows = np.lib.stride_tricks.sliding_window_view(wide, TILE + 2)[::TILE]
 
@@ -196,7 +209,7 @@ def prove_cells(
 
 
 def all_cells(form: Form, x: np.ndarray, times: np.ndarray, threads: DeviceThreads) -> Cells:
-    """For one tile (n, TILE) at each of these times; in that shape."""
+    """Bound the model around the knots `x` (n, TILE), one row for each time, in that shape."""
     parts = [
         cells
         for _, cells in sorted(

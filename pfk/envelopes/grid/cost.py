@@ -7,34 +7,34 @@ import numpy as np
 
 from pfk.errors import LimitError
 
-DRAWS = 4000  # the knots are balanced for so many
-PAIR_COST = 0.08  # of one pair of slots, in one pass of the recursion
-STEP_COST = 1.8  # of one step of a proposal
+DRAWS = 4000  # the knots are chosen to make the set-up plus this many draws cheapest
+PAIR_COST = 0.08  # the cost of one pair of states in one pass of the recursion
+STEP_COST = 1.8  # the cost of one time step of one proposal
 MOST_PAIRS = 1e11
-SLOT_BYTES = 115  # held at once in a round, as measured
-# A batch of proposals shares one table of each move. It has at most so many, and so many points.
+SLOT_BYTES = 115  # the measured peak memory for each knot while the envelope is built
+# A batch of proposals shares one table of each move. These cap its proposals and its path points.
 _MOST_LANES = 16384
 BATCH_POINTS = 7e7
-_SET_UP_PASSES = 5  # over all the pairs
-_LARGEST_LOSS = 300  # whose exponential is still finite
+_SET_UP_PASSES = 5  # the set-up costs about this many passes over all pairs of states
+_LARGEST_LOSS = 300  # a cap that keeps exp(loss) finite
 
 
 def effort(
     pairs: float | np.ndarray, length: int, loss: float | np.ndarray, draws: int
 ) -> np.ndarray:
-    """For the set-up and so many draws."""
+    """Estimate the cost of building a grid envelope and making `draws` draws from it."""
     proposals = draws * np.exp(np.minimum(loss, _LARGEST_LOSS))
     batches = proposals / min(_MOST_LANES, BATCH_POINTS / length)
     return PAIR_COST * pairs * (_SET_UP_PASSES + batches) + STEP_COST * length * proposals
 
 
 def count_pairs(size: np.ndarray) -> float:
-    """The pairs of slots at neighbouring times, given the number of slots (P,) at each."""
+    """Count the pairs of states at neighbouring times, given the number (P,) at each time."""
     return float(size[1:] @ size[:-1])
 
 
 def too_costly(loss: np.ndarray, reason: str) -> LimitError:
-    """The error for an envelope that is out of reach, with the times of the largest `loss`."""
+    """Make the error for an envelope that costs too much, naming the times of largest `loss`."""
     worst = np.argsort(-loss, kind="stable")[:3]
     times = ", ".join(map(str, sorted(worst.tolist())))
     return LimitError(

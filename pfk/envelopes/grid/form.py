@@ -28,15 +28,15 @@ _STATIC = {"static": True}
 class Noises:
     """The laws of the first state's noise and of the moves'."""
 
-    numbers: Table  # (2, 2) for each, its df and its log constant
+    numbers: Table  # (2, 2) each law's degrees of freedom and log normalising constant
     names: tuple[str, str] = field(metadata=_STATIC)
 
     def law(self, of_moves: bool) -> Law:
-        """That of the moves, or else that of the first state."""
+        """The law of the moves' noise if `of_moves`, and otherwise of the first state's."""
         return LAWS[self.names[of_moves]](*self.numbers[int(of_moves)])
 
     def into(self, t: Array, function: Callable[[Law], Result]) -> Result:
-        """`function` of the law of the noise that leads into time t."""
+        """Apply `function` to the law of the noise that produces the state at time t."""
         if self.names[0] == self.names[1]:
             return function(
                 LAWS[self.names[0]](*jnp.where(t > 0, self.numbers[1], self.numbers[0]))
@@ -47,20 +47,23 @@ class Noises:
 @register_dataclass
 @dataclass(frozen=True)
 class Form:
-    """Each program is of (t, x_t), so the mean and the sd are those of the move out of time t."""
+    """A scalar model as its log potential, its moves' mean and sd, and its laws of noise.
+
+    Each program takes (t, x_t), so `mean` and `sd` describe the move out of time t.
+    """
 
     potential: Program
     mean: Program
     sd: Program
     noises: Noises
     first: Table  # (2,) the location and the scale of the first state
-    # A fixed first state, or NaN. A standard normal then stands in its place, and nothing reads it.
+    # The first state if it is fixed, else NaN. A fixed one is proposed as a dummy standard normal.
     start: Table
     varying: bool = field(metadata=_STATIC)  # whether the sd depends on the state
 
 
 def _name(noise: Noise | None, laws: tuple[str, ...]) -> tuple[str, float]:
-    """The name in `LAWS` and the degrees of freedom of some noise, if the grid can serve it."""
+    """Return the key in `LAWS` and the degrees of freedom of some noise, or raise `Unsuited`."""
     if noise is None or noise.law not in laws or (noise.shape and noise.law != "normal"):
         raise Unsuited(
             "The grid envelope needs noise from one call of jax.random.normal, t, cauchy, laplace "
@@ -72,14 +75,14 @@ def _name(noise: Noise | None, laws: tuple[str, ...]) -> tuple[str, float]:
 
 
 def _scale(function: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
-    """The deviation of an affine function of standard noise of this shape."""
+    """The factor by which an affine function scales standard noise of this shape."""
     if shape:
         return jnp.sqrt((jax.jacfwd(function)(jnp.zeros(shape)) ** 2).sum())
     return jnp.abs(jax.jvp(function, (np.float64(0),), (np.float64(1),))[1])
 
 
 def read_form(reading: Reading) -> Form:
-    """The model in this form. It raises `Unsuited`, with what is lacking, if it has none."""
+    """Rewrite a model as mean + sd * noise, or raise `Unsuited` with the reason why not."""
     if reading.traced.shape:
         raise Unsuited("The grid envelope needs a scalar state.")
     initial = reading.initial.noise
@@ -107,7 +110,7 @@ def read_form(reading: Reading) -> Form:
             lambda t, x: function(t, jnp.where(t == 0, start, x) if fixed else x), *like
         ).padded()
 
-    # What follows the last time is never used, but must be defined.
+    # The move out of the last time is never used, but must be defined.
     last = np.array([max(reading.length - 1, 1)])
 
     def later(t: Array) -> Array:

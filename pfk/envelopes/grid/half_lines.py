@@ -1,9 +1,10 @@
-"""Bounds on the two half-lines beyond the knots.
+"""Bound the model on the two half-lines beyond the outermost knots.
 
-Intervals prove them on a ladder of ever wider cells, and an expansion at infinity covers what
-intervals cannot. Under Gaussian moves G may grow as exp(growth * distance). A move into such a
-half-line is tilted to match, and its weight then grows with the mean of the move. So the time
-before must bound that factor too, or pass the growth further back.
+Each half-line is cut into a *ladder* of ever wider cells, which interval arithmetic bounds. An
+expansion at infinity covers what intervals cannot. Under Gaussian moves the potential G may grow as
+exp(growth * distance). A move into such a half-line is tilted to match, and its weight then grows
+with the mean of the move. So the time before must bound that factor too, or pass the growth further
+back.
 """
 
 from collections.abc import Callable
@@ -24,12 +25,17 @@ from pfk.tracing.program import Program
 from pfk.tracing.unroll import NotUnrolled, unroll
 
 _RUNGS = TILE // 2 - 1
-# In units of the window's width. The first and last are the edge, and where expansions take over.
+# The cuts' distances beyond the outermost knot, in units of the width that the knots span.
+# Expansions take over after the last.
 _LADDER = np.append(0, np.geomspace(1 / 100, 8, _RUNGS - 1))
 
 
 class HalfLines(NamedTuple):
-    """Each is (P, 2), for the lower and the upper. An infinite `log_top` is unproved."""
+    """Bounds on log G, the move's mean and r = 1 / sd, over each time's two half-lines.
+
+    Each array is (P, 2), for the lower and the upper. `log_top` is infinite where nothing is
+    proved. `growth` and `crossing` are as in `Times`.
+    """
 
     log_top: np.ndarray
     mean_lo: np.ndarray
@@ -41,7 +47,7 @@ class HalfLines(NamedTuple):
 
 
 class Expanded(NamedTuple):
-    """A form's programs, unrolled; None for one that cannot be."""
+    """The model's functions rewritten as scalar operations, or None where that is not possible."""
 
     potential: Program | None
     mean: Program | None
@@ -49,7 +55,7 @@ class Expanded(NamedTuple):
 
 
 def expand(form: Form, length: int) -> Expanded:
-    """Unroll the form's programs, as expansions at infinity need them."""
+    """Rewrite the model's functions as scalar operations, which expansions at infinity need."""
 
     def attempt(program: Program) -> Program | None:
         try:
@@ -63,7 +69,7 @@ def expand(form: Form, length: int) -> Expanded:
 
 
 class _Prover:
-    """Bounds by expansion beyond the edges (P, 2) of the windows."""
+    """Bounds the model beyond the outermost knots `edges` (P, 2), by expansions at infinity."""
 
     def __init__(self, expanded: Expanded, edges: np.ndarray) -> None:
         self.expanded = expanded
@@ -77,7 +83,11 @@ class _Prover:
         pull: np.ndarray | None = None,
         by_sd: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """`bound_tails` for log G, plus pull (P,) times the mean or less log sd, where asked."""
+        """Bound log G by top + growth * distance on the half-lines marked in `where` (P, 2).
+
+        The bound starts `rung` times the knots' whole width beyond the edge. With `pull` (P,) it is
+        on log G + pull * mean, and with `by_sd` on log G - log sd. Returns (top, growth).
+        """
         potential, mean, sd = self.expanded
         times = np.nonzero(where)[0]
         if potential is None or (pull is not None and mean is None) or (by_sd and sd is None):
@@ -98,7 +108,11 @@ class _Prover:
 def _on_ladder(
     form: Form, prover: _Prover, times: np.ndarray, threads: DeviceThreads
 ) -> list[np.ndarray]:
-    """The first five fields of `HalfLines`, each (len(times), 2)."""
+    """Bound the half-lines at these times by cutting each into ever wider cells.
+
+    Returns the bounds `log_top`, `mean_lo`, `mean_hi` and `r_low` of `HalfLines`, and one on log G
+    + log r. Each is (len(times), 2).
+    """
     edges = prover.edges[times]
     width = np.diff(prover.edges[times])
     ends = np.full((len(times), 1), np.inf)
@@ -108,7 +122,7 @@ def _on_ladder(
     cells = all_cells(form, x, times, threads)
 
     def outward(values: Table) -> np.ndarray:
-        """(n, 2, rungs), with the infinite cell last."""
+        """Arrange each half-line's cells from the edge outward, as (n, 2, rungs)."""
         return np.stack([values[:, _RUNGS - 1 :: -1], values[:, _RUNGS + 1 : -1]], axis=1)
 
     top = outward(cells.cell_top)
@@ -132,9 +146,11 @@ def prove_half_lines(
     at_edges: np.ndarray,
     threads: DeviceThreads,
 ) -> HalfLines:
-    """Tighten the `plain` bounds, which come from one cell each, at the `loose` times (P,).
+    """Tighten the `plain` bounds on the half-lines, and allow for a potential that grows there.
 
-    A bound on log G far above its values `at_edges` (P, 2) may be the fault of the intervals.
+    The half-lines are cut into cells at the times marked `loose` (P,). A bound on log G far above
+    those at the outermost knots, `at_edges` (P, 2), may be the fault of interval arithmetic, so an
+    expansion is tried too.
     """
     prover = _Prover(expanded, edges)
     top, lo, hi, low, log_r, growth, crossing = plain

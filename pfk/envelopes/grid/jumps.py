@@ -1,9 +1,9 @@
-"""Knots on both sides of each jump, for functions with many jumps, such as a table of x.
+"""Put knots on both sides of each jump of a function with many, such as a table read at x.
 
 Both ends of a cell with a jump take the larger side, and each end's hat spreads that over its other
 cell too. So a jump gets three narrow cells: one that holds it, and a guard on either side.
 
-This is estimation. It affects the cost of a draw, and never its law.
+Nothing here needs proof: the knots affect the cost of a draw, and never its law.
 """
 
 import functools
@@ -21,11 +21,11 @@ from pfk.runtime import backend
 from pfk.runtime.chunks import in_chunks
 
 KNOTS_FOR_A_JUMP = 4
-MANY_JUMPS = 2.5  # at each time. Fewer are left to the rounds, which saves a compilation.
+MANY_JUMPS = 2.5  # per time. Fewer are left to ordinary refinement, which saves a compilation.
 _HALVINGS = 14
 _MOST_IN_A_CELL = 32
 _GROUP = 32  # cells of one time, which share what the model works out for that time
-_GROUPS = 128  # in one compiled call
+_GROUPS = 128  # groups in one compiled call
 _GUARDS = np.array([-1.0, 0.0, 1.0, 2.0])  # the knots, in widths of the cell with the jump
 
 
@@ -38,7 +38,7 @@ def _is_smooth(form: Form, t: Array, box: Span) -> Array:
 
 @backend.host_jit()
 def _first_jumps(form: Form, times: Array, cells: Span) -> tuple[Array, Array, Array]:
-    """Bisect cells (groups, _GROUP) for their first jumps.
+    """Find the lowest jump in each of the cells (groups, _GROUP) by bisection.
 
     Returns:
         The knots around the jump, whether it is alone between them, and whether another follows.
@@ -49,7 +49,7 @@ def _first_jumps(form: Form, times: Array, cells: Span) -> tuple[Array, Array, A
             box, smooth = state
             middle = box.lo / 2 + box.hi / 2
             guard = 2 * box.hi - box.lo
-            # The last two trips try the guard beyond the jump, and the rest of the cell.
+            # The last two iterations test the guard beyond the jump, and the rest of the cell.
             which = jnp.maximum(i - _HALVINGS + 1, 0)
             lo = jnp.stack([box.lo, box.hi, guard])[which]
             hi = jnp.stack([middle, guard, jnp.maximum(cell.hi, guard)])[which]
@@ -65,7 +65,7 @@ def _first_jumps(form: Form, times: Array, cells: Span) -> tuple[Array, Array, A
 
 
 def _search(form: Form, times: np.ndarray, cells: Span) -> list[np.ndarray]:
-    """`_first_jumps`, for any number of cells (n,) at rising times."""
+    """Find the lowest jump in each of n cells, whose times must be sorted, as `_first_jumps`."""
     rank = np.arange(len(times)) - np.searchsorted(times, times)
     place = rank % _GROUP
     group = (place == 0).cumsum() - 1
@@ -77,7 +77,10 @@ def _search(form: Form, times: np.ndarray, cells: Span) -> list[np.ndarray]:
 
 
 def find_jumps(form: Form, knots: Knots, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The jumps in the cells right of these slots: the slot of each, and its knots (n, 4)."""
+    """Find the jumps in the cells to the right of the knots with the indices `cells`.
+
+    For each of n jumps it returns that index, and the new knots (n, 4) to put around the jump.
+    """
     times = np.searchsorted(knots.first, cells, "right") - 1
     starts = knots.x[cells]
     slots = [cells[:0]]
@@ -97,7 +100,10 @@ def find_jumps(form: Form, knots: Knots, cells: np.ndarray) -> tuple[np.ndarray,
 
 
 def most_central(knots: Knots, slots: np.ndarray, room: np.ndarray) -> np.ndarray:
-    """The indices of those slots that are nearest to their time's middle, `room` (P,) for each."""
+    """Choose at most `room` (P,) of these knots at each time, nearest to its middle knot first.
+
+    Returns indices into `slots`.
+    """
     times = np.searchsorted(knots.first, slots, "right") - 1
     order = np.lexsort((np.abs(slots - (knots.first + knots.size // 2)[times]), times))
     rank = np.arange(len(order)) - np.searchsorted(times[order], times[order])
@@ -105,7 +111,10 @@ def most_central(knots: Knots, slots: np.ndarray, room: np.ndarray) -> np.ndarra
 
 
 def with_knots(knots: Knots, slots: np.ndarray, added: np.ndarray) -> Knots:
-    """With the knots (n, k) added at the times of these slots (n,). Tiles need not be whole."""
+    """Insert the new knots `added` (n, k), each row at the time of one of the knots `slots`.
+
+    The number at each time may then not be a multiple of TILE.
+    """
     times = knots.each(np.arange(len(knots.size)))
     times = np.concatenate([times, np.repeat(times[slots], added.shape[1])])
     x = np.concatenate([knots.x, added.ravel()])

@@ -1,4 +1,4 @@
-"""Knots, and how to place them. They decide the cost, and never the law."""
+"""Store and rearrange the knots of all times. They affect a draw's cost, and never its law."""
 
 from typing import NamedTuple
 
@@ -6,62 +6,62 @@ import numpy as np
 
 from pfk.envelopes.grid.tables import CHUNK_SLOTS, CHUNK_TIMES, TILE, Grid, Slots, Spread, Times
 
-EVEN = np.concatenate([[-np.inf], np.linspace(-1, 1, TILE - 2), [np.inf]])  # one tile of slots
+EVEN = np.concatenate([[-np.inf], np.linspace(-1, 1, TILE - 2), [np.inf]])  # one evenly spaced tile
 _NUDGE = 1e-7  # so that rounding does not put a knot that stays into the cell before it
 
 
 class Knots(NamedTuple):
-    """The positions of the slots, with the times laid end to end."""
+    """The knots of all times in one flat array. Each time's lie between a -inf and an inf."""
 
-    x: np.ndarray  # (N,) the slots of all times, each time's between -inf and inf
-    size: np.ndarray  # (P,)
+    x: np.ndarray  # (N,) the positions. An infinity stands for a half-line.
+    size: np.ndarray  # (P,) the number of entries of each time
 
     @property
     def first(self) -> np.ndarray:
-        """(P,) the first slot of each time."""
+        """The index (P,) of each time's first entry."""
         return self.size.cumsum() - self.size
 
     @property
     def halves(self) -> np.ndarray:
-        """(P, 2) the slots of the half-lines."""
+        """The indices (P, 2) of each time's lower and upper half-line."""
         return self.first[:, None] + np.outer(self.size - 1, [0, 1])
 
     @property
     def edges(self) -> np.ndarray:
-        """(P, 2) the lowest and the highest knot of each time."""
+        """The positions (P, 2) of each time's lowest and highest knot."""
         return self.x[self.halves + np.array([1, -1])]
 
     def widths(self) -> np.ndarray:
-        """Of the cell to the right of each slot; 0 unless it is finite."""
+        """The distance from each entry to the next, or 0 where that is not finite."""
         return np.nan_to_num(np.diff(self.x, append=np.inf), nan=0, posinf=0, neginf=0, copy=False)
 
     def total(self, values: np.ndarray) -> np.ndarray:
-        """The sum over each time's slots."""
+        """Sum values (N,) within each time, to give (P,)."""
         return np.add.reduceat(values, self.first)
 
     def each(self, values: np.ndarray) -> np.ndarray:
-        """A value for each time, as one for each slot."""
+        """Repeat each time's value for all of its entries, to give (N,)."""
         return np.repeat(values, self.size, axis=0)
 
     def running(self, values: np.ndarray) -> np.ndarray:
-        """The sum over the earlier slots of the same time."""
+        """For each entry, sum the values of the earlier entries of the same time."""
         sums = values.cumsum() - values
         return sums - self.each(sums[self.first])
 
 
 def whole_tiles(cells: np.ndarray) -> np.ndarray:
-    """The slots of a time with at least so many cells."""
+    """The least multiple of TILE that holds the knots of `cells` cells and two half-lines."""
     return (np.ceil((cells + 3) / TILE) * TILE).astype(np.int64)
 
 
 def spread_out(old: Knots, weights: np.ndarray, size: np.ndarray) -> Knots:
-    """`size` (P,) slots, with cells that share each old cell's weight equally.
+    """Place `size` (P,) new entries so that each time's new cells hold equal shares of `weights`.
 
-    They span the old cells of positive weight. Where the weights are whole numbers that sum to
-    the number of new cells, the old knots stay.
+    `weights` has one for each old cell, and the new knots span those of positive weight. Where the
+    weights are whole numbers that sum to the number of new cells, the old knots stay.
     """
     scale = (size - 3) / old.total(weights)
-    # On this axis each new slot has its own number, and a cell of no weight has no length.
+    # Measure position by cumulative weight, scaled so that new entry i lies at i.
     new = Knots(np.empty(size.sum()), size)
     weights = weights * old.each(scale)
     used = np.flatnonzero(weights > 0)
@@ -79,7 +79,7 @@ def spread_out(old: Knots, weights: np.ndarray, size: np.ndarray) -> Knots:
 def widened(
     old: Knots, weights: np.ndarray, extra: np.ndarray, extra_weights: np.ndarray
 ) -> tuple[Knots, np.ndarray]:
-    """With one more cell at each edge, of the widths and weights (P, 2)."""
+    """Add a cell of width `extra` (P, 2) at both ends of each time, and insert its weight."""
     places = (old.halves + np.array([1, 0])).ravel()
     x = np.insert(old.x, places, (old.edges + extra * np.array([-1, 1])).ravel())
     new = Knots(x, old.size + 2)
@@ -89,7 +89,10 @@ def widened(
 
 
 def empty_grid(knots: Knots, first: np.ndarray, varying: bool) -> Grid:
-    """With the time before the first filled in, from the first state's location and scale."""
+    """Allocate the tables for these knots, with only the law of the first state filled in.
+
+    That law is stored as the move out of a dummy time -1. `first` is its location and its scale.
+    """
     size = TILE + len(knots.x) + CHUNK_SLOTS
     length = len(knots.size) + 1 + CHUNK_TIMES
 
@@ -128,9 +131,10 @@ def plain_grid(
     means: tuple[np.ndarray, np.ndarray],
     inverse_sd: np.ndarray,
 ) -> Grid:
-    """A grid that holds values in place of bounds. Each array is (P, K), for K slots at each time.
+    """Build a grid from plain values in place of proved bounds, to estimate the posterior.
 
-    `means` are the lowest and the highest mean of the move from each slot.
+    Each array is (P, K), for K knots and half-lines at each time. `means` are the lowest and the
+    highest mean of the move from each.
     """
     grid = empty_grid(knots, first, varying)
     own = slice(TILE, TILE + len(knots.x))

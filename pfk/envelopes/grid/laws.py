@@ -1,4 +1,7 @@
-"""The laws of the noise. Each density p is even and falls away from 0."""
+"""The laws of noise that the grid envelope serves. Each density p is even, and peaks at 0.
+
+The proofs also need p never to rise with the distance from 0.
+"""
 
 import math
 from typing import ClassVar
@@ -12,16 +15,16 @@ from pfk.randomness.streams import Label, uniform
 from pfk.runtime.arrays import Number, Table
 from pfk.runtime.elementary import log_student_constant, positive_log, small_exp
 
-_EDGE = 1 + 1e-15  # of the uniform law, with room for the rounding of a residual
+_EDGE = 1 + 1e-15  # the end of the uniform law, with room for the rounding of a residual
 
 
 def positive(x: Array) -> Array:
-    """The larger of x and 0. `jnp.maximum` takes more work, to pass on NaN."""
+    """The larger of x and 0, or 0 for NaN. It is cheaper than `jnp.maximum`, which keeps NaN."""
     return jnp.where(x > 0, x, 0)
 
 
 class Law:
-    """Residuals e are never negative here."""
+    """A law of standard noise with density p. Its methods take absolute residuals e >= 0."""
 
     # A residual that changes by more than this across a cell is bounded by a plain supremum.
     widest: ClassVar[float] = 3.0
@@ -32,31 +35,38 @@ class Law:
 
     @staticmethod
     def log_constant_for(df: float) -> float:
-        """The log of the constant of p, on the host. Only Student's law uses `df`."""
+        """The log of p's normalising constant, on the host. Only Student's law uses `df`."""
         raise NotImplementedError
 
     def log_shape(self, e: Array) -> Array:
-        """log p, less its constant."""
+        """The log density at e, without its normalising constant."""
         raise NotImplementedError
 
     def curvature(self, nearest: Table) -> Table | float:
-        """The supremum of -(log p)'' beyond `nearest`."""
+        """An upper bound on -(log p)'' for residuals of at least `nearest`."""
         raise NotImplementedError
 
     def gap(self, into: Array, out: Array, e: Array) -> Table:
-        """How far log p rises above its chords, around a residual that changes by so much."""
+        """Bound how far log p rises above its interpolation between knots, near residual e.
+
+        The residual changes by `into` across the cell that the move enters, and by `out` across the
+        cell that it leaves.
+        """
         return self.curvature(positive(e - into - out)) * (into**2 / 8 + out**2 / 8)
 
     def typical_curvature(self) -> Number | float:
-        """For placing knots."""
+        """A typical value of -(log p)'', used only to place knots."""
         return self.curvature(np.zeros(()))
 
     def tail(self, e: Array) -> tuple[Table, Table | float]:
-        """(log T, stretch) such that p(e + stretch d) <= 2 T p(d) / stretch for d >= 0."""
+        """Bound the tail beyond e by a stretched copy of p, and return (log T, stretch).
+
+        They satisfy p(e + stretch d) <= 2 T p(d) / stretch for all d >= 0.
+        """
         return self.log_shape(e) - math.log(2), 1.0
 
     def sample(self, label: Label) -> Array:
-        """One standard variable for each label."""
+        """Draw one variable from this law for each label."""
         raise NotImplementedError
 
 
@@ -65,19 +75,19 @@ class Normal(Law):
 
     @staticmethod
     def log_constant_for(df: float) -> float:
-        """Of the density."""
+        """The log of the normal density's constant, 1 / sqrt(2 pi)."""
         return -math.log(2 * math.pi) / 2
 
     def log_shape(self, e: Array) -> Array:
-        """A parabola."""
+        """The normal log density without its constant, -e^2 / 2."""
         return -0.5 * e * e
 
     def curvature(self, nearest: Table) -> float:
-        """The same everywhere."""
+        """The normal law has -(log p)'' = 1 everywhere."""
         return 1.0
 
     def sample(self, label: Label) -> Array:
-        """By inversion."""
+        """Draw standard normals by inverting the distribution function."""
         return normal_from_bits(label.move_bits)
 
 
@@ -88,28 +98,28 @@ class Student(Law):
 
     @staticmethod
     def log_constant_for(df: float) -> float:
-        """Of the density."""
+        """The log of the constant of Student's density with `df` degrees of freedom."""
         return log_student_constant(df)
 
     def log_shape(self, e: Array) -> Array:
-        """It falls as a power of e."""
+        """Student's log density without its constant."""
         return -(self.df + 1) / 2 * positive_log(1 + e * e * (1 / self.df))
 
     def curvature(self, nearest: Table) -> Table:
-        """It falls away from 0, and is negative beyond the root of df."""
+        """Bound -(log p)'' beyond `nearest`. It peaks at 0, and is negative past sqrt(df)."""
         return (1 + 1 / self.df) * positive(1 - nearest * nearest * (1 / self.df))
 
     def typical_curvature(self) -> Number:
-        """A little above the normal law's."""
+        """The curvature used to place knots, which is a little above the normal law's."""
         return 1 + 0.2 / self.df
 
     def tail(self, e: Array) -> tuple[Table, Table]:
-        """The tail is a wider law of the same kind."""
+        """Bound the tail beyond e by a wider Student density, and return (log T, stretch)."""
         square = 1 + e * e / self.df
         return -self.df / 2 * positive_log(square) - math.log(2), jnp.sqrt(square)
 
     def sample(self, label: Label) -> Array:
-        """The radius and the angle of a pair of such variables (Bailey 1994)."""
+        """Draw Student variables by the polar method, from a radius and an angle (Bailey 1994)."""
         square = self.df * jnp.expm1(-2 / self.df * jnp.log(uniform(label.move_bits)))
         return jnp.sqrt(square) * jnp.cos(math.pi * uniform(label.count_bits))
 
@@ -121,23 +131,23 @@ class Laplace(Law):
 
     @staticmethod
     def log_constant_for(df: float) -> float:
-        """Of the density."""
+        """The log of the Laplace density's constant, 1 / 2."""
         return -math.log(2)
 
     def log_shape(self, e: Array) -> Array:
-        """A straight line."""
+        """The Laplace log density without its constant, -e."""
         return -e
 
     def gap(self, into: Array, out: Array, e: Array) -> Array:
-        """Only the kink at 0 rises above a chord."""
+        """Bound how far log p rises above its interpolation, which it does only at its kink."""
         return jnp.where(e <= into + out, (into + out) / 2, 0)
 
     def typical_curvature(self) -> float:
-        """The kink costs about as much as this curvature would."""
+        """A curvature that would cost about as much acceptance as the kink at 0 does."""
         return 8.0
 
     def sample(self, label: Label) -> Array:
-        """The difference of two exponential variables."""
+        """Draw Laplace variables, each as the difference of two exponential variables."""
         return jnp.log(uniform(label.move_bits) / uniform(label.count_bits))
 
 
@@ -146,47 +156,50 @@ class Logistic(Law):
 
     @staticmethod
     def log_constant_for(df: float) -> float:
-        """`log_shape` is the whole log density."""
+        """The log constant is 0, since `log_shape` is the whole log density."""
         return 0.0
 
     def log_shape(self, e: Array) -> Array:
-        """In a form that cannot overflow."""
+        """The logistic log density, in a form that cannot overflow."""
         return -e - 2 * positive_log(1 + small_exp(-e))
 
     def curvature(self, nearest: Table) -> float:
-        """Its largest value, which it has at 0."""
+        """The largest value of -(log p)'', which is 1 / 2 at a residual of 0."""
         return 0.5
 
     def tail(self, e: Array) -> tuple[Array, float]:
-        """The density lies between exp(-e) / 4 and exp(-e)."""
+        """Bound the tail beyond e as `Law.tail` does, using exp(-e) / 4 <= p(e) <= exp(-e)."""
         return math.log(2) - e, 1.0
 
     def sample(self, label: Label) -> Array:
-        """By inversion."""
+        """Draw logistic variables by inverting the distribution function."""
         u = uniform(label.move_bits)
         return jnp.log(u / (1 - u))
 
 
 class Uniform(Law):
-    """On [-1, 1], for the first state. It has edges, so every cell takes a plain supremum."""
+    """The uniform law on [-1, 1], for the first state only.
+
+    Its density jumps at the ends, so every cell is bounded by a plain supremum.
+    """
 
     widest = 0.0
 
     @staticmethod
     def log_constant_for(df: float) -> float:
-        """Of the density."""
+        """The log of the uniform density, 1 / 2."""
         return -math.log(2)
 
     def log_shape(self, e: Array) -> Array:
-        """0 inside, and -inf outside."""
+        """The log density without its constant: 0 within [-1, 1], and -inf outside."""
         return jnp.where(e <= _EDGE, 0.0, -jnp.inf)
 
     def curvature(self, nearest: Table) -> float:
-        """It is flat inside."""
+        """The log density is flat within [-1, 1], so its curvature is 0."""
         return 0.0
 
     def sample(self, label: Label) -> Array:
-        """By inversion."""
+        """Draw uniform variables on [-1, 1]."""
         return 2 * uniform(label.move_bits) - 1
 
 

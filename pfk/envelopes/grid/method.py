@@ -18,24 +18,24 @@ from pfk.runtime.options import Options
 from pfk.runtime.workers import beside
 from pfk.tracing.reading import Reading
 
-_SURVEY_BYTES = 40_000  # for each time, as measured
+_SURVEY_BYTES = 40_000  # the measured memory of `survey` for each time
 _NAME = "The grid envelope"
 
 
 class Scalar(NamedTuple):
-    """A model that the grid serves."""
+    """A traced scalar model, together with its rewriting as mean + sd * noise."""
 
     reading: Reading
     form: Form
 
 
 def require_survey(reading: Reading) -> None:
-    """Raise unless the survey would fit in memory."""
+    """Raise unless the coarse search for the posterior would fit in memory."""
     reading.require(_SURVEY_BYTES * reading.length, _NAME)
 
 
 def _form(model: Read) -> Scalar:
-    """The model in the grid's form, if it has one and the survey would fit in memory."""
+    """Rewrite the model as mean + sd * noise. Raise if it cannot be, or needs too much memory."""
     reading = real_states(model)
     form = read_form(reading)
     require_survey(reading)
@@ -43,16 +43,16 @@ def _form(model: Read) -> Scalar:
 
 
 def _compile_sweep(form: Form) -> None:
-    """Propose from an empty grid, only so that the code is ready."""
+    """On a CPU, compile the code for proposals ahead of need, by running it on an empty grid."""
     grid = empty_grid(Knots(np.zeros(TILE), np.array([TILE])), np.asarray(form.first), form.varying)
     if backend.on_cpu():
         make_plan(form, grid, 0.0).proposer()(Label(*np.zeros((2, 1), np.uint64)), lambda _: None)
 
 
 def _plan(key: Array, model: Scalar, options: Options) -> GridPlan:
-    """Build the envelope, and check the reading again where the posterior lies."""
+    """Build the grid envelope, then check the traced model against the user's in the posterior."""
     reading, form = model
-    with beside(_compile_sweep, form) as compiled:  # the sweep takes longest to compile
+    with beside(_compile_sweep, form) as compiled:  # proposals take longest to compile
         grid, loss, _ = build(
             form, reading.length, options.progress, lambda size: reading.require(size, _NAME)
         )

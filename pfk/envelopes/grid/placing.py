@@ -1,11 +1,12 @@
-"""Where the knots go: at first by the survey, and then by the envelope's own marginals.
+"""Choose the knots: first from a coarse posterior, then from the envelope's own marginals.
 
-A cell costs log acceptance as the square of its width. So the knots' density should go as the
-cube root of the marginal times the curvature. A coarse cell or a half-line also gains weight at
-every step, and paths that linger there can outweigh the posterior. Such *phantom mass* shows in
-the marginals, and is met by adding knots there. None is ever taken away.
+A cell's *loss* is the log acceptance that it costs, which grows as the square of its width. So the
+knots' density should go as the cube root of the marginal times the curvature. A coarse cell or a
+half-line also overstates a path's weight at every step, and paths that stay there can outweigh the
+posterior. Such false mass shows in the envelope's marginals, and is removed by adding knots there.
+No knot is ever taken away.
 
-All of this is estimation. It affects the cost of a draw, and never its law.
+Nothing here needs proof: the knots affect the cost of a draw, and never its law.
 """
 
 import math
@@ -25,37 +26,40 @@ from pfk.envelopes.grid.unconfined import AIM, Unconfined
 from pfk.errors import LimitError
 from pfk.runtime.arrays import Table, first_true
 
-COARSEST = 0.25  # the loss of a cell that a path may linger in
+COARSEST = 0.25  # the largest loss allowed for a cell in which a path may stay for many steps
 SLIGHT = 1e-9  # keeps a share or a weight above 0
 _STEEPEST = 1e3  # a cap on what one cell's potential counts for, in logs
 _DEEPEST = 100  # a cap on how far below the top of its marginal a cell counts as lying, in logs
 _BRIDGE = 1e-3  # the weight of an empty cell between two modes, so that the knots span it
 _NEGLIGIBLE = 1e-3  # a cell that loses less than this share of the average is left whole
-_MOST_PARTS = 32  # into which one cell is cut in a round
-_ROOM_FOR_JUMPS = 0.8  # a share of the most slots. The rest is left for later rounds.
-_NARROW = 0.01  # a cell of this share of the usual width has had its jump found
-_AIMS = np.geomspace(0.1, 12, 40)  # the losses of a whole path that are weighed against each other
+_MOST_PARTS = 32  # the most parts into which one round cuts a cell
+_ROOM_FOR_JUMPS = 0.8  # the share of MOST_SLOTS that jumps may fill, leaving some for later rounds
+_NARROW = 0.01  # a cell below this share of the usual width is taken to isolate its jump already
+_AIMS = np.geomspace(0.1, 12, 40)  # targets for a whole path's loss, of which the cheapest is used
 
 
 def _entry_loss(form: Form, knots: Knots, mean_square_r: Table) -> np.ndarray:
-    """The loss of the move into each cell, given the mean of r^2 (P,) out of each time."""
+    """Estimate the log acceptance lost by the move into each cell.
+
+    `mean_square_r` (P,) is the mean of 1 / sd^2 for the move out of each time.
+    """
     rates = np.roll(mean_square_r, 1) * float(form.noises.law(True).typical_curvature())
     rates[0] = max(float(form.noises.law(False).typical_curvature()), 1) / form.first[1] ** 2
     return knots.widths() ** 2 * knots.each(rates / 8)
 
 
 def _expected(found: CoarsePosterior, values: Table) -> np.ndarray:
-    """(P, 1): the mean of some values at the survey's knots, under its marginals."""
+    """Average values at the coarse knots under each time's marginal, to give (P, 1)."""
     return (np.exp(found.log_chance) * values)[:, 1:-1].sum(axis=1, keepdims=True)
 
 
 def _allowed_loss(
     form: Form, found: CoarsePosterior, depth: np.ndarray, square_r: np.ndarray
 ) -> np.ndarray:
-    """What each cell may gain at a step, before the paths that linger in it become phantom mass.
+    """How loose each cell's log bound may be before paths that stay in it outweigh the posterior.
 
-    Lingering at a `depth` D below the log marginal's top costs D (move's sd / marginal's sd)^2 / 4
-    a step, and what G lacks there. A cell may gain a part of that.
+    Staying at a `depth` D below the log marginal's top costs D (move's sd / marginal's sd)^2 / 4 a
+    step, plus the amount by which log G is lower there. The bound may be loose by a part of that.
     """
     allowed = np.full(depth.shape, COARSEST)
     if form.noises.names[1] != "t":
@@ -69,7 +73,7 @@ def _allowed_loss(
 
 
 def _between_modes(live: np.ndarray) -> np.ndarray:
-    """A few knots for the cells between two modes, which keep the wide cell away from both."""
+    """Give the empty cells between two modes a few knots, so that no wide cell touches a mode."""
     after_one = live.cumsum(axis=1) > 0
     before_one = live[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
     beside_one = np.roll(live, 1, axis=1) | np.roll(live, -1, axis=1)
@@ -77,7 +81,7 @@ def _between_modes(live: np.ndarray) -> np.ndarray:
 
 
 def _wanted(form: Form, found: CoarsePosterior) -> tuple[np.ndarray, float]:
-    """How many cells each cell of the survey should become, and the loss that this aims at."""
+    """Choose how many cells each coarse cell becomes, and the log acceptance to give up in all."""
     knots, cells, log_chance, live = found
     length = len(knots.size)
     square_r = _expected(found, np.nan_to_num(cells.r**2, posinf=0))
@@ -87,7 +91,7 @@ def _wanted(form: Form, found: CoarsePosterior) -> tuple[np.ndarray, float]:
     bend = np.where(cells.rough, COARSEST, np.minimum(cells.potential_loss[..., 1], _STEEPEST))
     log_mass = np.logaddexp(log_chance, np.roll(log_chance, -1, axis=1)) - math.log(2)
 
-    # So many are needed against phantom mass, whatever the aim.
+    # The fewest cells that keep false mass from outweighing the posterior, whatever the aim.
     depth = np.minimum(log_mass.max(axis=1, keepdims=True) - log_mass, _DEEPEST)
     allowed = _allowed_loss(form, found, depth, square_r)
     too_much = move_loss / allowed + bend / (COARSEST + depth / 4)
@@ -104,7 +108,10 @@ def _wanted(form: Form, found: CoarsePosterior) -> tuple[np.ndarray, float]:
 def first_knots(
     form: Form, found: CoarsePosterior | Unconfined, require: Callable[[float], None]
 ) -> tuple[Knots, float]:
-    """The knots that a survey asks for, and the loss that they aim at."""
+    """Place the first round's knots, and return them with the log acceptance they aim to lose.
+
+    It raises `LimitError` if too many are needed, or if the model's numbers overflow.
+    """
     if isinstance(found, Unconfined):
         return found.knots(), AIM
     wanted, aim = _wanted(form, found)
@@ -127,7 +134,7 @@ def first_knots(
 def losses(
     form: Form, knots: Knots, bounded: Bounded, chance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The chance of each cell and its loss, given the chance of each slot."""
+    """Estimate each cell's probability and its lost log acceptance, from the knots' marginals."""
     spread = own_slots(bounded.grid.slots.spread, len(chance))
     if spread:
         square_r: Table = knots.total(chance * spread.low**2)
@@ -140,11 +147,11 @@ def losses(
 
 
 def parts_for(mass: np.ndarray, loss: np.ndarray, rough: np.ndarray, aim: float) -> np.ndarray:
-    """Into how many to cut each cell, so that the total loss comes down to `aim`."""
+    """Choose how many parts each cell is cut into, to bring the lost log acceptance to `aim`."""
     expected = mass * np.minimum(loss, MOST_LOSS)
     costly = np.flatnonzero(expected > _NEGLIGIBLE * aim / len(mass))
     expected = expected[costly]
-    # Phantom mass goes when its cells are a little finer, and a jump needs much finer ones.
+    # Slightly finer cells remove false mass, but a jump needs much finer ones.
     near_jump = (rough | np.roll(rough, 1) | np.roll(rough, -1))[costly]
     most = np.where(near_jump, _MOST_PARTS, np.maximum(3, np.sqrt(loss[costly])))
     most = np.minimum(np.ceil(most), _MOST_PARTS)
@@ -160,9 +167,10 @@ def parts_for(mass: np.ndarray, loss: np.ndarray, rough: np.ndarray, aim: float)
 def refined(
     knots: Knots, parts: np.ndarray, worth: np.ndarray, spills: np.ndarray, reach: np.ndarray
 ) -> Knots:
-    """Cut each cell into `parts`, and widen the window where it spills (P, 2) by a share `reach`.
+    """Cut each cell into `parts`, and extend the knots at the ends marked in `spills` (P, 2).
 
-    The slots that are left over in the last tile go to the cells by their `worth`.
+    An end moves out by the share `reach` of the width that the knots span. The knots that are
+    needed to fill the last tile go to the cells in proportion to `worth`.
     """
     widths = knots.widths()
     extra = spills * reach * np.diff(knots.edges)
@@ -180,14 +188,14 @@ def refined(
 
 
 def around_unproved(knots: Knots, unproved: np.ndarray, reach: np.ndarray) -> Knots:
-    """Cut the first few cells with no bound at each time, and widen the window at such an end."""
+    """Cut the first few unbounded cells of each time, and extend the knots at an unbounded end."""
     is_early = knots.running(unproved * 1.0) < 16
     parts = 1 + 7.0 * (unproved & np.roll(unproved, -1) & is_early)
     return refined(knots, parts, parts, unproved[knots.halves], reach)
 
 
 def around_jumps(form: Form, knots: Knots, rough: np.ndarray) -> Knots | None:
-    """With knots around the jumps in the `rough` cells. None if those are few."""
+    """Add knots around the jumps in the cells marked `rough`. None if too few, or if none fit."""
     widths = knots.widths()
     usual = knots.each(np.diff(knots.edges)[:, 0] / knots.size)
     cells = np.flatnonzero(rough & (widths > _NARROW * usual))

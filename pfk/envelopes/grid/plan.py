@@ -1,4 +1,4 @@
-"""The grid envelope's plan."""
+"""The plan that holds a finished grid envelope, and proposes paths from it."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -33,7 +33,7 @@ class GridPlan(EnvelopePlan):
     grid: Grid
     log_unit: Number
     acceptance: Number
-    most_slots: int = field(metadata={"static": True})  # at one time
+    most_slots: int = field(metadata={"static": True})  # the most knots and half-lines at any time
 
     @property
     def length(self) -> int:
@@ -41,35 +41,35 @@ class GridPlan(EnvelopePlan):
         return self.grid.times.size.shape[-1] - 1 - CHUNK_TIMES
 
     def _pairs(self) -> float:
-        """The pairs of slots at neighbouring times."""
+        """Count the pairs of the envelope's states at neighbouring times."""
         return count_pairs(np.asarray(self.grid.times.size))
 
     def effort(self, draws: int) -> float:
-        """As `Plan.effort`."""
+        """Estimate the work of the set-up and `draws` draws, in steps of plain scalar code."""
         return float(effort(self._pairs(), self.length, -np.log(self.acceptance), draws))
 
     def aligned(self, plans: Sequence[Self]) -> Self:
-        """With as many slots as the largest of the plans."""
+        """Pad this plan's tables to the size of the largest of `plans`, so that they stack."""
         size = max(len(plan.grid.slots.x) for plan in plans)
         grid = self.grid._replace(slots=jax.tree.map(lambda a: padded(a, size), self.grid.slots))
         return replace(self, grid=grid, most_slots=max(plan.most_slots for plan in plans))
 
     def propose(self, labels: Label) -> tuple[Verdict, Array]:
-        """As `EnvelopePlan.propose`. A fixed first state replaces its stand-in."""
+        """Propose a path for each label, in pure JAX. A fixed first state replaces its dummy."""
         end, paths = sweep.by_rows(self.form, self.grid, self.length, self.most_slots, labels)
         firsts = jnp.where(jnp.isnan(self.form.start), paths[:, 0], self.form.start)
         return Verdict(end.log_ratio - self.log_unit, end.nan_time), paths.at[:, 0].set(firsts)
 
     def _tiles(self) -> int:
-        """Two sizes of table serve all models."""
+        """The side, in tiles, of the table of a move. It has two sizes, to share compiled code."""
         return (1024 if self.most_slots <= 1024 else MOST_SLOTS) // TILE
 
     def footprint(self) -> int:
-        """A path with its labels and its slots, and one row of chances."""
+        """Count the numbers for one proposal: its path, labels, knots and one row of chances."""
         return 4 * self.length + self.most_slots
 
     def batching(self, memory: float, wanted: float) -> Batching:
-        """On a CPU a batch pays once for the tables, so it is as large as memory allows."""
+        """Size the batches. On a CPU they are large, since each one tabulates every move anew."""
         if not backend.on_cpu():
             return super().batching(memory, wanted)
         room = min(memory - 16 * (self._tiles() * TILE) ** 2, 8 * BATCH_POINTS) / (8 * self.length)
@@ -77,7 +77,10 @@ class GridPlan(EnvelopePlan):
         return Batching(int(min(room, 2 * backend.pool_size())), overhead, ratios.LANES)
 
     def proposer(self, wanted: float = math.inf) -> Proposer:
-        """A table of each move saves arithmetic, but takes too many small steps for a GPU."""
+        """Make one thread's function for proposals, which on a CPU tabulates each move.
+
+        A table saves arithmetic, but takes too many small steps for a GPU.
+        """
         if not backend.on_cpu():
             return super().proposer(wanted)
         form = jax.device_put(self.form)
@@ -96,7 +99,7 @@ class GridPlan(EnvelopePlan):
             if points.shape[1] < count:
                 points = np.empty((self.length, count))
             walkers, many = jax.device_put((sweep.walkers(lanes), ratios.initial_ratios(lanes)))
-            # Lanes beyond the batch repeat it, so that they hold nothing unusual.
+            # Pad the batch by repeating its labels, so that the padding holds ordinary values.
             labels = jax.device_put(Label(*(np.resize(half, lanes) for half in labels)))
             for t, times, part in chunks:
                 stop_if_cancelled()
@@ -121,7 +124,7 @@ class GridPlan(EnvelopePlan):
 
 
 def make_plan(form: Form, grid: Grid, loss: float) -> GridPlan:
-    """The plan for a grid whose log acceptance is about minus `loss`."""
+    """Wrap a finished grid in a plan whose estimated acceptance is exp(-loss)."""
     acceptance = np.float64(np.exp(-loss))
     return GridPlan(
         form, grid, np.float64(grid.slots.rest[0]), acceptance, int(grid.times.size.max())

@@ -1,4 +1,7 @@
-"""The model's part of a proposal: its points in the half-lines, and its ratio of densities."""
+"""Compute the ratio of the model's density to the proposal's along each proposed path.
+
+Points in the half-lines are drawn here too, since they depend on the model's own move.
+"""
 
 from typing import NamedTuple
 
@@ -23,27 +26,27 @@ LANES = 1024  # proposals that are taken through one move together
 
 
 class Landing(NamedTuple):
-    """Where a move ends."""
+    """The point that a proposal reaches in one move, and the density with which it does so."""
 
     x: Table  # an infinity stands for its half-line
     density: Table  # of that point given the path so far, or the chance of that half-line
 
 
 class RunningRatio(NamedTuple):
-    """Proposals at one time. Each is (n,)."""
+    """The latest points of n proposals, and their log ratios of densities so far. Each is (n,)."""
 
     x: Table
-    log_ratio: Table  # of the path's density so far to the proposal's; -inf once it is hopeless
+    log_ratio: Table  # of the model's density to the proposal's; -inf once rejection is certain
     nan_time: Table
 
 
 def initial_ratios(count: int) -> RunningRatio:
-    """So many proposals before the first time."""
+    """The log ratios of `count` proposals before the first time, which are all 0."""
     return RunningRatio(np.zeros(count), np.zeros(count), np.full(count, NEVER, np.int32))
 
 
 def block(arrays: Tree, *place: Array) -> Tree:
-    """The lanes of one block. Its number comes last in `place`, after that of any row."""
+    """Read one block of LANES proposals. `place` is the block's index, after that of any row."""
     start = (*place[:-1], place[-1] * LANES)
     size = (*(1 for _ in place[1:]), LANES)
     return jax.tree.map(
@@ -52,7 +55,7 @@ def block(arrays: Tree, *place: Array) -> Tree:
 
 
 def with_block(arrays: Tree, values: Tree, *place: Array) -> Tree:
-    """The arrays with the lanes of one block replaced. `place` is as in `block`."""
+    """Replace one block of LANES proposals in the arrays. `place` is as in `block`."""
     start = (*place[:-1], place[-1] * LANES)
     size = (*(1 for _ in place[1:]), LANES)
     return jax.tree.map(
@@ -67,7 +70,7 @@ def with_block(arrays: Tree, values: Tree, *place: Array) -> Tree:
 def _in_half_line(
     law: Law, step: Step, upper: Table, mean: Array, sd: Array, label: Label
 ) -> tuple[Array, Array]:
-    """A point, and the log of the density with which it is proposed there."""
+    """Draw a point for a move into a half-line, and return it with its log proposal density."""
     side, edge, growth = (
         jnp.where(upper, pair[1], pair[0]) for pair in (SIDES, step.edges, step.target.growth)
     )
@@ -88,7 +91,7 @@ def _in_half_line(
 def extend_ratio(
     form: Form, step: Step, t: Array, before: RunningRatio, landing: Landing, label: Label
 ) -> RunningRatio:
-    """Take in the move to time t."""
+    """Extend each proposal's ratio of densities by the move into time t and the potential there."""
     mean, sd = (
         jnp.where(t > 0, jax.vmap(program, (None, 0))(jnp.maximum(t - 1, 0), before.x), first)
         for program, first in zip((form.mean, form.sd), form.first, strict=True)
@@ -123,7 +126,10 @@ def extend_ratio(
 def extend_ratios(
     form: Form, grid: Grid, many: RunningRatio, landings: Landing, labels: Label, bounds: Array
 ) -> tuple[RunningRatio, Landing]:
-    """For the landings of a `sweep`, which come back with their points in the half-lines."""
+    """Extend a batch's ratios of densities over the chunk of times that `sweep` just proposed.
+
+    The points are returned too, with those in the half-lines now drawn. `bounds` is as in `sweep`.
+    """
     t, count, lanes = bounds
 
     def some(i: Array, carry: tuple[RunningRatio, Array]) -> tuple[RunningRatio, Array]:

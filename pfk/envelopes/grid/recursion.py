@@ -1,4 +1,4 @@
-"""The backward and forward recursions over the slots, in logs and a tile at a time."""
+"""The backward and forward recursions of the grid envelope's hidden Markov model, in logs."""
 
 from collections.abc import Callable
 from functools import partial
@@ -21,7 +21,7 @@ _LEAST = -LARGEST_LOG
 
 
 def _log_sum(terms: Callable[[Tile], Array], tiles: Array, start: Array) -> Array:
-    """Of `start`, and of the rows of each tile of terms (TILE, TILE)."""
+    """Compute the log-sum-exp of `start` and of all rows of `terms(tile)`, over `tiles` tiles."""
 
     def add(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
         more = staged(terms(Tile(i)))
@@ -35,7 +35,7 @@ def _log_sum(terms: Callable[[Tile], Array], tiles: Array, start: Array) -> Arra
 
 @backend.host_jit("staged quick")
 def _backward(noises: Noises, grid: Grid, t: Array, count: Array) -> Array:
-    """`rest`, the log weight of all that follows each slot, for `count` times from t."""
+    """Compute the log weight of all that follows each state, for `count` times from t."""
 
     def at(i: Array, rest: Array) -> Array:
         row = count - 1 - i
@@ -66,7 +66,10 @@ def _backward(noises: Noises, grid: Grid, t: Array, count: Array) -> Array:
 
 @backend.host_jit("staged quick")
 def _forward(noises: Noises, grid: Grid, t: Array, count: Array) -> Array:
-    """Here `rest` is the log weight of all that comes before a slot."""
+    """Compute the log weight of all that precedes each state, for `count` times from t.
+
+    It keeps those weights in the grid's field `rest`.
+    """
 
     def at(row: Array, before: Array) -> Array:
         step = Step(grid._replace(slots=grid.slots._replace(rest=before)), row)
@@ -88,7 +91,8 @@ def _forward(noises: Noises, grid: Grid, t: Array, count: Array) -> Array:
         def whole(law: Law) -> Array:
             def halves(tile: Array, total: Array) -> Array:
                 source = step.sources(Tile(tile))
-                # Only to see where mass spills, so the largest of every 64th term will do.
+                # This only shows whether the half-lines hold mass, so a maximum over the tiles
+                # can stand in for their sum.
                 terms = step.to_halves(law, Tile(tile).slots(), source) + source.node + source.rest
                 return larger(terms, total)
 
@@ -106,7 +110,11 @@ def _forward(noises: Noises, grid: Grid, t: Array, count: Array) -> Array:
 def smooth(
     noises: Noises, grid: Grid, length: int, threads: DeviceThreads, report: Callable[[int], object]
 ) -> np.ndarray:
-    """Fill in `rest`, and return the log chance of each slot. `rest[0]` is then the log mass."""
+    """Run both recursions, and return the log marginal chance of each knot and half-line.
+
+    The backward weights are written into `grid.slots.rest`, whose entry 0 is then the log mass of
+    the envelope.
+    """
     before = np.zeros(len(grid.slots.x))
     first = np.asarray(grid.times.first)
     rest = np.asarray(grid.slots.rest)

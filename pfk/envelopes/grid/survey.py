@@ -1,4 +1,4 @@
-"""Find the posterior roughly, on one tile of knots for each time that zooms in on it.
+"""Locate the posterior roughly, with a coarse grid at each time that zooms in on it.
 
 Moves are blurred to the spacing of the knots, and a peak between two knots raises both. So a
 coarse grid sees too wide a posterior, and does not miss a narrow one.
@@ -25,24 +25,25 @@ from pfk.runtime.padding import table_size
 from pfk.runtime.workers import DeviceThreads
 
 _ROUNDS = 40
-_NARROWEST = 1e-9  # a window, as a share of its centre, in which the knots are still distinct
-_BLURRED = 0.3  # the log of a factor by which moves are widened, beyond which it shows
-_MOST_UNSETTLED = 3  # rounds that are blurred and spill, after which the state may be roaming
-_NOISE_SHAPE = (1024, 128)  # times, after which it repeats, and paths
+_NARROWEST = 1e-9  # the least half-width, as a share of the centre, that keeps knots distinct
+_BLURRED = 0.3  # moves count as blurred if the log of their widening is above this
+# After this many blurred rounds with mass at the grid's edges, the state may count as unconfined.
+_MOST_UNSETTLED = 3
+_NOISE_SHAPE = (1024, 128)  # (times, paths) of the prior's noise. Longer series reuse it.
 
 
 class CoarsePosterior(NamedTuple):
-    """Where the posterior lies, as one tile of knots at each time shows it."""
+    """The posterior's approximate marginals, on a grid of TILE states at each time."""
 
     knots: Knots
     cells: Cells  # (P, TILE)
-    log_chance: np.ndarray  # (P, TILE) of each slot
+    log_chance: np.ndarray  # (P, TILE) the log marginal of each knot and half-line
     live: np.ndarray  # (P, TILE) whether the cell to the right needs knots
 
 
 @backend.host_jit(static_argnums=2)
 def _prior_windows(form: Form, length: Array, size: int, noise: Array) -> Array:
-    """(size, 2): the centre and the spread of a few paths from the prior, with normal noise."""
+    """Estimate the prior's mean and sd (size, 2) at each time, from paths with normal noise."""
 
     def move(x: Array, t: Array) -> tuple[Array, Array]:
         mean, sd = (jnp.vectorize(program, excluded={0})(t, x) for program in (form.mean, form.sd))
@@ -55,7 +56,7 @@ def _prior_windows(form: Form, length: Array, size: int, noise: Array) -> Array:
 
 
 def _generous_potentials(cells: Cells, spacing: np.ndarray) -> np.ndarray:
-    """(P, TILE): the log weight of each slot, raised wherever a peak may lie between two knots."""
+    """Give each coarse knot a log weight (P, TILE), raised where a peak may lie beside it."""
     value = np.array(cells.log_potential)
     top = cells.cell_top
     at_edges = value[:, [1, -2]]
@@ -78,7 +79,7 @@ def _generous_potentials(cells: Cells, spacing: np.ndarray) -> np.ndarray:
 
 
 def _check_alive(cells: Cells, log_weights: np.ndarray) -> None:
-    """Raise, with the cause, at the first time at which no slot has any weight."""
+    """Raise an error that gives the cause, if at some time every state has a weight of 0."""
     t = first_true(log_weights.max(axis=1) == -np.inf)
     if t is None:
         return
@@ -92,7 +93,10 @@ def _check_alive(cells: Cells, log_weights: np.ndarray) -> None:
 def _blurred(
     form: Form, knots: Knots, cells: Cells, threads: DeviceThreads
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The log chances of the slots, and by how much the moves from each were widened."""
+    """Smooth the model on a coarse grid, with its moves widened to the spacing of the knots.
+
+    Returns each state's log marginal, and the factor by which the sd of its move was widened.
+    """
     x = knots.x.reshape(-1, TILE)
     spacing = np.median(np.diff(x[:, 1:-1]), axis=1, keepdims=True)
     log_weights = _generous_potentials(cells, spacing)
@@ -102,7 +106,7 @@ def _blurred(
     mean = np.nan_to_num(cells.mean[:, inner], posinf=HUGE, neginf=-HUGE)
     r = cells.r[:, inner]
     sd = np.sqrt(np.nan_to_num(r**-2.0) + np.roll(spacing, -1) ** 2 / 4)
-    # A knot stands for its two half cells. Where their means are far apart, so is its move's top.
+    # A knot stands for its two half cells. If their means are far apart, its move gets a flat top.
     rise = np.abs(np.diff(mean[:, 1:-1]))
     rise = np.minimum(*(rise[:, np.clip(np.arange(TILE) - k, 0, TILE - 4)] for k in (1, 2)))
     flat = np.clip(rise - 2 * sd, 0, LARGE) / 2
@@ -117,7 +121,10 @@ def _blurred(
 
 
 def survey(form: Form, length: int, threads: DeviceThreads) -> CoarsePosterior | Unconfined:
-    """Start from the prior's windows, and zoom in until they stop changing."""
+    """Locate the posterior, by zooming in from the prior's spread until the grids settle.
+
+    If they do not settle and the potential varies little, it returns `Unconfined`.
+    """
     noise = np.random.default_rng(0).normal(size=_NOISE_SHAPE)
     noise -= noise.mean(axis=1, keepdims=True)
     centre, spread = np.asarray(_prior_windows(form, length, table_size(length), noise))[:length].T
@@ -147,7 +154,7 @@ def survey(form: Form, length: int, threads: DeviceThreads) -> CoarsePosterior |
         coarse = (live.sum(axis=1) < 14) | (blurred and span.sum() < 0.8 * before.sum())
         if not (spills.any() or (coarse & (span < 0.8 * before)).any()) or number == _ROUNDS - 1:
             break
-        # A cell on either side of what is likely keeps the next round off its edges.
+        # Keep a cell on either side of the likely ones, so that no mass lies at the new edges.
         kept = (live | np.roll(live, 1, axis=1) | np.roll(live, -1, axis=1)) & (widths > 0)
         usual = np.median(widths[:, 1:-2], axis=1, keepdims=True)
         weights = np.where(live, widths, np.minimum(widths, 2 * usual)) * kept

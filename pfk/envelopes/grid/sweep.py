@@ -1,10 +1,12 @@
-"""Proposals: a path of slots, a point in each, and the density of the result.
+"""Propose paths from the grid envelope, and compute the density with which each is proposed.
 
-The density sums over every path of knots whose hats hold the points. Those are two at each time,
-so a pair of weights is carried along. Many proposals go through time together and share a table
-of each move's chances. A few, and any on a GPU, each compute only their own row.
+A proposal picks a knot or a half-line at each time, and then a point near that knot. Its density
+sums over every path of knots whose hats hold the points. Those are two at each time, so a pair of
+weights is carried along. Many proposals go through time together and share a table of each move's
+chances. A few, and any on a GPU, each compute only their own row.
 
-No slot depends on the user's functions, so all models with one law of noise share `sweep`.
+Picking knots calls none of the user's functions, so all models with one law of noise share the
+compiled `sweep`.
 """
 
 import functools
@@ -45,20 +47,20 @@ from pfk.runtime.arrays import Table, take
 from pfk.runtime.backend import staged
 from pfk.runtime.elementary import small_exp
 
-_GROUP = 8  # knots whose chances are summed before a slot is sought
+_GROUP = 8  # knots whose chances are summed before one of them is chosen
 _LEVELS = TILE.bit_length() - 1
 
 
 class Walkers(NamedTuple):
-    """Proposals at one time. Each is (n,)."""
+    """The knots at which n proposals stand at one time. Each array is (n,)."""
 
-    slot: Table  # within the time
+    slot: Table  # the index of the chosen knot or half-line within its time
     other: Table  # the other knot whose hat holds the point
     share: Table  # that knot's part of the density so far
 
 
 def walkers(count: int) -> Walkers:
-    """So many proposals before the first time."""
+    """The state of `count` proposals before the first time."""
     ones = np.ones(count, np.int32)
     return Walkers(ones, ones, np.zeros(count))
 
@@ -72,7 +74,7 @@ def _chances(law: Law, source: Sources, target: Targets) -> Array:
 
 
 def _chances_of_halves(law: Law, step: Step, index: Table, source: Sources) -> Array:
-    """(2, n): the chance of moving from each source into each half-line."""
+    """The chances (2, n) of moving from each source into the lower and the upper half-line."""
     log_weights = step.to_halves(law, index, source) + step.halves_ahead()[:, None]
     return jnp.where(source.rest > -jnp.inf, small_exp(log_weights - source.rest), 0)
 
@@ -85,7 +87,7 @@ def _arrive(
     chance: Callable[[Table, Array], Table],
     chances_of_halves: Callable[[Array], Array],
 ) -> tuple[Walkers, Landing]:
-    """Put each walker at a point of its new slot."""
+    """Draw each proposal's point from the hat of its new knot, and compute the point's density."""
     index = step.target.first + slot
     x = step.slots.x
     below, knot, above = staged([take(x, index + k) for k in (-1, 0, 1)])
@@ -118,15 +120,15 @@ def _arrive(
 
 
 def _inverted(weights: Array, level: Array) -> Array:
-    """For a few rows (k, n): where each running sum first passes its level."""
+    """For each column of `weights` (k, n), the first row whose running sum exceeds `level`."""
     passed = [total <= level for total in itertools.accumulate(weights[:-1])]
     return functools.reduce(jnp.add, (own.astype(jnp.int32) for own in passed))
 
 
 def _chosen_slot(halves: Array, row: Array, size: Array, u: Table) -> Array:
-    """The slot of each walker, from the chances of the half-lines (2, n) and of the knots (K, n).
+    """Pick each proposal's next state from the chances of the half-lines (2, n) and knots (K, n).
 
-    It finds a group of knots, and then the knot. A running sum over all is slow.
+    It picks a group of knots and then a knot within it, since a running sum over all is slow.
     """
     walker = jnp.arange(row.shape[1])
     groups = functools.reduce(jnp.add, row.reshape(-1, _GROUP, len(walker)).swapaxes(0, 1))
@@ -141,7 +143,7 @@ def _chosen_slot(halves: Array, row: Array, size: Array, u: Table) -> Array:
 
 
 def _row(noises: Noises, step: Step, t: Array, start: Table, most: int) -> Array:
-    """(most, n): the chance of moving from each walker's slot to each knot."""
+    """The chances (most, n) of moving from each of the n states `start` to each next knot."""
     source = step.sources(start)
 
     def chances(targets: Array | Tile) -> Array:
@@ -162,17 +164,20 @@ def _row(noises: Noises, step: Step, t: Array, start: Table, most: int) -> Array
 
 
 def _into_halves(noises: Noises, step: Step, t: Array, start: Table) -> Array:
-    """(2, n): the chance of moving from each of these slots into each half-line."""
+    """The chances (2, n) of moving from each of the n states `start` into each half-line."""
     return noises.into(t, lambda law: _chances_of_halves(law, step, start, step.sources(start)))
 
 
 def by_rows(
     form: Form, grid: Grid, length: int, most: int, labels: Label
 ) -> tuple[RunningRatio, Any]:
-    """The proposals at the end, and their paths (n, P). No time has more than `most` slots.
+    """Propose paths in pure JAX, each computing only its own row of every move's chances.
 
-    The labels and the slots come first, each for all times. The user's `jit` drops barriers, and
-    would otherwise compute them anew at every use.
+    Returns their final ratios of densities, and the paths (n, P). No time has more than `most`
+    states.
+
+    The labels and the choices of knots are computed first, each for all times. The user's `jit`
+    drops optimisation barriers, and would otherwise compute them anew at every use.
     """
     noises = form.noises
 
@@ -208,7 +213,7 @@ def by_rows(
 
 
 class Chances(NamedTuple):
-    """Scratch space for one move among at most m tiles."""
+    """A reusable buffer for the chances of one move, between times of at most m tiles each."""
 
     # (m m 2 TILE, TILE) for each pair of tiles and each source: the chances of the targets,
     # then their sums in pairs, in fours, and so on.
@@ -218,14 +223,14 @@ class Chances(NamedTuple):
 
 @backend.host_jit(static_argnums=0)
 def new_chances(tiles: int) -> Chances:
-    """Empty scratch space for times of at most so many tiles."""
+    """Allocate the buffer for a move between times of at most `tiles` tiles each."""
     return Chances(
         jnp.zeros((tiles * tiles * 2 * TILE, TILE)), jnp.zeros((tiles + 2, tiles * TILE))
     )
 
 
 def _tabulate(noises: Noises, step: Step, t: Array, table: Chances) -> Chances:
-    """Fill the scratch space with the chances of the move into time t."""
+    """Fill the buffer with the chances of the move into time t, and their partial sums."""
     tiles = step.target.size // TILE
 
     def sources(i: Array, table: Chances) -> Chances:
@@ -263,7 +268,7 @@ def _tabulate(noises: Noises, step: Step, t: Array, table: Chances) -> Chances:
 def _by_table(
     noises: Noises, step: Step, t: Array, table: Chances, before: Walkers, label: Label
 ) -> tuple[Walkers, Landing]:
-    """Move a block of walkers: find the tile by the running sums, and the knot by the tree."""
+    """Move a block of proposals one step, by searching the table's sums for a tile, then a knot."""
     tiles = (step.target.size // TILE).astype(jnp.int32)
     running = table.running.ravel()
 
@@ -307,9 +312,10 @@ def sweep(
     labels: Label,
     bounds: Array,
 ) -> tuple[Chances, Walkers, Landing]:
-    """Take the first `lanes` walkers through `count` times from t. `bounds` holds the three.
+    """Advance a batch of proposals through a chunk of times, tabulating each move once.
 
-    Their landings are (CHUNK_TIMES, n).
+    `bounds` holds the first time, the number of times and the number of proposals. The points and
+    their densities are written into `landings` (CHUNK_TIMES, n).
     """
     t, count, lanes = bounds
 

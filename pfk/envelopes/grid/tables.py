@@ -19,15 +19,15 @@ from pfk.envelopes.grid.magnitudes import LARGEST_LOG
 from pfk.runtime.arrays import Table, Tree, rows, take
 
 TILE = 64
-MOST_SLOTS = 4096  # at one time
-# One compiled call takes so many times and slots at most, whatever the length.
+MOST_SLOTS = 4096  # the most knots and half-lines at one time
+# The most times and slots in one compiled call, whatever the length of the series.
 CHUNK_TIMES = 32
 CHUNK_SLOTS = 4 * MOST_SLOTS
 SIDES = np.array([-1.0, 1.0])
 
 
 class Spread(NamedTuple):
-    """Bounds on r = 1 / sd around a slot."""
+    """Bounds on r = 1 / sd of a move, across the two cells beside a knot."""
 
     low: Table
     high: Table
@@ -36,36 +36,42 @@ class Spread(NamedTuple):
 
 
 class Slots(NamedTuple):
-    """Each is (N + CHUNK_SLOTS,) for N slots."""
+    """The envelope's table for the N knots and half-lines of all times.
 
-    x: Table  # the knot, or an infinity
+    Each array is (N + CHUNK_SLOTS,), which includes padding.
+    """
+
+    x: Table  # the knot's position, or an infinity for a half-line
     node: Table  # the log of a bound on G, times the area of the hat
     rest: Table  # the log weight of all that follows
-    mean_lo: Table  # the means of the moves from here, widened by what strays from the chord
+    mean_lo: Table  # bounds on the next move's mean, widened by its distance from its chords
     mean_hi: Table
     turn: Table  # the most that the mean changes across a cell, in units of the sd
     spread: Spread | None  # None if the sd depends on the time alone
 
 
 class Times(NamedTuple):
-    """Row t + 1 is for time t, and CHUNK_TIMES rows of padding follow."""
+    """The envelope's table for each time. Row t + 1 is for time t; CHUNK_TIMES rows pad it."""
 
-    first: Table  # its first slot
+    first: Table  # the index of the time's first slot
     size: Table  # its number of slots
-    spread: Spread  # of the move out of it, unless each slot has its own
+    spread: Spread  # for the move out of this time, unless each slot has its own
     # (..., 2) on each half-line, G <= exp(node + growth * the distance from the edge)
     growth: Table
     crossing: Table  # (..., 2, 2) the log weight from a half-line into one that grows; else NaN
 
 
 class Grid(NamedTuple):
-    """The whole envelope: what is known at each slot, and at each time."""
+    """All the tables of a grid envelope: one for its knots and half-lines, one for its times."""
 
     slots: Slots
     times: Times
 
     def chunks(self, length: int) -> Iterator[tuple[int, int, "Grid"]]:
-        """(t, count, part): row 0 of the part is time t - 1, and `count` times follow it."""
+        """Cut the grid into parts of a fixed size, and yield each as (t, count, part).
+
+        Row 0 of the part is time t - 1, and `count` times follow it.
+        """
         first = np.asarray(self.times.first)
         t = 0
         ends = first + self.times.size
@@ -83,22 +89,22 @@ class Grid(NamedTuple):
 
 
 def width(start: Table, end: Table) -> Array:
-    """Of a cell. A half-line has none."""
+    """The width of the cell from `start` to `end`, or 0 for a half-line."""
     return jnp.where(jnp.abs(end - start) < jnp.inf, end - start, 0)
 
 
 class Tile(NamedTuple):
-    """The slots of one tile, where an array would list any."""
+    """An index for TILE consecutive states of one time, which are read as a slice."""
 
     number: Array
 
     def slots(self) -> Array:
-        """Their numbers within the time."""
+        """The indices of the tile's states within their time."""
         return self.number * TILE + jnp.arange(TILE)
 
 
 def _read(values: Table, first: Array, index: Table | Tile) -> Table:
-    """The values at some slots of the time whose first slot is `first`."""
+    """Read `values` at indices that count from `first`, the start of one time's entries."""
     if isinstance(index, Tile):
         start = (first + index.number * TILE,)
         return lax.dynamic_slice(values, start, (TILE,), allow_negative_indices=False)
@@ -106,7 +112,7 @@ def _read(values: Table, first: Array, index: Table | Tile) -> Table:
 
 
 class Sources(NamedTuple):
-    """Slots that a move leaves, with the fields of `Slots`."""
+    """The entries of `Slots` for the knots and half-lines that a move leaves."""
 
     node: Array
     rest: Array
@@ -117,20 +123,20 @@ class Sources(NamedTuple):
 
 
 class Targets(NamedTuple):
-    """Slots that a move reaches."""
+    """The position, cell width and remaining log weight of the knots that a move reaches."""
 
     x: Array
-    width: Array  # of the wider cell
+    width: Array  # of the wider of the knot's two cells
     ahead: Array  # the log weight of the knot and of all that follows; -inf for a half-line
 
 
 def as_column(values: Tree) -> Tree:
-    """With a last axis of 1, so that they pair with each entry of a row."""
+    """Add a last axis of size 1 to each array, so that it broadcasts against a row."""
     return jax.tree.map(lambda a: a[:, None] if a.ndim else a, values)
 
 
 class Step:
-    """The move from row `row` of a grid into the next."""
+    """A view of a grid's tables for one move, from the time in row `row` to the next."""
 
     def __init__(self, grid: Grid, row: Array) -> None:
         self.slots = grid.slots
@@ -141,12 +147,12 @@ class Step:
         self.edges = take(self.slots.x, self.halves - SIDES.astype(int))
 
     def sources(self, index: Table | Tile) -> Sources:
-        """Slots by their number within the time."""
+        """Read the earlier time's states, by their indices within that time."""
         *own, spread = jax.tree.map(lambda a: _read(a, self.source.first, index), self.slots[1:])
         return Sources(*own, spread or self.source.spread)  # type: ignore[call-arg]
 
     def targets(self, index: Array | Tile) -> Targets:
-        """Slots of the later time, by their number within it."""
+        """Read the later time's states, by their indices within that time."""
         first = self.target.first
         slots = self.slots
         left, x, right = (_read(slots.x, first + k, index) for k in (-1, 0, 1))
@@ -156,11 +162,11 @@ class Step:
         return Targets(jnp.where(knot, x, 0), wider, jnp.where(knot, ahead, -jnp.inf))
 
     def halves_ahead(self) -> Table:
-        """(2,) the log weight of each half-line and of all that follows it."""
+        """The log weights (2,) of the later time's half-lines, with all that follows them."""
         return take(self.slots.node, self.halves) + take(self.slots.rest, self.halves)
 
     def to_halves(self, law: Law, index: Table, source: Sources) -> Array:
-        """(2, n): the log of the largest weight of a move into each half-line."""
+        """Bound the log weight (2, n) of a move from each source into each half-line."""
         low = source.spread.low
         growth = self.target.growth[:, None]
         # The means over both cells, at their nearest to each half-line.
@@ -181,7 +187,7 @@ class Step:
 
 
 def log_move(law: Law, source: Sources, target: Targets) -> Array:
-    """The log weight of the move between two slots, less the law's constant and log r."""
+    """Bound the log density of the move between two knots, without its constant and -log sd."""
     low, high, _, shear = source.spread
     below = source.mean_lo - target.x
     above = target.x - source.mean_hi

@@ -1,10 +1,11 @@
-"""First knots for a state that roams: its potential is rough, but does not confine it.
+"""Place the first knots when the potential is rough, but does not confine the state.
 
-The posterior is then about as wide as the prior, and many moves wide, which is more than the
-survey can resolve. The window must be wider still. A path in a half-line gains the potential's
-supremum at every step, and only the prior's cost of getting there keeps it from phantom mass.
+The posterior is then about as wide as the prior, and many moves wide, which is more than the coarse
+grid of `survey` can resolve. The knots must reach further still. The envelope gives a path in a
+half-line the potential's supremum at every step, and only the prior's cost of getting there keeps
+such paths from outweighing the posterior.
 
-This is estimation. It affects the cost of a draw, and never its law.
+Nothing here needs proof: the knots affect the cost of a draw, and never its law.
 """
 
 from typing import NamedTuple
@@ -16,24 +17,27 @@ from pfk.envelopes.grid.knots import EVEN, Knots, spread_out, whole_tiles
 from pfk.envelopes.grid.magnitudes import HUGE
 from pfk.envelopes.grid.tables import MOST_SLOTS, TILE
 
-AIM = 1.5  # the loss of a whole path
+AIM = 1.5  # the log acceptance that a whole path is meant to lose
 _MILD = 40.0  # a log potential that varies by more over the prior's window confines the state
-_MOST_TIMES = 0.9  # the share of the times at which it must be mild
-_SAFETY = 1.6  # on the gain of a half-line, since it and the spread are rough estimates
+_MOST_TIMES = 0.9  # the share of the times at which it must vary by less than that
+_SAFETY = 1.6  # a factor on a half-line's gain, since it and the spread are rough estimates
 _DEPTH = 12.0  # the log odds against a path that ends in a half-line
 _CORE = 4.0  # in the prior's deviations: the cells widen from about here on
 
 
 class Unconfined(NamedTuple):
-    """What the prior and the potential say of each time. Each is (P,)."""
+    """The prior's centre and spread at each time, for a state that the potential leaves free.
+
+    Each array is (P,).
+    """
 
     centre: np.ndarray
     spread: np.ndarray
-    sd: np.ndarray  # of a move
-    gain: np.ndarray  # of a half-line over the posterior, in logs
+    sd: np.ndarray  # the least sd of the move out of this time
+    gain: np.ndarray  # the log of the potential's supremum over its mean, which a half-line gains
 
     def knots(self) -> Knots:
-        """Over a window out of which no gain to come can pay for the way."""
+        """Place knots so far out that reaching a half-line costs more than a path can gain."""
         length = len(self.centre)
         to_come = _SAFETY * self.gain[::-1].cumsum()[::-1]
         z = np.sqrt(2 * (to_come + _DEPTH))[:, None] * EVEN
@@ -47,7 +51,10 @@ class Unconfined(NamedTuple):
 
 
 def unconfined_windows(centre: np.ndarray, spread: np.ndarray, cells: Cells) -> Unconfined | None:
-    """From the cells (P, TILE) of the prior's windows. None unless the potential is mild there."""
+    """Describe the state as unconfined, or return None if the potential varies too much.
+
+    `cells` (P, TILE) holds the bounds on a coarse grid across the prior's spread.
+    """
     values = np.asarray(cells.log_potential)[:, 1:-1]
     top = np.asarray(cells.cell_top)[:, 1:-2].max(axis=1)
     least = values.min(axis=1, where=values > -HUGE, initial=np.inf)

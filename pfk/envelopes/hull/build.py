@@ -1,4 +1,4 @@
-"""The hull's set-up, which is pure: knots from a Gaussian approximation, then one pass backwards.
+"""Build the hull in pure JAX: place knots by a Gaussian approximation, then pass backwards.
 
 With h_{P-1} = 1, U_t is the hull of G_t h_t, and h_{t-1} is the mean of U_t under the move. U_t is
 log-concave, so h_{t-1} is too, and the tangents of the next hull lie above it in turn.
@@ -20,26 +20,27 @@ from pfk.runtime import backend
 from pfk.tracing.concavity import proved_concave
 from pfk.tracing.exposed import Exposed
 
-_STRETCH = math.sqrt(3)  # knots at the quantiles of a normal so much wider lose the least
-_LOSS = 1.4  # a step loses about this times q / K^2 of the log acceptance
-_REACH = 3.5  # deviations, at which the posterior's skew is measured
+# The best knots are the quantiles of a normal law this many times wider than the posterior.
+_STRETCH = math.sqrt(3)
+_LOSS = 1.4  # with K knots, a step loses up to about this / K^2 of the log acceptance
+_REACH = 3.5  # the posterior's skew is measured this many deviations from its mode
 FEWEST_KNOTS = 16
 MOST_KNOTS = 256
 _FINEST = 1e-11  # the least spacing of knots, as a share of the move's sd or of their own size
 
 
 class Outline(NamedTuple):
-    """What the knots are placed by."""
+    """The posterior's mode and spread at each time, from which the hull's knots are placed."""
 
     moves: Move
     mode: Array  # (N,)
     scales: Array  # (2, N) the posterior's deviation to either side
-    loss: Array  # () of a path's log acceptance, times K^2
-    is_proved: Array  # () whether the potentials are concave, and the moves have noise
+    loss: Array  # () the log acceptance that a path loses with K knots, times K^2
+    is_proved: Array  # () whether the log potentials are concave, and the moves have noise
 
 
 class Built(NamedTuple):
-    """The envelope."""
+    """A finished hull envelope: the moves, the tangents at each time, and the log of its mass."""
 
     moves: Move
     hulls: Hull
@@ -48,24 +49,27 @@ class Built(NamedTuple):
 
 
 def suits(model: Exposed) -> bool:
-    """Whether the model's code has the hull's form. Its numbers decide the rest."""
+    """Whether the state is a scalar with a normal start and affine Gaussian moves.
+
+    This looks only at the model's code. Concavity depends on its numbers, and `outline` proves it.
+    """
     return model.is_scalar() and model.is_affine() and model.laws[0] == "normal"
 
 
 def knots_for(loss: float, aim: float = 1.0) -> int:
-    """The fewest, among powers of 2, that lose no more than `aim`."""
+    """The least power of 2, K, with loss / K^2 <= aim, kept within the limits on knots."""
     return int(np.clip(2 ** math.ceil(math.log2(max(loss / aim, 1)) / 2), FEWEST_KNOTS, MOST_KNOTS))
 
 
 def most_loss(length: int) -> float:
-    """A bound on `Outline.loss`, for when it is traced."""
+    """An upper bound on `Outline.loss`, to choose the number of knots when the loss is traced."""
     return _LOSS * length
 
 
 def outline_about(
     model: Exposed, about: scalar.Approximation, scales: Array, is_concave: Array
 ) -> Outline:
-    """From the parts that `outline` finds, for a caller who has them already."""
+    """Make an `Outline` from a Gaussian approximation and scales that the caller already has."""
     moves = scalar.affine_moves(model)
     is_seen = jnp.arange(model.size) < model.length
     bend = (1 / about.step_variance - 1 / moves.sd**2) * about.variance
@@ -75,14 +79,14 @@ def outline_about(
 
 
 def outline(model: Exposed) -> Outline:
-    """Of a model that `suits`."""
+    """Approximate the posterior of a model that `suits` the hull, and try to prove concavity."""
     about = scalar.approximation(model, scalar.first_guess(model))
     scales = scalar.reaches(model, about, _REACH) / _REACH
     return outline_about(model, about, scales, proved_concave(model.log_potential, model.times()))
 
 
 def build(model: Exposed, plan: Outline, count: int) -> Built:
-    """The envelope with so many knots at each time."""
+    """Build the hull with `count` knots at each time."""
     offsets = _STRETCH * np.array([NormalDist().inv_cdf((j + 0.5) / count) for j in range(count)])
     knots = plan.mode[:, None] + offsets * jnp.where(offsets < 0, *plan.scales[..., None])
 

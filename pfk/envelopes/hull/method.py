@@ -1,4 +1,4 @@
-"""The hull as a method, for a scalar state with affine Gaussian moves and a concave potential."""
+"""The hull as a method. It serves a scalar state with affine Gaussian moves and concave log G."""
 
 from typing import NamedTuple
 
@@ -18,16 +18,17 @@ from pfk.runtime.workers import beside
 from pfk.tracing.exposed import Exposed, exposed
 from pfk.tracing.reading import Reading
 
-_BYTES = 200  # for each time and knot, with a batch of proposals
-_POOR = 0.05  # an acceptance for which twice the knots are tried
-_HOPELESS = 1e-4
-_MOST_TRIALS = 3.0  # of a step on average, and
-_SHARPEST = 6.0  # the largest change of slope times the move's sd, with which one tangent serves
+_BYTES = 200  # the memory for each time and knot, including a batch of proposals
+_POOR = 0.05  # below this acceptance, twice as many knots are tried
+_HOPELESS = 1e-4  # below this acceptance, the model is left to another method
+# Steps are proposed from one tangent only while both of these limits hold.
+_MOST_TRIALS = 3.0  # on the mean number of trials that a step needs
+_SHARPEST = 6.0  # on the change of slope between neighbouring tangents, times the move's sd
 _PILOT = Label(*np.random.default_rng(0).integers(2**64, size=(2, EVIDENCE_BATCH), dtype=np.uint64))
 
 
 class Concave(NamedTuple):
-    """A model that the hull serves."""
+    """A scalar model whose log potential is proved concave, with its approximate posterior."""
 
     reading: Reading
     model: Exposed
@@ -35,7 +36,10 @@ class Concave(NamedTuple):
 
 
 def _form(read: Read) -> Concave:
-    """The model, if its potential is proved concave. The grid says what any other lacks."""
+    """Prove that the hull serves this model, or raise `Declined`.
+
+    That error has no message, since the grid envelope is tried next and says what a model lacks.
+    """
     if not isinstance(read, Reading) or read.initial.noise is None or read.transition.noise is None:
         raise Declined
     model = exposed(read).widely_shared()
@@ -48,7 +52,7 @@ def _form(read: Read) -> Concave:
 
 
 def _needs_rows(built: Built, length: int) -> bool:
-    """Whether the observations are so sharp beside the moves that one tangent keeps too few."""
+    """Whether the observations are so sharp that steps from one tangent would seldom be kept."""
     sd = built.moves.sd[1:length, None]
     turns = -np.diff(built.hulls.slope[1:length]) * sd
     middle = turns.shape[1] // 2
@@ -59,7 +63,7 @@ def _needs_rows(built: Built, length: int) -> bool:
 
 
 def hull_plan(form: Concave, count: int) -> HullPlan:
-    """With so many knots. A few fixed proposals give its acceptance."""
+    """Build a plan with `count` knots, and estimate its acceptance from a few fixed proposals."""
     reading, model, outline = form
     reading.require(_BYTES * model.size * count, "The hull")
     built = jax.device_get(compiled_build(model, outline, count))
@@ -81,7 +85,7 @@ def hull_plan(form: Concave, count: int) -> HullPlan:
 
 
 def _tight_plan(form: Concave) -> HullPlan:
-    """With the fewest knots that do well."""
+    """Build a plan with few knots, doubling them while its acceptance is poor."""
     count = knots_for(float(form.outline.loss))
     plan = hull_plan(form, count)
     while plan.acceptance < _POOR and count < MOST_KNOTS:
@@ -93,7 +97,7 @@ def _tight_plan(form: Concave) -> HullPlan:
 
 
 def _plan(key: Array, form: Concave, options: Options) -> HullPlan:
-    """Meanwhile the reading is checked again, where the posterior lies."""
+    """Build the hull, and meanwhile check the traced model against the user's near the mode."""
     with beside(_tight_plan, form) as plan:
         form.reading.check_near(np.asarray(form.outline.mode))
         return plan.result()

@@ -10,16 +10,19 @@ from numpy.polynomial import chebyshev
 
 from pfk.runtime.elementary import polynomial, positive_log
 
-_MIDDLE = 4.0  # the a that the polynomial's variable takes to 0
+_MIDDLE = 4.0  # the value of a at which the polynomial's variable is 0
 _DEGREE = 23
-_STRANDS = 4  # shorter polynomials in a power of the variable, which a processor can overlap
+_STRANDS = 4  # the polynomial is split into this many, which a processor can evaluate together
 _NEWTON_STEPS = 4
 _HAZARD_SLOPE = 0.8  # the slope of 1 / M runs from 0.64 at 0 up to 1
 
 
 @functools.cache
 def _coefficients() -> list[float]:
-    """Of (a + 4) M(a) in (a - 4) / (a + 4), highest power first. They are good to 2e-15."""
+    """Fit (a + 4) M(a) by a polynomial in (a - 4) / (a + 4), and return its coefficients.
+
+    The highest power comes first. The fit is good to 2e-15.
+    """
     from scipy.special import erfcx
 
     def scaled(q: Any) -> Any:
@@ -30,7 +33,7 @@ def _coefficients() -> list[float]:
 
 
 def mills(a: Array) -> Array:
-    """M(a), for a >= 0."""
+    """Mills's ratio P(Z > a) / density(a) of a standard normal Z, for a >= 0."""
     inverse = 1 / (a + _MIDDLE)
     q = 1 - 2 * _MIDDLE * inverse
     strands = [polynomial(_coefficients()[i::_STRANDS], q**_STRANDS) for i in range(_STRANDS)]
@@ -38,12 +41,15 @@ def mills(a: Array) -> Array:
 
 
 def log_beyond(a: Array, distance: Array) -> Array:
-    """log P(Z > a + distance | Z > a), for a >= 0."""
+    """log P(Z > a + distance | Z > a) for a standard normal Z and a >= 0."""
     return positive_log(mills(a + distance) / mills(a)) - distance * (a + distance / 2)
 
 
 def distance_at(a: Array, log_chance: Array) -> Array:
-    """The inverse of `log_beyond`. That is concave, so Newton's method converges from any start."""
+    """Solve log P(Z > a + distance | Z > a) = `log_chance` for the distance.
+
+    The left side is concave in the distance, so Newton's method converges from any start.
+    """
     ratio = mills(a)
     hazard = 1 / ratio
     distance = -2 * log_chance / (hazard + jnp.sqrt(hazard**2 - 2 * _HAZARD_SLOPE * log_chance))

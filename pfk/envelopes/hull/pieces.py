@@ -1,4 +1,4 @@
-"""A hull U, which is the exponential of a line on each piece, under a normal move."""
+"""Integrate and sample a normal density times a hull U, whose log is linear on each piece."""
 
 import math
 from typing import NamedTuple
@@ -12,14 +12,15 @@ from pfk.runtime import backend
 from pfk.runtime.elementary import small_exp
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
-_FAR = 1e100  # deviations to the outer end of an end piece
+_FAR = 1e100  # the two outer pieces end this many deviations out, in place of infinity
 _NARROW = 1e-3  # a piece over which the log density changes by less is summed by the trapezoid rule
 
 
 class Hull(NamedTuple):
-    """log U lies above f = log G + log h - level, and touches it at the knots.
+    """The tangents at one time, whose least value log U lies above f = log G + log h - level.
 
-    The tables of a whole series have one more axis in front, for the time.
+    They touch f at the knots. G is the potential, and h the weight of all that follows. The
+    tables of a whole series have one more axis in front, for the time.
     """
 
     knot: Array  # (K,)
@@ -27,11 +28,14 @@ class Hull(NamedTuple):
     slope: Array  # (K,)
     edge: Array  # (K - 1,) where neighbouring tangents cross
     edge_value: Array  # (K - 1,) log U there
-    level: Array  # ()
+    level: Array  # () subtracted so that the largest value of f at a knot is 0
 
 
 def hull_of(knot: Array, value: Array, slope: Array) -> Hull:
-    """The least of the tangents to a concave function. Parallel ones cross anywhere between."""
+    """Build the hull of a concave function from its values and slopes at the knots.
+
+    Parallel tangents may be taken to cross anywhere between their knots.
+    """
     level = value.max()
     value -= level
     gap = jnp.diff(knot)
@@ -46,18 +50,21 @@ def hull_of(knot: Array, value: Array, slope: Array) -> Hull:
 
 
 class Weights(NamedTuple):
-    """For n means: the mass of the move times U on each piece."""
+    """The integral of a normal density times the hull over each piece, for n means."""
 
     shares: Array  # (K, n) in units of exp(top)
     top: Array  # (n,)
 
     def log_total(self) -> Array:
-        """(n,) log h."""
+        """The log (n,) of the integral over all the pieces, which is log h for each mean."""
         return self.top + jnp.log(self.shares.sum(axis=0) / _ROOT_TWO_PI)
 
 
 def _ends(hull: Hull, sd: Array) -> tuple[Array, Array]:
-    """(K + 1, ...): the ends of the pieces, and log U there. The outer ones are out of reach."""
+    """The ends (K + 1, ...) of the hull's pieces, and log U there.
+
+    The outermost two are so far away that a move never reaches them.
+    """
     far = _FAR * sd * jnp.ones_like(hull.edge[:1])
     nothing = jnp.zeros_like(far)
     return jnp.concatenate([-far, hull.edge, far]), jnp.concatenate(
@@ -66,7 +73,9 @@ def _ends(hull: Hull, sd: Array) -> tuple[Array, Array]:
 
 
 def weights(hull: Hull, mean: Array, sd: Array) -> Weights:
-    """For a hull whose arrays are (K, 1), or (K, n) with one for each mean.
+    """Integrate a normal density times the hull over each piece, for each of n means.
+
+    The hull's arrays are (K, 1), or (K, n) for a different hull with each mean.
 
     On a piece the move times U is a normal density. Its ends are a and b deviations from that
     density's own mode, and its mass is a difference of two tails, or all but two tails.
@@ -85,7 +94,7 @@ def weights(hull: Hull, mean: Array, sd: Array) -> Weights:
     densities = backend.staged(small_exp(at_ends - top))
     lower = densities[:-1] * mills(jnp.abs(a))
     upper = densities[1:] * mills(jnp.abs(b))
-    # A piece that holds the mode has the top there.
+    # If a piece holds its density's mode, `top` is the value there, so that value counts as 1.
     tails = (
         jnp.where(a < 0, -lower, lower)
         - jnp.where(b < 0, -upper, upper)
@@ -98,12 +107,12 @@ def weights(hull: Hull, mean: Array, sd: Array) -> Weights:
 
 
 def as_column(hull: Hull) -> Hull:
-    """One time's hull, as `weights` takes it."""
+    """Add a last axis of size 1 to one time's hull, so that `weights` can pair it with n means."""
     return Hull(*(table[..., None] for table in hull))
 
 
 def point_in(hull: Hull, piece: Array, mean: Array, sd: Array, u: Array) -> Array:
-    """The point of each piece (n,) at which the move times U has the distribution function u."""
+    """Find the quantile u of a normal density times the hull, within each chosen piece (n,)."""
     ends = _ends(hull, sd)[0]
     lower = ends[piece]
     upper = ends[piece + 1]

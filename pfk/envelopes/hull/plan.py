@@ -1,4 +1,4 @@
-"""The hull's plan."""
+"""The plan that holds a finished hull envelope, and proposes paths from it."""
 
 import math
 from collections.abc import Sequence
@@ -23,31 +23,35 @@ from pfk.runtime.generic import namespace
 from pfk.tracing.exposed import Exposed
 
 _STATIC = {"static": True}
-_EVIDENCE_STEPS = 50_000  # of all the proposals for Z, unless that gives too few or too many
+_EVIDENCE_STEPS = 50_000  # time steps in all the proposals for Z, within the next two limits
 _FEWEST_FOR_EVIDENCE = 64
 _MOST_FOR_EVIDENCE = 2048
 _LANES = 128  # proposals in a call, on a CPU
-_GOOD_ACCEPTANCE = 0.02  # an acceptance beside which no other method is worth a look
-_STEP_COST = 1.0  # of one step of a proposal, in particle steps of plain scalar code
+_GOOD_ACCEPTANCE = 0.02  # above this acceptance, no other method is tried
+_STEP_COST = 1.0  # the cost of one step of a proposal, in particle steps of plain scalar code
 
 
 @backend.host_jit("staged quick")
 def _ratios_by_rows(model: Exposed, built: Built, labels: Label) -> Verdict:
-    """The chances of some proposals."""
+    """Compute the log chance of accepting the proposal of each label, discarding its path."""
     return by_rows(model, built, labels)[0]
 
 
 @register_dataclass
 @dataclass(frozen=True, repr=False)
 class HullPlan(EnvelopePlan):
-    """An envelope of tangents. Only its proposals by rows know their chances."""
+    """A plan that draws by rejection from the hull envelope.
+
+    If `by_rows`, each step integrates over all the hull's pieces, which gives the path's chance of
+    acceptance. Otherwise a step uses one tangent, and a path is only known to pass or fail.
+    """
 
     kind: ClassVar[str] = "hull"
     fewest_together: ClassVar[int] = 8
     model: Exposed
     built: Built
     acceptance: Number
-    status: Number  # () of the set-up
+    status: Number  # () the `Status` of the set-up
     steps: int = field(metadata=_STATIC)  # P
     by_rows: bool = field(metadata=_STATIC)
 
@@ -63,23 +67,23 @@ class HullPlan(EnvelopePlan):
 
     @property
     def mode(self) -> str:
-        """As `EnvelopePlan.mode`. The older code generator makes a slow loop of a scatter."""
+        """The compiler mode for proposals. The older code generator makes scatters slow."""
         return f"staged {backend.fastest_mode(op.name for op in self.model.log_potential.code.ops)}"
 
     def effort(self, draws: int) -> float:
-        """As `Plan.effort`."""
+        """Estimate the work of `draws` draws, or give 0 so that a good hull is always chosen."""
         return 0.0 if self.acceptance > _GOOD_ACCEPTANCE else float(_STEP_COST * draws * self.cost)
 
     def fault(self) -> Number:
-        """As `Plan.fault`."""
+        """The `Status` of the set-up, which cannot raise an error when it is traced."""
         return self.status
 
     def shared(self) -> Self:
-        """As `EnvelopePlan.shared`."""
+        """The plan at its padded length, so that nearby lengths share compiled code."""
         return replace(self, steps=self.model.size)
 
     def aligned(self, plans: Sequence[Self]) -> Self:
-        """With as many knots as the largest of the plans, and by rows if any is."""
+        """Match the other `plans` for stacking: take their most knots, and any `by_rows`."""
         count = max(plan.built.hulls.knot.shape[1] for plan in plans)
         built = self.built
         if count > built.hulls.knot.shape[1]:
@@ -90,25 +94,28 @@ class HullPlan(EnvelopePlan):
         return replace(self, built=built, by_rows=any(plan.by_rows for plan in plans))
 
     def footprint(self) -> int:
-        """A path, and what goes with it."""
+        """Roughly how many numbers one proposal holds: its path, and its working arrays."""
         return self.model.size * (4 if self.by_rows else 1) + 8 * self.built.hulls.knot.shape[-1]
 
     def _lanes(self, wanted: float = math.inf) -> int:
-        """On a CPU, few enough for the cache, and enough to repay each operation."""
+        """The number of proposals in one compiled call.
+
+        On a CPU they are few enough for the cache, and enough to repay each operation's overhead.
+        """
         return _LANES if backend.on_cpu() else super()._lanes(wanted)
 
     def propose(self, labels: Label) -> tuple[Verdict, Array]:
-        """As `EnvelopePlan.propose`."""
+        """Propose a path for each of n labels, in pure JAX. The paths are (n, P)."""
         verdict, paths = (by_rows if self.by_rows else by_tangents)(self.model, self.built, labels)
         return verdict, paths[:, : self.steps]
 
     def evidence_count(self) -> int:
-        """The chance hardly varies, so a few dozen give Z well."""
+        """How many extra proposals estimate Z. Their chance varies little, so few are needed."""
         count = np.clip(_EVIDENCE_STEPS // self.steps, _FEWEST_FOR_EVIDENCE, _MOST_FOR_EVIDENCE)
         return int(count - count % EVIDENCE_BATCH)
 
     def evidence_ratios(self, labels: Label) -> Verdict:
-        """As `EnvelopePlan.evidence_ratios`. So few proposals are work for a CPU."""
+        """Compute log w / E for a batch of the proposals for Z, on the CPU since they are few."""
         with devices.on_host():
             return jax.device_get(_ratios_by_rows(self.model, self.built, labels))
 
@@ -118,7 +125,7 @@ compiled_build = backend.host_jit("staged quick", static_argnums=2)(build)
 
 
 def status_of(built: Built, is_proved: Array) -> Number:
-    """Of a set-up."""
+    """The `Status` of a built hull: OK, or the reason why it cannot be used."""
     xp = namespace(built.log_mass)
     findings = [
         xp.isnan(built.moves.sd + built.moves.drift).any(),
@@ -131,7 +138,10 @@ def status_of(built: Built, is_proved: Array) -> Number:
 
 
 def traced_plan(model: Exposed, shape: Outline, length: int, count: int) -> HullPlan:
-    """Pure, with so many knots. It goes by rows, which serve any scales."""
+    """Build a plan with `count` knots in pure JAX, for a model whose numbers may be traced.
+
+    Its steps integrate over all the pieces, which works however sharp the observations are.
+    """
     built = build(model, shape, count)
     acceptance = jnp.exp(-shape.loss / count**2)
     return HullPlan(model, built, acceptance, status_of(built, shape.is_proved), length, True)

@@ -1,4 +1,8 @@
-"""Proposals by rows: each step weighs all the pieces, and so gives the whole path's chance."""
+"""Propose paths from the hull by integrating over all of its pieces at every step.
+
+One step's integrals are a *row*. Their sum is h, so these proposals know their chance of
+acceptance.
+"""
 
 from typing import NamedTuple
 
@@ -18,7 +22,7 @@ from pfk.tracing.exposed import Exposed
 
 
 class Landing(NamedTuple):
-    """Of n steps."""
+    """The new states of n proposals after one step, with two terms of their log acceptance."""
 
     x: Array
     log_hull: Array  # log U there
@@ -26,7 +30,10 @@ class Landing(NamedTuple):
 
 
 def by_row(hull: Hull, mean: Array, sd: Array, label: Label) -> Landing:
-    """Draws from the move times U, for n labels and for n means or one."""
+    """Draw one step for each of n labels, from a normal density times the hull.
+
+    `mean` has n entries, or one that all share.
+    """
     found = weights(as_column(hull), mean, sd)
     running = backend.staged(np.tri(len(hull.knot)) @ found.shares)
     level = uniform(label.count_bits) * running[-1]
@@ -37,7 +44,11 @@ def by_row(hull: Hull, mean: Array, sd: Array, label: Label) -> Landing:
 
 
 def by_rows(model: Exposed, built: Built, labels: Label) -> tuple[Verdict, Array]:
-    """The proposals, and their paths (n, N). Each factor G h / U of a chance is audited."""
+    """Propose a path for each label, and return their log chances and the paths (n, N).
+
+    A chance is a product of factors G h / U. If one is above 1, it is returned in place of the
+    product, so that the caller sees the wrong bound.
+    """
 
     def step(before: Array, row: tuple) -> tuple[Array, Landing]:
         t, hull, move = row

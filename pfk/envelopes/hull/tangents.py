@@ -1,11 +1,13 @@
-"""Proposals by one tangent, at a cost that does not grow with the number of knots.
+"""Propose paths from the hull with one tangent a step, at a cost that hardly depends on K.
 
-A trial draws x from the move times one line of the hull, and keeps it if log u <= log U - line.
-Otherwise the same step is tried again. Each lane keeps its own time, so none waits for another.
+A trial draws x from the move times one of the hull's K lines, and keeps it if log u <= log U -
+line, for a uniform u. Otherwise the same step is tried again. Each proposal keeps its own time, so
+none waits for another.
 
-Given that x is kept, u exp(line) / U is uniform again. It decides this step's factor G h / U of
-the path's chance: the step passes if log u + line <= f. Between two knots f lies above its chord,
-which settles nearly all steps. The others are *in doubt*, and get h itself later.
+Given that x is kept, u exp(line) / U is uniform again. It decides this step's factor G h / U of the
+path's chance: the step passes if log u + line <= f, where f is log(G h) less the hull's level.
+Between two knots f lies above its chord, which decides nearly all steps. The others are *in doubt*,
+and are decided later by computing h itself.
 """
 
 from typing import NamedTuple
@@ -27,26 +29,26 @@ from pfk.runtime.backend import staged
 from pfk.runtime.elementary import positive_log
 from pfk.tracing.exposed import Exposed
 
-_DOUBTS = 8  # that a lane can hold. With no room for more, it rests until they are settled.
-_STRIDE = 32  # trials between two looks at whether any lane still goes, or is nearly full
+_DOUBTS = 8  # the undecided steps that a proposal can hold. It pauses while it has this many.
+_STRIDE = 32  # trials between checks on whether all proposals are done, or any must soon pause
 _STEEP = 1e300  # the slope of the chord beyond an end knot
 
 
 class _Lanes(NamedTuple):
-    """n proposals under way."""
+    """The state of n proposals that are under way, each at its own time."""
 
-    time: Array  # (n,) int32, of the next state
-    x: Array  # (n,) the last one
-    trials: Array  # (n,) that each has made. So its path does not depend on when it rests.
-    doubts: Array  # (_DOUBTS, n) int32 times, the latest first; NEVER for none
-    needs: Array  # (_DOUBTS, n) what f must reach there
+    time: Array  # (n,) int32, the time of the next state to draw
+    x: Array  # (n,) the latest state
+    trials: Array  # (n,) each one's own count, so that its path does not depend on its pauses
+    doubts: Array  # (_DOUBTS, n) int32 times of the undecided steps, latest first; else NEVER
+    needs: Array  # (_DOUBTS, n) the least value of f with which each of those steps passes
     paths: Array  # (n (N + 1),)
 
 
 class _Tables(NamedTuple):
-    """Each has K entries for each time, end to end."""
+    """The hulls of all times as flat arrays, with K entries for each time."""
 
-    turn: Array  # the mean from which the next line serves better
+    turn: Array  # the move's mean above which the next tangent is the better one to draw from
     edge: Array
     knot: Array
     value: Array
@@ -55,7 +57,7 @@ class _Tables(NamedTuple):
 
 
 def _tables(built: Built) -> _Tables:
-    """The hulls, as a trial reads them."""
+    """Flatten the hulls into the tables that each trial looks up."""
     hulls = built.hulls
     middle = (hulls.slope[:, :-1] + hulls.slope[:, 1:]) / 2
     turn = hulls.edge - built.moves.sd[:, None] ** 2 * middle
@@ -67,7 +69,10 @@ def _tables(built: Built) -> _Tables:
 
 
 def _place(table: Array, first: Array, count: int, x: Array) -> Array:
-    """`first` plus the number of a time's count - 1 entries that are at most x."""
+    """Find x by bisection among `count - 1` sorted entries of the table, starting at `first`.
+
+    Returns `first` plus the number of those entries that are at most x. `count` is a power of 2.
+    """
     for power in reversed(range(count.bit_length() - 1)):
         step = 1 << power
         first = staged(
@@ -77,7 +82,7 @@ def _place(table: Array, first: Array, count: int, x: Array) -> Array:
 
 
 def _trial(model: Exposed, built: Built, tables: _Tables, labels: Label, lanes: _Lanes) -> _Lanes:
-    """One trial of each lane that goes."""
+    """Try one step of each proposal that is neither finished nor paused."""
     label = staged(streams.at(labels, lanes.trials))
     count = built.hulls.knot.shape[1]
     t = jnp.minimum(lanes.time, model.length - 1).astype(jnp.int32)
@@ -91,7 +96,7 @@ def _trial(model: Exposed, built: Built, tables: _Tables, labels: Label, lanes: 
     knot, value, slope = staged(take(tables[2:5], piece))
     chord = staged(take(tables.chords, 2 * piece + (x > knot)))
     goes = (lanes.time < model.length) & (lanes.doubts[-1] == NEVER)
-    # NaN is kept, and is in doubt, so that the settling reports it.
+    # A NaN is kept and left undecided, so that `_settle` reports it.
     is_kept = staged(goes & ~(need > value + slope * (x - knot)))
     is_doubtful = staged(is_kept & ~(need <= value + chord * (x - knot)))
 
@@ -115,7 +120,10 @@ def _trial(model: Exposed, built: Built, tables: _Tables, labels: Label, lanes: 
 def _settle(
     model: Exposed, built: Built, lanes: _Lanes, verdict: Verdict
 ) -> tuple[_Lanes, Verdict]:
-    """Decide each lane's latest doubt by f itself, and audit it. A lane that fails one is done."""
+    """Decide each proposal's latest undecided step by computing h, and check the bound there.
+
+    A proposal that fails the step is rejected, and stops.
+    """
     is_due = lanes.doubts[0] != NEVER
     t = jnp.maximum(lanes.doubts[0], 0)
     x = take(lanes.paths, np.arange(len(t)) * (model.size + 1) + t)
@@ -145,7 +153,10 @@ def _settle(
 
 
 def _first(model: Exposed, built: Built, labels: Label) -> _Lanes:
-    """The first state comes by its row, since one tangent would seldom keep a diffuse one."""
+    """Start the proposals, by drawing each first state from all the pieces of its hull.
+
+    A draw from one tangent would seldom be kept if the first state's law is diffuse.
+    """
     hull, move = take((built.hulls, built.moves), 0)
     x, log_hull, _ = by_row(hull, move.drift[None], move.sd, staged(streams.at(labels, 0)))
     need = log_hull + positive_log(uniform(streams.branch(labels, Stream.NOISE).count_bits))
@@ -159,11 +170,11 @@ def _first(model: Exposed, built: Built, labels: Label) -> _Lanes:
 
 
 def by_tangents(model: Exposed, built: Built, labels: Label) -> tuple[Verdict, Array]:
-    """The proposals, and their paths (n, N). A log ratio is 0 if all factors pass, or else -inf."""
+    """Propose and test a path (N,) for each label. Its log ratio is 0 if it passes, else -inf."""
     tables = staged(_tables(built))
 
     def settled(carry: tuple[_Lanes, Verdict], kept: Array) -> tuple[_Lanes, Verdict]:
-        """Until no lane has more than `kept` doubts."""
+        """Decide steps until no proposal has more than `kept` undecided ones."""
         return lax.while_loop(
             lambda c: (c[0].doubts[kept] != NEVER).any(), lambda c: _settle(model, built, *c), carry
         )
@@ -182,7 +193,7 @@ def by_tangents(model: Exposed, built: Built, labels: Label) -> tuple[Verdict, A
         _first(model, built, labels),
         Verdict(jnp.zeros(count), jnp.full(count, NEVER, np.int32)),
     )
-    # Each lane starts with a doubt, so even a series of one time takes a stride.
+    # Each proposal's first step starts undecided, so the loop runs even for a series of one time.
     lanes, verdict = lax.while_loop(
         lambda c: goes(c[0]) | (c[0].doubts[0] != NEVER).any(), stride, start
     )
