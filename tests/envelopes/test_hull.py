@@ -16,6 +16,7 @@ import pfk
 from pfk import models
 from pfk.envelopes.hull import method, mills, pieces
 from pfk.envelopes.hull.rows import by_rows
+from pfk.errors import Declined
 from pfk.randomness import streams
 from pfk.tracing.concavity import proved_concave
 from pfk.tracing.flatten import trace
@@ -208,19 +209,21 @@ def test_a_hull_whose_proposals_fail_the_law_still_gives_it(by_rows):
     assert smoothed(y).p_value(pfk.sample(key(0), plan, 4000).paths) > LEVEL
 
 
-def test_the_concave_textbook_models():
-    taken = 0
-    for case in textbook.panel().values():
-        case = case._replace(y=case.y[:200])
-        try:
-            plan = method._tight_plan(method._form(read(case.model())))
-        except pfk.PfkError:
+def test_the_concave_textbook_models_are_served_and_the_others_declined():
+    concave = {"Earthquakes", "Van drivers", "Coal", "Index, t returns"}
+    panel = textbook.panel()
+    assert concave < panel.keys()
+    for name, whole in panel.items():
+        case = whole._replace(y=whole.y[:200])
+        reading = read(case.model())
+        if name not in concave:
+            with pytest.raises(Declined):
+                method._form(reading)
             continue
-        draws = pfk.sample(key(0), plan, 4000)
-        assert case.reference().p_value(draws.paths) > LEVEL
-        assert laws.evidence(draws, case.reference().log_z) > LEVEL
-        taken += 1
-    assert taken >= 4
+        draws = pfk.sample(key(0), method._tight_plan(method._form(reading)), 4000)
+        expected = case.reference()
+        assert expected.p_value(draws.paths) > LEVEL, name
+        assert laws.evidence(draws, expected.log_z) > LEVEL, name
 
 
 @pytest.mark.parametrize(("c", "first_sd"), [(1.0, 1e6), (1e-3, 1.0)])
@@ -234,7 +237,7 @@ def test_a_diffuse_start_and_sharp_observations(c, first_sd):
 
 
 def test_a_draw_depends_on_no_batch():
-    """The knots are so few that the proposals often rest, each until its doubts are settled."""
+    """The knots are so few that proposals often pause until their undecided steps are tested."""
     plan = method.hull_plan(method._form(read(cases.volatility(np.resize(cases.RETURNS, 300)))), 8)
     plan = dataclasses.replace(plan, by_rows=False)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key(1), np.arange(9))
