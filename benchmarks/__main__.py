@@ -16,9 +16,9 @@ from benchmarks.chains import chain_of
 from benchmarks.kinds import kinds
 from benchmarks.measure import VOLATILITY, key, nile, show, timed, volatility
 from benchmarks.reach import reach
-from pfk.forests import growth
 from pfk.forests.offspring import Rounding
-from pfk.forests.usage import NEVER
+from pfk.forests.pools import growth
+from pfk.forests.pools.usage import NEVER
 from pfk.randomness import streams
 from tests import cases, quadrature
 

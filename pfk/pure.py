@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from pfk.errors import InputError
 from pfk.forests import coupling
+from pfk.forests.algorithm import StepInfo
 from pfk.forests.plan import ForestPlan
 from pfk.plan import CouplingInfo, Plan, Status, unless_failed
 from pfk.randomness import streams
@@ -71,7 +72,7 @@ def cftp(key: Array, plan: Plan, *, max_steps: int = 100_000) -> tuple[Array, Co
         return per_shard(_draw, checks.as_key(key), plan, jnp.asarray(max_steps))
 
 
-def metropolis_step(key: Array, plan: Plan, path: ArrayLike) -> tuple[Array, coupling.StepInfo]:
+def metropolis_step(key: Array, plan: Plan, path: ArrayLike) -> tuple[Array, StepInfo]:
     """One step of the paper's Markov chain, which leaves the path law invariant.
 
     This is pure, and needs float64.

@@ -20,7 +20,7 @@ from pfk.runtime import backend
 
 PACKAGE = str(Path(pfk.__file__).parent)
 FRAMES = 3  # of pfk's own, which tell one loop from another
-COUNTED_ON_THE_CARD = ("forests/growth.py", "forests/layout.py", "forests/history.py")
+COUNTED_ON_THE_CARD = ("pools/growth.py", "pools/layout.py", "pools/history.py")
 
 
 @dataclasses.dataclass

@@ -1,1 +1,1 @@
-"""The paper's method: coupling from the past on branching particle forests."""
+"""The paper's method, coupling from the past on branching forests. Read `algorithm` first."""

@@ -1,4 +1,4 @@
-"""Particles on real states."""
+"""How particles with real states start, branch and move."""
 
 from dataclasses import dataclass
 
@@ -17,21 +17,21 @@ from pfk.tracing.reading import Traced
 
 
 def start(model: Traced, label: Label) -> Array:
-    """A first state for each label."""
+    """Draw a state at time 0 for each label."""
     states = jax.vmap(model.initial)(streams.noise(label, model.initial_noise))
     chex.assert_shape(states, (*label.move_bits.shape, *model.shape))
     return states
 
 
 def move(model: Traced, t: Array, label: Label, x: Array) -> Array:
-    """The states at time t, from those before and a label for each."""
+    """Draw the states at time t from the states `x` before, with one label for each."""
     noise = streams.noise(label, model.transition_noise)
     moved = jax.vmap(model.transition, in_axes=(0, None, 0))(noise, t, x)
     chex.assert_equal_shape([moved, x])
     return moved
 
 
-def weigh(model: Traced, t: Array, x: Array) -> Array:
+def log_potential_at(model: Traced, t: Array, x: Array) -> Array:
     """log G_t for each particle; NaN where the state itself is not finite."""
     log_potential = jax.vmap(model.log_potential, in_axes=(None, 0))(t, x)
     chex.assert_shape(log_potential, (len(x),))
@@ -41,7 +41,7 @@ def weigh(model: Traced, t: Array, x: Array) -> Array:
 @register_dataclass
 @dataclass(frozen=True)
 class ContinuousDynamics:
-    """The species of points with real states. Their mean is c_t G_t."""
+    """Particles with real states, as a `growth.Species`. Their mean count is c_t G_t."""
 
     model: Traced
     log_scale: Table  # (P,) log c_t
@@ -54,37 +54,37 @@ class ContinuousDynamics:
         return self.log_scale.shape[-1]
 
     def padded(self) -> "ContinuousDynamics":
-        """With idle times at the end, for code that nearby lengths share."""
+        """A copy with idle times at the end, so that nearby lengths share compiled code."""
         tables = stretched((self.log_scale, self.log_peak, self.schedule))
         return ContinuousDynamics(self.model.padded(), *tables)
 
     def operations(self) -> set[str]:
-        """The names of those that the user's functions apply."""
+        """The names of the operations that the user's functions apply."""
         programs = (self.model.initial, self.model.transition, self.model.log_potential)
         return {op.name for program in programs for op in program.code.ops}
 
     def root(self, label: Label, member: Table) -> Array:
-        """The state of each root. There is only one member."""
+        """Draw the state of each root. `member` is unused, since there is one model."""
         return start(self.model, label)
 
     def mean(self, t: Array, state: Array) -> Array:
-        """As `Species.mean`."""
-        log_potential = weigh(self.model, t, state)
+        """The mean number of children; NaN if undefined, -1 if above its proved bound."""
+        log_potential = log_potential_at(self.model, t, state)
         mean = jnp.exp(log_potential + self.log_scale[t])
         return jnp.where(log_potential > self.log_peak[t], -1.0, mean)
 
     def advance(self, t: Array, label: Label, parent: Array, threshold: Array) -> Array:
-        """As `Species.advance`. A point has no use for the threshold."""
+        """Draw each child's state at time t from its parent's. `threshold` is unused."""
         return move(self.model, t, label, parent)
 
     def show(self, states: Table, times: int | None = None) -> Table:
-        """Real states are the user's paths as they stand."""
+        """Convert states to the user's paths, which for real states changes nothing."""
         return states
 
     def read(self, path: Array) -> tuple[Array, Array]:
         """The states of a user's path, and whether its potentials are positive."""
         states = path.astype(float)
-        weights = jax.vmap(weigh, (None, 0, 0))(
+        weights = jax.vmap(log_potential_at, (None, 0, 0))(
             self.model, jnp.arange(self.length), states[:, None]
         )
         return states, (weights > -jnp.inf).all()

@@ -1,4 +1,4 @@
-"""Particles on finite states.
+"""How particles with finite states start, branch and move.
 
 Several models of one shape, called members, can share a pool: state s of member e is stored as
 e * S + s. That is how a study batches its environments.
@@ -21,7 +21,7 @@ from pfk.runtime import generic
 from pfk.runtime.arrays import Number, Table, rows, take
 from pfk.runtime.padding import shared_size, stretched
 
-# Scales need not be exact, so a state this far below the likeliest is held here, not lost.
+# In choosing the scales, a state's log share is raised to this, so that it cannot underflow.
 _LOG_FLOOR = -600.0
 # A visited state keeps a positive mean even if it underflows: the bound must cover it.
 # No bound that covers a mean of exp(200) can pass, so capping there changes no draw.
@@ -29,7 +29,7 @@ _LOG_MEANS = (-690, 200)
 
 
 def _thresholds(probabilities: Table) -> Table:
-    """Cumulative sums, raised above 1 from the last possible outcome on."""
+    """Cumulative probabilities, set above 1 from the last possible outcome on, against rounding."""
     xp = generic.namespace(probabilities)
     is_possible = probabilities > 0
     later = xp.cumsum(is_possible[..., ::-1], axis=-1)[..., ::-1] - is_possible
@@ -37,7 +37,7 @@ def _thresholds(probabilities: Table) -> Table:
 
 
 def _invert(thresholds: Table, start: Table | int, width: int, u: Table) -> Table:
-    """The first of `width` entries from `start` that exceeds u, by bisection."""
+    """The index of the first of `width` thresholds from `start` that exceeds u, by bisection."""
     position = start + jnp.zeros(u.shape, jnp.int32)
     while width > 1:
         half = width // 2
@@ -49,13 +49,14 @@ def _invert(thresholds: Table, start: Table | int, width: int, u: Table) -> Tabl
 @register_dataclass
 @dataclass(frozen=True)
 class FiniteDynamics:
-    """The species of points with finite states."""
+    """Particles with finite states, as a `growth.Species`. Their mean count is c_t G_t."""
 
-    initial: Table  # (S,) thresholds
-    thresholds: Table | None  # (E * S, K), with an axis of P first if they vary; None on a lattice
+    initial: Table  # (S,) cumulative probabilities of the first state
+    # (E * S, K) cumulative probabilities of the K moves, after an axis of P if they vary in time.
+    thresholds: Table | None  # None on a lattice, where the moves are equally likely
     successors: Table  # (E * S, K) int32; an impossible move repeats a possible one
     means: Table  # (P, E * S) c_t G_t, and 0 for states that no whole path visits
-    values: Table  # (P, S, ...)
+    values: Table  # (P, S, ...) what the user sees for each state
     schedule: scales.Schedule
 
     @property
@@ -65,11 +66,14 @@ class FiniteDynamics:
 
     @property
     def num_states(self) -> int:
-        """S, for one member."""
+        """S, the number of states of one member."""
         return self.initial.shape[0]
 
     def padded(self) -> "FiniteDynamics":
-        """With idle times at the end, for code that nearby lengths share. It cannot `show`."""
+        """A copy with idle times at the end, so that nearby lengths share compiled code.
+
+        It drops `values`, so it cannot convert states to the user's paths.
+        """
         moves = self.thresholds, self.successors
         moves = stretched(moves) if self.successors.ndim == 3 else moves
         return FiniteDynamics(
@@ -81,7 +85,7 @@ class FiniteDynamics:
         )
 
     def operations(self) -> set[str]:
-        """None, since no function of the user's is run."""
+        """The operations of the user's functions: an empty set, since tables replace them."""
         return set()
 
     def into(self, t: Array) -> tuple[Table, Table | None]:
@@ -90,16 +94,16 @@ class FiniteDynamics:
         return tables if self.successors.ndim == 2 else rows(tables, t)
 
     def root(self, label: Label, member: Table) -> Array:
-        """The state of each root, in its own member."""
+        """Draw the state of each root, among the states of its own member."""
         state = _invert(self.initial, 0, self.num_states, uniform(label.move_bits))
         return (member * self.num_states + state).astype(jnp.int32)
 
     def mean(self, t: Array, state: Array) -> Table:
-        """As `Species.mean`."""
+        """The mean number of children of a particle in each of these states at time t."""
         return take(self.means.ravel(), t * self.means.shape[1] + state)
 
     def advance(self, t: Array, label: Label, parent: Array, threshold: Array) -> Table:
-        """As `Species.advance`. A point has no use for the threshold."""
+        """Draw each child's state at time t from its parent's. `threshold` is unused."""
         width = self.successors.shape[-1]
         if self.thresholds is None:  # all states move as state 0 does, so none is looked up
             move = (uniform(label.move_bits) * width).astype(jnp.int32)
@@ -113,7 +117,7 @@ class FiniteDynamics:
         return take(successors.ravel(), move)
 
     def show(self, states: Table, times: int | None = None) -> Table:
-        """States (..., P) as the user's paths, in NumPy or in JAX."""
+        """Convert states (..., P) to the user's paths, in NumPy or in JAX."""
         return self.values[
             np.arange(self.length) if times is None else times, states % self.num_states
         ].astype(np.int64)
@@ -129,16 +133,19 @@ class FiniteDynamics:
 
 
 class Scaled(NamedTuple):
-    """A finite model with its scales."""
+    """The scales c_t of a finite model, and the mean numbers of children that they give."""
 
-    means: Table  # (P, S)
+    means: Table  # (P, S) c_t G_t
     log_scale: Table  # (P,) log c_t
     boosts: Table  # (P,) the log of the population's mean growth
     filtered: Table  # (P, S) the share of the children whose parent is in each state
 
 
 def scale(model: FiniteModel, whole_peaks: bool) -> Scaled:
-    """Choose c_t from the predictive mean of G_t. On finite states that needs no particles."""
+    """Choose c_t from the predictive mean of G_t, which the forward recursion gives exactly.
+
+    With `whole_peaks`, shift them so that the largest mean at each time is a whole number.
+    """
     xp = model.xp
     alive = model.visited()
     log_potentials = xp.where(alive, model.log_potentials, -np.inf)
@@ -164,7 +171,7 @@ def scale(model: FiniteModel, whole_peaks: bool) -> Scaled:
 def finite_dynamics(
     model: FiniteModel, members: Sequence[Scaled], law: offspring.Law
 ) -> FiniteDynamics:
-    """Several models in one. All have the chain of `model`."""
+    """Join models into one set of tables. They share the moves of `model`, and differ in G_t."""
     xp = model.xp
     size = len(model.initial)
     # A lattice grows with its length, so it gets idle states, for code that nearby lengths share.

@@ -1,4 +1,4 @@
-"""Whole forests with their genealogies, for drawing and for study."""
+"""Whole forests with their genealogies, which a user can plot or inspect."""
 
 from dataclasses import dataclass, replace
 
@@ -9,12 +9,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pfk.errors import InputError, LimitError
-from pfk.forests import growth, kernel
-from pfk.forests.coupling import read_path, steps_of
-from pfk.forests.history import Run
-from pfk.forests.pool import check_faults
+from pfk.forests.coupling import read_path
+from pfk.forests.pools import growth, kernel
+from pfk.forests.pools.history import Segment
+from pfk.forests.pools.host_pool import check_faults
+from pfk.forests.pools.traced_pool import steps_of
+from pfk.forests.pools.usage import NEVER
 from pfk.forests.system import Tuned
-from pfk.forests.usage import NEVER
 from pfk.plan import Plan, Status
 from pfk.randomness import streams
 from pfk.runtime import backend, checks
@@ -50,9 +51,9 @@ class Forest:
 
 @backend.host_jit()
 def _grow(key: jax.Array, plan: Tuned, spine: Array | None) -> tuple[growth.Grown, jax.Array]:
-    """One forest with its whole history, and its spine or its proposed path."""
+    """Grow one forest and keep its whole history. Also return its spine or its proposed path."""
     dynamics, law, _ = plan.system
-    # With a run for each time, the history has no gaps and lists every parent.
+    # With a segment for each time, the history has no gaps and lists every parent.
     dynamics = replace(dynamics, schedule=dynamics.schedule._replace(stops=jnp.arange(plan.length)))
     step = steps_of(plan, streams.from_key(key), jnp.ones(1, bool))
     grown = growth.grow(
@@ -70,7 +71,7 @@ def _grow(key: jax.Array, plan: Tuned, spine: Array | None) -> tuple[growth.Grow
 
 
 def _forest(key: jax.Array, plan: Plan, path: ArrayLike | None) -> Forest:
-    """The free forest, or the one around `path`. Its room grows until it fits."""
+    """Grow the free forest, or the one around `path`, with more room until it fits."""
     if not isinstance(plan, Tuned) or np.ndim(plan.log_unit):
         raise InputError("Expected one plan from pfk.prepare(key, model), for the forests.")
     with checks.float64():
@@ -88,9 +89,9 @@ def _forest(key: jax.Array, plan: Plan, path: ArrayLike | None) -> Forest:
                 break
             plan = plan.with_capacity(4 * plan.capacity)
     history = grown.record.history
-    runs = Run(*grown.record.runs.T)
-    generations = np.split(history.state, runs.offset + runs.size)[:-2]
-    parents = np.split(history.parent, runs.offset + runs.size)[1:-1]
+    segments = Segment(*grown.record.segments.T)
+    generations = np.split(history.state, segments.offset + segments.size)[:-2]
+    parents = np.split(history.parent, segments.offset + segments.size)[1:-1]
     if spine is not None:
         generations = [np.concatenate([states[t : t + 1], g]) for t, g in enumerate(generations)]
         parents = [np.append(0, row) for row in parents]
@@ -100,7 +101,7 @@ def _forest(key: jax.Array, plan: Plan, path: ArrayLike | None) -> Forest:
 
 
 def free_forest(key: jax.Array, plan: Plan) -> Forest:
-    """The proposal that `metropolis_step(key, plan, ...)` makes.
+    """Grow the forest from which `metropolis_step(key, plan, ...)` takes its proposal.
 
     Args:
         key: the key of that step.

@@ -39,11 +39,11 @@ OfState = Callable[[Array, Array], Array]
 
 
 class Guided(NamedTuple):
-    """A model with the user's path law."""
+    """A model that has the user's path law, though its moves and potentials may differ."""
 
     model: Traced
     log_mass: float  # log Z of the user's model, less log Z of this one
-    twisted: bool = True
+    twisted: bool = True  # false if the moves and the potentials are the user's own
 
 
 @backend.host_jit()
@@ -68,19 +68,22 @@ def _follow(model: Traced, noise: Array, length: Array) -> tuple[Array, Array]:
 
 
 def _row(table: Table, t: Array) -> Array:
-    """Row t, without its axes of length 1: scalars make the fastest code."""
+    """Row t of a table, without its axes of length 1, since scalars make the fastest code."""
     return jnp.asarray(np.reshape(table, [len(table), *(n for n in table.shape[1:] if n > 1)]))[t]
 
 
 def _apply(table: Table, t: Array, x: Array) -> Array:
-    """Row t of matrices (P, m, n) or of vectors (P, n), times n numbers."""
+    """Multiply x by row t of a table of matrices (P, m, n) or of vectors (P, n)."""
     return _row(table, t) * x.reshape(()) if x.size == 1 else (_row(table, t) * x).sum(-1)
 
 
 def _rebuilt(
     model: Traced, first: Table, mean: OfState, spread: Table, potential: OfState
 ) -> Traced:
-    """x_0 = first + spread_0 z, and x_t = mean(t, x) + spread_t z."""
+    """The model with this log potential and these Gaussian moves, for standard normals z.
+
+    It starts at x_0 = first + spread_0 z, and moves by x_t = mean(t, x) + spread_t z.
+    """
     shape = model.shape
     noise_shape = spread.shape[2:] if spread.shape[2] > 1 else ()
     noise, state = (jax.ShapeDtypeStruct(s, np.float64) for s in (noise_shape, shape))
@@ -98,7 +101,7 @@ def _rebuilt(
 
 
 def _affine(model: Traced, centre: np.ndarray, tilted: Tilted, potential: OfState) -> Traced:
-    """The model that moves as a tilted chain about `centre`, with this log potential."""
+    """The model with this log potential, whose distance from `centre` moves as `tilted.chain`."""
     matrix, drift, spread = tilted.chain
     offset = centre + drift - times(matrix, np.roll(centre, 1, axis=0))
     return _rebuilt(
@@ -107,13 +110,13 @@ def _affine(model: Traced, centre: np.ndarray, tilted: Tilted, potential: OfStat
 
 
 def absorbed(model: Traced, posterior: Posterior) -> Guided:
-    """A linear Gaussian model, with potentials of exactly 1."""
+    """Rewrite a linear Gaussian model to move as its posterior does, with potentials of 1."""
     centre, tilted, _ = posterior
     return Guided(_affine(model, centre, tilted, lambda t, x: jnp.zeros(())), tilted.log_mass)
 
 
 class Guide:
-    """The twists that suit one model. `make_guide` says whether there are any."""
+    """Builds twisted forms of one model from its posterior mode, `centre`. See `make_guide`."""
 
     def __init__(self, model: Traced, centre: np.ndarray, chain: Chain, local: Squares) -> None:
         self.model = model
@@ -123,7 +126,7 @@ class Guide:
         self.affine = is_affine(model)  # then a time left untwisted keeps the user's potential
         self.squares = None if self.affine else squares_about(model, centre)
 
-    def temper(self) -> bool:
+    def move_tangents_inside(self) -> bool:
         """Move each tangent inside the range of its potential's slopes; say if any moved.
 
         At or beyond the end of that range, as for a return of zero or nearly zero, a rounding
@@ -167,7 +170,10 @@ class Guide:
         return guided if error + abs(guided.log_mass) < np.inf else None
 
     def _one_step(self, psi: Squares, left: OfState | None) -> tuple[Guided, Twist]:
-        """Twist each move by its own psi. `left` is log G_t - psi_t, and None if that is 0."""
+        """Twist each move by its own psi_t, and return the new model and the twist.
+
+        `left` gives log G_t - log psi_t, and is None if that is 0.
+        """
         model = self.model
         centre = self.centre
         spread = self.chain.spread
@@ -202,7 +208,10 @@ class Guide:
 
 
 def make_guide(model: Traced) -> Guide | None:
-    """A guide, if the first state and every move add Gaussian noise of a known size."""
+    """Find the posterior mode and build a `Guide`; or return None if the model allows none.
+
+    The first state and every move must add Gaussian noise of a known size.
+    """
     try:
         with np.errstate(all="ignore"):
             mode = find_mode(model) if adds_gaussian_noise(model) else None

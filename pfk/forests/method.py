@@ -1,7 +1,7 @@
-"""The forests as a method. They take on any model, and their pilot says whether they reach it.
+"""Offer the forests as a sampling method. Their pilot says whether a model is within reach.
 
-A draw depends on the scales, the guide and N_1. They are therefore chosen with the default
-bound in a pool of a standard size, whatever bound, capacity and limits the caller asked for.
+A draw depends on the scales, the guide and N_1. They are therefore chosen with the default bound in
+a pool of a standard size, whatever bound, capacity and limits the caller asked for.
 """
 
 import math
@@ -24,13 +24,13 @@ from pfk.randomness.streams import Stream
 from pfk.runtime.options import COMPARED_DRAWS, Options
 from pfk.tracing.structure import looks_up_state
 
-# In steps of plain scalar code.
+# Costs for comparing methods, in units of one step of plain scalar code.
 _SET_UP = 4e8  # the pilot and its compilation
-_STEP = 0.8  # of one particle
+_STEP = 0.8  # one particle at one time
 
 
 def _capacity(system: System, tuning: Tuning) -> int:
-    """Room in which one chain seldom overflows. Coarse, so that similar models agree on it."""
+    """A capacity that one chain seldom overflows: a power of 4, so similar models share it."""
     need = 3 * tuning.num_roots + 24 * tuning.mean_side + 6 * tuning.bound_size
     if isinstance(system.dynamics, finite.FiniteDynamics):
         need = max(need, 1024, min(2 * system.dynamics.means.size, 1 << 14))
@@ -38,7 +38,7 @@ def _capacity(system: System, tuning: Tuning) -> int:
 
 
 def _plan(key: jax.Array, model: Read, shared: Options) -> ForestPlan:
-    """Run the pilot. It raises if a draw is out of reach."""
+    """Run the pilot, and return its plan. It raises if a draw is out of reach."""
     options = ForestOptions.of(shared)
     seed = streams.branch(streams.host_labels(key), Stream.PILOT)
     if isinstance(model, FiniteModel):
@@ -50,7 +50,7 @@ def _plan(key: jax.Array, model: Read, shared: Options) -> ForestPlan:
 
 
 def traced_plan(model: FiniteModel, shared: Options) -> ForestPlan:
-    """The plan for a traced model. No pilot can be run, so the user gives what it would choose."""
+    """Make a plan inside a trace. No pilot can run there, so the user gives N_1 and capacity."""
     options = ForestOptions.of(shared)
     if options.num_roots is None or options.capacity is None:
         raise InputError(
@@ -62,7 +62,7 @@ def traced_plan(model: FiniteModel, shared: Options) -> ForestPlan:
 
 
 def could_beat(key: jax.Array, model: Read, effort: float) -> bool:
-    """Whether, with their default options, they would give 1,000 draws for less effort."""
+    """Whether the forests, with default options, would give 1,000 draws for less than `effort`."""
     affordable = (effort - _SET_UP) / (COMPARED_DRAWS * _STEP)
     if affordable < model.length:
         return False

@@ -16,20 +16,20 @@ from pfk.randomness.streams import Label, Stream, branch, uniform
 from pfk.runtime.arrays import Table
 from pfk.runtime.generic import namespace
 
-_ROUNDING = 1e-9  # of a mean
+_ROUNDING = 1e-9  # covers the rounding error of a mean
 
 
 @register_dataclass
 @dataclass(frozen=True)
 class Rounding:
-    """floor(m + W): the least variance that a count with mean m can have."""
+    """The offspring law floor(m + W), for W uniform. No count with mean m varies less."""
 
     def children(self, t: Array, mean: Array, label: Label) -> Array:
-        """The count of a free particle."""
+        """The number of children of each particle that is not on the spine."""
         return jnp.floor(mean + uniform(label.count_bits))
 
     def siblings(self, t: Array, mean: Table, label: Label) -> Array:
-        """The spine's size-biased count, less the child that continues it."""
+        """The spine's size-biased number of children, less the one that continues it."""
         # Siblings below rank floor(m) always exist and those above never do.
         whole = jnp.floor(mean)
         last = mean * (whole + 1 - uniform(label.count_bits)) > whole * (whole + 1)
@@ -45,25 +45,25 @@ class Rounding:
 @register_dataclass
 @dataclass(frozen=True)
 class Uniform:
-    """The paper's law: no child, or a count uniform on 1..q_t."""
+    """The paper's offspring law: no child, or a count uniform on 1..q_t."""
 
     largest: Table  # (P,) q_t
 
     def children(self, t: Array, mean: Array, label: Label) -> Array:
-        """The count of a free particle."""
+        """The number of children of each particle that is not on the spine."""
         largest = self.largest[t]
         litter = 1 + jnp.floor(largest * uniform(branch(label, Stream.LITTER).count_bits))
         return jnp.where(2 * mean > uniform(label.count_bits) * (largest + 1), litter, 0)
 
     def siblings(self, t: Array, mean: Table, label: Label) -> Array:
-        """The spine's size-biased count, less the child that continues it."""
+        """The spine's size-biased number of children, less the one that continues it."""
         # The count k has distribution function k (k + 1) / (q (q + 1)), whatever the mean.
         largest = self.largest[t]
         target = uniform(label.count_bits) * largest * (largest + 1)
         return jnp.minimum(jnp.floor((jnp.sqrt(1 + 4 * target) - 1) / 2), largest - 1)
 
     def threshold(self, t: Array, label: Label, rank: Array, of_spine: Array) -> Array:
-        """As `Rounding.threshold`. A litter exists whole or not at all."""
+        """The least mean at which the particle `label` has children, whatever their rank."""
         return jnp.where(of_spine, 0.0, uniform(label.count_bits) * (self.largest[t] + 1) / 2)
 
 
@@ -71,7 +71,7 @@ Law = Rounding | Uniform
 
 
 def make_law(name: str, peak_means: Table) -> Law:
-    """The named law, for means that never exceed `peak_means` (P,)."""
+    """Build the offspring law of this name, for means that never exceed `peak_means` (P,)."""
     if name == "rounding":
         return Rounding()
     xp = namespace(peak_means)
@@ -79,7 +79,7 @@ def make_law(name: str, peak_means: Table) -> Law:
 
 
 def most_children(law: Law, peak_means: Table) -> Table:
-    """The largest count at each time. A mean that is whole could round up in float64."""
+    """The most children of a particle at each time, allowing for a mean that rounds up."""
     if isinstance(law, Uniform):
         return law.largest
     return namespace(peak_means).floor(peak_means + _ROUNDING) + 1

@@ -9,13 +9,13 @@ from pfk.runtime.options import Options
 
 OFFSPRING = ("rounding", "uniform")
 BOUNDS = ("best-path", "sum")
-# These change the draws, so giving one asks for the forests.
+# These options change the draws, so a user who gives one has asked for the forests.
 OF_THE_LAW = ("offspring", "num_roots", "guide")
 
 
 @dataclass(frozen=True)
 class ForestOptions(Options):
-    """Those of every method, and the forests' own."""
+    """The options that every method has, together with the forests' own."""
 
     offspring: str = OFFSPRING[0]
     num_roots: int | None = None
@@ -26,7 +26,7 @@ class ForestOptions(Options):
 
     @classmethod
     def of(cls, options: Options) -> "ForestOptions":
-        """With the forests' own options, which travel in `options.own`, as fields."""
+        """Copy the general options, and turn the entries of `options.own` into fields."""
         shared = {own.name: getattr(options, own.name) for own in dataclasses.fields(Options)}
         return cls(**shared, **options.own)
 
@@ -42,5 +42,5 @@ _CHECKS: dict[str, Any] = {
 
 
 def checked_own(**given: object) -> dict[str, Any]:
-    """The forests' options that were given, checked. None stands for the default."""
+    """Check the forests' options, and return those that were given. None means not given."""
     return {name: _CHECKS[name](name, value) for name, value in given.items() if value is not None}

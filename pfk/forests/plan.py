@@ -8,11 +8,12 @@ import numpy as np
 from jax.tree_util import register_dataclass
 
 from pfk.draws import Draws
-from pfk.forests import coupling, kernel
-from pfk.forests.chains import run_chains
+from pfk.forests import coupling
+from pfk.forests.algorithm import Steps, step_label
 from pfk.forests.options import ForestOptions
-from pfk.forests.pool import Meter, Pool
-from pfk.forests.steps import Steps, step_label
+from pfk.forests.pools import kernel
+from pfk.forests.pools.host_chains import run_chains
+from pfk.forests.pools.host_pool import Meter, Pool
 from pfk.forests.system import Tuned
 from pfk.plan import CouplingInfo, empty_paths
 from pfk.randomness import streams
@@ -28,7 +29,7 @@ _FEWEST_EVIDENCE_STEPS = 32
 
 
 def _batches(plan: Tuned, count: int, batch_size: int | None, workers: int) -> list[range]:
-    """The draws in batches of even size, so that every worker has the same number."""
+    """Split the draws into batches of even size, so that every worker gets as many of them."""
     if batch_size is None:
         moves = 1 + min(plan.tuning.mean_steps, plan.mean_bound / (1 + plan.tuning.mean_side))
         most = min(_BATCH_WORK / plan.cost, _BATCH_VALUES / plan.length / moves, 4096)
@@ -38,7 +39,10 @@ def _batches(plan: Tuned, count: int, batch_size: int | None, workers: int) -> l
 
 
 def _evidence(plan: Tuned, pool: Pool, key: jax.Array, totals: np.ndarray) -> tuple[float, float]:
-    """log Z and its standard error, from the (count, sum, sum of squares) of `proposed`."""
+    """Estimate log Z and its standard error from the numbers of leaves of the proposals.
+
+    `totals` holds the count of those numbers, their sum and their sum of squares.
+    """
     if totals[0] < _FEWEST_EVIDENCE_STEPS:
         # A short run says nothing of the spread, and leans towards its coalescing step.
         ones = np.ones(_FEWEST_EVIDENCE_STEPS, np.int64)
@@ -104,9 +108,9 @@ class ForestPlan(Tuned):
     """A plan that draws by coupling from the past."""
 
     def draw(self, label: streams.Label, max_steps: jax.Array) -> tuple[jax.Array, CouplingInfo]:
-        """As `Plan.draw`."""
+        """Make one exact draw inside a JAX trace, going back `max_steps` steps at most."""
         return coupling.cftp(self, label, max_steps)
 
     def sample(self, key: jax.Array, count: int, options: Options) -> Draws:
-        """As `Plan.sample`."""
+        """Make `count` exact draws from the host, on every core."""
         return _sample(self, key, count, ForestOptions.of(options))

@@ -1,4 +1,4 @@
-"""What the pilot run fixes: the system that grows forests, and its tuning."""
+"""The contents of a forests' plan: the model as particles, the bound, and the pilot's numbers."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import register_dataclass
 
+from pfk.forests.algorithm import Steps
 from pfk.forests.bounds.box_bound import CellBound
 from pfk.forests.bounds.state_bound import StateBound
-from pfk.forests.kernel import Dynamics
 from pfk.forests.offspring import Law
-from pfk.forests.steps import Steps
-from pfk.forests.usage import UNUSED, Usage
+from pfk.forests.pools.kernel import Dynamics
+from pfk.forests.pools.usage import UNUSED, Usage
 from pfk.plan import Plan
 from pfk.runtime import backend
 from pfk.runtime.arrays import Flag, Number
@@ -24,17 +24,17 @@ from pfk.runtime.padding import stretched
 @register_dataclass
 @dataclass(frozen=True)
 class NoSiblings:
-    """The bound where every particle has one child."""
+    """The bound for a model in which every particle has one child, so that side(z) is 0."""
 
     slots: ClassVar[int] = 64
     width: ClassVar[int] = 64
 
     def widened(self, factor: int) -> "NoSiblings":
-        """It has no work to widen."""
+        """Return this bound unchanged, since it costs nothing for any number of steps."""
         return self
 
     def num_cells(self) -> int:
-        """One, which nothing reads."""
+        """Return 1, since this bound does not divide the states."""
         return 1
 
     def __call__(
@@ -47,29 +47,35 @@ Bound = CellBound | StateBound | NoSiblings
 
 
 class System(NamedTuple):
-    """What the forests need. It holds no tuning, so tuning never compiles anything."""
+    """All that is needed to grow forests: the particles, the offspring law and the bound.
+
+    It holds no tuning, so a new tuning never compiles anything.
+    """
 
     dynamics: Dynamics
     law: Law
     bound: Bound
 
     def padded(self) -> "System":
-        """The same forests, in shapes that nearby lengths share."""
+        """A copy with idle times at the end, so that nearby lengths share compiled code."""
         bound = self.bound.padded() if isinstance(self.bound, CellBound) else self.bound
         return System(self.dynamics.padded(), stretched(self.law), bound)
 
     def for_pool(self, capacity: int) -> "System":
-        """With a bound that takes as many steps at once as suit a pool of this capacity."""
+        """The same system, whose bound takes as many steps at once as suit this capacity."""
         return self._replace(bound=self.bound.widened(backend.forest_widening(capacity)))
 
 
 class Tuning(NamedTuple):
-    """Each is (), or (E,) for the members of a pool. Only `num_roots` changes a draw."""
+    """The pilot's choices and its estimates of cost. Only `num_roots` changes a draw.
+
+    Each field is a scalar, or (E,) where E models share a pool.
+    """
 
     num_roots: Number  # N_1
     min_slack: Number  # a step with less slack is not worth a bound
-    mean_bound: Number
-    mean_side: Number
+    mean_bound: Number  # the mean of a step's bound
+    mean_side: Number  # the mean of side(z)
     bound_size: Number  # live particles in one bound, averaged over time
     mean_steps: Number  # coupling steps in a draw
     cost: Number  # particle steps in a draw
@@ -77,14 +83,14 @@ class Tuning(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Tuned(Plan):
-    """The data of a plan for the forests."""
+    """A plan for the forests without its methods for drawing, which `ForestPlan` adds."""
 
     method: ClassVar[str] = "forests"
     system: System
     tuning: Tuning
     log_unit: Number  # log Z less the log of the mean number of leaves from one root
-    guided: Flag
-    slots: int = field(metadata={"static": True})
+    guided: Flag  # whether the guide has changed the moves and the potentials
+    slots: int = field(metadata={"static": True})  # the capacity
 
     @property
     def length(self) -> int:
@@ -108,19 +114,19 @@ class Tuned(Plan):
 
     @property
     def capacity(self) -> int:
-        """The particles that `cftp` has room for."""
+        """The number of particles that `cftp` has room for."""
         return self.slots
 
     def with_capacity(self, capacity: int) -> Self:
-        """As `Plan.with_capacity`."""
+        """A copy of this plan in which `cftp` has room for so many particles."""
         return replace(self, slots=as_count("capacity", capacity)).described(self.about)
 
     def aligned(self, plans: Sequence[Self]) -> Self:
-        """With the largest capacity of the plans."""
+        """A copy of this plan with the largest capacity of `plans`, so that they can be stacked."""
         return self.with_capacity(max(plan.capacity for plan in plans))
 
     def summary(self) -> str:
-        """The forests' own fields."""
+        """The part of the plan's `repr` that only the forests have."""
         return (
             f"offspring={type(self.system.law).__name__.lower()!r}, guided={bool(self.guided)}, "
             f"num_roots={int(self.num_roots)}, mean_bound={self.mean_bound:.4g}, "

@@ -9,12 +9,12 @@ import numpy as np
 from pfk.errors import InputError, PfkError
 from pfk.forests import finite
 from pfk.forests.bounds.state_bound import StateBound
-from pfk.forests.chains import run_chains
 from pfk.forests.offspring import Rounding
-from pfk.forests.pilot.finite_pilot import outlook
-from pfk.forests.pilot.survey import survey
+from pfk.forests.pilot.finite_pilot import mean_sizes
+from pfk.forests.pilot.measuring import measure_bounds
 from pfk.forests.pilot.tuning import tune
-from pfk.forests.pool import Pool
+from pfk.forests.pools.host_chains import run_chains
+from pfk.forests.pools.host_pool import Pool
 from pfk.forests.system import System
 from pfk.models.polymer import is_wall, lattice_model
 from pfk.randomness.streams import Label, Stream, branch
@@ -54,17 +54,17 @@ def by_forests(
     labels = path_labels(settings, labels)
     law = Rounding()
     scaled = []
-    outlooks = []
+    sizes = []
     for energy in energies:
         is_open = ~is_wall(energy, settings.beta)
         log_weights = np.where(is_open, -settings.beta * np.where(is_open, energy, 0), -np.inf)
         model = lattice_model(log_weights, settings.end_site(length))
         scaled.append(finite.scale(model, whole_peaks=True))
-        outlooks.append(outlook(model, scaled[-1], law))
+        sizes.append(mean_sizes(model, scaled[-1], law))
     dynamics = finite.finite_dynamics(model, scaled, law)
     system = System(dynamics, law, StateBound(np.bool_(True), dynamics.num_states))
     pool = Pool(system, capacity=backend.forest_room(_POOL_LOAD), memory=memory_limit)
-    tunings = [tune(ahead.survey(), ahead.side, length) for ahead in outlooks]
+    tunings = [tune(ahead.as_bounds(), ahead.side, length) for ahead in sizes]
     reachable = np.array([tuning.cost <= settings.work_limit for tuning in tunings])
     members = np.flatnonzero(reachable)
     shape = (len(members), settings.paths, length, settings.dimension)
@@ -72,8 +72,8 @@ def by_forests(
         return reachable, np.zeros(shape, np.int64)
     for e in members.tolist():
         seed = branch(labels.take(slice(e, e + 1)), Stream.PILOT)
-        measured = survey(pool, seed, 1.0, member=e, most=2, size=float(outlooks[e].size))
-        tunings[e] = tune(measured, outlooks[e].side, length)
+        measured = measure_bounds(pool, seed, 1.0, member=e, most=2, size=float(sizes[e].size))
+        tunings[e] = tune(measured, sizes[e].side, length)
     member = np.repeat(members, settings.paths)
     chains = branch(
         labels.take(member), Stream.SPINE, np.tile(np.arange(settings.paths), len(members))

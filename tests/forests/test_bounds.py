@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import pfk
-from pfk.forests.pool import Pool
-from pfk.forests.steps import Steps, step_label
+from pfk.forests.algorithm import Steps, step_label
+from pfk.forests.pools.host_pool import Pool
 from pfk.randomness import streams
 from pfk.runtime import checks
 from pfk.runtime.arrays import rows

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import pfk
+from pfk.forests.pools.host_pool import Pool
 from tests import cases
 from tests.cases import by_forests, key
 
@@ -30,8 +31,8 @@ def test_draws_ignore_capacity_batching_and_their_number(name):
 
 
 def test_a_small_capacity_does_overflow(monkeypatch):
-    grown, grow = [], pfk.forests.pool.Pool._grow
-    monkeypatch.setattr(pfk.forests.pool.Pool, "_grow", lambda *a: grown.append(a) or grow(*a))
+    grown, grow = [], Pool._grow
+    monkeypatch.setattr(Pool, "_grow", lambda *a: grown.append(a) or grow(*a))
     by_forests(key(0), cases.plan("polymer"), 30, capacity=24)
     assert grown
 

@@ -7,8 +7,8 @@ from jax import lax
 from scipy import special, stats
 
 from pfk.forests import offspring
-from pfk.forests.layout import Layout
 from pfk.forests.pools import placement
+from pfk.forests.pools.layout import Layout
 from pfk.randomness import streams
 from pfk.randomness.normal import normal_from_bits
 from pfk.randomness.streams import Label

@@ -1,4 +1,4 @@
-"""The bound on real states: descendants of boxes.
+"""The bound on real states: grow the siblings' descendants as boxes of states.
 
 A box is the set of states that a particle may be in, over all spines in one cell. It has as
 many children as the supremum of G on it allows. Before a child moves, the box is cut to the
@@ -15,14 +15,14 @@ from jax import Array, lax
 from jax.tree_util import register_dataclass
 
 from pfk.errors import InputError
-from pfk.forests import growth
+from pfk.forests.algorithm import Steps
 from pfk.forests.bounds.level_sets import LevelSets, level_of
 from pfk.forests.continuous import ContinuousDynamics
-from pfk.forests.growth import Particles
 from pfk.forests.offspring import Law
+from pfk.forests.pools import growth
+from pfk.forests.pools.growth import Particles
+from pfk.forests.pools.usage import Usage
 from pfk.forests.scales import Schedule
-from pfk.forests.steps import Steps
-from pfk.forests.usage import Usage
 from pfk.intervals import refine, spans
 from pfk.intervals.spans import Span, with_margin
 from pfk.randomness import streams
@@ -41,7 +41,10 @@ def _is_empty(box: Span) -> Array:
 
 @dataclass(frozen=True)
 class Boxes:
-    """The species of boxes. An empty box has lo > hi, and no children."""
+    """Particles that carry a box of states, as a `growth.Species`.
+
+    An empty box has lo > hi, and no children.
+    """
 
     points: ContinuousDynamics
     level_sets: LevelSets
@@ -53,7 +56,7 @@ class Boxes:
 
     @property
     def schedule(self) -> Schedule:
-        """That of the points."""
+        """When the boxes are packed together again, which is when points would be."""
         return self.points.schedule
 
     def peak(self, t: Array) -> Array:
@@ -74,7 +77,7 @@ class Boxes:
         return jnp.where(below | above, nearest, jnp.inf)
 
     def mean(self, t: Array, box: Span) -> Array:
-        """As `Species.mean`: at least that of any point in the box."""
+        """For each box, a mean number of children that no point in it exceeds."""
         mean = jnp.exp(with_margin(self._log_supremum(t, box)) + self.points.log_scale[t])
         return jnp.where(_is_empty(box), 0.0, jnp.fmin(mean, self.peak(t)))
 
@@ -84,7 +87,7 @@ class Boxes:
         return spans.meet(box, take(levels, level_of(self.peak(t), threshold)))
 
     def advance(self, t: Array, label: Label, parent: Span, threshold: Array) -> Span:
-        """As `Species.advance`: cut the parent, and move it with the child's own noise."""
+        """Cut each parent's box to where the child exists, and move it with the child's noise."""
         model = self.points.model
         box = self.cut(t - 1, parent, threshold)
         noise = streams.noise(label, model.transition_noise)
@@ -96,37 +99,40 @@ class Boxes:
 @register_dataclass
 @dataclass(frozen=True)
 class CellBound:
-    """The sum over times of the most leaves from any cell. The outer cells are unbounded."""
+    """Bounds side(z) by the sum over times of the most leaves from the siblings in any cell.
+
+    The cells of each time form a grid over the states, whose outer cells are unbounded.
+    """
 
     level_sets: LevelSets
     origin: Table  # (P, d) the lower corner of the grid
-    spacing: Table  # (P, d)
+    spacing: Table  # (P, d) the width of a cell
     counts: Table  # (d,) cells along each axis
-    # At least the number of cells. It moves in large steps, so that few sizes are compiled.
+    # The cells that one call holds, over all its steps. It takes few values, so few are compiled.
     slots: int = field(metadata={"static": True})
     widening: int = field(default=1, metadata={"static": True})
 
     def widened(self, factor: int) -> "CellBound":
-        """The same bound, for so many times as many steps at once."""
+        """The same bound, which takes `factor` times the usual number of steps at once."""
         slots = max(self.slots, _FEWEST_SLOTS * factor)
         return replace(self, slots=slots, widening=factor)
 
     @property
     def width(self) -> int:
-        """The most steps in one call."""
+        """The most steps that one call can bound."""
         return 64 * self.widening
 
     def padded(self) -> "CellBound":
-        """With idle times at the end, for code that nearby lengths share."""
+        """A copy with idle times at the end, so that nearby lengths share compiled code."""
         tables = stretched((self.level_sets, self.origin, self.spacing))
         return CellBound(*tables, self.counts, self.slots)
 
     def num_cells(self) -> Any:
-        """At each time."""
+        """The number of cells in the grid of one time."""
         return self.counts.prod()
 
     def random_cells(self, count: int, t: int, generator: np.random.Generator) -> Span:
-        """On the host: so many cells of one time, as boxes (count, d) of flat states."""
+        """Draw `count` cells of time t in NumPy, as boxes (count, d) of flattened states."""
         index = generator.integers(self.counts, size=(count, len(self.counts)))
         lo = self.origin[t] + self.spacing[t] * index
         hi = np.where(index == self.counts - 1, np.inf, lo + self.spacing[t])
@@ -144,7 +150,10 @@ class CellBound:
     def __call__(
         self, dynamics: ContinuousDynamics, law: Law, steps: Steps, capacity: int
     ) -> tuple[Array, Usage]:
-        """Bounds for K steps. The active ones must come first, and their cells fit the slots."""
+        """Compute the bound of each of K steps, and report the work that this took.
+
+        The active steps must come first, and all their cells must fit in `slots`.
+        """
         boxes = Boxes(dynamics, self.level_sets)
         entries = jnp.arange(self.slots)
         num_steps = len(steps.active)
@@ -178,7 +187,10 @@ def make_cells(
     per_axis: int = 1,
     width: float | None = None,
 ) -> CellBound:
-    """Cover the level sets where siblings are born, with cells of one width or number."""
+    """Lay a grid of cells over the level set in which a spine can have siblings at each time.
+
+    The cells have the given `width`, or else there are `per_axis` of them along each axis.
+    """
     length = len(scale)
     centre = np.reshape(level_sets.centre, (length, -1))
     scale = scale.reshape(length, -1)

@@ -1,4 +1,8 @@
-"""Proved facts about each potential, tabulated once: its level sets and its summit."""
+"""Tables of where each potential can be high, which are proved once for a model.
+
+A *level set* holds the states at which the potential reaches some level. The *summit* of a scalar
+potential is an interval outside which it only falls away.
+"""
 
 from typing import NamedTuple
 
@@ -24,7 +28,7 @@ _ODDS = (np.arange(_FIRST, _FIRST + (17 << _MANTISSA_BITS)) << _SHIFT).view(np.f
 
 
 class LevelSets(NamedTuple):
-    """Where each potential can be high."""
+    """For each time, a bound on the potential, and boxes that hold its level sets."""
 
     log_peak: Table  # (P,) at least sup log G_t; +inf if no bound was found
     centre: Table  # (P, ...) a typical state
@@ -34,7 +38,7 @@ class LevelSets(NamedTuple):
 
 
 def level_of(peak: Table, threshold: Table) -> Table:
-    """The smallest tabulated level set that holds {G >= threshold}, given sup G <= peak."""
+    """The index of the smallest tabulated set that holds {G >= threshold}, if sup G <= peak."""
     xp = np if isinstance(peak, np.ndarray) else jnp
     odds = xp.maximum(peak / threshold * (1 + MARGIN) - 1, 0.0)
     index = (odds.view(np.int64) >> _SHIFT) + 1 - _FIRST
@@ -44,7 +48,10 @@ def level_of(peak: Table, threshold: Table) -> Table:
 def make_level_sets(
     potential: Program, centre: np.ndarray, scale: np.ndarray, tails: Tails, log_peak: np.ndarray
 ) -> LevelSets:
-    """Prove them, for a search about `centre` and peaks that are proved already."""
+    """Prove the level sets below each `log_peak`, and the summit of a scalar potential.
+
+    `centre` and `scale` say where to search, and affect only how tight the sets are.
+    """
     depths = np.append(np.log1p(_ODDS) + MARGIN, _UNDERFLOW_DEPTH)
     search = Search(potential, centre, scale, tails, len(depths))
     levels = search.level_sets(log_peak[:, None] - depths)

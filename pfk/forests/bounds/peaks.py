@@ -1,4 +1,4 @@
-"""The supremum of each potential, and the searches that prove things about it.
+"""Searches that prove a bound on each potential, and enclose its level sets.
 
 The searches only ever discard a box on which interval arithmetic has proved the potential
 low, and they start from the whole space. A poor centre or too few rounds loosens the result
@@ -25,19 +25,19 @@ from pfk.tracing.signals import read_signals
 from pfk.tracing.structure import uses_state_once
 from pfk.tracing.unroll import NotUnrolled, unroll
 
-# In one pass. The search for peaks has two for each time, and a vector's take long to bound.
+# Boxes in one compiled pass. Those of a vector state take longer to bound, so they are fewer.
 _BOXES = 2048
 _VECTOR_BOXES = 256
-_REACH = 32.0
+_REACH = 32.0  # the value of u that stands for infinity
 _SHAVING_ROUNDS = 40
-_THINNEST = 1e-4
-_OVERLAP = 1e-12  # in u
+_THINNEST = 1e-4  # in u: no thinner slab is tried
+_OVERLAP = 1e-12  # in u, between neighbouring boxes
 _MONOTONE = 1e-6  # the weight of an axis along which the potential cannot turn
-_LEVELS_APART = 8  # of those whose search starts from the whole space
-_SPLITS = {1: 64, 2: 192}
-_SPLITS_BEYOND = 512
+_LEVELS_APART = 8  # one level set in so many is searched for from the whole space
+_SPLITS = {1: 64, 2: 192}  # halvings in the search for a peak, by the size of the state
+_SPLITS_BEYOND = 512  # for any larger state
 
-_LADDER = np.outer([-1, 1], 2 ** np.arange(0.5, 20)).ravel()  # edges, in deviations
+_LADDER = np.outer([-1, 1], 2 ** np.arange(0.5, 20)).ravel()  # where tails start, in deviations
 _LOOSE = 6.0  # a log peak this far above the log mean may be the fault of the proof
 
 # For a scalar state: edges (P, L), and bounds on the potential beyond each.
@@ -48,7 +48,7 @@ Tails = tuple[Table, Table] | None
 def _over_boxes(
     potential: Program, times: Array, boxes: Span, centres: Array
 ) -> tuple[Array, Span]:
-    """`suprema` for one chunk of boxes."""
+    """Bound the log potential and its slopes on one chunk of boxes, for `suprema`."""
 
     def one(t: Array, box: Span, centre: Array) -> tuple[Array, Span]:
         plain = centre.ndim == 0 and uses_state_once(potential)
@@ -61,18 +61,24 @@ def _over_boxes(
 def suprema(
     potential: Program, times: np.ndarray, boxes: Span, centres: np.ndarray
 ) -> tuple[np.ndarray, Span]:
-    """Of a padded potential on n boxes; and its slopes, unless a scalar state is used once."""
+    """Upper bounds on a padded log potential over n boxes, and the ranges of its slopes there.
+
+    The slopes are meaningless if the state is a scalar that the potential uses only once.
+    """
     size = (_BOXES if centres.ndim == 1 else _VECTOR_BOXES) * backend.widening()
     return in_chunks(partial(_over_boxes, potential), (times, boxes, centres), size)
 
 
 class Search:
-    """The potential at n times, seen through u. Corners of boxes of u are (n, d)."""
+    """Runs n searches over boxes at once, each on the potential of one time.
+
+    Boxes are given in the coordinate u of this module, by corners of the shape (n, d).
+    """
 
     def __init__(
         self, potential: Program, centre: np.ndarray, scale: np.ndarray, tails: Tails, each: int = 1
     ) -> None:
-        """Each of the P times comes `each` times in a row."""
+        """Set up `each` consecutive searches for each of the P times."""
         self.potential = jax.device_put(potential.padded())
         self.times = np.arange(len(centre)).repeat(each)
         self.shape = centre.shape[1:]
@@ -87,7 +93,10 @@ class Search:
             return np.where(np.abs(u) < _REACH, x, u * np.inf)
 
     def bounds(self, lo: np.ndarray, hi: np.ndarray, which: Any) -> tuple[np.ndarray, Span]:
-        """For these rows: suprema, and slopes unless the state is a scalar that is used once."""
+        """Bound the log potential and its slopes on one box of u for each of the rows `which`.
+
+        The slopes are meaningless if the state is a scalar that the potential uses only once.
+        """
         # The overlap keeps two evaluations of one boundary from leaving a gap between boxes.
         box = Span(self.position(lo - _OVERLAP, which), self.position(hi + _OVERLAP, which))
         count = len(lo)
@@ -102,9 +111,10 @@ class Search:
         return with_margin(top), slopes.map(lambda a: a.reshape(count, -1))
 
     def peak(self) -> np.ndarray:
-        """Branch and bound, for pairs of rows: keep halving the box with the highest bound.
+        """Bound each time's log potential, by halving the box with the highest bound repeatedly.
 
-        It is cut across its widest axis, among those along which the potential may turn.
+        Each time needs two rows, one for each half. A box is cut across its widest axis, among
+        those along which the potential may turn.
         """
         rounds = _SPLITS.get(self.size, _SPLITS_BEYOND)
         row = np.arange(len(self.times) // 2)
@@ -133,7 +143,10 @@ class Search:
         return tops.max(axis=1)
 
     def level_sets(self, levels: np.ndarray) -> Span:
-        """For levels (P, L) that fall along each row. Most start from the set of a lower one."""
+        """Boxes outside which the log potential is at most each of the `levels` (P, L).
+
+        The levels fall along each row. Most searches start from the box of a lower level.
+        """
 
         def low(top: np.ndarray, slope: Span, which: np.ndarray, upper: bool) -> np.ndarray:
             return top <= levels.ravel()[which]
@@ -151,7 +164,7 @@ class Search:
         return self.box(self.shave(low, faces[:, lower], gap * (lower - row - 0.5), thinnest))
 
     def summit(self) -> Span:
-        """For a scalar state: the range outside which the potential only falls away."""
+        """For a scalar state, the interval outside which the potential only falls away."""
 
         def sloping(top: np.ndarray, slope: Span, which: np.ndarray, upper: bool) -> np.ndarray:
             return (slope.hi <= 0 if upper else slope.lo >= 0)[:, 0]
@@ -165,7 +178,11 @@ class Search:
         steps: np.ndarray | float,
         thinnest: np.ndarray | float = _THINNEST,
     ) -> np.ndarray:
-        """Take slabs off each face in turn. Faces (2 d, n): minus the lower corner; the upper."""
+        """Shrink n boxes by taking a slab off each face in turn, wherever it is `removable`.
+
+        `faces` (2 d, n) holds minus the lower corners, and then the upper corners. `steps` are the
+        first thicknesses to try.
+        """
         size = self.size
         streak = np.zeros((2 * self.size, len(self.times)), bool)
         faces, steps, thinnest = (np.full(streak.shape, a) for a in (faces, steps, thinnest))
@@ -185,13 +202,13 @@ class Search:
         return faces
 
     def box(self, faces: np.ndarray) -> Span:
-        """The boxes of states that some faces enclose."""
+        """Convert the faces that `shave` returns to boxes of states."""
         corners = Span(self.position(-faces[: self.size].T), self.position(faces[self.size :].T))
         return corners.map(lambda a: a.reshape(-1, *self.shape))
 
 
 def compile_search(potential: Program, shape: tuple[int, ...]) -> None:
-    """Before the centres are known."""
+    """Compile the pass over boxes, which can be done before the search's centres are known."""
     search = Search(potential, np.zeros((1, *shape)), np.ones((1, *shape)), None)
     search.bounds(-search.scale, search.scale, slice(None))
 
@@ -206,7 +223,10 @@ def _find_peaks(
 def _tails(
     unrolled: Program | None, centre: np.ndarray, scale: np.ndarray, wanted: np.ndarray
 ) -> Tails:
-    """Bounds beyond a ladder of edges at the wanted times. With no program, none is proved."""
+    """Bound a scalar log potential beyond each of a range of edges, at the wanted times.
+
+    If `unrolled` is None, all the bounds are infinite.
+    """
     reach = scale[:, None] * _LADDER
     edges = centre[:, None] + reach
     tops = np.full(reach.shape, np.inf)
@@ -222,7 +242,10 @@ def _tails(
 def _by_signals(
     unrolled: Program, centre: np.ndarray, scale: np.ndarray, wanted: np.ndarray
 ) -> np.ndarray:
-    """For a vector state, the sum of the peaks along each signal."""
+    """Bound a log potential that is a sum of terms, each of one linear form of a vector state.
+
+    The bound is the sum of the terms' peaks. It is infinite for a potential of any other kind.
+    """
     signals = read_signals(unrolled, *centre.shape)
     if signals is None:
         return np.full(len(centre), np.inf)
@@ -240,7 +263,7 @@ def _by_signals(
 def prove_peaks(
     potential: Program, centre: np.ndarray, scale: np.ndarray, log_mean: np.ndarray
 ) -> tuple[np.ndarray, Tails]:
-    """(P,) upper bounds on log G_t over the whole space, and what it took in the tails."""
+    """Upper bounds (P,) on log G_t over all states, and the bounds on its tails that were used."""
     tails = _tails(None, centre, scale, log_mean) if centre.ndim == 1 else None
     log_peak = np.asarray(_find_peaks(potential, centre, scale, tails))
     try:

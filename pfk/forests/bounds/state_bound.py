@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
-from pfk.forests import growth
+from pfk.forests.algorithm import Steps
 from pfk.forests.finite import FiniteDynamics
-from pfk.forests.growth import Particles
 from pfk.forests.offspring import Law
-from pfk.forests.steps import Steps
-from pfk.forests.usage import Usage
+from pfk.forests.pools import growth
+from pfk.forests.pools.growth import Particles
+from pfk.forests.pools.usage import Usage
 from pfk.randomness.streams import at
 from pfk.runtime.arrays import Flag, Table
 
@@ -20,39 +20,42 @@ from pfk.runtime.arrays import Flag, Table
 @register_dataclass
 @dataclass(frozen=True)
 class StateBound:
-    """The largest side(z) over admissible paths z, or the paper's sum of suprema over time."""
+    """Bounds side(z) by its maximum over admissible paths z, if `best_path`.
+
+    Otherwise it gives the paper's looser bound, the sum over times of the maximum over states.
+    """
 
     best_path: Flag
     num_states: int = field(metadata={"static": True})
     widening: int = field(default=1, metadata={"static": True})
 
     def widened(self, factor: int) -> "StateBound":
-        """The same bound, for so many times as many steps at once."""
+        """The same bound, which takes `factor` times the usual number of steps at once."""
         return replace(self, widening=factor)
 
     @property
     def width(self) -> int:
-        """The most steps in one call."""
+        """The most steps that one call can bound."""
         return max(1, 1536 * self.widening // self.num_states)
 
     @property
     def slots(self) -> int:
-        """The spines in one call."""
+        """The number of spine particles at each time of a call: one for each step and state."""
         return self.num_states * self.width
 
     def num_cells(self) -> int:
-        """Each state is a cell."""
+        """The number of places from which siblings are grown at each time: all the states."""
         return self.num_states
 
     def __call__(
         self, dynamics: FiniteDynamics, law: Law, steps: Steps, capacity: int
     ) -> tuple[Array, Usage]:
-        """Bounds for K steps."""
+        """Compute the bound of each of K steps, and report the work that this took."""
         length = dynamics.length
         size = self.num_states
         states = (steps.member[:, None] * size + jnp.arange(size)).astype(jnp.int32)
 
-        # For all times at once, or XLA would hash them again for each state.
+        # The labels are made for all times at once, or XLA would hash them again for each state.
         times = jnp.arange(length)[:, None]
         lines = steps.spine(times)
         labels = at(lines, times)

@@ -16,10 +16,16 @@ from pfk.forests.continuous import ContinuousDynamics
 from pfk.forests.guide import Guide, Guided, absorbed, make_guide
 from pfk.forests.options import ForestOptions
 from pfk.forests.pilot import filtering, reach
-from pfk.forests.pilot.population import BOXES, LARGEST_LOG, Proved, log_population
-from pfk.forests.pilot.survey import Outcome, compiling_ahead, grow_nothing, pilot_pool, survey
-from pfk.forests.pilot.tuning import Survey, check_reach, tune
-from pfk.forests.pool import NoRoom, Pool
+from pfk.forests.pilot.measuring import (
+    PilotResult,
+    compile_growth,
+    compiling_ahead,
+    measure_bounds,
+    pilot_pool,
+)
+from pfk.forests.pilot.population import BOXES, LARGEST_LOG, ProvedPotential, log_population
+from pfk.forests.pilot.tuning import MeasuredBounds, check_reach, tune
+from pfk.forests.pools.host_pool import NoRoom, Pool
 from pfk.forests.system import NoSiblings, System
 from pfk.gaussian.algebra import algebra_bytes
 from pfk.gaussian.mode import adds_gaussian_noise, is_affine
@@ -33,38 +39,38 @@ from pfk.runtime.workers import beside
 from pfk.tracing.reading import Reading, Traced
 
 _FILTER_SIZES = (2048, 65536)
-_BOX_WEIGHT = 2.5  # the cost of a box, in points
+_BOX_WEIGHT = 2.5  # the cost of growing a box, in units of a point's
 _CELLS_PER_AXIS = {1: (1, 4, 16, 64, 256), 2: (1, 4, 16), 3: (1, 3, 6)}  # by the state's size
 _NO_SPREAD = 1e-12  # a deviation, as a share of the centre, that is only rounding
 _LOG_ZERO = -1e300  # outward rounding gives about this for a log peak of -inf
 _PEAK_MARGIN = 1 + 1e-6  # covers the rounding of a peak mean
-_HALVED = (1, 2)  # for any larger state
+_HALVED = (1, 2)  # the cells per axis that are tried for any larger state
 _LEVEL_BYTES = 12_000  # for each time and each entry of the state, while level sets are proved
 
 
-class _Scaled(NamedTuple):
-    """A model with its filter and its proved peaks."""
+class _ProvedModel(NamedTuple):
+    """A model, with the summary of its particle filter and proved bounds on its potentials."""
 
     guided: Guided
-    filtered: filtering.Filtered
-    log_peak: np.ndarray  # (P,)
+    filtered: filtering.FilterSummary
+    log_peak: np.ndarray  # (P,) at least sup log G_t
     tails: Tails
 
     def excess(self) -> float:
-        """About how many siblings a spine on the peaks has. It ranks the guide and no guide."""
+        """About how many siblings a spine on the peaks has. Of two models, fewer is cheaper."""
         log_means = np.nan_to_num(self.log_peak - self.filtered.log_mean, nan=np.inf, posinf=np.inf)
         return float(np.expm1(np.minimum(log_means, 500)).sum())
 
 
-def _usable(filtered: filtering.Filtered) -> filtering.Filtered:
-    """With a finite centre and a positive scale at every time."""
+def _usable(filtered: filtering.FilterSummary) -> filtering.FilterSummary:
+    """Mend a filter's summary so that every time has a finite centre and a positive scale."""
     centre = np.nan_to_num(filtered.centre, nan=0, posinf=0, neginf=0)
     scale = np.nan_to_num(filtered.scale, nan=0, posinf=0)
     scale = np.where(scale > _NO_SPREAD * np.abs(centre), scale, 1 + np.abs(centre))
     return filtered._replace(centre=centre, scale=scale)
 
 
-def _scale(guided: Guided, seed: Label) -> _Scaled:
+def _filter_and_prove(guided: Guided, seed: Label) -> _ProvedModel:
     """Filter the model, with more particles if all die, and prove its peaks."""
     for size in _FILTER_SIZES:
         with beside(filtering.point_filter, guided.model, seed, size) as running:
@@ -76,23 +82,23 @@ def _scale(guided: Guided, seed: Label) -> _Scaled:
         log_peak = np.where(log_peak < _LOG_ZERO, -np.inf, log_peak)
         if not np.isneginf(filtered.log_mean).any() or np.isneginf(log_peak).any():
             break
-    return _Scaled(guided, filtered, log_peak, tails)
+    return _ProvedModel(guided, filtered, log_peak, tails)
 
 
-def _best_twist(guide: Guide, seed: Label) -> _Scaled | None:
-    """The guide at as many times as it is proved bounded."""
+def _best_twist(guide: Guide, seed: Label) -> _ProvedModel | None:
+    """Twist the model at as many times as leave its potentials proved bounded; else None."""
     where = np.ones(guide.model.length, bool)
     while where.any():
         guided = guide.twisted(where)
         if guided is None:
             break
-        scaled = _scale(guided, seed)
-        unbounded = np.isposinf(scaled.log_peak)
+        proved = _filter_and_prove(guided, seed)
+        unbounded = np.isposinf(proved.log_peak)
         if not unbounded.any():
-            return scaled
+            return proved
         if not guide.affine:
             break
-        if not guide.temper():
+        if not guide.move_tangents_inside():
             if not (where & unbounded).any():
                 break
             where &= ~unbounded
@@ -100,41 +106,44 @@ def _best_twist(guide: Guide, seed: Label) -> _Scaled | None:
 
 
 def _plain(model: Traced, guide: Guide | None) -> Guided:
-    """A guide that twists nothing is the plain scheme, and is compiled already."""
+    """The model without any twist.
+
+    Where it can, it takes the form of a guide that twists nothing, whose code is compiled already.
+    """
     idle = guide.twisted(np.zeros(model.length, bool)) if guide and guide.affine else None
     return idle or Guided(model, 0.0, twisted=False)
 
 
-def _screen(model: Traced, guide: Guide | None, seed: Label, options: ForestOptions) -> None:
-    """Proofs take long on a large state. Refuse first, if it is plain that they cannot help."""
+def _refuse_early(model: Traced, guide: Guide | None, seed: Label, options: ForestOptions) -> None:
+    """Raise if a few points show that a large state is out of reach, before the slow proofs."""
     twisted = guide and guide.twisted(np.ones(model.length, bool))
     refusals = []
     for guided in filter(None, (twisted, _plain(model, guide))):
         filtered = _usable(filtering.point_filter(guided.model, seed, _FILTER_SIZES[0]))
         mode = filtered.centre if guide is None else guide.centre
-        refusal = reach.hopeless(guided.model, filtered, mode, seed, options)
+        refusal = reach.early_refusal(guided.model, filtered, mode, seed, options)
         if refusal is None:
             return
         refusals.append(refusal)
     raise refusals[0]
 
 
-def _guided_or_plain(model: Traced, seed: Label, options: ForestOptions) -> _Scaled:
-    """The guided model where it does no worse; else the plain one."""
+def _guided_or_plain(model: Traced, seed: Label, options: ForestOptions) -> _ProvedModel:
+    """Choose between the guided model and the plain one, by the siblings that each gives."""
     guide = make_guide(model) if options.guide else None
     if math.prod(model.shape) not in _CELLS_PER_AXIS:
-        _screen(model, guide, seed, options)
+        _refuse_early(model, guide, seed, options)
     best = None if guide is None else _best_twist(guide, seed)
     if best is not None and best.excess() <= model.length / 2:
         return best
-    plain = _scale(_plain(model, guide), seed)
+    plain = _filter_and_prove(_plain(model, guide), seed)
     return best if best is not None and best.excess() < plain.excess() else plain
 
 
-def _check_scaled(scaled: _Scaled) -> None:
+def _check_finite(proved: _ProvedModel) -> None:
     """Raise, with the time and the cause, unless every mean and peak is finite."""
-    log_mean = scaled.filtered.log_mean
-    log_peak = scaled.log_peak
+    log_mean = proved.filtered.log_mean
+    log_peak = proved.log_peak
     t = first_true(~np.isfinite(log_mean) | np.isneginf(log_peak))
     if t is not None:
         if np.isnan(log_mean[t]) or log_mean[t] == np.inf:
@@ -149,7 +158,7 @@ def _check_scaled(scaled: _Scaled) -> None:
             )
     t = first_true(np.isposinf(log_peak))
     if t is not None:
-        raise reach.unbounded(scaled.guided.model, scaled.filtered, t)
+        raise reach.unbounded(proved.guided.model, proved.filtered, t)
     t = first_true(log_mean > log_peak)
     if t is not None:
         raise wrong_bound(f"the potential at time {t} exceeds its supremum")
@@ -161,7 +170,7 @@ def _best_cells(
     log_sizes: Callable[[CellBound], np.ndarray],
     seed: Label,
     side: float,
-) -> tuple[CellBound, Survey] | None:
+) -> tuple[CellBound, MeasuredBounds] | None:
     """Refine the cells for as long as that lowers the cost. None if no bound fits the pilot."""
     assert isinstance(system.dynamics, ContinuousDynamics)
     size = math.prod(system.dynamics.model.shape)
@@ -170,11 +179,13 @@ def _best_cells(
     lowest = np.inf
     for per_axis in _CELLS_PER_AXIS.get(size, _HALVED):
         bound = cells(per_axis=per_axis)
-        # A vector's bound is slow to compile and often hopeless, so an estimate comes first.
-        if best is None and size > 1 and log_sizes(bound).max() > reach.LOG_CROWD:
+        # A vector's bound is slow to compile and often early_refusal, so an estimate comes first.
+        if best is None and size > 1 and log_sizes(bound).max() > reach.LOG_TOO_MANY_BOXES:
             continue
         try:
-            measured = survey(pilot_pool(system._replace(bound=bound), True), seed, _BOX_WEIGHT)
+            measured = measure_bounds(
+                pilot_pool(system._replace(bound=bound), True), seed, _BOX_WEIGHT
+            )
         except NoRoom:
             if best is None:
                 continue
@@ -190,43 +201,47 @@ def _best_cells(
 
 
 def _flat(model: Traced, options: ForestOptions) -> System:
-    """Every mean is 1, so every particle has one child."""
+    """The system of a model whose potentials are all 1, so that every particle has one child."""
     zeros = np.zeros(model.length)
     ones = np.ones(model.length)
     dynamics = ContinuousDynamics(model, zeros, zeros, scales.schedule(ones, zeros))
     return System(dynamics, offspring.make_law(options.offspring, ones), NoSiblings())
 
 
-def _flat_pilot(guided: Guided, options: ForestOptions) -> Outcome:
-    """The outcome for a model whose potentials are all 1."""
-    tuning = tune(Survey(np.zeros(1), 0.0, 1.0), 0.0, guided.model.length, options.num_roots)
+def _flat_pilot(guided: Guided, options: ForestOptions) -> PilotResult:
+    """Tune a model whose potentials are all 1, which needs no filter and no bound."""
+    tuning = tune(
+        MeasuredBounds(np.zeros(1), 0.0, 1.0), 0.0, guided.model.length, options.num_roots
+    )
     check_reach(tuning.cost, 0, options.work_limit, "Lower num_roots or raise work_limit.")
     return _flat(guided.model, options), tuning, guided.log_mass, True
 
 
-def _points(scaled: _Scaled, options: ForestOptions) -> tuple[System, np.ndarray]:
-    """The system without its bound, and the peak means (P,)."""
-    log_mean = scaled.filtered.log_mean
-    length = len(scaled.log_peak)
-    top = np.asarray(with_margin(scaled.log_peak))  # as the boxes see it
+def _system_of_points(proved: _ProvedModel, options: ForestOptions) -> tuple[System, np.ndarray]:
+    """Choose the scales. Return the system, still without a bound, and the peak means (P,)."""
+    log_mean = proved.filtered.log_mean
+    length = len(proved.log_peak)
+    top = np.asarray(with_margin(proved.log_peak))  # as the boxes see it
     boosts = np.zeros(length)
     if options.offspring == "rounding":
         boosts = np.asarray(scales.log_boosts(top - log_mean))
     log_scale = boosts - log_mean
     peaks = np.exp(np.minimum(top + log_scale, LARGEST_LOG)) * _PEAK_MARGIN
-    advice = reach.sharp_advice(scaled.guided.model, peaks, options)
+    advice = reach.sharp_advice(proved.guided.model, peaks, options)
     check_reach(reach.least_cost(peaks), int(peaks.argmax()), options.work_limit, advice)
     law = offspring.make_law(options.offspring, peaks)
     schedule = scales.schedule(offspring.most_children(law, peaks), boosts)
-    dynamics = ContinuousDynamics(scaled.guided.model, log_scale, scaled.log_peak, schedule)
+    dynamics = ContinuousDynamics(proved.guided.model, log_scale, proved.log_peak, schedule)
     return System(dynamics, law, NoSiblings()), peaks
 
 
-def _proved_level_sets(dynamics: ContinuousDynamics, scaled: _Scaled, seed: Label) -> LevelSets:
-    """Hand-written bounds are part of the proof, so they are tried on random boxes."""
-    _, centre, scale, _ = scaled.filtered
+def _proved_level_sets(
+    dynamics: ContinuousDynamics, proved: _ProvedModel, seed: Label
+) -> LevelSets:
+    """Prove the level sets. A user's own bounds are part of that, so try them on random boxes."""
+    _, centre, scale, _ = proved.filtered
     level_sets = make_level_sets(
-        dynamics.model.log_potential, centre, scale, scaled.tails, scaled.log_peak
+        dynamics.model.log_potential, centre, scale, proved.tails, proved.log_peak
     )
     if "hand_bound" in dynamics.operations():
         t = first_true(filtering.audit_boxes(dynamics, level_sets, scale, seed))
@@ -235,7 +250,7 @@ def _proved_level_sets(dynamics: ContinuousDynamics, scaled: _Scaled, seed: Labe
     return level_sets
 
 
-def continuous_pilot(seed: Label, reading: Reading, options: ForestOptions) -> Outcome:
+def continuous_pilot(seed: Label, reading: Reading, options: ForestOptions) -> PilotResult:
     """Choose the guide, the scales, the bound and N_1; or refuse, with the cause."""
     posterior = linear_gaussian_posterior(reading) if options.guide else None
     if posterior is not None:
@@ -247,19 +262,19 @@ def continuous_pilot(seed: Label, reading: Reading, options: ForestOptions) -> O
     if not is_affine(reading.traced):
         reach.check_moves(reading.traced)
     with compiling_ahead(Pool.compile_paths, _flat(reading.traced, options), options):
-        scaled = _guided_or_plain(reading.traced, streams.child(seed, 0, 0), options)
-    reading.check_near(scaled.filtered.centre)
-    _check_scaled(scaled)
-    system, peaks = _points(scaled, options)
-    with compiling_ahead(grow_nothing, system, options):
-        return _bounded(seed, scaled, system, peaks, options)
+        proved = _guided_or_plain(reading.traced, streams.child(seed, 0, 0), options)
+    reading.check_near(proved.filtered.centre)
+    _check_finite(proved)
+    system, peaks = _system_of_points(proved, options)
+    with compiling_ahead(compile_growth, system, options):
+        return _with_cells(seed, proved, system, peaks, options)
 
 
-def _bounded(
-    seed: Label, scaled: _Scaled, system: System, peaks: np.ndarray, options: ForestOptions
-) -> Outcome:
-    """Give a system its cells, and tune it."""
-    guided, (log_mean, _, scale, pairs), *_ = scaled
+def _with_cells(
+    seed: Label, proved: _ProvedModel, system: System, peaks: np.ndarray, options: ForestOptions
+) -> PilotResult:
+    """Give a system the cheapest grid of cells for its bound, and choose N_1."""
+    guided, (log_mean, _, scale, pairs), *_ = proved
     dynamics = system.dynamics
     length = len(peaks)
     rounding = options.offspring == "rounding"
@@ -273,28 +288,30 @@ def _bounded(
         return make_cells(level_sets, scale, np.asarray(birth_level), **size)
 
     def log_sizes(bound: CellBound) -> np.ndarray:
-        proved = Proved(dynamics.model, np.asarray(dynamics.log_scale), level_sets)
+        potential = ProvedPotential(dynamics.model, np.asarray(dynamics.log_scale), level_sets)
         sample = partial(bound.random_cells, BOXES)
-        return log_population(proved, births * bound.num_cells(), sample, streams.child(seed, 2, 0))
+        return log_population(
+            potential, births * bound.num_cells(), sample, streams.child(seed, 2, 0)
+        )
 
     worst_time = int(peaks.argmax())
     advice = reach.sharp_advice(dynamics.model, peaks, options)
-    level_sets = _proved_level_sets(dynamics, scaled, streams.child(seed, 1, 0))
+    level_sets = _proved_level_sets(dynamics, proved, streams.child(seed, 1, 0))
     found = _best_cells(system, cells, log_sizes, seed, side)
     if found is None:
         logs = log_sizes(cells())
         sizes = np.exp(np.minimum(logs, 300))
-        found = cells(), Survey(sizes[-1:], float(sizes.mean()), _BOX_WEIGHT)
+        found = cells(), MeasuredBounds(sizes[-1:], float(sizes.mean()), _BOX_WEIGHT)
         worst_time = reach.steepest_time(logs)
         if logs.max() > 2 * np.log(peaks.max()):  # no one observation accounts for it
-            advice = reach.crowd_advice(dynamics.model, scaled.filtered, logs, level_sets.levels)
+            advice = reach.growth_advice(dynamics.model, proved.filtered, logs, level_sets.levels)
     bound, measured = found
     tuning = tune(measured, side, length, options.num_roots)
     check_reach(tuning.cost, worst_time, options.work_limit, advice)
     if options.cell_width is not None:
         bound = cells(width=options.cell_width)
         try:
-            own = survey(pilot_pool(system._replace(bound=bound), True), seed, _BOX_WEIGHT)
+            own = measure_bounds(pilot_pool(system._replace(bound=bound), True), seed, _BOX_WEIGHT)
             tuning = tune(own, side, length, int(tuning.num_roots))
         except NoRoom:
             pass  # the limits still guard the run

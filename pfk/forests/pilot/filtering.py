@@ -10,7 +10,7 @@ from jax.scipy.special import logsumexp
 
 from pfk.forests.bounds.box_bound import Boxes
 from pfk.forests.bounds.level_sets import LevelSets
-from pfk.forests.continuous import ContinuousDynamics, move, start, weigh
+from pfk.forests.continuous import ContinuousDynamics, log_potential_at, move, start
 from pfk.intervals.spans import Span
 from pfk.randomness.streams import Label, child, uniform
 from pfk.runtime import backend
@@ -21,39 +21,39 @@ from pfk.tracing.reading import Traced
 _ROUNDING = 1e-9  # by which a point may lie outside its box, as a share of its size
 
 
-class Filtered(NamedTuple):
-    """One row for each time."""
+class FilterSummary(NamedTuple):
+    """What the pilot's particle filter found, with one row for each time."""
 
-    log_mean: np.ndarray  # (P,) of G_t under the prediction; -inf if no particle had weight
-    centre: np.ndarray  # (P, ...) of the filter
-    scale: np.ndarray  # (P, ...) of the filter
+    log_mean: np.ndarray  # (P,) log of the predictive mean of G_t; -inf if all weights were 0
+    centre: np.ndarray  # (P, ...) the mean of the resampled particles
+    scale: np.ndarray  # (P, ...) their standard deviation
     pairs: np.ndarray  # (P,) E[k (k - 1)] of the rounded counts, which sums to about the mean side
 
 
 def _resample(weights: Array, offset: Table, size: int) -> Array:
-    """Systematic resampling."""
+    """The indices of `size` particles, chosen by systematic resampling from a uniform `offset`."""
     edges = jnp.ceil(jnp.cumsum(weights / weights.sum()) * size - offset)
     marks = jnp.zeros(size, int).at[edges.astype(int)].add(1, mode="drop")
     return jnp.minimum(jnp.cumsum(marks), len(weights) - 1)
 
 
-def point_filter(model: Traced, seed: Label, size: int) -> Filtered:
-    """A bootstrap filter. It goes on unweighted after a time at which every weight is 0."""
+def point_filter(model: Traced, seed: Label, size: int) -> FilterSummary:
+    """Run a bootstrap filter of `size` particles. Where all weights are 0 it keeps them all."""
     found = _point_filter(
         model.padded(), seed, np.arange(table_size(model.length)), model.length, size
     )
-    return Filtered._make(rows(jax.device_get(found), slice(model.length)))
+    return FilterSummary._make(rows(jax.device_get(found), slice(model.length)))
 
 
 @backend.host_jit(static_argnums=4)
 def _point_filter(
     model: Traced, seed: Label, times: Array, length: Array, size: int
 ) -> tuple[Array, ...]:
-    """`point_filter`, over the first `length` of the times."""
+    """The compiled part of `point_filter`. Only the first `length` of the times are filtered."""
     ranks = jnp.arange(size)
 
     def step(x: Array, t: Array) -> tuple[Array, tuple[Array, ...]]:
-        log_weights = weigh(model, t, x)
+        log_weights = log_potential_at(model, t, x)
         log_mean = logsumexp(log_weights) - jnp.log(size)
         mean = jnp.where(jnp.isfinite(log_mean), jnp.exp(log_weights - log_mean), 1.0)
         label = child(seed, ranks, t + 1)
@@ -70,7 +70,7 @@ def _point_filter(
 def audit_boxes(
     dynamics: ContinuousDynamics, level_sets: LevelSets, scale: Array, seed: Label
 ) -> Array:
-    """(P,) whether boxes of many widths were seen to lose a point that they hold."""
+    """Try the bounds on random boxes. Returns (P,) whether a point was seen to break them."""
     boxes = Boxes(dynamics, level_sets)
     ranks = jnp.arange(256)
     shape = (len(ranks), *dynamics.model.shape)

@@ -7,16 +7,22 @@ import numpy as np
 from pfk.forests import finite, offspring
 from pfk.forests.bounds import state_bound
 from pfk.forests.options import ForestOptions
-from pfk.forests.pilot.survey import Outcome, compiling_ahead, grow_nothing, pilot_pool, survey
-from pfk.forests.pilot.tuning import Survey, check_reach, tune
-from pfk.forests.pool import NoRoom
+from pfk.forests.pilot.measuring import (
+    PilotResult,
+    compile_growth,
+    compiling_ahead,
+    measure_bounds,
+    pilot_pool,
+)
+from pfk.forests.pilot.tuning import MeasuredBounds, check_reach, tune
+from pfk.forests.pools.host_pool import NoRoom
 from pfk.forests.system import System
 from pfk.model import FiniteModel
 from pfk.randomness.streams import Label
 from pfk.runtime import generic
 from pfk.runtime.arrays import Number, Table
 
-_TABLES = 8  # of a number for each time and state, held at once
+_TABLES = 8  # arrays (P, S) that the pilot holds at once
 # Caps on mean counts, far beyond any limit on work, under which their products stay finite.
 _MOST_SIDE = 1e100
 _MOST_LEAVES = 1e40
@@ -26,29 +32,29 @@ _FINITE_ADVICE = (
 )
 
 
-class Outlook(NamedTuple):
-    """What is known of a finite model without growing a forest."""
+class MeanSizes(NamedTuple):
+    """The mean sizes of a finite model's forests, which are known without growing any."""
 
     side: Number  # about the mean of side(z)
     bound: Number  # the largest mean of side(z) over paths, which the mean bound exceeds
     size: Number  # the mean number of live particles in a bound
-    worst_time: Number
+    worst_time: Number  # when a spine's siblings can have the most leaves on average
 
-    def survey(self) -> Survey:
-        """The survey that these means stand in for."""
-        return Survey(generic.namespace(self.bound).array([self.bound]), self.size, 1.0)
+    def as_bounds(self) -> MeasuredBounds:
+        """These means in the form of measured bounds, for tuning where none were measured."""
+        return MeasuredBounds(generic.namespace(self.bound).array([self.bound]), self.size, 1.0)
 
 
 class _Ahead(NamedTuple):
-    """What lies ahead of each state of one time. Each is (S,)."""
+    """Mean counts of the descendants of each state of one time. Each field is (S,)."""
 
-    leaves: Table  # the mean number below one child
-    steps: Table  # and the mean number of particle steps
+    leaves: Table  # the mean number of leaves that descend from one child
+    steps: Table  # the mean number of particle steps that they take
     best: Table  # the largest mean side of a path on from there
 
 
-def outlook(model: FiniteModel, scaled: finite.Scaled, law: offspring.Law) -> Outlook:
-    """The mean sizes of the forests, by a recursion from the last time back."""
+def mean_sizes(model: FiniteModel, scaled: finite.Scaled, law: offspring.Law) -> MeanSizes:
+    """Compute the mean sizes of the forests, by a recursion from the last time back."""
     xp = model.xp
 
     def step(
@@ -70,11 +76,11 @@ def outlook(model: FiniteModel, scaled: finite.Scaled, law: offspring.Law) -> Ou
     first, (side, work, worst) = generic.scan(
         xp, step, _Ahead(ones, ones, 0 * ones), *by_time, reverse=True
     )
-    return Outlook(side.sum(), first.best.max(), work.mean(), worst.argmax())
+    return MeanSizes(side.sum(), first.best.max(), work.mean(), worst.argmax())
 
 
-def _scaled(model: FiniteModel, options: ForestOptions) -> tuple[System, Outlook, Number]:
-    """The forests of a model, with the default bound; their mean sizes; and their `log_unit`."""
+def _scaled(model: FiniteModel, options: ForestOptions) -> tuple[System, MeanSizes, Number]:
+    """Scale a model. Return its system with the default bound, its mean sizes and `log_unit`."""
     model.require(_TABLES, "The forests' pilot", options.memory_limit)
     model, level = model.levelled()
     scaled = finite.scale(model, whole_peaks=options.offspring == "rounding")
@@ -82,19 +88,22 @@ def _scaled(model: FiniteModel, options: ForestOptions) -> tuple[System, Outlook
     dynamics = finite.finite_dynamics(model, [scaled], law)
     system = System(dynamics, law, state_bound.StateBound(np.bool_(True), dynamics.num_states))
     log_unit = model.xp.where(level == -np.inf, level, level - scaled.log_scale.sum())[()]
-    return system, outlook(model, scaled, law), log_unit
+    return system, mean_sizes(model, scaled, law), log_unit
 
 
 def _with_bound(system: System, options: ForestOptions) -> System:
-    """With the bound that the user asked for."""
+    """The same system, with the kind of bound that the user asked for."""
     is_best = np.bool_(options.bound == "best-path")
     return system._replace(bound=state_bound.StateBound(is_best, system.bound.num_cells()))
 
 
-def traced_pilot(model: FiniteModel, options: ForestOptions) -> Outcome:
-    """For a traced model and a given N_1. It grows no forest, and refuses nothing."""
+def traced_pilot(model: FiniteModel, options: ForestOptions) -> PilotResult:
+    """Tune the forests of a traced model for a given N_1, from mean sizes alone.
+
+    It grows no forest, and refuses nothing.
+    """
     system, ahead, log_unit = _scaled(model, options)
-    tuning = tune(ahead.survey(), ahead.side, model.length, options.num_roots)
+    tuning = tune(ahead.as_bounds(), ahead.side, model.length, options.num_roots)
     is_undefined = model.xp.isnan(model.log_potentials).any()
     return (
         _with_bound(system, options),
@@ -104,16 +113,16 @@ def traced_pilot(model: FiniteModel, options: ForestOptions) -> Outcome:
     )
 
 
-def finite_pilot(seed: Label, model: FiniteModel, options: ForestOptions) -> Outcome:
+def finite_pilot(seed: Label, model: FiniteModel, options: ForestOptions) -> PilotResult:
     """Choose the scales and N_1; or refuse, if a draw is out of reach."""
     system, ahead, log_unit = _scaled(model, options)
-    rough = tune(ahead.survey(), ahead.side, model.length, options.num_roots)
+    rough = tune(ahead.as_bounds(), ahead.side, model.length, options.num_roots)
     check_reach(rough.cost, int(ahead.worst_time), options.work_limit, _FINITE_ADVICE)
     try:
-        with compiling_ahead(grow_nothing, system, options):
-            measured = survey(pilot_pool(system), seed, 1.0, size=float(ahead.size))
+        with compiling_ahead(compile_growth, system, options):
+            measured = measure_bounds(pilot_pool(system), seed, 1.0, size=float(ahead.size))
     except NoRoom:
-        measured = ahead.survey()
+        measured = ahead.as_bounds()
     tuning = tune(measured, ahead.side, model.length, options.num_roots)
     check_reach(tuning.cost, int(ahead.worst_time), options.work_limit, _FINITE_ADVICE)
     return _with_bound(system, options), tuning, log_unit, False

@@ -1,9 +1,10 @@
-"""How many boxes a bound would hold on real states, however many that is.
+"""Estimate how many boxes a bound on real states would hold, even if they are far too many.
 
 A particle filter follows a sample of the boxes under the rounding law, whose thresholds are uniform
 below the mean. It needs two things of a potential: its supremum on a box, and the part of a box
-where it reaches a threshold. `Proved` gives them as the bound itself would. `Sampled` understates
-both from a few points, and so tells that a model is out of reach before anything is proved.
+where it reaches a threshold. `ProvedPotential` gives them as the bound itself would.
+`SampledPotential` understates both from a few points, and so can tell that a model is out of reach
+before anything is proved.
 """
 
 from collections.abc import Callable
@@ -25,10 +26,10 @@ from pfk.runtime.chunks import in_chunks
 from pfk.runtime.workers import stop_if_cancelled
 from pfk.tracing.reading import Traced
 
-BOXES = 256  # in the sample
+BOXES = 256  # the size of the filter's sample of boxes
 _FEWEST_BIRTHS = 1e-9  # so that the sample never dies out
-_POINTS = 32  # that stand for one box
-LARGEST_LOG = 600.0  # of a mean, so that it stays finite
+_POINTS = 32  # at which a potential is evaluated to judge one box
+LARGEST_LOG = 600.0  # a cap on the log of a mean, so that the mean stays finite
 
 
 @backend.host_jit()
@@ -42,12 +43,12 @@ def _image(model: Traced, t: Array, label: Label, boxes: Span) -> Span:
 
 @backend.host_jit()
 def _at_points(model: Traced, times: Array, states: Array) -> Array:
-    """The log potentials of one chunk of flat states."""
+    """The log potentials of one chunk of flattened states."""
     return jax.vmap(model.log_potential)(times, states.reshape(-1, *model.shape))
 
 
 def log_potentials(model: Traced, times: np.ndarray | int, states: np.ndarray) -> np.ndarray:
-    """At flat states (..., d), and times that broadcast with them."""
+    """Evaluate log G_t at flattened states (..., d), and at times that broadcast with them."""
     shape = states.shape[:-1]
     flat = np.broadcast_to(times, shape).ravel(), states.reshape(-1, states.shape[-1])
     shared = model.padded()
@@ -55,7 +56,7 @@ def log_potentials(model: Traced, times: np.ndarray | int, states: np.ndarray) -
 
 
 def unobserved(model: Traced, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """(d,) whether the potentials ignore each entry, as far as shifts from the centre show."""
+    """Whether the potentials ignore each of the state's d entries, judged by shifting it once."""
     centre, scale = (a.reshape(model.length, -1) for a in (centre, scale))
     times = np.arange(model.length)
     usual = log_potentials(model, times, centre)
@@ -64,15 +65,18 @@ def unobserved(model: Traced, centre: np.ndarray, scale: np.ndarray) -> np.ndarr
 
 
 @dataclass(frozen=True)
-class Proved:
-    """Each method takes a time and boxes (n, d) of flat states."""
+class ProvedPotential:
+    """The mean counts and the cuts of boxes, from the proved bounds on a potential.
+
+    Boxes are (n, d), of flattened states.
+    """
 
     model: Traced
     log_scale: np.ndarray  # (P,) log c_t
     level_sets: LevelSets
 
     def peak(self, t: int) -> np.ndarray:
-        """The largest mean number of children."""
+        """The largest mean number of children of any state at time t."""
         log_peak = with_margin(np.asarray(self.level_sets.log_peak[t : t + 1])) + self.log_scale[t]
         return np.exp(np.minimum(log_peak, LARGEST_LOG))
 
@@ -93,8 +97,11 @@ class Proved:
 
 
 @dataclass(frozen=True)
-class Sampled:
-    """`Proved` from below: each box is judged by its nearest points to some likely states."""
+class SampledPotential:
+    """The mean counts and the cuts of boxes, understated from a few points of each box.
+
+    The points are those of the box that lie nearest to some likely states.
+    """
 
     model: Traced
     log_scale: np.ndarray  # (P,)
@@ -103,7 +110,7 @@ class Sampled:
     unobserved: np.ndarray  # (d,)
 
     def _points(self, t: int, boxes: Span) -> tuple[np.ndarray, np.ndarray]:
-        """Some points (n, K, d) of each box, and their means (n, K)."""
+        """Some points (n, K, d) of each box, and their mean numbers of children (n, K)."""
         normals = np.random.default_rng(t).normal(size=(_POINTS, len(self.unobserved)))
         likely = self.centre[t] + self.scale[t] * normals * np.linspace(0, 2, _POINTS)[:, None]
         points = np.clip(likely, boxes.lo[:, None], boxes.hi[:, None])
@@ -111,16 +118,19 @@ class Sampled:
         return points, np.nan_to_num(np.exp(np.minimum(log_means, LARGEST_LOG)))
 
     def peak(self, t: int) -> np.ndarray:
-        """The largest mean that is seen."""
+        """The largest mean number of children among the points tried at time t."""
         everything = np.full((1, len(self.unobserved)), np.inf)
         return self.mean(t, Span(-everything, everything))
 
     def mean(self, t: int, boxes: Span) -> np.ndarray:
-        """The largest that is seen in each box."""
+        """The largest mean number of children among the points tried in each box."""
         return self._points(t, boxes)[1].max(axis=1)
 
     def cut(self, t: int, boxes: Span, threshold: np.ndarray) -> Span:
-        """The hull of the points that reach the threshold, and all of the unobserved entries."""
+        """Shrink each box around its points whose mean reaches the threshold.
+
+        The entries that no potential depends on keep their whole range.
+        """
         points, means = self._points(t, boxes)
         kept = (means >= threshold[:, None])[..., None]
         lo = np.where(kept, points, np.inf).min(axis=1)
@@ -129,15 +139,15 @@ class Sampled:
 
 
 def log_population(
-    potential: Proved | Sampled,
+    potential: ProvedPotential | SampledPotential,
     births: np.ndarray,
     cells: Callable[[int, np.random.Generator], Span],
     seed: Label,
 ) -> np.ndarray:
-    """(P,) the log of the mean number of boxes after each time.
+    """Estimate the log of the mean number of boxes after each time, as an array (P,).
 
     Args:
-        potential: how boxes are weighed and cut.
+        potential: gives the mean number of children of a box, and cuts it.
         births: (P,) the mean number of siblings at each time, over all cells.
         cells: gives `BOXES` cells of a time, at random.
         seed: all the randomness.

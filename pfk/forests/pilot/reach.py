@@ -9,16 +9,16 @@ from jax.extend import source_info_util
 from pfk.errors import BoundError, LimitError
 from pfk.forests import offspring
 from pfk.forests.options import ForestOptions
-from pfk.forests.pilot.filtering import Filtered
+from pfk.forests.pilot.filtering import FilterSummary
+from pfk.forests.pilot.measuring import PILOT_BOXES
 from pfk.forests.pilot.population import (
     BOXES,
     LARGEST_LOG,
-    Sampled,
+    SampledPotential,
     log_population,
     log_potentials,
     unobserved,
 )
-from pfk.forests.pilot.survey import PILOT_BOXES
 from pfk.forests.pilot.tuning import out_of_reach
 from pfk.intervals import refine
 from pfk.intervals.spans import Span
@@ -26,15 +26,15 @@ from pfk.randomness.streams import Label
 from pfk.tracing.reading import Traced
 from pfk.tracing.structure import dependents
 
-# A mean population this large will not fit in the pilot, even allowing for its heavy tail.
-LOG_CROWD = math.log(16 * PILOT_BOXES)
+# A mean number of boxes this large will not fit in the pilot, even allowing for its heavy tail.
+LOG_TOO_MANY_BOXES = math.log(16 * PILOT_BOXES)
 _LOG_MANY = math.log(1e3)  # boxes, below which a population is no trouble
-_SOARING = 50.0  # a rise in a log potential
+_STEEP_RISE = 50.0  # a log potential that rises by this much is taken to overflow further out
 _FAR = 4.0 ** np.arange(16)  # deviations, at which a potential is tried for NaN
 
 
 def check_moves(model: Traced) -> None:
-    """Raise unless the moves can be bounded. It only traces them."""
+    """Raise a `BoundError` unless the moves of a box can be bounded. Nothing is compiled."""
     program = model.transition
     noise = (
         jax.random.key(0) if model.transition_noise is None else np.zeros(model.transition_noise)
@@ -59,15 +59,15 @@ def check_moves(model: Traced) -> None:
         raise
 
 
-def unbounded(model: Traced, filtered: Filtered, time: int) -> BoundError:
-    """For a potential whose supremum was not proved finite."""
+def unbounded(model: Traced, filtered: FilterSummary, time: int) -> BoundError:
+    """The error for a potential that was not proved bounded. It names a state that gives NaN."""
     centre, scale = (np.ravel(a[time]) for a in (filtered.centre, filtered.scale))
     steps = np.concatenate([np.diag(scale), -np.diag(scale)])
     states = centre + np.multiply.outer(_FAR, steps)
     values = log_potentials(model, time, states)
-    # Along a ray on which the potential soars, NaN is only the overflow that follows.
-    soars = np.fmax.reduce(values, axis=0) > np.fmax.reduce(values[0]) + _SOARING
-    is_nan = np.isnan(values) & ~soars
+    # Along a ray on which the potential rises steeply, NaN is only the overflow that follows.
+    is_steep = np.fmax.reduce(values, axis=0) > np.fmax.reduce(values[0]) + _STEEP_RISE
+    is_nan = np.isnan(values) & ~is_steep
     line = model.log_potential.line()
     if is_nan.any():
         state = ", ".join(f"{x:.3g}" for x in states[is_nan][0])
@@ -86,7 +86,10 @@ def unbounded(model: Traced, filtered: Filtered, time: int) -> BoundError:
 
 
 def sharp_advice(model: Traced, peaks: np.ndarray, options: ForestOptions) -> str:
-    """Where a well-placed particle has too many children, given the peak means (P,)."""
+    """The advice for a model in which a particle on a peak has too many children.
+
+    `peaks` (P,) are the largest mean numbers of children.
+    """
     guide = "" if options.guide else ", guide=True"
     size = math.prod(model.shape)
     if size > 1 and np.median(peaks) > 10:
@@ -107,10 +110,10 @@ def _entries(marked: np.ndarray) -> str:
     return ", ".join(f"x[{i}]" for i in numbers[:6]) + ", ..." * (len(numbers) > 6)
 
 
-def crowd_advice(
-    model: Traced, filtered: Filtered, log_sizes: np.ndarray, levels: Span | None = None
+def growth_advice(
+    model: Traced, filtered: FilterSummary, log_sizes: np.ndarray, levels: Span | None = None
 ) -> str:
-    """Where the boxes multiply from time to time.
+    """The advice for a model whose number of boxes keeps growing with time.
 
     Args:
         model: as the forests would grow it.
@@ -138,18 +141,18 @@ def crowd_advice(
 
 
 def least_cost(peaks: np.ndarray) -> float:
-    """Particle steps for the siblings of a spine that stays on the peak means (P,)."""
+    """The particle steps taken by the siblings of a spine that stays on the peak means (P,)."""
     return float((peaks - 1) @ np.arange(len(peaks), 0, -1))
 
 
 def steepest_time(log_sizes: np.ndarray) -> int:
-    """When a population that is already large grows most."""
+    """The time at which a number of boxes that is already large grows most, given its logs."""
     floored = np.logaddexp(log_sizes, _LOG_MANY)
     return int(np.diff(floored, prepend=_LOG_MANY).argmax())
 
 
-def hopeless(
-    model: Traced, filtered: Filtered, mode: np.ndarray, seed: Label, options: ForestOptions
+def early_refusal(
+    model: Traced, filtered: FilterSummary, mode: np.ndarray, seed: Label, options: ForestOptions
 ) -> LimitError | None:
     """The refusal that the proofs would end in, if values at a few points already show it.
 
@@ -172,11 +175,11 @@ def hopeless(
         return Span(np.where(upper, centre, -np.inf), np.where(upper, np.inf, centre))
 
     hidden = unobserved(model, filtered.centre, filtered.scale)
-    sampled = Sampled(model, log_scale, filtered.centre, filtered.scale, hidden)
+    sampled = SampledPotential(model, log_scale, filtered.centre, filtered.scale, hidden)
     births = offspring.mean_siblings(offspring.Rounding(), np.nan_to_num(peaks, nan=1))
     log_sizes = log_population(sampled, np.asarray(births), orthants, seed)
     cost = float(np.exp(np.minimum(log_sizes, LARGEST_LOG)).sum())
-    if log_sizes.max() < LOG_CROWD or cost <= options.work_limit:
+    if log_sizes.max() < LOG_TOO_MANY_BOXES or cost <= options.work_limit:
         return None
-    advice = crowd_advice(model, filtered, log_sizes)
+    advice = growth_advice(model, filtered, log_sizes)
     return out_of_reach(cost, steepest_time(log_sizes), options.work_limit, advice)

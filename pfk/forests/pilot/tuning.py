@@ -19,18 +19,20 @@ _LEAST_SIDE = 1e-9  # keeps a divisor above 0
 _LARGEST_SHOWN = 1e300  # an estimate that has overflowed is still given as a number
 
 
-class Survey(NamedTuple):
-    """Bounds measured by the pilot."""
+class MeasuredBounds(NamedTuple):
+    """The bounds of the pilot's trial steps, and what they cost to compute."""
 
     bounds: Table  # (n,)
     size: Number | float  # live particles in one of them, averaged over time
     weight: float  # the cost of such a particle, in units of a point's
 
 
-def tune(survey: Survey, side: Number | float, length: int, num_roots: int | None = None) -> Tuning:
-    """The cheapest N_1, unless one is given, and the least slack that is worth a bound."""
-    xp = namespace(survey.bounds)
-    bounds = xp.asarray(survey.bounds, float)
+def tune(
+    measured: MeasuredBounds, side: Number | float, length: int, num_roots: int | None = None
+) -> Tuning:
+    """Choose the cheapest N_1, unless one is given, and the least slack that is worth a bound."""
+    xp = namespace(measured.bounds)
+    bounds = xp.asarray(measured.bounds, float)
     if num_roots is None:
         top = np.log2(2 + bounds.mean() + side)
         roots = np.unique(np.round(2 ** np.linspace(0, top, 48)))[:, None]
@@ -45,23 +47,23 @@ def tune(survey: Survey, side: Number | float, length: int, num_roots: int | Non
     surviving = -xp.expm1(-2 * roots / xp.maximum(side, _LEAST_SIDE))
     moving = surviving * (1 - 0.3 * (roots - 1) / (roots + side / 2))
     points = roots + (roots - 1) * surviving + xp.maximum(moving - coalescing, 0) * side / 2
-    searched = exceeds(floors) * survey.size
+    searched = exceeds(floors) * measured.size
     overhead = xp.minimum(_STEP_OVERHEAD, 1 + side)
-    effort = (points + overhead + survey.weight * searched) / coalescing
+    effort = (points + overhead + measured.weight * searched) / coalescing
     i, j = xp.unravel_index(effort.argmin(), effort.shape)
     return Tuning(
         num_roots=xp.minimum(roots[i, 0], 2.0**60).astype(np.int64),
         min_slack=xp.float64(floors[j]),
         mean_bound=bounds.mean(),
         mean_side=xp.float64(side),
-        bound_size=xp.float64(survey.size),
+        bound_size=xp.float64(measured.size),
         mean_steps=1 / coalescing[i, j],
         cost=length * ((points + searched) / coalescing)[i, j],
     )
 
 
 def out_of_reach(cost: float, time: int, work_limit: float, advice: str) -> LimitError:
-    """For a draw of this estimated cost, which grows most at this time."""
+    """The error for a draw whose estimated cost is above the limit, and grows most at `time`."""
     return LimitError(
         f"A draw is out of reach: the pilot estimates {min(cost, _LARGEST_SHOWN):.1e} particle "
         f"steps for each, and work_limit is {work_limit:.1e}. The cost grows most at time {time}. "
@@ -70,6 +72,6 @@ def out_of_reach(cost: float, time: int, work_limit: float, advice: str) -> Limi
 
 
 def check_reach(cost: Number | float, time: int, work_limit: float, advice: str) -> None:
-    """Raise `out_of_reach` unless the cost is within the limit."""
+    """Raise a `LimitError` with this advice unless the cost of a draw is within the limit."""
     if not cost <= work_limit:
         raise out_of_reach(float(cost), time, work_limit, advice)

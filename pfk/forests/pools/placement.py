@@ -5,23 +5,23 @@ from jax import Array, lax
 
 from pfk.runtime.backend import lockstep, loop_on_cpu
 
-_UNROLL = 4
+_UNROLL = 4  # items in one trip of a scalar loop
 
 
 def _running_max_loop(values: Array, start: Array) -> Array:
-    """`running_max`, one value at a time."""
+    """The running maximum of `start` and the values, computed one value at a time."""
     return lax.scan(lambda top, v: (lax.max(top, v),) * 2, start, values, unroll=_UNROLL)[1]
 
 
 def _running_max_parallel(values: Array, start: Array) -> Array:
-    """`running_max`, as a prefix scan."""
+    """The running maximum of `start` and the values, computed as a prefix scan."""
     return jnp.maximum(
         lax.cummax(values) if lockstep() else lax.associative_scan(jnp.maximum, values), start
     )
 
 
 def _place_loop(links: Array, counts: Array, first: Array, end: Array) -> tuple[Array, Array]:
-    """`place_children`, a few parents at a time."""
+    """Write the links of the parents' children, a few parents at a time, as suits a CPU."""
     groups = jnp.pad(counts, (0, -len(counts) % _UNROLL)).reshape(-1, _UNROLL)
 
     def step(row: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -39,7 +39,7 @@ def _place_loop(links: Array, counts: Array, first: Array, end: Array) -> tuple[
 
 
 def _place_parallel(links: Array, counts: Array, first: Array, end: Array) -> tuple[Array, Array]:
-    """`place_children`, by a prefix sum and two scatters."""
+    """Write the links of the parents' children by a prefix sum and two scatters, as suits a GPU."""
     ends = end + (jnp.cumsum(counts) if lockstep() else lax.associative_scan(jnp.add, counts))
     starts = ends - counts
     new = (starts << 32) | (first + jnp.arange(len(counts)))

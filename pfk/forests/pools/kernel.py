@@ -4,48 +4,41 @@ A step compares the leaves of a free forest, the proposal, with those of a fores
 on the current path z: the spine's own leaf, the bystanders' leaves, and side(z).
 """
 
-from typing import NamedTuple
-
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pfk.forests import growth
+from pfk.forests.algorithm import Free, Steps, moves_any
 from pfk.forests.continuous import ContinuousDynamics
 from pfk.forests.finite import FiniteDynamics
-from pfk.forests.growth import Particles, Roots, Spines
-from pfk.forests.history import History, Record, Run, ancestral_paths, empty_history
-from pfk.forests.layout import Layout, write
 from pfk.forests.offspring import Law
-from pfk.forests.steps import Steps
-from pfk.forests.usage import UNUSED, Usage
-from pfk.randomness.streams import Stream, at, child
+from pfk.forests.pools import growth
+from pfk.forests.pools.growth import Particles, Roots, Spines
+from pfk.forests.pools.history import History, Record, Segment, ancestral_paths, empty_history
+from pfk.forests.pools.layout import Layout, write
+from pfk.forests.pools.usage import UNUSED, Usage
+from pfk.randomness.streams import at
 from pfk.runtime import backend
-from pfk.runtime.arrays import Table, take
+from pfk.runtime.arrays import take
 from pfk.runtime.lanes import lanes_max
 
 Dynamics = FiniteDynamics | ContinuousDynamics
 
 
-class Free(NamedTuple):
-    """The free forests of K steps: their leaves, and the path that each proposes."""
-
-    proposed: Array  # (K,)
-    bystanders: Array  # (K,)
-    paths: Table  # (K, P, ...) meaningless for a proposal that died out
-
-
 def state_like(dynamics: Dynamics) -> jax.ShapeDtypeStruct:
-    """The shape and type of one path of states."""
+    """The shape and type of one path, in the forests' own encoding of states."""
     if isinstance(dynamics, FiniteDynamics):
         return jax.ShapeDtypeStruct((dynamics.length,), jnp.int32)
     return jax.ShapeDtypeStruct((dynamics.length, *dynamics.model.shape), jnp.float64)
 
 
 def usual_width(length: int, capacity: int) -> int:
-    """Steps in a pool: enough to fill it with small forests, few enough that paths stay cheap."""
+    """The number of steps that a pool takes at once.
+
+    That is enough to fill it with small forests, and few enough that their paths stay cheap.
+    """
     return min(max(2 ** (18 - length.bit_length()), 32), 1024) * backend.forest_widening(capacity)
 
 
@@ -55,23 +48,21 @@ def most_spines(width: int) -> int:
 
 
 def full_history(dynamics: Dynamics, capacity: int) -> History:
-    """Room for every generation at full capacity."""
+    """An empty history with room for every generation at full capacity."""
     return empty_history(state_like(dynamics), (dynamics.length + 2) * capacity)
 
 
 def roots_of(dynamics: Dynamics, steps: Steps, proposal: Array | bool) -> Roots:
-    """The N_1 roots of the proposal, or the N_1 - 1 of the bystanders."""
-    stream = jnp.where(proposal, int(Stream.PROPOSAL), int(Stream.BYSTANDERS))
-    count = jnp.where(steps.active, steps.num_roots - 1 + proposal, 0)
-    return Roots(
-        child(steps.label, 0, stream),
-        count,
-        lambda label, tag: dynamics.root(label, take(steps.member, tag)),
-    )
+    """The N_1 roots of each step's proposal, or else the N_1 - 1 roots of its bystanders."""
+    line, count = steps.roots(proposal)
+    return Roots(line, count, lambda label, tag: dynamics.root(label, take(steps.member, tag)))
 
 
 def spines_of(dynamics: Dynamics, law: Law, steps: Steps, by_time: Array) -> Spines:
-    """For paths (P, K, ...)."""
+    """Make the function that gives `growth` the spines and their numbers of siblings at a time.
+
+    `by_time` (P, K, ...) holds one path for each step.
+    """
 
     def spines(t: Array) -> tuple[Particles, Array]:
         line = steps.spine(t)
@@ -84,8 +75,11 @@ def spines_of(dynamics: Dynamics, law: Law, steps: Steps, by_time: Array) -> Spi
 
 
 def picked_paths(steps: Steps, leaves: Array, record: Record) -> Array:
-    """The path to a uniform leaf of each forest. Leaves lie in the order of their genealogy."""
-    rank = jnp.minimum((steps.decision()[1] * leaves).astype(leaves.dtype), leaves - 1)
+    """The path to a uniformly chosen leaf of each step's proposal, which has so many `leaves`.
+
+    The leaves of one forest are consecutive in the record.
+    """
+    rank = steps.picked_leaf(leaves)
     count = jnp.where(steps.active, jnp.arange(len(leaves)) + 1, 0).max()
     return ancestral_paths(record, backend.running_sum(leaves) - leaves + rank, count)
 
@@ -101,19 +95,22 @@ def point_forests(
     spines: Spines | None = None,
     spined: Array | None = None,
 ) -> tuple[Array, Usage, Array, History]:
-    """The leaves (2, K) of the proposals and the bystanders; and the proposals' runs and history.
+    """Grow the proposals and the bystanders of K steps, or else the siblings of their spines.
 
-    If `lazy`, a step that can move no path even without bystanders gets none. If `spined`, the
-    spines' siblings are grown instead, and give the first row. All three are compiled as one.
+    Returns the numbers of leaves (2, K), the usage, and the proposals' table of segments and
+    history. The first row of leaves is the proposals' and the second the bystanders'. If `spined`,
+    the first row is side(z) instead. The three kinds share one compilation.
+
+    If `lazy`, bystanders are not grown for a step that could move no path even without them.
     """
     chex.assert_equal_shape(jax.tree.leaves(steps))
     free = True if spined is None else ~spined
     size = len(steps.active)
 
     def grow(turn: Array, carry: tuple) -> tuple:
-        leaves, usage, runs, history = carry
+        leaves, usage, segments, history = carry
         first = turn == 0
-        needed = free & (first | (not lazy) | (steps.slack(leaves[0], 0) >= 0))
+        needed = free & (first | (not lazy) | moves_any(steps.slack(leaves[0], 0)))
         roots = roots_of(dynamics, steps._replace(active=steps.active & needed), first)
         grown = growth.grow(
             dynamics,
@@ -129,31 +126,33 @@ def point_forests(
         return (
             write(leaves, grown.leaves[None], turn),
             write(usage, jnp.stack(grown.usage)[None], turn),
-            jnp.where(first, grown.record.runs, runs),
+            jnp.where(first, grown.record.segments, segments),
             grown.record.history,
         )
 
     turns = 1 + lanes_max(free & (steps.num_roots > 1).any())
-    runs = jnp.zeros((dynamics.length + 1, len(Run._fields)), int)
-    start = jnp.zeros((2, size), jnp.int32), np.array([UNUSED] * 2), runs, history
-    leaves, usage, runs, history = lax.fori_loop(0, turns, grow, start)
-    return leaves, Usage(*usage[0]).then(Usage(*usage[1])), runs, history
+    segments = jnp.zeros((dynamics.length + 1, len(Segment._fields)), int)
+    start = jnp.zeros((2, size), jnp.int32), np.array([UNUSED] * 2), segments, history
+    leaves, usage, segments, history = lax.fori_loop(0, turns, grow, start)
+    return leaves, Usage(*usage[0]).then(Usage(*usage[1])), segments, history
 
 
 def free_forests(
     dynamics: Dynamics, law: Law, steps: Steps, history: History, capacity: int, lazy: bool
 ) -> tuple[Free, Usage, History]:
     """Grow the proposals and the bystanders, and pick the proposed paths."""
-    leaves, usage, runs, history = point_forests(dynamics, law, steps, history, capacity, lazy=lazy)
-    stops = growth.run_ends(dynamics.schedule.stops)
-    record = Record(history, runs, stops, Layout(capacity, 0).tile, 0)
+    leaves, usage, segments, history = point_forests(
+        dynamics, law, steps, history, capacity, lazy=lazy
+    )
+    stops = growth.segment_ends(dynamics.schedule.stops)
+    record = Record(history, segments, stops, Layout(capacity, 0).tile, 0)
     return Free(leaves[0], leaves[1], picked_paths(steps, leaves[0], record)), usage, history
 
 
 def sides(
     dynamics: Dynamics, law: Law, steps: Steps, paths: Array, capacity: int
 ) -> tuple[Array, Usage]:
-    """side(z) for one path of states, (P, ...), for each step."""
+    """Count side(z) for each of K steps, where z is its row of `paths` (K, P, ...)."""
     chex.assert_shape(paths, (len(steps.active), *state_like(dynamics).shape))
     spines = spines_of(dynamics, law, steps, jnp.swapaxes(paths, 0, 1))
     grown = growth.grow(dynamics, law, capacity=capacity, num_tags=len(paths), spines=spines)

@@ -1,8 +1,10 @@
-"""Where particles sit: tiles, the two halves of a pool, and the links that lead to parents.
+"""Where the particles sit in a pool's arrays, and how a child finds its parent.
 
-The halves take turns to hold the parents and the children. The first slots of each are kept for
-spines. Children are laid out without gaps, in the order of their parents. Each has a link:
-(the link's index for its eldest sibling << 32) | its parent's slot in that half.
+A pool has two *halves*, which take turns to hold the parents and the children. The first slots of
+each are kept for spines. The others are processed a *tile* at a time, which is a block of
+consecutive slots. Children are laid out without gaps, in the order of their parents. Each has a
+*link*, which packs two numbers: (the index of its eldest sibling's link << 32) | its parent's slot
+in that half.
 """
 
 from collections.abc import Callable
@@ -23,7 +25,7 @@ MAX_CAPACITY = 1 << 28
 
 
 def write(buffers: Tree, values: Tree, start: Array | int) -> Tree:
-    """Each buffer with its rows from `start` on replaced."""
+    """Replace the rows of each buffer from `start` on with the matching array of `values`."""
     return jax.tree.map(
         lambda a, v: lax.dynamic_update_slice_in_dim(
             a, v.astype(a.dtype), start, 0, allow_negative_indices=False
@@ -34,7 +36,7 @@ def write(buffers: Tree, values: Tree, start: Array | int) -> Tree:
 
 
 class Layout:
-    """A pool with room for `capacity` particles and `reserved` spines in each half."""
+    """The index arithmetic of a pool with `capacity` particles and `reserved` spines in a half."""
 
     def __init__(self, capacity: int, reserved: int) -> None:
         self.capacity = capacity
@@ -44,15 +46,15 @@ class Layout:
         self.padded = -(-capacity // self.tile) * self.tile
 
     def first_slot(self, half: Array | int) -> Any:
-        """Where a half starts among the particles."""
+        """The index at which a half starts in the arrays of particles."""
         return half * (self.reserved + self.padded)
 
     def first_link(self, half: Array | int) -> Any:
-        """Where a half starts among the links."""
+        """The index at which a half starts in the array of links."""
         return half * (self.padded + 2 * self.tile)
 
     def fitting(self, born: Array) -> Array:
-        """How many of these children to grow: all, or none."""
+        """The number of children to grow: all `born` if they fit the capacity, or else none."""
         return jnp.where(born <= self.capacity, born, 0)
 
     def tiles(self, size: Array, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
@@ -65,7 +67,7 @@ class Layout:
         )[1]
 
     def slots(self, start: Array) -> Array:
-        """Those of the tile from `start`."""
+        """The indices of the slots in the tile that begins at `start`."""
         return start + jnp.arange(self.tile)
 
     def clear(self, links: Array, half: Array, size: Array) -> Array:
@@ -77,7 +79,11 @@ class Layout:
         return self.tiles(size, body, links)
 
     def fill(self, links: Array, half: Array, size: Array) -> Array:
-        """Link the children that `placement.place_children` leaves out, if `clear` came before."""
+        """Give third and later children their eldest sibling's link.
+
+        `placement.place_children` links only the first two children of a parent. The half must have
+        been zeroed by `clear` before that.
+        """
 
         def body(start: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             links, latest = carry
@@ -94,7 +100,7 @@ class Layout:
         return write(links, (slots << 32) | (self.reserved + slots), start)
 
     def lineage(self, links: Array, half: Array, start: Array) -> tuple[Array, Array]:
-        """The rank and the parent's slot of each child in a tile."""
+        """For each child in a tile, its rank among its siblings and its parent's slot."""
         here = self.slots(self.first_link(half) + start)
         # A gather is made once. XLA would repeat a slice for each use, and copy all the links.
         own = take(links, here)

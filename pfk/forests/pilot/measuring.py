@@ -1,4 +1,4 @@
-"""What both kinds of pilot share: measuring bounds, and compiling meanwhile."""
+"""What the pilots of finite and real states share: measuring bounds, and compiling ahead."""
 
 import contextlib
 from collections import deque
@@ -8,10 +8,10 @@ from concurrent import futures
 import jax
 import numpy as np
 
+from pfk.forests.algorithm import Steps, step_label
 from pfk.forests.options import ForestOptions
-from pfk.forests.pilot.tuning import Survey
-from pfk.forests.pool import Pool
-from pfk.forests.steps import Steps, step_label
+from pfk.forests.pilot.tuning import MeasuredBounds
+from pfk.forests.pools.host_pool import Pool
 from pfk.forests.system import NoSiblings, System, Tuning
 from pfk.randomness.streams import Label
 from pfk.runtime import backend
@@ -20,24 +20,24 @@ from pfk.runtime.devices import CPU_LIMIT
 from pfk.runtime.workers import beside
 
 # The system, its tuning, the plan's log_unit, and whether it is guided.
-Outcome = tuple[System, Tuning, Number | float, bool]
-# The most slots that a pilot's pool grows to.
+PilotResult = tuple[System, Tuning, Number | float, bool]
+# The most slots that a pilot's pool grows to, if it holds boxes and if it holds points.
 PILOT_BOXES = 1 << 17
 _PILOT_POINTS = 1 << 21
-_SURVEY_WORK = 2e7  # particle steps for measuring bounds
+_MEASURING_WORK = 2e7  # particle steps for measuring bounds
 _SPARE_BYTES = 2**28  # for a pool that is made only to compile its code
 _COMPILED: deque[object] = deque(maxlen=16)  # the latest kinds of pool that were compiled ahead
 
 
 def pilot_pool(system: System, boxes: bool = False) -> Pool:
-    """Its sizes are the same on every device, since what fits in it can decide N_1."""
+    """Make a pool for the pilot. It is the same on every device, since what fits can decide N_1."""
     pool = Pool(system, capacity=1 << 15, memory=CPU_LIMIT)
     pool.max_capacity = PILOT_BOXES if boxes else _PILOT_POINTS
     return pool
 
 
-def grow_nothing(pool: Pool) -> None:
-    """Propose for one idle step, only so that the code is compiled."""
+def compile_growth(pool: Pool) -> None:
+    """Compile the growth of free forests, by asking the pool for one inactive step."""
     zero = np.zeros(1, np.int64)
     pool.proposals(Steps(Label(*np.zeros((2, 1), np.uint64)), zero > 0, zero, zero + 1))
 
@@ -46,7 +46,10 @@ def grow_nothing(pool: Pool) -> None:
 def compiling_ahead(
     job: Callable[[Pool], None], system: System, options: ForestOptions
 ) -> Iterator[None]:
-    """A spare core does this in the pool that will draw, unless it has for one of that kind."""
+    """While the block runs, have a spare core do `job` on a pool like the one that will draw.
+
+    The job only compiles code, so it is left out if it was done lately for the same shapes.
+    """
     capacity = options.capacity or backend.forest_room()
     points = system._replace(bound=NoSiblings())
     leaves, structure = jax.tree.flatten(points.padded())
@@ -55,7 +58,7 @@ def compiling_ahead(
     def work() -> None:
         if len(backend.workers()) > 1 and kind not in _COMPILED:
             pool = Pool(points, capacity=capacity, memory=min(options.memory_limit, _SPARE_BYTES))
-            if pool.capacity == capacity:  # or it is too large to make before it is known to serve
+            if pool.capacity == capacity:  # else memory was short, and the shapes would differ
                 job(pool)
                 _COMPILED.append(kind)
 
@@ -64,10 +67,14 @@ def compiling_ahead(
         futures.wait([started])  # if it failed, drawing will meet the same fault
 
 
-def survey(
+def measure_bounds(
     pool: Pool, seed: Label, weight: float, member: int = 0, most: int = 32, size: float = 1.0
-) -> Survey:
-    """Measure bounds: two, of about the given `size`, and up to `most` if they are cheap."""
+) -> MeasuredBounds:
+    """Compute the bounds of two trial steps, and of up to `most` if they prove cheap.
+
+    `size` is a guess at the live particles in one bound, and `weight` is the cost of such a
+    particle in units of a point's.
+    """
 
     def measure(ages: np.ndarray, size: float) -> np.ndarray:
         ones = np.ones(len(ages), np.int64)
@@ -77,7 +84,7 @@ def survey(
     first = 2
     bounds = measure(np.arange(first), size)
     work = (pool.meter.kept - start) / first
-    count = int(min(most, _SURVEY_WORK / (1 + work)))
+    count = int(min(most, _MEASURING_WORK / (1 + work)))
     if count > first:
         bounds = np.append(bounds, measure(np.arange(first, count), work / pool.length))
-    return Survey(bounds, (pool.meter.kept - start) / len(bounds) / pool.length, weight)
+    return MeasuredBounds(bounds, (pool.meter.kept - start) / len(bounds) / pool.length, weight)

@@ -1,7 +1,7 @@
-"""The compiled calls that a pool makes.
+"""The compiled functions that the host's `Pool` calls.
 
-A call can be as short as a millisecond, and each array that crosses to or from the device adds
-to that. So the steps travel as one array, and so do the counts.
+A call can be as short as a millisecond, and each array that crosses to or from the device adds to
+that. So the steps travel as one array, and the counts come back as another, the *report*.
 """
 
 from collections.abc import Callable
@@ -11,90 +11,100 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pfk.forests import kernel
-from pfk.forests.growth import run_ends
-from pfk.forests.history import History, Record, empty_history
-from pfk.forests.layout import Layout
-from pfk.forests.steps import Steps
+from pfk.forests.algorithm import Steps
+from pfk.forests.pools import kernel
+from pfk.forests.pools.growth import segment_ends
+from pfk.forests.pools.history import History, Record, empty_history
+from pfk.forests.pools.layout import Layout
+from pfk.forests.pools.usage import Usage
 from pfk.forests.system import System
-from pfk.forests.usage import Usage
 from pfk.randomness.streams import Label
 from pfk.runtime import backend
 from pfk.runtime.arrays import Table, rows
 
 
 def pack_steps(steps: Steps) -> np.ndarray:
-    """(K, 5) int64. A row of zeros is padding."""
+    """Put K steps into one array (K, 5) of int64. A row of zeros is an inactive step."""
     halves = (half.view(np.int64) for half in steps.label)
     return np.stack([*halves, steps.active, steps.member, steps.num_roots], axis=1, dtype=np.int64)
 
 
 def _steps(packed: Array) -> Steps:
-    """The inverse of `pack_steps`, on the device."""
+    """Unpack, on the device, the steps that `pack_steps` put into one array."""
     *halves, active, member, num_roots = packed.T
     label = Label(*(lax.bitcast_convert_type(half, jnp.uint64) for half in halves))
     return Steps(label, active > 0, member, num_roots)
 
 
 def _report(usage: Usage | Array, *columns: Table) -> Array:
-    """One array of floats: the usage, and then a row of the columns for each step."""
+    """Pack a call's results into one array of floats: the usage, then a row for each step."""
     return jnp.concatenate([jnp.asarray(usage), jnp.stack(columns, axis=1, dtype=float).ravel()])
 
 
 def read_report(report: Array, width: int) -> tuple[Usage, np.ndarray]:
-    """The usage of a call, and a row of numbers for each of its steps."""
+    """Unpack a report into the usage of the call and a row of numbers for each of its steps."""
     usage, values = np.split(np.asarray(report), [len(Usage._fields)])
     return Usage._make(usage.astype(np.int64)), values.reshape(width, -1)
 
 
-# On the device, since clearing it on the host and copying it takes twice as long.
+# A history is zeroed on the device, since doing so on the host and copying takes twice as long.
 new_history = backend.host_jit(static_argnums=(0, 1))(empty_history)
 
 
 def _points(
     system: System, packed: Array, by_time: Array, spined: Array, history: History, capacity: int
 ) -> tuple[Array, Array, History]:
-    """For K steps. `by_time` (P, most_spines(K), ...) holds spines, which count if `spined`."""
+    """Grow the free forests of K packed steps or, if `spined`, the siblings of their spines.
+
+    `by_time` (P, most_spines(K), ...) holds the spines. Returns the report of the leaves, the table
+    of segments and the history.
+    """
     dynamics, law, _ = system
     steps = _steps(packed)
     spines = kernel.spines_of(dynamics, law, rows(steps, slice(by_time.shape[1])), by_time)
-    leaves, usage, runs, history = kernel.point_forests(
+    leaves, usage, segments, history = kernel.point_forests(
         dynamics, law, steps, history, capacity, spines=spines, spined=spined
     )
-    return _report(usage, *leaves), runs, history
+    return _report(usage, *leaves), segments, history
 
 
 @backend.host_jit(static_argnums=5)
 def picked(
-    packed: Array, report: Array, history: History, runs: Array, stops: Array, capacity: int
+    packed: Array, report: Array, history: History, segments: Array, stops: Array, capacity: int
 ) -> tuple[Array, Array]:
-    """After free forests: their report with the slack for the bystanders, and their paths.
+    """Pick the proposed paths of free forests that have been grown, and compute each step's slack.
 
-    It does not depend on the model, so all models of one shape share it.
+    Returns a report of the proposals' leaves and the slacks, and the paths. It does not depend on
+    the model, so all models of one shape share its compiled code.
     """
     steps = _steps(packed)
     usage, leaves = jnp.split(report, [len(Usage._fields)])
     proposed, bystanders = leaves.reshape(-1, 2).T
-    stops = run_ends(stops)
-    record = Record(history, runs, stops, Layout(capacity, 0).tile, kernel.most_spines(len(packed)))
+    stops = segment_ends(stops)
+    record = Record(
+        history, segments, stops, Layout(capacity, 0).tile, kernel.most_spines(len(packed))
+    )
     paths = kernel.picked_paths(steps, proposed.astype(jnp.int32), record)
     return _report(usage, proposed, steps.slack(proposed, bystanders)), paths
 
 
 def _bounds(system: System, packed: Array, capacity: int) -> Array:
-    """The report of the bounds of some steps."""
+    """Compute the bound of each packed step, and return them as a report."""
     bounds, usage = system.bound(system.dynamics, system.law, _steps(packed), capacity)  # type: ignore[arg-type]
     return _report(usage, bounds)
 
 
 class Calls(NamedTuple):
-    """Only `bounds` needs the system's bound. Without it, `points` is compiled less often."""
+    """The compiled functions that grow the points and the bounds of one system.
 
-    points: Callable[..., Any]  # gives a report, the runs and the history, which it uses up
-    bounds: Callable[..., Array]
+    Only `bounds` needs the system's bound. `points` is given none, so it is compiled less often.
+    """
+
+    points: Callable[..., Any]  # as `_points`; the history that it is given is donated
+    bounds: Callable[..., Array]  # as `_bounds`
 
 
 def calls_for(system: System) -> Calls:
-    """The calls, compiled in the fastest mode that is safe for the model's operations."""
+    """Compile a system's calls with the fastest options that are safe for its operations."""
     mode = backend.fastest_mode(system.dynamics.operations())
     return Calls(backend.compiled(_points, mode, 5, 4), backend.compiled(_bounds, mode, 2))

@@ -1,7 +1,7 @@
-"""The host's view of the forests: any number of steps in, their exact counts out.
+"""Grow the forests of any number of steps from Python, with arrays that enlarge on demand.
 
-A call that overflows is replayed with the same labels, first with fewer steps in the pool and
-then with more room. Nothing is ever truncated.
+A call that overflows is replayed with the same labels, first with fewer steps in the pool and then
+with more room. Nothing is ever truncated.
 """
 
 import math
@@ -13,13 +13,13 @@ import numpy as np
 from jax import Array
 
 from pfk.errors import LimitError
-from pfk.forests import kernel
-from pfk.forests.calls import calls_for, new_history, pack_steps, picked, read_report
-from pfk.forests.history import History, Run
-from pfk.forests.layout import MAX_CAPACITY
-from pfk.forests.steps import Steps
+from pfk.forests.algorithm import Steps
+from pfk.forests.pools import kernel
+from pfk.forests.pools.history import History, Segment
+from pfk.forests.pools.host_calls import calls_for, new_history, pack_steps, picked, read_report
+from pfk.forests.pools.layout import MAX_CAPACITY
+from pfk.forests.pools.usage import NEVER, Usage
 from pfk.forests.system import NoSiblings, System
-from pfk.forests.usage import NEVER, Usage
 from pfk.model import undefined, wrong_bound
 from pfk.runtime import backend
 from pfk.runtime.arrays import Number
@@ -41,12 +41,12 @@ def check_faults(usage: Usage) -> None:
 
 @dataclass
 class Meter:
-    """Particle steps taken, and slots processed for them."""
+    """Counts the work of a pool, and stops the run when it passes a limit."""
 
-    live: int = 0
-    slots: int = 0
-    kept: int = 0  # those not lost to an overflow
-    limit: float = math.inf
+    live: int = 0  # particle steps
+    slots: int = 0  # slots processed, the empty ones included
+    kept: int = 0  # particle steps in the calls that did not overflow
+    limit: float = math.inf  # on `live`
 
     def add(self, usage: Usage) -> None:
         """Count one call, and raise if the run has passed its limit or been cancelled."""
@@ -61,7 +61,7 @@ class Meter:
 
 
 class Pool:
-    """The arrays of one host thread on one device.
+    """Grows forests for one host thread on one device, and owns the arrays for that.
 
     A call uses `scale` times the usual room, where the scale is a power of 4 unless memory is
     short. Large arrays take time to clear, so only the calls that need them get them.
@@ -96,11 +96,11 @@ class Pool:
         self.no_spines = jax.device_put(self._spines(), self.device)
 
     def _set_capacity(self, system: System, capacity: int) -> None:
-        """Take this capacity, and the sizes that go with it."""
+        """Set the capacity, and the numbers of steps and particles that a call then aims for."""
         self.capacity = capacity
         self.system = system.for_pool(capacity)
         self.width = kernel.usual_width(self.like.shape[0], capacity)
-        self.load = min(backend.forest_room(), capacity) / backend.ROOM_FOR_EACH  # in a usual call
+        self.load = min(backend.forest_room(), capacity) / backend.ROOM_FOR_EACH  # particles a call
         self.round_cost = backend.round_cost(capacity)
 
     def _spines(self) -> np.ndarray:
@@ -111,7 +111,7 @@ class Pool:
         )
 
     def _bytes(self, scale: int, free: bool) -> int:
-        """What a call holds at this scale. Only `free` forests need a larger history."""
+        """The bytes that a call holds at this scale. Only `free` forests need a larger history."""
         state = self.like.dtype.itemsize * math.prod(self.like.shape[1:])
         tables = self.length * (3 * self.width * state + 12 * self.system.bound.slots)
         histories = self.history_size * (1 + scale if free and scale > 1 else 1)
@@ -132,14 +132,14 @@ class Pool:
         )
 
     def _grow(self, scale: int, free: bool, usage: Usage) -> int:
-        """The next scale that fits. It raises if there is none."""
+        """The next larger scale that fits the limits. It raises `NoRoom` if there is none."""
         for larger in (4 * scale, 2 * scale):
             if self._fits(larger, free):
                 return larger
         raise self._no_room(2 * scale, free, max(int(usage.overflow_time), 0))
 
     def _parts(self, sizes: np.ndarray, most: int, free: bool) -> list[tuple[np.ndarray, int]]:
-        """Consecutive steps, and a scale, for each call."""
+        """Split steps of these expected sizes into calls: the indices and the scale of each."""
         target = self.load
         load = np.cumsum(np.maximum(sizes, target / most))
         count = min(math.ceil(load[-1] / target), 4 * len(sizes))
@@ -191,7 +191,7 @@ class Pool:
         return np.concatenate(results).T
 
     def _history(self, scale: int) -> History:
-        """It is the caller's to use up, and to put back."""
+        """Lend a history buffer, which the caller donates to a kernel and then returns."""
         history = self.histories.pop(scale, None)
         if history is None:
             last_tile = backend.largest_tile(scale * self.capacity)
@@ -201,28 +201,28 @@ class Pool:
         return history
 
     def compile_paths(self) -> None:
-        """The part of `proposals` that needs only the shapes."""
+        """Compile the picking of proposed paths, which depends only on the model's shapes."""
         stops = self.points.dynamics.schedule.stops
         packed = np.zeros((self.width, 5), np.int64)
         nothing = (
             np.zeros(len(Usage._fields) + 2 * self.width),
-            np.zeros((len(stops) + 1, len(Run._fields)), int),
+            np.zeros((len(stops) + 1, len(Segment._fields)), int),
         )
-        report, runs = jax.device_put(nothing, self.device)
-        picked(packed, report, self._history(1), runs, stops, self.capacity)
+        report, segments = jax.device_put(nothing, self.device)
+        picked(packed, report, self._history(1), segments, stops, self.capacity)
 
     def proposals(self, steps: Steps) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The leaves that each step proposes, its slack, and the picked path of states."""
+        """Grow the free forests. Return each step's proposed leaves, slack and offered path."""
         paths = np.empty((len(steps.active), self.length, *self.like.shape[1:]), self.like.dtype)
 
         def call(part: np.ndarray, packed: np.ndarray, scale: int) -> Array:
             capacity = scale * self.capacity
             stops = self.points.dynamics.schedule.stops
-            report, runs, history = self.calls.points(
+            report, segments, history = self.calls.points(
                 self.points, packed, self.no_spines, np.False_, self._history(scale), capacity
             )
             self.histories[scale] = history
-            report, found = picked(packed, report, history, runs, stops, capacity)
+            report, found = picked(packed, report, history, segments, stops, capacity)
             paths[part] = np.asarray(found)[: len(part), : self.length]  # a replay overwrites them
             return report
 
@@ -232,7 +232,7 @@ class Pool:
         return proposed, slack, paths
 
     def sides(self, steps: Steps, paths: np.ndarray, sizes: Number | float) -> np.ndarray:
-        """side(z) for one path of states under each step. `sizes` are the expected ones."""
+        """Count side(z) for each step and its row of `paths`. `sizes` are the expected counts."""
 
         def call(part: np.ndarray, packed: np.ndarray, scale: int) -> Array:
             spines = self._spines()
@@ -251,7 +251,7 @@ class Pool:
         return self._run(call, steps, sizes, self.width, most=kernel.most_spines(self.width))[0]
 
     def bounds(self, steps: Steps, sizes: Number | float) -> np.ndarray:
-        """The bound of each step. `sizes` are their expected numbers of live particles."""
+        """Compute each step's bound. `sizes` are the expected numbers of live particles in them."""
 
         def call(part: np.ndarray, packed: np.ndarray, scale: int) -> Array:
             return self.calls.bounds(self.system, packed, scale * self.capacity)

@@ -1,7 +1,8 @@
-"""What growing a pool took, and whether its counts can be trusted.
+"""The work that growing a pool took, and whether its counts can be trusted.
 
-A slot's *outcome* at the end of a run is its count of children, if that is positive. Otherwise it
-is minus the generations for which the slot sat empty, or far below that, a fault.
+At the end of a segment each slot has one integer, its *outcome*. If that is positive, it is the
+number of children. Otherwise it is minus the number of generations for which the slot sat empty. A
+value far below those encodes a *fault*: a NaN, or a potential above its proved bound.
 """
 
 from typing import NamedTuple
@@ -10,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pfk.forests.history import Record, Run
+from pfk.forests.pools.history import Record, Segment
 
 NEVER = -1
 _FAULT = -(1 << 62)
 
 
 class Usage(NamedTuple):
-    """The report of one growth."""
+    """The work that one growth of a pool took, and the times at which anything went wrong."""
 
     overflow_time: Array  # NEVER, or when the particles outgrew the capacity
     history_full: Array  # 0 or 1
@@ -27,7 +28,7 @@ class Usage(NamedTuple):
     slots: Array  # particle steps with gaps and padding
 
     def then(self, other: "Usage") -> "Usage":
-        """What both took."""
+        """Combine the reports of two growths. Work adds up, and a trouble in either is kept."""
         troubles = map(jnp.maximum, self[:-2], other[:-2])
         return Usage._make([*troubles, self.live + other.live, self.slots + other.slots])
 
@@ -36,18 +37,21 @@ UNUSED = Usage._make(np.array([NEVER, 0, NEVER, NEVER, 0, 0], np.int64))
 
 
 def fault(t: Array, is_nan: Array) -> Array:
-    """The outcome of a particle that is NaN, or else breaks a bound. The earliest is the least."""
+    """Encode a fault at time t as an outcome, so that the earliest fault is the least value.
+
+    The fault is a NaN where `is_nan`, and otherwise a potential above its bound.
+    """
     return _FAULT + 2 * t + ~is_nan
 
 
 def tallied(tally: Array, outcomes: Array) -> Array:
-    """The sum of the outcomes below 0, or the least fault."""
+    """Add the outcomes below 0 to a running tally. Once there is a fault, keep the earliest."""
     least = jnp.minimum(tally, outcomes)
     return jnp.where(least < _FAULT // 2, least, tally + jnp.minimum(outcomes, 0))
 
 
 def _least_and_sums(*columns: Array) -> tuple[Array, ...]:
-    """The least of the first column, and the sum of each other. In one pass, it compiles sooner."""
+    """The least of the first column and the sum of each other. One pass compiles sooner."""
 
     def combine(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
         return lax.min(a[0], b[0]), *map(lax.add, a[1:], b[1:])
@@ -57,14 +61,14 @@ def _least_and_sums(*columns: Array) -> tuple[Array, ...]:
 
 
 def summarise(record: Record, tally: Array, capacity: int) -> Usage:
-    """The usage, from the table of runs and the tally of outcomes."""
-    runs = Run(*record.runs.T)
+    """Work out the `Usage` of a growth from its table of segments and its tally of outcomes."""
+    segments = Segment(*record.segments.T)
     tile = record.tile
     length = len(record.stops)
-    sizes = jnp.where(runs.born > capacity, 0, runs.born)
-    times = jnp.where(jnp.arange(length + 1) < length, runs.last + 1 - runs.first, 0)
+    sizes = jnp.where(segments.born > capacity, 0, segments.born)
+    times = jnp.where(jnp.arange(length + 1) < length, segments.last + 1 - segments.first, 0)
     overflow, live, tiles = _least_and_sums(
-        jnp.where(runs.born > capacity, jnp.maximum(runs.first - 1, 0), length),
+        jnp.where(segments.born > capacity, jnp.maximum(segments.first - 1, 0), length),
         sizes * times,
         lax.div(sizes + tile - 1, tile) * times,
     )
@@ -75,7 +79,7 @@ def summarise(record: Record, tally: Array, capacity: int) -> Usage:
     room = jnp.inf if record.history is None else len(record.history.parent)
     return Usage(
         overflow_time=jnp.where(overflow < length, overflow, NEVER),
-        history_full=jnp.int64(runs.offset[-1] + runs.size[-1] + tile > room),
+        history_full=jnp.int64(segments.offset[-1] + segments.size[-1] + tile > room),
         nan_time=jnp.where(worst & 1, NEVER, time),
         breach_time=jnp.where(worst & 1, time, NEVER),
         live=live + gaps,

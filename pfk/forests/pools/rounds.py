@@ -1,7 +1,7 @@
-"""Inside JAX, any number of steps through a pool of a fixed size.
+"""Pass any number of steps through a pool of a fixed size, inside a JAX trace.
 
-A round that overflows or meets a fault is replayed with half as many steps, down to one. So each
-step's outcome is the one that it would have alone.
+A *round* is one use of the pool. A round that overflows or meets a fault is replayed with half as
+many steps, down to one. So each step's outcome is the one that it would have alone.
 """
 
 from collections.abc import Callable
@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pfk.forests.usage import NEVER, Usage
+from pfk.forests.pools.usage import NEVER, Usage
 from pfk.plan import Status
-from pfk.runtime.arrays import Number
+from pfk.runtime.arrays import Number, Table
 
 Results = TypeVar("Results")
 # (which items, whether each is active, scratch) -> (a row of results for each, usage, scratch)
@@ -21,7 +21,7 @@ Work = Callable[[Array, Array, Any], tuple[Any, Usage, Any]]
 
 
 def status_of(usage: Usage) -> Array:
-    """The `Status` of a round."""
+    """The `Status` that a round ends with, given what its usage reports."""
     times = jnp.stack([usage.overflow_time, usage.nan_time, usage.breach_time])
     codes = jnp.array([Status.OVERFLOW, Status.NAN, Status.WRONG_BOUND], jnp.int32)
     return jnp.where(times == NEVER, 0, codes).max()
@@ -29,14 +29,18 @@ def status_of(usage: Usage) -> Array:
 
 def in_rounds(
     work: Work,
-    wanted: Array,
+    wanted: Table,
     results: tuple[Array, Results],
     *,
     width: int,
     most: Number | float,
     scratch: Any = None,
 ) -> tuple[tuple[Array, Results], Any]:
-    """Fill in the status and the results of the wanted items, at `most` to a round."""
+    """Do `work` on the wanted items, and write their status and results into `results`.
+
+    `work` takes arrays of `width` items, of which at most `most` are active. `scratch` is handed
+    from each round to the next, and returned.
+    """
     total = wanted.sum()
     size = len(wanted)
     place = jnp.where(wanted, jnp.cumsum(wanted) - 1, size + width)

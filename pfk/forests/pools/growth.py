@@ -1,14 +1,14 @@
-"""Many branching forests grown together in one padded array, for points and boxes alike.
+"""Grow many branching forests together in one padded array. A particle is a point or a box.
 
-Time is cut into *runs*, in which only the last generation can have more than one child. Through
-a run each particle stays in its slot, so a tile of slots is taken from end to end while it is in
-the cache. Then the children are laid out without gaps, in the order of their genealogy. Only the
+Time is cut into *segments*, in which only the last generation can have more than one child. Through
+a segment each particle stays in its slot, so a tile of slots is taken from end to end while it is
+in the cache. Then the children are laid out without gaps, in the order of their genealogy. Only the
 tiles that hold particles are visited: capacity costs memory, not time.
 
-In *lockstep*, which suits a GPU, the whole pool is one tile and each generation is a run. Every
+In *lockstep*, which suits a GPU, the whole pool is one tile and each generation is a segment. Every
 loop then has a known length. The times that are only padding give each particle one child.
 
-Each particle carries a tag that says whose leaves it adds to.
+Each particle carries a *tag*, which is the index of the count that its leaves are added to.
 """
 
 from collections.abc import Callable
@@ -20,13 +20,12 @@ import numpy as np
 from chex import ArrayTree
 from jax import Array, lax
 
-from pfk.forests import usage
-from pfk.forests.history import History, Record, Run
-from pfk.forests.layout import MAX_CAPACITY, Layout, write
 from pfk.forests.offspring import Law
-from pfk.forests.pools import placement
+from pfk.forests.pools import placement, usage
+from pfk.forests.pools.history import History, Record, Segment
+from pfk.forests.pools.layout import MAX_CAPACITY, Layout, write
+from pfk.forests.pools.usage import Usage
 from pfk.forests.scales import Schedule
-from pfk.forests.usage import Usage
 from pfk.randomness import streams
 from pfk.randomness.streams import Label
 from pfk.runtime import backend
@@ -35,41 +34,41 @@ from pfk.runtime.lanes import lanes_max
 
 
 class Species(Protocol):
-    """How particles branch and move. States have a leading axis of particles."""
+    """How one kind of particle branches and moves. States have a leading axis of particles."""
 
     @property
     def schedule(self) -> Schedule:
-        """Where runs end, and the most children at each time."""
+        """The times at which segments end, and the most children of a particle at each time."""
 
     def mean(self, t: Array, state: ArrayTree) -> Table:
-        """Mean offspring count; NaN if undefined, negative if it breaks its proved bound."""
+        """The mean number of children; NaN if undefined, negative if above its proved bound."""
 
     def advance(self, t: Array, label: Label, parent: ArrayTree, threshold: Array) -> ArrayTree:
         """The state at t of a child that exists where the parent's mean reaches `threshold`."""
 
 
 class Particles(NamedTuple):
-    """n particles."""
+    """The state, the source of randomness and the tag of each of n particles."""
 
     state: ArrayTree  # (n, ...)
-    line: Label  # (n,)
+    line: Label  # (n,) shared with its first child, and with that one's first child, and so on
     tag: Array  # (n,) int32
 
 
 class Roots(NamedTuple):
-    """The founders of K forests. Forest k gets the tag k."""
+    """How to make the particles at time 0 of K forests. Forest k gets the tag k."""
 
-    line: Label  # (K,) the roots are its offshoots
+    line: Label  # (K,) the label from which a forest's roots derive theirs
     number: Array  # (K,)
     place: Callable[[Label, Array], ArrayTree]  # (root labels, their tags) -> states
 
 
-# At the last time of a run: the spine particles, and how many siblings each has.
+# Given the last time of a segment, returns the spine particles, and how many siblings each has.
 Spines = Callable[[Array], tuple[Particles, Array]]
 
 
 class Grown(NamedTuple):
-    """What is left of the forests once they have reached the last time."""
+    """The result of growing a pool: the leaves of each tag, the work taken, and the history."""
 
     leaves: Array  # (num_tags,)
     usage: Usage
@@ -82,63 +81,64 @@ class _Population(NamedTuple):
     particles: Particles
     links: Array
     end: Array  # the first link that is not yet given out
-    tally: Array  # (tile,)
+    tally: Array  # (tile,) the outcomes so far, as `usage.tallied` sums them
     history: History | None
 
     def placed(self, counts: Array, first: Array) -> "_Population":
-        """With links for the children of the parents from slot `first` of their half on."""
+        """Link the children of the parents in slots `first`, `first` + 1, ... of their half."""
         links, end = placement.place_children(self.links, counts, first, self.end)
         return self._replace(links=links, end=end)
 
 
 class _Progress(NamedTuple):
-    """Where growth stands between two runs."""
+    """The counters that growth carries from one segment to the next."""
 
-    first: Array  # the first time of the next run
-    half: Array  # the one that holds the parents
-    offset: Array  # of the next run in the history
-    born: Array  # children who are linked
+    first: Array  # the first time of the next segment
+    half: Array  # 0 or 1: the half of the pool that holds the parents
+    offset: Array  # of the next segment in the history
+    born: Array  # the number of children with which the next segment begins
     reach: Array  # no link has been written beyond this many in either half
-    runs: Array  # (P + 1, 5)
+    segments: Array  # (P + 1, 5) as in `Record`
 
 
 def _whole(counts: Array) -> Array:
-    """Counts as integers. One that is too large for any pool stays too large."""
+    """Convert counts to integers. One that is too large for any pool stays too large."""
     return jnp.minimum(counts, MAX_CAPACITY + 1).astype(jnp.int64)
 
 
-def run_ends(stops: Table) -> Array:
-    """The last time of each time's run, as growth takes a schedule's `stops` on this device.
+def segment_ends(stops: Table) -> Array:
+    """For each time, the last time of its segment, given the schedule's `stops`.
 
-    Lanes of a vmap keep in step. Any run may be cut short, and any layout filled in.
+    In lockstep every time ends a segment. Under `vmap` a segment ends as soon as any lane's does.
+    Both are safe, since ending a segment early changes no count.
     """
     if backend.lockstep():
         return jnp.arange(len(stops))
     return -lanes_max(-jnp.asarray(stops))
 
 
-class _Grower:
-    """The stages of growth."""
+class _Growth:
+    """The stages that `grow` goes through, for one species, offspring law and layout."""
 
     def __init__(self, species: Species, law: Law, layout: Layout) -> None:
         self.species = species
         self.law = law
         self.layout = layout
-        self.stops = run_ends(species.schedule.stops)
+        self.stops = segment_ends(species.schedule.stops)
         self.final = jnp.asarray(species.schedule.stops)[-1]  # any later times are padding
         self.most = jnp.asarray(species.schedule.most_children)
         self.crowded = lanes_max(self.most > 2)
-        self.spacings = streams.spacing(np.arange(len(self.stops)))  # a hash less to compile
+        self.spacings = streams.spacing(np.arange(len(self.stops)))  # in NumPy, to compile less
 
     def empty(self, like: Particles, history: History | None) -> _Population:
-        """A population with room for particles like these."""
+        """Allocate a population with room for particles of the same types as `like`."""
         size = self.layout.first_slot(2)
         particles = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), like)
         links = jnp.zeros(self.layout.first_link(2), int)
         tally = jnp.zeros(self.layout.tile, int)
         return _Population(particles, links, jnp.int64(0), tally, history)
 
-    def plant(self, population: _Population, roots: Roots) -> _Population:
+    def place_roots(self, population: _Population, roots: Roots) -> _Population:
         """Make each root the only child of a copy of itself, in half 0."""
         layout = self.layout
         ends = backend.running_sum(roots.number)
@@ -157,31 +157,37 @@ class _Grower:
 
         return layout.tiles(layout.fitting(ends[-1]), body, population._replace(end=ends[-1]))
 
-    def outcome(self, t: Array, run: Run, state: ArrayTree, label: Label) -> Array:
-        """The outcome of each slot after time t, as `usage` defines it."""
+    def outcome(self, t: Array, segment: Segment, state: ArrayTree, label: Label) -> Array:
+        """For each slot, its number of children at time t, or the code of a death or a fault.
+
+        The module `usage` defines those codes.
+        """
         mean = self.species.mean(t, state)
         count = self.law.children(t, jnp.asarray(mean), label)
         sound = (mean >= 0) & (count <= take(self.most, t))
-        outcome = jnp.where(count > 0, _whole(count), t - run.last)
+        outcome = jnp.where(count > 0, _whole(count), t - segment.last)
         outcome = jnp.where(sound, outcome, usage.fault(t, jnp.isnan(mean)))
         return jnp.where(t > self.final, 1, outcome) if self.layout.lockstep else outcome
 
     def cross(
-        self, population: _Population, run: Run, half: Array, size: Array, start: Array
+        self, population: _Population, segment: Segment, half: Array, size: Array, start: Array
     ) -> _Population:
-        """Take a tile of `size` children through a run, into the other half, and link theirs."""
+        """Take one tile of the `size` children through a segment, and link their own children.
+
+        The tile's parents are read from `half`, and its particles end up in the other half.
+        """
         layout = self.layout
         rank, parent = layout.lineage(population.links, half, start)
         state, parent_line, tag = take(population.particles, layout.first_slot(half) + parent)
         spacing = jax.tree.map(
-            lambda a: lax.dynamic_slice(a, (run.first,), (1,), allow_negative_indices=False),
+            lambda a: lax.dynamic_slice(a, (segment.first,), (1,), allow_negative_indices=False),
             self.spacings,
         )
         line = streams.offshoot(parent_line, rank, spacing)
 
         def generation(t: Array, carry: tuple[ArrayTree, Array, History | None]) -> tuple:
             state, outcome, history = carry
-            opens = t == run.first
+            opens = t == segment.first
             label = streams.at(line, t)
             before = jax.tree.map(lambda a, b: jnp.where(opens, a, b), parent_line, line)
             of_spine = opens & (parent < layout.reserved)
@@ -189,22 +195,24 @@ class _Grower:
             moved = self.species.advance(t, label, state, threshold)
             state = jax.tree.map(lambda a, b: jnp.where(t > 0, a, b), moved, state)
             if history is not None:
-                here = run.position(t, start, layout.tile)
+                here = segment.position(t, start, layout.tile)
                 history = history._replace(state=write(history.state, state, here))
             return (
                 state,
-                jnp.where(outcome > 0, self.outcome(t, run, state, label), outcome),
+                jnp.where(outcome > 0, self.outcome(t, segment, state, label), outcome),
                 history,
             )
 
         # Any positive outcome would do. A second use of the tags makes XLA gather them before the
         # loop; else it reads and writes them in one pass, for which it copies the whole array.
         outcome = jnp.where(layout.slots(start) < size, 1 + tag.astype(jnp.int64), 0)
-        carry = (state, outcome, run.with_parents(population.history, parent, start))
+        carry = (state, outcome, segment.with_parents(population.history, parent, start))
         if layout.lockstep:
-            state, outcome, history = generation(run.first, carry)
+            state, outcome, history = generation(segment.first, carry)
         else:
-            state, outcome, history = lax.fori_loop(run.first, run.last + 1, generation, carry)
+            state, outcome, history = lax.fori_loop(
+                segment.first, segment.last + 1, generation, carry
+            )
         first = layout.reserved + start
         children = Particles(state, line, tag)
         particles = write(population.particles, children, layout.first_slot(1 - half) + first)
@@ -219,11 +227,11 @@ class _Grower:
 
     def open(
         self, now: _Progress, last: Array, record: Array | bool, row: Array | int
-    ) -> tuple[Run, _Progress]:
-        """Enter the linked children's run in that row of the tables."""
+    ) -> tuple[Segment, _Progress]:
+        """Begin a segment that ends at time `last`, and write it in that `row` of the table."""
         size = lanes_max(self.layout.fitting(now.born)) * record
-        run = Run(now.first, last, now.offset, size, now.born)
-        return run, now._replace(runs=write(now.runs, jnp.stack(run)[None], row))
+        segment = Segment(now.first, last, now.offset, size, now.born)
+        return segment, now._replace(segments=write(now.segments, jnp.stack(segment)[None], row))
 
     def advance(
         self,
@@ -233,13 +241,13 @@ class _Grower:
         spined: Array | None,
         record: Array | bool,
     ) -> tuple[_Population, _Progress]:
-        """One run, and the layout of its children."""
+        """Take all the particles through the next segment, and lay out their children."""
         layout = self.layout
         half = now.half
         last = take(self.stops, now.first)
-        run, now = self.open(now, last, record, last)
+        segment, now = self.open(now, last, record, last)
         size = layout.fitting(now.born)
-        crowded = take(self.crowded, run.last)
+        crowded = take(self.crowded, segment.last)
         reach = jnp.maximum(now.reach, size + 2)
         base = layout.first_link(1 - half)
         population = population._replace(
@@ -250,31 +258,30 @@ class _Grower:
 
         def with_spines(_: object, population: _Population) -> _Population:
             assert spines is not None
-            spine, siblings = spines(run.last)
+            spine, siblings = spines(segment.last)
             if layout.lockstep:
-                siblings = jnp.where((run.last <= self.final) & is_spined, siblings, 0)
+                siblings = jnp.where((segment.last <= self.final) & is_spined, siblings, 0)
             particles = write(population.particles, spine, layout.first_slot(1 - half))
             return population._replace(particles=particles).placed(_whole(siblings), jnp.int64(0))
 
-        if (
-            spined is not None and not layout.lockstep
-        ):  # a loop, since a `cond` would copy the arrays
+        if spined is not None and not layout.lockstep:
+            # A loop of one trip or none, since a `cond` would copy the arrays.
             population = lax.fori_loop(0, spined.astype(int), with_spines, population)
         elif spines is not None:
             population = with_spines(0, population)
         population = layout.tiles(
-            size, lambda start, p: self.cross(p, run, half, size, start), population
+            size, lambda start, p: self.cross(p, segment, half, size, start), population
         )
         born = population.end - base
-        offset = run.offset + run.size * (run.last + 1 - run.first)
+        offset = segment.offset + segment.size * (segment.last + 1 - segment.first)
         links = layout.fill(population.links, 1 - half, layout.fitting(born) * crowded)
-        now = _Progress(run.last + 1, 1 - half, offset, born, reach, now.runs)
+        now = _Progress(segment.last + 1, 1 - half, offset, born, reach, now.segments)
         return population._replace(links=links), now
 
-    def harvest(
-        self, population: _Population, now: _Progress, run: Run, num_tags: int
+    def count_leaves(
+        self, population: _Population, now: _Progress, segment: Segment, num_tags: int
     ) -> tuple[Array, History | None]:
-        """Count the linked children, which are the leaves, by their tags. And the history."""
+        """Count the children of the last time by their tags, and add them to the history."""
         layout = self.layout
         size = self.layout.fitting(now.born)
 
@@ -282,7 +289,7 @@ class _Grower:
             parent = layout.lineage(population.links, now.half, start)[1]
             tags = take(population.particles.tag, layout.first_slot(now.half) + parent)
             leaves = carry[0].at[tags].add(layout.slots(start) < size, mode="drop")
-            return leaves, run.with_parents(carry[1], parent, start)
+            return leaves, segment.with_parents(carry[1], parent, start)
 
         return layout.tiles(size, body, (jnp.zeros(num_tags, jnp.int32), population.history))
 
@@ -313,23 +320,23 @@ def grow(
         tags = jnp.zeros(roots.number.shape, jnp.int32)
         like = Particles(jax.eval_shape(roots.place, roots.line, tags), roots.line, tags)
     layout = Layout(capacity, 0 if spines is None else like.tag.shape[0])
-    grower = _Grower(species, law, layout)
-    population = grower.empty(like, history)
-    length = len(grower.stops)
+    stages = _Growth(species, law, layout)
+    population = stages.empty(like, history)
+    length = len(stages.stops)
     if roots is not None:
-        population = grower.plant(population, roots)
+        population = stages.place_roots(population, roots)
     offset = zero if history is None else jnp.where(record, zero, len(history.parent) - layout.tile)
-    runs = jnp.zeros((length + 1, len(Run._fields)), int)
-    start = population, _Progress(zero, zero, offset, population.end, zero, runs)
+    segments = jnp.zeros((length + 1, len(Segment._fields)), int)
+    start = population, _Progress(zero, zero, offset, population.end, zero, segments)
 
     def advance(carry: tuple[_Population, _Progress]) -> tuple[_Population, _Progress]:
-        return grower.advance(*carry, spines, spined, record)
+        return stages.advance(*carry, spines, spined, record)
 
     if layout.lockstep:
         population, now = lax.fori_loop(0, length, lambda _, carry: advance(carry), start)
     else:
-        population, now = lax.while_loop(lambda c: c[1].first <= grower.stops[-1], advance, start)
-    run, now = grower.open(now, now.first, record, length)
-    leaves, history = grower.harvest(population, now, run, num_tags)
-    kept = Record(history, now.runs, grower.stops, layout.tile, layout.reserved)
+        population, now = lax.while_loop(lambda c: c[1].first <= stages.stops[-1], advance, start)
+    segment, now = stages.open(now, now.first, record, length)
+    leaves, history = stages.count_leaves(population, now, segment, num_tags)
+    kept = Record(history, now.segments, stages.stops, layout.tile, layout.reserved)
     return Grown(leaves, usage.summarise(kept, population.tally, capacity), kept)

@@ -1,37 +1,38 @@
-"""Coupling from the past for a batch of chains that share a pool.
+"""Coupling from the past for a batch of chains, steered from Python by the rules of `algorithm`.
 
-The search asks for the cheapest facts first: the free forests, and a bound only where it is
-likely to pass. What is asked together changes the speed and never a result.
+It gives the same draws as `algorithm.couple_from_the_past`, but compiles less, can enlarge its
+arrays and can be interrupted. The search asks for the cheapest facts first: the free forests, and a
+bound only where it is likely to pass. What is asked together changes the speed and never a result.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from pfk.forests.pool import Pool
-from pfk.forests.steps import Steps, step_label
+from pfk.forests.algorithm import Steps, accepts, coalesces, moves_any, step_label
+from pfk.forests.pools.host_pool import Pool
 from pfk.forests.system import Tuning
 from pfk.model import wrong_bound
 from pfk.randomness.streams import Label
 from pfk.runtime import backend
 from pfk.runtime.arrays import Table, first_true, rows
 
-_NOT_YET = np.iinfo(np.int64).max
+_NOT_YET = np.iinfo(np.int64).max  # the age of coalescence of a chain that is still searching
 # A chain that passes at once has no forward pass to check its bound, so some are given one.
 _AUDIT_EVERY = 16
 
 
 class Batch(NamedTuple):
-    """The outcome of n chains."""
+    """The draws of n chains, and the sums from which log Z is estimated."""
 
     states: np.ndarray  # (n, P, ...)
     coupling_steps: np.ndarray  # (n,)
-    leaves: np.ndarray  # (n,) proposed, summed over the chain's steps
-    squares: np.ndarray  # (n,) the same for its square
+    leaves: np.ndarray  # (n,) the leaves of the proposals, summed over the chain's steps
+    squares: np.ndarray  # (n,) the sum of their squares
 
 
 class _Moves(NamedTuple):
-    """Steps that move at least some path."""
+    """A table with a row for each explored step that could move some path."""
 
     chain: np.ndarray
     age: np.ndarray
@@ -50,8 +51,8 @@ def _firsts(chain: np.ndarray, age: np.ndarray, among: np.ndarray, most: int = 1
     return index[rank < most]
 
 
-class _Coupler:
-    """The state of a batch of chains, first going back in time and then forward."""
+class _HostChains:
+    """What is known of a batch of chains, which first go back in time and then forward."""
 
     def __init__(self, pool: Pool, labels: Label, member: np.ndarray, tuning: Tuning) -> None:
         self.pool = pool
@@ -70,18 +71,19 @@ class _Coupler:
         self.proposed: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
     def steps(self, chain: np.ndarray, label: Label) -> Steps:
-        """The steps with these labels, for these chains."""
+        """The steps with these labels, each with the model and the N_1 of its `chain`."""
         active = np.ones(len(chain), bool)
         return Steps(label, active, self.member[chain], self.num_roots[chain])
 
     def steps_of(self, moves: _Moves) -> Steps:
-        """The steps that make these moves."""
+        """The steps in these rows of the table of moves."""
         return self.steps(moves.chain, Label(moves.count_bits, moves.move_bits))
 
     def extend(self, chains: np.ndarray) -> None:
-        """Look further back. A few chains take several steps each, to save calls.
+        """Grow the free forests of the next older steps of these chains.
 
-        That number balances the fixed cost of a call against the steps that prove needless.
+        If the chains are few, each takes several steps. That number balances the fixed cost of a
+        call against the steps that prove needless.
         """
         usual = self.mean_steps[chains]
         load = self.num_roots[chains].sum()
@@ -97,8 +99,8 @@ class _Coupler:
         label = step_label(self.labels.take(chain), age)
         proposed, slack, paths = self.pool.proposals(self.steps(chain, label))
         self.proposed.append((chain, age, proposed))
-        kept = slack >= 0
-        stored = len(self.moves.age) + kept.cumsum() - 1
+        kept = moves_any(slack)
+        stored = len(self.moves.age) + np.cumsum(kept) - 1
         new = rows(_Moves(chain, age, slack, np.full(len(chain), np.nan), stored, *label), kept)
         self.moves = _Moves(*map(np.concatenate, zip(self.moves, new, strict=True)))
         self.paths.append(paths[kept])
@@ -116,17 +118,17 @@ class _Coupler:
             if searching.any() and load < self.pool.load / 2:
                 self.extend(np.flatnonzero(searching))
                 continue
-            if backend.fills_spare_room():  # with the next candidates
+            if backend.fills_spare_room():  # a GPU also takes each chain's older candidates
                 candidates = _firsts(
                     chain, age, untried, max(1, int(self.pool.load / (1 + 2 * load)))
                 )
             steps = self.steps_of(rows(self.moves, candidates))
             bound[candidates] = self.pool.bounds(steps, self.bound_size[chain[candidates]])
-            passed = candidates[bound[candidates] <= slack[candidates]]
+            passed = candidates[coalesces(bound[candidates], slack[candidates])]
             np.minimum.at(self.coalesced, chain[passed], age[passed])
 
     def sides(self, moves: _Moves, paths: np.ndarray) -> np.ndarray:
-        """side(z) for one path under each move, audited wherever the bound is known."""
+        """Count side(z) for each move and its path. Raise if one exceeds a known bound."""
         side = self.pool.sides(self.steps_of(moves), paths, self.mean_side[moves.chain])
         i = first_true(side > moves.bound)
         if i is not None:
@@ -136,7 +138,7 @@ class _Coupler:
         return side
 
     def forward(self) -> np.ndarray:
-        """Apply each chain's moves, oldest first.
+        """Apply each chain's moves, oldest first, and return the paths that they end on.
 
         When few chains are left, each tries a window of moves at once, on every path that it
         could hold by then.
@@ -160,10 +162,10 @@ class _Coupler:
             now = np.append(move[tried], audits)
             before = np.append(origin[tried], audits)
             side = self.sides(rows(moves, now), paths[moves.path[before]])
-            accepts = np.zeros_like(tried)
-            accepts[tried] = (side <= moves.slack[now])[: tried.sum()]
+            accepted = np.zeros_like(tried)
+            accepted[tried] = accepts(side, moves.slack[now])[: tried.sum()]
             for i in range(window):
-                moved = (accepts & (ahead == i) & (origin == held[chains, None])).any(axis=1)
+                moved = (accepted & (ahead == i) & (origin == held[chains, None])).any(axis=1)
                 held[chains[moved]] = due[chains[moved]] + i
             due = due + window
             audits = audits[:0]
@@ -177,7 +179,7 @@ class _Coupler:
 
 
 def run_chains(pool: Pool, labels: Label, member: np.ndarray, tuning: Tuning) -> Batch:
-    """One exact draw for each label, from the given member of the pool's system."""
-    coupler = _Coupler(pool, labels, member, tuning)
-    coupler.search()
-    return Batch(coupler.forward(), coupler.coalesced + 1, *coupler.totals())
+    """Make one exact draw for each label. `member` says which of the pool's models it is from."""
+    chains = _HostChains(pool, labels, member, tuning)
+    chains.search()
+    return Batch(chains.forward(), chains.coalesced + 1, *chains.totals())
