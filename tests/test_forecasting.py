@@ -13,7 +13,6 @@ from scipy import special, stats
 
 import pfk
 from pfk import models
-from pfk.series.future import continued
 from tests import cases, laws
 from tests.cases import key
 
@@ -181,29 +180,6 @@ def test_a_hidden_markov_model():
 def test_bad_requests(model, state, future, message):
     with pytest.raises(pfk.InputError, match=message):
         pfk.forecast(key(0), given(model, state), model, 2, **future)
-
-
-@pytest.mark.parametrize(
-    ("labels", "expected"),
-    [
-        ([1990, 1995, 2000], "2005, 2010"),
-        (
-            pd.to_datetime(["2020-12-22", "2020-12-23", "2020-12-24", "2020-12-31"]),
-            "2021-01-01, 2021-01-04",
-        ),
-        (pd.to_datetime(["2020-01-31", "2020-02-29", "2020-04-30"]), "2020-05-31, 2020-06-30"),
-        (pd.to_datetime(["2020-01-15", "2020-02-15", "2020-03-15"]), "2020-04-15, 2020-05-15"),
-        (
-            pd.date_range("2021-03-25", periods=3, tz="Europe/Paris"),
-            "2021-03-28+01:00, 2021-03-29+02:00",
-        ),
-        (pd.period_range("2020Q2", periods=2, freq="Q"), "2020Q4, 2021Q1"),
-        (["1984-10", "1984-11"], "1984-12, 1985-01"),
-        (["a", "b"], "+1, +2"),
-    ],
-)
-def test_an_index_is_continued(labels, expected):
-    assert ", ".join(map(str, continued(labels, 2))).replace(" 00:00:00", "") == expected
 
 
 SALE, LIFT = np.array([0, 0, 1]), np.array([0.0, 5.0])

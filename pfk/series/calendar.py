@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from pfk.series.clock import as_dates, wall_clock, zoned
+
 if TYPE_CHECKING:  # pandas is slow to import
     import pandas as pd
 
@@ -46,19 +48,19 @@ class Calendar(NamedTuple):
             step = span // self.places[-1] if given.dtype.kind in "iu" else span / self.places[-1]
             whole = (given[before] + step * pd.Index(ahead)).astype(given.dtype)
         else:
-            whole = _wall(given)[before].to_series()
+            whole = wall_clock(given)[before].to_series()
             step = self._step()
             absent = np.flatnonzero(ahead)
             whole.iloc[absent] = [whole.iloc[i] + step * int(ahead[i]) for i in absent]
-            whole = pd.DatetimeIndex(whole.to_numpy())
-            whole = whole.tz_localize(given.tz, ambiguous=False, nonexistent="shift_forward")
+            whole = zoned(pd.DatetimeIndex(whole.to_numpy()), given.tz)
+            whole = whole.where(ahead > 0, given[before])
         return whole.rename(given.name)
 
     def _step(self) -> pd.offsets.BaseOffset:
         """From one date to the next, by the wall clock."""
         import pandas as pd
 
-        wall = _wall(self.given)
+        wall = wall_clock(self.given)
         if self.unit == "weekdays":
             return pd.offsets.BDay()
         if self.unit == "days":
@@ -66,11 +68,6 @@ class Calendar(NamedTuple):
         months = int(np.ptp(_months(wall)) // self.places[-1])
         at_ends = wall.is_month_end.all()
         return pd.offsets.MonthEnd(months) if at_ends else pd.DateOffset(months=months)
-
-
-def _wall(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    """The dates as the local clock shows them, with no zone."""
-    return dates.tz_localize(None)
 
 
 def _months(dates: pd.DatetimeIndex) -> np.ndarray:
@@ -118,7 +115,7 @@ def _closes_nightly(wall: pd.DatetimeIndex, places: np.ndarray) -> bool:
 
 def _of_dates(dates: pd.DatetimeIndex) -> Calendar | None:
     """The calendar of some dates: by clock time, by weekdays, by months or by days."""
-    wall = _wall(dates)
+    wall = wall_clock(dates)
     days = wall.to_numpy().astype("M8[D]")
     if len(np.unique(wall.to_numpy() - days)) > 1:  # several times of day
         places = _places(dates.asi8)
@@ -146,12 +143,9 @@ def calendar(times: pd.Index) -> Calendar | None:
 
     if isinstance(times, pd.DatetimeIndex):
         return _of_dates(times)
-    if not isinstance(times, pd.PeriodIndex):
-        places = _places(times.asi8 if times.dtype.kind == "m" else times.to_numpy())
-        return None if places is None else Calendar(places, times, "steps")
-    places = _places(times.asi8)
+    places = _places(times.to_numpy() if times.dtype.kind in "iuf" else times.asi8)
     if places is None:
         return None
-    short = times[0].end_time - times[0].start_time < pd.Timedelta(days=2)
-    as_dates = _of_dates(times.to_timestamp()) if short else None
-    return Calendar(places, times, "steps", as_dates is not None and as_dates.closes)
+    dates = as_dates(times)
+    of_dates = None if dates is None else _of_dates(dates)
+    return Calendar(places, times, "steps", of_dates is not None and of_dates.closes)

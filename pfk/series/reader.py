@@ -12,6 +12,7 @@ import numpy as np
 
 from pfk.errors import InputError
 from pfk.series import cells, times
+from pfk.series.clock import unix_unit
 from pfk.series.delimiters import SPACE, Row, counts_evenly
 from pfk.series.ordering import Series, as_stored, in_time_order
 from pfk.series.sources import MAX_LENGTH, Grid, too_long
@@ -49,6 +50,20 @@ def _is_index(table: Table, rows: list[Row], column: int) -> bool:
     if len(table.kinds) > 1 and _is_compact_date(rows, column):
         return True
     return column == 0 and counts_evenly([cell_at(row, column) for _, row in rows])
+
+
+def _counts_with_gaps(labels: list[str]) -> bool:
+    """Whether these are Unix times, or whole numbers that count evenly but for a few gaps."""
+    if len(labels) < 3 or not all(re.fullmatch(r"\d{1,18}|[12]\d{18}", t) for t in labels):
+        return False
+    numbers = np.array(labels, np.int64)
+    if unix_unit(numbers) is not None:
+        return True
+    steps = np.diff(numbers)
+    if times.counts_time(numbers, "") and steps.max() < 0:
+        steps = -steps
+    step = steps.min()
+    return step > 0 and not (steps % step).any() and np.mean(steps == step) > 2 / 3
 
 
 def _numbers_rows(table: Table, labels: list[str], columns: list[int]) -> bool:
@@ -127,6 +142,8 @@ def _time_columns(table: Table, rows: list[Row], chosen: int) -> list[int]:
     others = [i for i, name in enumerate(names) if i != chosen and not _ABOUT_THE_FILE.search(name)]
     dates = [i for i in others if table.kinds[i] == DATE]
     counters = [i for i in others if table.kinds[i] == NUMBER and _is_index(table, rows, i)]
+    if not (dates or counters) and 0 in others and _counts_with_gaps(_texts(rows, 0)):
+        counters = [0]
     units = {_unit(table, i): i for i in reversed(others)}
     spread = [units[u] for u in times.UNITS if u in units]
     if "day" in units:

@@ -17,6 +17,7 @@ from pfk.runtime.generic import namespace
 from pfk.runtime.notices import notify
 from pfk.series import cells, times
 from pfk.series.calendar import Calendar, calendar
+from pfk.series.clock import as_dates
 
 if TYPE_CHECKING:  # pandas is slow to import
     import pandas as pd
@@ -107,12 +108,13 @@ def _long_step(ordered: pd.Index, found: Calendar | None) -> int | None:
     numbers = ordered.asi8 if hasattr(ordered, "asi8") else ordered.to_numpy()
     steps = np.diff(numbers)
     longest = int(steps.argmax())
+    dates = as_dates(ordered)
     if found is None:
         usual = np.median(steps)
-        days = ordered.dtype.kind == "M" and (ordered[1:] - ordered[:-1]).days.to_numpy()
-        trading = np.any(days == 0) and np.max(days) < _LONGEST_HOLIDAY.astype(int)
+        spans = None if dates is None else dates[1:] - dates[:-1]
+        trading = spans is not None and spans.min().days == 0 and spans.max() < _LONGEST_HOLIDAY
         return longest + 1 if steps[longest] > _UNEVEN * usual and not trading else None
-    dates = ordered.to_timestamp() if hasattr(ordered, "to_timestamp") else ordered
+    assert dates is not None  # only dates have closures
     return longest + 1 if dates[longest + 1] - dates[longest] > _LONGEST_HOLIDAY else None
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from pfk.runtime.notices import ignoring
 from pfk.series import cells
+from pfk.series.clock import unix_unit
 
 if TYPE_CHECKING:  # pandas is slow to import
     import pandas as pd
@@ -67,7 +68,8 @@ def counts_time(numbers: np.ndarray | pd.Index, name: object) -> bool:
     """Whether whole numbers under this name are times, and not the numbers of rows."""
     if names_time(str(name)) or (numbers.min() in _YEARS and numbers.max() in _YEARS):
         return True
-    return compact_dates(np.asarray(numbers)).dtype.kind == "M"
+    numbers = np.asarray(numbers)
+    return unix_unit(numbers) is not None or compact_dates(numbers).dtype.kind == "M"
 
 
 def month_number(name: str) -> int:
