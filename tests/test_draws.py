@@ -1,8 +1,10 @@
 """Draws in files, in other libraries and in pictures."""
 
 import dataclasses
+import json
 import os
 import pickle
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -66,6 +68,66 @@ def test_files_that_cannot_be_loaded(draws, tmp_path):
         pfk.load(path)
 
 
+STORED = Path(__file__).parent / "stored"
+
+
+def content(draws):
+    return vars(draws) | {"times": None if draws.times is None else list(draws.times)}
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_damage_gives_the_whole_content_or_an_error(version, tmp_path):
+    whole = (STORED / f"draws-{version}.npz").read_bytes()
+    expected = content(pfk.load(STORED / f"draws-{version}.npz"))
+    # One bit of each byte of the directory, which has no checksum, and of some bytes before it.
+    directory = whole.index(b"PK\1\2")
+    places = [*range(0, directory, 7), *range(directory, len(whole))]
+    flipped = (whole[:at] + bytes([whole[at] ^ 1 << at % 8]) + whole[at + 1 :] for at in places)
+    # A longer comment on an entry hides those that follow it.
+    comments = [at + 33 for at in places if whole.startswith(b"PK\1\2", at)]
+    hidden = (whole[:at] + b"\4" + whole[at + 1 :] for at in comments)
+    path = tmp_path / "spoilt.npz"
+    for spoilt in [*flipped, *hidden, *(whole[:at] for at in places[::5])]:
+        path.write_bytes(spoilt)
+        try:
+            found = pfk.load(path)
+        except pfk.InputError as error:
+            assert "spoilt.npz is damaged" in str(error)
+        else:
+            np.testing.assert_equal(content(found), expected)
+
+
+@pytest.mark.parametrize(("version", "lost"), [(2, "parameter_"), (3, "input_"), (3, "times")])
+def test_a_sound_zip_that_lacks_an_entry_is_refused(version, lost, tmp_path):
+    arrays = dict(np.load(STORED / f"draws-{version}.npz"))
+    del arrays[next(name for name in arrays if name.startswith(lost))]
+    np.savez(tmp_path / "a.npz", **arrays)
+    with pytest.raises(pfk.InputError, match=f"a.npz is damaged.*lacks {lost}"):
+        pfk.load(tmp_path / "a.npz")
+
+
+def test_infinities_in_new_and_old_headers(tmp_path):
+    details = {"limits": [-np.inf, np.inf, 2.5], "error": np.nan, "words": ["inf", "Infinity"]}
+    stored = pfk.load(STORED / "draws-3.npz")
+    np.testing.assert_equal(stored.details, details)
+    assert list(stored.times) == list(DATES[:3].tz_localize("Europe/Paris"))
+    np.testing.assert_equal(stored.parameters, {"b": np.arange(4.0), "c": np.ones(4)})
+    stored.save(tmp_path / "new.npz")
+    arrays = dict(np.load(tmp_path / "new.npz"))
+    header = json.loads(str(arrays["header"]), parse_constant=pytest.fail)
+    old = json.dumps({"details": details, "times": header["times"]})
+    np.savez(tmp_path / "old.npz", **arrays | {"header": old, "format_version": 2})
+    for name in ("new.npz", "old.npz"):
+        np.testing.assert_equal(pfk.load(tmp_path / name).details, details)
+
+
+def test_a_zone_with_no_name_loses_no_draws(draws, tmp_path):
+    times = DATES.tz_localize("dateutil/Europe/Paris")
+    dataclasses.replace(draws, times=times).save(tmp_path / "a.npz")
+    with pytest.warns(UserWarning, match="in UTC"):
+        assert (pfk.load(tmp_path / "a.npz").times == times).all()
+
+
 def test_a_failed_save_keeps_the_old_file(draws, tmp_path):
     draws.save(tmp_path / "a.npz")
     with pytest.raises(ValueError, match="pickle"):
@@ -81,6 +143,23 @@ def test_xarray_and_arviz(draws):
     summary = arviz.summary(draws.to_arviz(), kind="stats", round_to="none")
     np.testing.assert_allclose(summary["mean"].astype(float), draws.paths.mean(axis=0))
     assert len(arviz.summary(draws.to_arviz())) == 8
+
+
+def test_arviz_gets_one_likelihood_for_each_observation(draws):
+    data = draws.to_arviz()
+    assert np.isnan(cases.SERIES).any()
+    assert list(data.observed_data["time"]) == list(DATES[~np.isnan(cases.SERIES)])
+    assert data.log_likelihood["time"].equals(data.observed_data["time"])
+
+
+def test_awkward_names_reach_arviz_1(monkeypatch):
+    monkeypatch.setattr(pytest.importorskip("arviz"), "__version__", "1.0.0")
+    names = ["GBP/USD", "GBP_USD", "x", "x_effect"]
+    details = {"names": names, "components": {name: [i] for i, name in enumerate(names)}}
+    draws = pfk.Draws(np.ones((2, 3, 1)) * np.arange(4), np.zeros(2), 0.0, 0.0, details=details)
+    found = draws.to_arviz().posterior
+    for i, name in enumerate(["GBP_USD_", "GBP_USD", "x_effect_", "x_effect"]):
+        assert (found[name] == i).all()
 
 
 def test_summaries(draws):
@@ -114,8 +193,8 @@ def test_what_comes_after_the_draws(index):
     np.testing.assert_array_equal(draws.to_pandas().T, draws.paths)
     assert "<table" in draws._repr_html_()
     data = draws.to_arviz()
-    np.testing.assert_array_equal(data.observed_data["y"], cases.SERIES)
     seen = ~np.isnan(cases.SERIES)
+    np.testing.assert_array_equal(data.observed_data["y"], cases.SERIES[seen])
     expected = stats.norm.logpdf(cases.SERIES, draws.paths)[:, seen]
     np.testing.assert_allclose(data.log_likelihood["y"][0], expected)
     assert len(pytest.importorskip("arviz").summary(data, kind="stats")) == 8

@@ -1,6 +1,7 @@
 """Predictive draws, against statsmodels and against each family's own law."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -252,6 +253,62 @@ def test_draws_of_another_model_are_refused(drawn, other, part, tmp_path):
     for predict in (pfk.posterior_predictive, lambda *a: pfk.forecast(*a, 2)):
         with pytest.raises(pfk.InputError, match=f"not of this model.*{part}"):
             predict(key(1), draws, other)
+
+
+def with_parameters(family, fixed, **drawn):
+    """Draws with the details that `pfk.posterior` would give them."""
+    model = family(Y, **fixed, **drawn)
+    details = {"fixed": fixed, "unsaved": [], "arguments": list(drawn)}
+    paths = np.zeros((2, 3, len(model.names)) if model.names else (2, 3))
+    parameters = {name: np.full(2, value) for name, value in drawn.items()}
+    return pfk.Draws(paths, np.zeros(2), 0.0, 0.0, None, details, {"y": Y_ARRAY}, parameters)
+
+
+def pushed(y, *, pushes, gain):
+    return walk(lambda t: gain * jnp.asarray(pushes)[t])
+
+
+WALK = (models.linear_gaussian, {"a": 1, "b": 0.4}, {"c": 1.0})
+SEASONAL = (models.structural, {"season_2": 0.1}, {"level": 0.2})
+PUSHED = (pushed, {"pushes": [0.0, 1.0, 2.0]}, {"gain": 1.0})
+
+
+@pytest.mark.parametrize(
+    ("case", "fixed", "message"),
+    [
+        (WALK, {"b": 100}, "b contradicts.*0.4"),
+        (WALK, {"b": None}, "b contradicts"),
+        (WALK, {"c": 1.0}, "c contradicts.*its own"),
+        (WALK, {"initial_mean": 9.0}, "initial_mean contradicts"),
+        (SEASONAL, {"seasons": {2: 0.5}}, "season_2 contradicts.*0.1"),
+        (SEASONAL, {"seasons": [3]}, "season_3 contradicts"),
+        (SEASONAL, {"family": "gamma"}, "family contradicts.*poisson"),
+        (PUSHED, {"pushes": [0.0, 5.0, 2.0, 3.0]}, "pushes contradicts"),
+    ],
+)
+def test_a_fixed_value_that_contradicts_the_draws_is_refused(case, fixed, message):
+    family, held, drawn = case
+    draws = with_parameters(family, held, **drawn)
+    with pytest.raises(pfk.InputError, match=message):
+        pfk.forecast(key(0), draws, family, 1, fixed=fixed)
+    with pytest.raises(pfk.InputError, match=message):
+        pfk.posterior_predictive(key(0), draws, family, fixed=fixed)
+
+
+def test_fixed_values_may_be_given_again():
+    family, held, drawn = WALK
+    draws = with_parameters(family, held, **drawn)
+    expected = pfk.forecast(key(0), draws, family, 2).paths
+    again = pfk.forecast(key(0), draws, family, 2, fixed={"a": np.int64(1), "b": np.float32(0.4)})
+    np.testing.assert_allclose(again.paths, expected, rtol=1e-6)
+    again = pfk.forecast(key(0), draws, functools.partial(family, b=0.4, c=7), 2)
+    np.testing.assert_array_equal(again.paths, expected)
+    with pytest.raises(pfk.InputError, match="b contradicts"):
+        pfk.forecast(key(0), draws, functools.partial(family, b=3), 2)
+    family, held, drawn = PUSHED
+    draws = with_parameters(family, held, **drawn)
+    longer = pfk.forecast(key(0), draws, family, 1, fixed={"pushes": np.array([0, 1, 2, 50.0])})
+    assert (longer.paths > 40).all()
 
 
 def test_the_same_model_written_again_is_accepted():

@@ -20,8 +20,7 @@ if TYPE_CHECKING:  # pandas is slow to import
 
 _NUMBERED = (
     "The times follow no calendar that pfk can continue, so the forecast's steps are numbered +1, "
-    "+2 and so on. Its values do not depend on that. To date them, use "
-    "dataclasses.replace(forecast, times=...)."
+    "+2 and so on. Each is one step of the model, as each row of the data is."
 )
 
 

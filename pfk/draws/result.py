@@ -1,25 +1,18 @@
-"""The result of a run, and its stored form. docs/formats.md describes the file."""
+"""The result of a run."""
 
 import html
-import json
 import weakref
-import zipfile
-import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from pfk.errors import InputError
+from pfk.draws import exports, storage
 from pfk.runtime.arrays import Times, pandas_index
 from pfk.runtime.checks import as_probability, optional_module
-from pfk.runtime.files import PathLike, atomic_write
-from pfk.version import __version__
+from pfk.runtime.files import PathLike
 
-FORMAT_VERSION = 2  # the newest. Draws with no parameters keep version 1, which older pfk reads.
-_PARAMETER = "parameter_"
-_INPUT = "input_"
 _SHOWN_ROWS = 10
 
 
@@ -165,25 +158,8 @@ class Draws:
             >>> Draws(np.zeros((4, 3)), np.zeros(4), 0.0, 0.0).to_xarray()["paths"].dims
             ('draw', 'time')
         """
-        xarray = optional_module("xarray", "xarray")
-        count, length = self.paths.shape[:2]
-        names = self.details.get("names")
-        times = np.arange(length) if self.times is None else self.times
-        index = pandas_index(times)
-        if index is not None and index.nlevels > 1:
-            times = index.to_flat_index()
         parts = self._beside_parameters(self.components)
-        return xarray.Dataset(
-            {
-                **{_variable(n): (("draw", "time"), part) for n, part in parts.items()},
-                **{_variable(n): ("draw", values) for n, values in self.parameters.items()},
-                "paths": (("draw", "time", "component")[: self.paths.ndim], self.paths),
-                "coupling_steps": ("draw", self.coupling_steps),
-            },
-            coords={"draw": np.arange(count), "time": ("time", times)}
-            | ({"component": names} if names else {}),
-            attrs={"log_z": self.log_z, "log_z_se": self.log_z_se},
-        )
+        return exports.dataset(self, parts)
 
     def to_arviz(self) -> Any:
         """The draws as one chain for ArviZ. It needs the extra `arviz`.
@@ -191,33 +167,16 @@ class Draws:
         Returns:
             ArviZ's own container, with the paths as the posterior variable `x`. It has the data
             as `y`, and the log likelihood of each observation given each path. A file does not
-            keep the latter. Zoned dates are in UTC, and a period is its first instant.
+            keep the latter. Both leave out the times of missing observations. Zoned dates are in
+            UTC, and a period is its first instant. From ArviZ 1 on, a / in a name becomes _.
 
         Examples:
             >>> Draws(np.zeros((4, 3)), np.zeros(4), 0.0, 0.0).to_arviz().posterior["x"].shape
             (1, 4, 3)
         """
-        arviz = optional_module("arviz", "arviz")
-        data = self.to_xarray().expand_dims(chain=[0])
-        data["time"] = _plain_times(data["time"].to_index())
-        groups = {
-            "posterior": data.drop_vars("coupling_steps").rename(paths="x"),
-            "sample_stats": data[["coupling_steps"]],
-        }
-        y = self.inputs.get("y")
-        seen = np.ones(self.paths.shape[1], bool)
-        if y is not None and len(y) == len(seen):
-            seen = ~np.isnan(y).reshape(len(y), -1).all(axis=1)
-            observed = {"y": (("time", "column")[: y.ndim], y)}
-            groups["observed_data"] = type(data)(observed, {"time": data["time"]})
-        if self in POINTWISE:
-            logs = {"y": (("chain", "draw", "time"), POINTWISE[self](self.paths)[None])}
-            groups["log_likelihood"] = type(data)(
-                logs, data[["chain", "draw", "time"]].coords
-            ).isel(time=seen)
-        if arviz.__version__.startswith("0."):
-            return arviz.InferenceData(**groups)
-        return optional_module("xarray", "arviz").DataTree.from_dict(groups)
+        optional_module("arviz", "arviz")  # first, since this extra brings xarray too
+        logs = POINTWISE[self](self.paths) if self in POINTWISE else None
+        return exports.for_arviz(self.to_xarray(), self.inputs.get("y"), logs)
 
     def save(self, path: PathLike) -> None:
         """Write an `.npz` file, whole or not at all, and without pickle. `pfk.load` reads it.
@@ -232,21 +191,7 @@ class Draws:
             ...     os.listdir(folder)
             ['draws.npz']
         """
-        times, about_times = _stored_times(self.times)
-        header = {"pfk_version": __version__, "details": self.details, "times": about_times}
-        arrays: dict[str, Any] = {
-            "format_version": FORMAT_VERSION if self.parameters else 1,
-            "header": json.dumps(header),
-            "paths": self.paths,
-            "coupling_steps": self.coupling_steps,
-            "log_z": self.log_z,
-            "log_z_se": self.log_z_se,
-            **({} if times is None else {"times": times}),
-            **{_INPUT + name: value for name, value in self.inputs.items()},
-            **{_PARAMETER + name: value for name, value in self.parameters.items()},
-        }
-        with atomic_write(path) as file:
-            np.savez_compressed(file, allow_pickle=False, **arrays)
+        storage.write(path, self)
 
 
 # For draws in memory: a function from their paths to the log potentials (n, P). It holds compiled
@@ -256,50 +201,6 @@ POINTWISE: "weakref.WeakKeyDictionary[Draws, Callable[[np.ndarray], np.ndarray]]
 )
 
 
-def _plain_times(index: Any) -> Any:
-    """Labels that ArviZ can print: it takes neither a zone nor a period."""
-    if getattr(index, "tz", None) is not None:
-        return index.tz_convert(None)
-    return index.to_timestamp() if str(index.dtype).startswith("period") else index
-
-
-def _variable(name: str) -> str:
-    """A part's name, unless xarray or ArviZ has another use for it."""
-    taken = ("x", "paths", "coupling_steps", "chain", "draw", "time", "component")
-    return f"{name}_effect" if name in taken else name
-
-
-def _stored_times(times: Times) -> tuple[np.ndarray | None, dict[str, Any] | None]:
-    """An array that needs no pickle, and what it takes to rebuild a pandas index from it."""
-    if times is None:
-        return None, None
-    about = None
-    index = pandas_index(times)
-    if index is not None:
-        about = {"name": None if index.name is None else str(index.name)}
-        if getattr(index, "tz", None) is not None:
-            about["zone"] = str(index.tz)
-            times = index.tz_convert(None)
-        elif str(index.dtype).startswith("period"):
-            about["period"] = str(index.dtype)
-            times = index.asi8
-    array = np.asarray(times)
-    return (np.array([str(t) for t in array]) if array.dtype == object else array), about
-
-
-def _loaded_times(times: np.ndarray | None, about: dict[str, Any] | None) -> Times:
-    """The inverse of `_stored_times`."""
-    if about is None:
-        return times
-    import pandas as pd
-
-    if "period" in about:
-        frequency = pd.api.types.pandas_dtype(about["period"]).freq
-        return pd.PeriodIndex.from_ordinals(times, freq=frequency, name=about["name"])
-    index = pd.Index(times, name=about["name"])
-    return index.tz_localize("UTC").tz_convert(about["zone"]) if "zone" in about else index
-
-
 def load(path: PathLike) -> Draws:
     """Read draws that this or an older pfk wrote.
 
@@ -307,7 +208,10 @@ def load(path: PathLike) -> Draws:
         path: a file from `Draws.save`, or from a command's `--out`.
 
     Returns:
-        The draws, with their times, details and inputs.
+        The draws, with their times, details, inputs and parameters.
+
+    Raises:
+        InputError: if any part of the file is damaged or lost.
 
     Examples:
         >>> import tempfile
@@ -316,26 +220,4 @@ def load(path: PathLike) -> Draws:
         ...     load(f"{folder}/draws.npz").paths.shape
         (4, 3)
     """
-    try:
-        with open(path, "rb") as raw, np.lib.npyio.NpzFile(raw, allow_pickle=False) as file:
-            version = int(file["format_version"])
-            if version <= FORMAT_VERSION:
-                header = json.loads(str(file["header"]))
-                return Draws(
-                    file["paths"],
-                    file["coupling_steps"],
-                    float(file["log_z"]),
-                    float(file["log_z_se"]),
-                    _loaded_times(file.get("times"), header["times"]),
-                    header["details"],
-                    {n.removeprefix(_INPUT): file[n] for n in file if n.startswith(_INPUT)},
-                    {n.removeprefix(_PARAMETER): file[n] for n in file if n.startswith(_PARAMETER)},
-                )
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-    except (KeyError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(
-            f"{path} is damaged, or does not hold pfk draws ({error}). Use a file written by "
-            "Draws.save or by --out."
-        ) from error
-    raise InputError(f"{path} has format version {version}, from a newer pfk. Upgrade pfk.")
+    return Draws(**storage.read(path))
