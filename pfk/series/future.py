@@ -39,7 +39,7 @@ def _rising_readings(labels: Times) -> list[pd.Index]:
 
 def _spelt_like(labels: Times, found: pd.Index) -> pd.Index:
     """Future dates as months, quarters or numbers such as 202001, if the labels are written so."""
-    last = np.asarray(labels[-1:])[0]
+    last = np.asarray(labels)[-1]
     if found.dtype.kind == "M" and isinstance(last, str):
         unit = times.PERIOD_UNITS.get(times.period(last)[0])
         return found if unit is None else found.to_period(unit)
