@@ -21,6 +21,7 @@ from pfk.runtime import memory
 from pfk.runtime.options import Options
 from pfk.sampler import sample
 from pfk.tracing.exposed import exposed
+from pfk.tracing.kinks import kinks_of
 from pfk.tracing.reading import Reading
 from pfk.tracing.signals import is_proved_concave
 
@@ -43,6 +44,15 @@ class Value(NamedTuple):
     method: str
     jitter: float = 0.0  # by how much it fails to be smooth in the parameters
     was_drawn: bool = False  # whether it came with exact draws
+
+
+def _has_kinks(reading: Reading) -> bool:
+    """Whether the density of a path may have a jump or a kink."""
+    is_laplace = (
+        part.noise and part.noise.law == "laplace" for part in (reading.initial, reading.transition)
+    )
+    programs = reading.potential.program, reading.transition.program
+    return any(is_laplace) or any(map(kinks_of, programs))
 
 
 class Evaluator(NamedTuple):
@@ -117,6 +127,8 @@ class Evaluator(NamedTuple):
         """The route's value if it passes the host's checks, or what those checks give instead."""
         found = route.on_host(self.key, self.num_samples, self.with_gradient and reading is None)[0]
         value = Value(float(found.value), float(found.error), route.name)
+        if reading is not None and not isinstance(route, Kalman) and _has_kinks(reading):
+            value = value._replace(jitter=value.error)
         is_ok = found.status == Status.OK
         if isinstance(route, Kalman) and is_ok and value.error < _FINE:
             yield value

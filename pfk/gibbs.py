@@ -1,4 +1,4 @@
-"""The door for log Z and the marginals, which are pure where the model is traced."""
+"""The public `log_z` and `marginals`, which are pure where the model is traced."""
 
 import warnings
 from collections.abc import Callable
@@ -13,7 +13,8 @@ from pfk.direct import chain_sums, walk_sums
 from pfk.direct.transfer import LARGEST_LOG, keeps_digits
 from pfk.errors import InputError, LimitError
 from pfk.evaluator import SAMPLES, UNVOUCHED, Evaluator
-from pfk.likelihood.routes import Route, Transfer, guarded, traced_route
+from pfk.likelihood.derivatives import limits_of
+from pfk.likelihood.routes import Route, Transfer, traced_route
 from pfk.model import FeynmanKac, FiniteModel, Model, Polymer
 from pfk.plan import Status
 from pfk.runtime import checks, devices, interrupts
@@ -25,7 +26,7 @@ from pfk.tracing.reading import is_traced_model
 class LikelihoodInfo(NamedTuple):
     """How a call of `log_z` went."""
 
-    ok: Any  # () whether the value can be trusted
+    ok: Any  # () whether the value, and any derivative that is being taken, can be trusted
     status: Any  # () a Status
     error: Any  # () of the value, from rounding, the quadrature or the Monte Carlo sample
 
@@ -34,7 +35,11 @@ def _log_z(route: Route, key: Array, count: int) -> tuple[Array, LikelihoodInfo]
     """log Z by a route. Where it is NaN, so is its gradient."""
     found = route.estimate(key, count)
     error = jax.lax.stop_gradient(found.error)
-    return guarded(found), LikelihoodInfo(found.status == Status.OK, found.status, error)
+    is_right = found.status == Status.OK
+    status = jnp.where(
+        is_right & (found.has_slope == 0), np.int32(Status.NAN_GRADIENT), found.status
+    )
+    return checks.spoiled(found.value, is_right), LikelihoodInfo(status == Status.OK, status, error)
 
 
 def _marginals(route: Transfer) -> Array:
@@ -63,6 +68,16 @@ def _computed(kernel: Callable[..., Any], model: FiniteModel, *more: Any) -> Any
             return jax.tree.map(lambda a: np.array(a)[()], kernel(Transfer.of(model), *more))
 
 
+def _in_trace(model: FeynmanKac, key: Array, count: int) -> tuple[Array, LikelihoodInfo]:
+    """log Z within the user's trace, with NaN for each derivative that would be wrong."""
+    checks.require_x64()
+    with checks.float64():
+        route = traced_route(model)
+        value, info = _LOG_Z(route, key, count)
+        value, status = limits_of(model, route).applied(value, info.status)
+    return value, LikelihoodInfo(status == Status.OK, status, info.error)
+
+
 def _on_host(model: FeynmanKac, key: Array, count: int) -> tuple[np.float64, LikelihoodInfo]:
     """With the host's stronger checks."""
     with checks.float64(), jax.core.eval_context(), devices.on_host(), interrupts.never_lost():
@@ -85,7 +100,8 @@ def log_z(
     A model may be built from traced values, with float64 on. This then works inside `jit`, `vmap`,
     `scan`, `grad` and `hessian`. The value and its gradient are NaN where the model's builder would
     have raised, or where a check fails. That check can miss a narrow peak or a far mode. A model
-    that is not traced gets the stronger checks of `pfk.log_likelihood`.
+    that is not traced gets the stronger checks of `pfk.log_likelihood`. A derivative is NaN if its
+    parameter moves a jump of the model, and so is a second derivative if it moves a kink.
 
     Args:
         model: a `FeynmanKac`, or a model from `pfk.models`.
@@ -116,9 +132,7 @@ def log_z(
     if isinstance(model, FiniteModel):
         found = _computed(_LOG_Z, model, usual, count)
     elif is_traced(key) or is_traced_model(model):
-        checks.require_x64()
-        with checks.float64():
-            found = _LOG_Z(traced_route(model), key, count)
+        found = _in_trace(model, key, count)
     else:
         found = _on_host(model, key, count)
     return found if return_info else found[0]

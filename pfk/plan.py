@@ -34,6 +34,8 @@ class Status(enum.IntEnum):
     IMPRECISE = 7
     UNRESOLVED = 8
     NOT_CONCAVE = 9
+    NOT_SMOOTH = 10
+    NAN_GRADIENT = 11
 
     @property
     def message(self) -> str:
@@ -51,6 +53,12 @@ class Status(enum.IntEnum):
             "The check of a sum over the states failed. Outside the trace, pfk.log_z tries more.",
             "With these numbers the potential is not proved concave, or a move has no noise. "
             "Prepare this model outside the trace.",
+            "The value is right, but this derivative is NaN: a parameter moves a jump of the model "
+            "or, for a second derivative, a kink. Take differences of values, as pfk.fit does. For "
+            "a gradient at a kink, write it with abs or maximum in place of a comparison.",
+            "The value is right, but its gradient is NaN. Either jnp.where skips a missing value "
+            "that the other branch still reads: fill the gaps first, as np.nan_to_num(y) does. Or "
+            "a prior is too diffuse for float64: narrow it.",
         )[self]
 
 

@@ -8,6 +8,7 @@ from jax.scipy import special
 
 from pfk.filtering.result import Steps
 from pfk.gaussian import covariance, kalman
+from pfk.gaussian.factorisations import inverted
 from pfk.gaussian.latent import Factors, Latent, product
 from pfk.gaussian.newton import climbed
 from pfk.tracing.program import Program
@@ -27,7 +28,7 @@ def _laplace(latent: Latent, t: Array, signals: Array, spread: Array) -> Factors
     def aim(own: Latent, centre: Array, spread: Array, pull: Array) -> Array:
         factor = expansion(own, centre + spread @ pull)
         total = jnp.eye(len(pull)) + factor.weight @ spread
-        return jnp.linalg.solve(total, factor.slope + factor.weight @ spread @ pull)
+        return inverted(total)[0] @ (factor.slope + factor.weight @ spread @ pull)
 
     known, centre, fixed = lax.stop_gradient((latent, signals, spread))
     pull = climbed(

@@ -12,6 +12,7 @@ from pfk.errors import OUT_OF_RANGE, InputError
 from pfk.evaluator import Evaluator, Value
 from pfk.fitting.parameters import Problem
 from pfk.fitting.search import Maximum, Point
+from pfk.likelihood.derivatives import limits_of
 from pfk.likelihood.quadrature import change
 from pfk.likelihood.routes import Importance, Route, traced_route
 from pfk.model import Model
@@ -33,11 +34,13 @@ class _Traced:
     """A family that JAX can trace. The code that sums its models is shared with other fits."""
 
     def __init__(self, build: Callable[[Any], Model]) -> None:
-        def route(values: Array) -> Route:
-            return traced_route(build(values))
+        def route(values: Array) -> tuple[Route, bool]:
+            model = build(values)
+            found = traced_route(model)
+            return found, not limits_of(model, found, with_gaps=False).kinks
 
         def pulled(values: Array, gradient: Route) -> Array:
-            return jax.grad(lambda own: change(gradient, route(own)))(values)
+            return jax.grad(lambda own: change(gradient, traced_route(build(own))))(values)
 
         self.route = kept_jit(route)
         self.pulled = kept_jit(pulled)
@@ -45,19 +48,22 @@ class _Traced:
     def __call__(
         self, values: np.ndarray, evaluator: Evaluator
     ) -> tuple[Value, np.ndarray | None] | None:
-        """The log likelihood and its gradient, if the route's own check passes."""
-        route = self.route(values)
-        found, gradient = route.on_host(evaluator.key, evaluator.num_samples, True)
+        """The log likelihood and its gradient, if the route's own check passes.
+
+        A model with a jump or a kink gets no gradient, whose differences would be too rough.
+        """
+        route, is_smooth = self.route(values)
+        found, gradient = route.on_host(evaluator.key, evaluator.num_samples, bool(is_smooth))
         # Heavy weights still lead the way. Where the search ends, the value is checked in full.
         if not (found.status == Status.OK or isinstance(route, Importance)):
             return None
         if not np.isfinite(found.value + found.error):
             return None
+        value = Value(float(found.value), float(found.error), route.name)
+        if not is_smooth:
+            return value._replace(jitter=value.error), None
         slope = np.asarray(self.pulled(values, gradient))
-        is_exact = found.is_smooth and np.isfinite(slope).all()
-        return Value(
-            float(found.value), float(found.error), route.name
-        ), slope if is_exact else None
+        return value, slope if np.isfinite(slope).all() else None
 
 
 class Objective:
@@ -87,7 +93,7 @@ class Objective:
             self.traced = _Traced(self._traced_model)
             try:
                 point = self(u)
-                if point.slope is not None and agree(point, found):
+                if agree(point, found):
                     return point
             except Exception:  # the user's own code may refuse traced values in any way
                 pass

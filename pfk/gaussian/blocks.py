@@ -5,16 +5,19 @@ functions of the state before it and of the noise. One QR factorisation of those
 likelihood and the next root. That is a few large operations in place of hundreds of small ones.
 """
 
+import functools
 import math
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pfk.gaussian.factorisations import in_turn, upper_root
 from pfk.gaussian.latent import Factors, Latent
 
 EPS = 4 * np.finfo(float).eps
 _LARGE = 16  # states, from which a longer block pays
+_SOLVE = functools.partial(lax.linalg.triangular_solve, left_side=True, transpose_a=True)
 
 
 def by_blocks(latent: Latent, factors: Factors) -> tuple[Array, Array]:
@@ -45,11 +48,9 @@ def by_blocks(latent: Latent, factors: Factors) -> tuple[Array, Array]:
     def step(state: Array, row: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, ...]]:
         effects, noise, target = row
         moved = state @ effects  # the root's transpose, and then the mean
-        upper = jnp.linalg.qr(jnp.concatenate([moved[:-1], noise]), mode="r")
+        upper = upper_root(jnp.concatenate([moved[:-1], noise]))
         miss = (target - moved[-1, :block])[:, None]
-        z = lax.linalg.triangular_solve(
-            upper[:block, :block], miss, left_side=True, transpose_a=True
-        )
+        z = in_turn(_SOLVE, upper[:block, :block], miss)
         mean = moved[-1:, block:] + (z * upper[:block, block:]).sum(axis=0)
         return jnp.concatenate([upper[block:, block:], mean]), (
             jnp.diag(upper)[:block],

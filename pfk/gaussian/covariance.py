@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pfk.gaussian.factorisations import inverted
 from pfk.gaussian.latent import Factors, Latent, Rows, product
 
 
@@ -27,13 +28,7 @@ def updated(covariance: Array, loadings: Array, factor: Factors) -> tuple[Array,
     cross = product(covariance, loadings.T)
     spread = product(loadings, cross)
     total = factor.variance * jnp.eye(len(spread)) + product(factor.weight, spread)
-    if len(total) == 1:
-        inverse = 1 / total
-        log_det = jnp.log(total[0, 0])
-    else:
-        inverse = jnp.linalg.inv(total)
-        sign, size = jnp.linalg.slogdet(total)
-        log_det = size + jnp.log(sign)
+    inverse, log_det = inverted(total)
     reach = product(cross, inverse)
     gain = product(reach, factor.weight)
     rough = covariance - product(gain, cross.T)

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from pfk.gaussian import covariance
 from pfk.gaussian.blocks import EPS, by_blocks
+from pfk.gaussian.factorisations import in_turn, upper_root
 from pfk.gaussian.latent import Factors, Latent, Rows, product
 
 _AGREEMENT = 1e-5  # of the two filters' log Z. Beyond it the covariances have lost their digits.
@@ -45,7 +46,7 @@ def _one_at_a_time(loadings: Array, factor: Factors) -> _Scalar:
         return _Scalar(loadings[None], *factor[1:3], factor.weight[0], factor.variance[None])
     sizes = jnp.sqrt(jnp.abs(jnp.diag(factor.weight)))
     sizes = jnp.where(sizes > 0, sizes, 1)
-    values, vectors = jnp.linalg.eigh(-factor.weight / sizes / sizes[:, None])
+    values, vectors = in_turn(jnp.linalg.eigh, -factor.weight / sizes / sizes[:, None])
     values = jnp.where(jnp.abs(values) > len(values) * EPS, -values, 0)
     turn = vectors.T * sizes
     slope = vectors.T @ (factor.slope / sizes)
@@ -88,7 +89,7 @@ def _square(root: Array) -> Array:
     if len(root) == 1:
         return jnp.sqrt((root**2).sum(keepdims=True))
     wide = jnp.pad(root, ((0, 0), (0, max(len(root) - root.shape[1], 0))))
-    return jnp.linalg.qr(wide.T, mode="r").T
+    return upper_root(wide.T).T
 
 
 def _by_steps(latent: Latent, factors: Factors) -> tuple[Array, Array]:
@@ -136,17 +137,23 @@ def agrees(value: Array, other: Array) -> Array:
 
 
 @jax.custom_jvp
-def log_z(latent: Latent, factors: Factors) -> tuple[Array, Array]:
-    """log Z, and its error. The derivatives are NaN where the covariances cannot give them."""
-    return _by_roots(latent, factors)
+def checked_log_z(latent: Latent, factors: Factors) -> tuple[Array, Array, Array]:
+    """log Z, its error, and 1; or NaN in place of the 1, if a derivative is taken and is NaN."""
+    return *_by_roots(latent, factors), jnp.ones(())
 
 
-@log_z.defjvp
-def _log_z_rule(values: tuple, tangents: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+@checked_log_z.defjvp
+def _log_z_rule(values: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """The value by square roots, and the change by covariances."""
     value, error = _by_roots(*lax.stop_gradient(values))
     other, change = jax.jvp(_by_covariances, values, tangents)
-    trust = jnp.where(agrees(value, other), 1, np.nan)
+    trust = jnp.where(agrees(value, other), 1, np.nan).astype(float)
     # It has the value of the first, and the derivatives of the second.
     both = value + jnp.nan_to_num(other - lax.stop_gradient(other))
-    return (both, error), (change * trust, jnp.zeros_like(error))
+    zero = jnp.zeros_like(error)
+    return (both, error, trust), (change * trust, zero, zero)
+
+
+def log_z(latent: Latent, factors: Factors) -> tuple[Array, Array]:
+    """log Z, and its error. The derivatives are NaN where the covariances cannot give them."""
+    return checked_log_z(latent, factors)[:2]

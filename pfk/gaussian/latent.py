@@ -107,7 +107,7 @@ class Latent:
         """For signals (k,). It is 0 in the padding."""
         assert self.potential is not None
         last = self.rows.is_seen.sum() - 1
-        value = self.potential(jnp.minimum(t, last), signals.reshape(self.shape))
+        value = self.potential.shielded(jnp.minimum(t, last), signals.reshape(self.shape))
         return jnp.where(t <= last, value, 0)
 
     def expansion(self, t: Array, signals: Array) -> Factors:
@@ -145,7 +145,7 @@ def latent_of(model: Exposed) -> Latent:
     first, later = (jnp.zeros(shape) for shape in model.noise_shapes)
 
     def flat(noise: Array, t: Array, x: Array) -> Array:
-        return model.transition(noise, t, x.reshape(model.shape)).ravel()
+        return model.transition.shielded(noise, t, x.reshape(model.shape)).ravel()
 
     def row(t: Array) -> Rows:
         point = later, jnp.minimum(t + 1, jnp.maximum(model.length - 1, 1)), jnp.zeros(size)

@@ -22,7 +22,6 @@ from pfk.models.structural_state import Parts, parts_of
 from pfk.plan import Status
 from pfk.randomness import streams
 from pfk.runtime import backend
-from pfk.runtime.checks import spoiled
 from pfk.runtime.generic import namespace
 from pfk.tracing.exposed import Exposed, exposed_in_trace
 from pfk.tracing.reading import functions_of
@@ -38,8 +37,8 @@ class Estimate(NamedTuple):
     value: Any
     error: Any
     status: Any
-    is_smooth: Any = True  # whether the value's derivative is that of log Z
     is_concave: Any = True  # whether the posterior is proved to hide no peak and no other mode
+    has_slope: Any = True  # false if a derivative is being taken, and rounding has made it NaN
 
 
 class Route:
@@ -134,10 +133,9 @@ class Kalman(_OfLatent):
     def estimate(self, key: Array, count: int) -> Estimate:
         """As `Route.estimate`."""
         latent = self.latent
-        value, error = kalman.log_z(latent, kalman.factors_of(latent))
-        return Estimate(
-            value, error, _status(~jnp.isfinite(value), error < TOLERANCE, Status.IMPRECISE)
-        )
+        value, error, trust = kalman.checked_log_z(latent, kalman.factors_of(latent))
+        status = _status(~jnp.isfinite(value), error < TOLERANCE, Status.IMPRECISE)
+        return Estimate(value, error, status, has_slope=trust == 1)
 
 
 @register_dataclass
@@ -152,8 +150,7 @@ class Importance(_OfLatent):
         is_ready = isinstance(self.model, Latent)
         found = importance(self.latent, streams.from_key(key), count, is_ready)
         status = _status(jnp.isnan(found.value), found.is_sound, Status.UNRESOLVED)
-        is_smooth = isinstance(self.model, Latent) or not self.model.may_jump()
-        return Estimate(found.value, found.error, status, is_smooth, is_ready)
+        return Estimate(found.value, found.error, status, is_ready)
 
 
 @register_dataclass
@@ -165,10 +162,9 @@ class Quadrature(Route):
     model: Exposed
 
     def _judged(self, value: Any, error: Any, is_undefined: Any, is_concave: Any) -> Estimate:
-        """A jump shows as an error that does not vanish, and the gradient leaves it out."""
+        """Give a rule's result its status."""
         status = _status(is_undefined, error < TOLERANCE, Status.UNRESOLVED)
-        is_smooth = (error < quadrature.GOAL) | (not self.model.may_jump())
-        return Estimate(value, error, status, is_smooth, is_concave)
+        return Estimate(value, error, status, is_concave)
 
     def estimate(self, key: Array, count: int) -> Estimate:
         """As `Route.estimate`."""
@@ -209,18 +205,3 @@ def traced_route(model: Model) -> Route:
             "normal noise. For any other model, pfk.log_z and pfk.sample work outside a trace."
         )
     return found[0]
-
-
-@jax.custom_jvp
-def _with_slope(value: Array, factor: Array) -> Array:
-    """The value, whose derivative is multiplied by the factor."""
-    return value
-
-
-_with_slope.defjvps(lambda change, _, value, factor: change * factor, None)
-
-
-def guarded(found: Estimate) -> Array:
-    """The value, or NaN if it cannot be trusted. A derivative that cannot be is NaN too."""
-    value = spoiled(found.value, found.status == Status.OK)
-    return _with_slope(value, jnp.where(found.is_smooth, 1.0, np.nan))

@@ -57,14 +57,22 @@ def _at_nodes(model: Exposed, x: Array, log_weight: Array) -> tuple[_Nodes, Arra
     """For nodes (N, n); and where the model is undefined. Those nodes get no weight."""
     centre, scale = model.first()
     is_fixed = scale == 0
+    # A deviation of 0 has its second derivative from nodes that lie to either side.
+    fixed = centre + scale * (-1.0) ** np.arange(x.shape[1])
     scale = jnp.where(is_fixed, 1, scale)
     law = model.laws[0], model.degrees[0]
-    first = log_weight[0] + log_shape(*law, (x[0] - centre) / scale) + log_constant(*law)
-    log_weight = log_weight.at[0].set(jnp.where(is_fixed, log_weight[0], first - jnp.log(scale)))
-    x = x.at[0].set(jnp.where(is_fixed, centre, x[0]))
+    e = (x[0] - centre) / scale
+    first = log_weight[0] + log_shape(*law, e) + log_constant(*law) - jnp.log(scale)
+    start = x[0]
+    if law[0] == "uniform":
+        # Each node keeps its place within the support, so that derivatives see the ends move.
+        e, first = lax.stop_gradient((e, first))
+        start = centre + scale * e
+    log_weight = log_weight.at[0].set(jnp.where(is_fixed, log_weight[0], first))
+    x = x.at[0].set(jnp.where(is_fixed, fixed, start))
 
     def at(t: Array, x: Array) -> tuple[Array, Array, Array]:
-        return model.log_potential(t, x), *model.move(t, x)
+        return model.log_potential.shielded(t, x), *model.move(t, x)
 
     potential, mean, sd = jax.vmap(jax.vmap(at, (None, 0)))(model.times(), x)
     is_last = (model.times() == model.length - 1)[:, None]

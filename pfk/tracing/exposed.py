@@ -18,16 +18,16 @@ from pfk.errors import Unsuited
 from pfk.runtime.arrays import Number, Table
 from pfk.runtime.generic import is_traced, namespace
 from pfk.runtime.padding import series_size, shared_size
-from pfk.tracing.flatten import flatten
+from pfk.tracing.flatten import unpacked
+from pfk.tracing.kinks import numbers_behind
 from pfk.tracing.noise import Noise, read_noise
-from pfk.tracing.primitives import COMPARISONS, ORDERINGS, STEPWISE
+from pfk.tracing.primitives import READS
 from pfk.tracing.program import Program
 from pfk.tracing.reading import Function, Reading, check_reads
-from pfk.tracing.structure import degree, dependents
+from pfk.tracing.structure import degree
 
 _STATIC = {"static": True}
 _GAUSSIAN = ("normal", "fixed")
-_JUMPING = {*COMPARISONS, *ORDERINGS, *STEPWISE, "rem", "convert_element_type"}
 
 
 @register_dataclass
@@ -81,10 +81,6 @@ class Exposed:
         is_smooth = self.laws[1] not in ("uniform", "fixed")
         return not self.shape and is_single and is_smooth and self.adds_noise()
 
-    def may_jump(self) -> bool:
-        """Whether a density may be discontinuous in the state."""
-        return "uniform" in self.laws or _jumps(self.log_potential, 1) or _jumps(self.transition, 2)
-
     def first(self) -> tuple[Array, Array]:
         """The centre and the scale of a scalar first state. A uniform one reaches that far."""
         centre, scale = _centre_and_scale(self.initial, self.noise_shapes[0])
@@ -98,22 +94,17 @@ class Exposed:
         return _centre_and_scale(self.transition, self.noise_shapes[1], later, x)
 
 
-def _jumps(program: Program, argument: int) -> bool:
-    """Whether it compares or rounds something that depends on this argument."""
-    varying = dependents(program, argument)
-    return any(op.name in _JUMPING and varying.intersection(op.inputs) for op in program.code.ops)
-
-
 def _centre_and_scale(
     program: Program, shape: tuple[int, ...], *others: Array
 ) -> tuple[Array, Array]:
     """Of a scalar that is affine in its standard noise."""
     zeros = jnp.zeros(shape)
-    slopes = jax.jacfwd(program)(zeros, *others)
+    slopes = jax.jacfwd(program.shielded)(zeros, *others)
+    centre = program.shielded(zeros, *others)
     if not shape:
-        return program(zeros, *others), jnp.abs(slopes)
+        return centre, jnp.abs(slopes)
     square = (slopes**2).sum()
-    return program(zeros, *others), jnp.sqrt(jnp.where(square == 0, 1, square)) * (square != 0)
+    return centre, jnp.sqrt(jnp.where(square == 0, 1, square)) * (square != 0)
 
 
 def _exposed(length: int, first: Noise | None, move: Noise | None, potential: Program) -> Exposed:
@@ -153,7 +144,7 @@ def exposed(reading: Reading) -> Exposed:
 
 
 def _stand_in(program: Program) -> Program:
-    """The same code, with made-up numbers in place of traced ones."""
+    """An unpacked program, packed with made-up numbers in place of the traced ones."""
 
     def known(value: Any) -> Any:
         if not is_traced(value):
@@ -162,23 +153,36 @@ def _stand_in(program: Program) -> Program:
             return jax.random.split(jax.random.key(0), value.shape)
         return np.arange(1, value.size + 1).reshape(value.shape).astype(value.dtype)
 
-    return jax.tree.map(known, program)
+    scalars: Any = [i if is_traced(a) else a for i, a in enumerate(program.scalars, 1)]
+    return Program(scalars, tuple(map(known, program.tables)), program.code).packed()
+
+
+def _without_traced_indices(program: Program) -> Program:
+    """An unpacked program, in which a read at a traced index has a name that no check knows."""
+    ops = (
+        op._replace(name="unchecked read")
+        if op.name in READS and is_traced(numbers_behind(program, list(op.inputs[1:])))
+        else op
+        for op in program.code.ops
+    )
+    return program.with_ops(ops)
 
 
 def _traced_noise(program: Program, length: int) -> Noise | None:
-    """`read_noise`, for a program whose numbers may be traced."""
+    """`read_noise`, for an unpacked program whose numbers may be traced."""
     with jax.core.eval_context():
         noise = read_noise(_stand_in(program), length)
     if noise is None:
         return None
-    return noise._replace(program=replace(program, code=noise.program.code), keyed=program)
+    packed = program.packed()
+    return noise._replace(program=replace(packed, code=noise.program.code), keyed=packed)
 
 
 def exposed_in_trace(functions: tuple[Function, ...], length: int) -> Exposed:
     """A model that closes over traced values, from its three functions."""
-    initial, transition, potential = (flatten(function.body) for function in functions)
+    initial, transition, potential = (unpacked(function.body) for function in functions)
     with jax.core.eval_context():
         states = np.ones((4, *initial.code.shape))
-        check_reads(_stand_in(potential), None, length, states)
+        check_reads(_stand_in(_without_traced_indices(potential)), None, length, states)
     noises = (_traced_noise(program, length) for program in (initial, transition))
-    return _exposed(length, next(noises), next(noises), potential)
+    return _exposed(length, next(noises), next(noises), potential.packed())

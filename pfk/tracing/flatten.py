@@ -14,6 +14,7 @@ from jax.extend import core
 from pfk.runtime.generic import is_traced
 from pfk.tracing import known
 from pfk.tracing.known import Body
+from pfk.tracing.primitives import COMPARISONS
 from pfk.tracing.program import Builder, Op, Program
 
 _IDENTITIES = ("copy", "device_put", "name", "stage", "optimization_barrier")
@@ -51,13 +52,23 @@ def _is_of_jax(call: core.JaxprEqn) -> bool:
     )
 
 
+def _is_seam(equation: core.JaxprEqn) -> bool:
+    """Whether it helps one of JAX's smooth special functions to choose between its formulas."""
+    traceback = equation.source_info.traceback
+    if equation.primitive.name not in ("abs", "min", "max", *COMPARISONS) or traceback is None:
+        return False
+    own = (frame for frame in traceback.frames if frame.file_name.startswith(_JAX_SOURCE))
+    return any(frame.function_name in ("ndtr", "ndtri", "betaln") for frame in own)
+
+
 class _Flattener(Builder):
     """Builds a program from a jaxpr. With `by_name`, functions that pfk knows stay whole."""
 
-    def __init__(self, body: Body, by_name: bool) -> None:
+    def __init__(self, body: Body, by_name: bool, for_kinks: bool) -> None:
         super().__init__(len(body.jaxpr.invars))
         self.by_name = by_name
-        self.keeps_rules = is_traced(getattr(body, "consts", ()))
+        self.for_kinks = for_kinks
+        self.keeps_rules = not for_kinks and is_traced(getattr(body, "consts", ()))
         self.values: dict[int, Any] = {}
         self.seen_tables: dict[int, tuple[object, int]] = {}
         self.sources: dict[int, Any] = {}
@@ -140,6 +151,8 @@ class _Flattener(Builder):
         power = self.values.get(inputs[1]) if name == "pow" else None
         if power is not None and float(power).is_integer():
             return [self.emit("integer_pow", lax.integer_pow, inputs[0], dtype=dtype, y=int(power))]
+        if self.for_kinks and _is_seam(equation):
+            name = "seam"
         op = Op(name, equation.primitive.bind, tuple(params.items()), tuple(inputs), (), dtype)
         return self.add(op, len(equation.outvars))
 
@@ -229,10 +242,19 @@ def to_jaxpr(function: Callable[..., Any], *arguments: Any) -> Body:
 
 
 def flatten(body: Body, by_name: bool = True) -> Program:
-    """Without `by_name`, no function is kept whole."""
-    flat = _Flattener(body, by_name)
+    """Turn a jaxpr into a program. Without `by_name`, no function is kept whole."""
+    return unpacked(body, by_name).packed()
+
+
+def unpacked(body: Body, by_name: bool = True, for_kinks: bool = False) -> Program:
+    """As `flatten`, with the scalars in a list.
+
+    With `for_kinks`, a function whose derivative the user gave is inlined like any other, and the
+    places where JAX's special functions change formula are named "seam".
+    """
+    flat = _Flattener(body, by_name, for_kinks)
     [output] = flat.inline(body, range(flat.num_arguments), outermost=True)
-    program = flat.program(output, body.out_avals[0].shape)
+    program = flat.unpacked(output, body.out_avals[0].shape)
     program.code.sources.update(flat.sources)
     return program
 

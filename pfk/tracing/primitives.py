@@ -40,6 +40,18 @@ ELEMENTWISE = frozenset(
     | {"erf", "erfc", "erf_inv", "ndtr", "log_ndtr"}
     | {"lgamma", "digamma", "bessel_i0e", "igamma", "igammac"}
 )
+# These have every derivative wherever they are finite. A callback has those that its author gave.
+SMOOTH = frozenset(
+    {"mul", "div", "integer_pow", "square", "one_minus_square", "fma", "fmuladd", "polynomial"}
+    | {"dot_general", "reduce_prod", "cumprod", "conv_general_dilated", "cumlogsumexp"}
+    | {"exp", "exp2", "exp2m1", "expm1", "log", "log2", "log1p", "log2p1", "logaddexp", "logistic"}
+    | {"sin", "cos", "tan", "sinpi", "cospi", "asin", "acos", "atan", "hypot"}
+    | {"sinh", "cosh", "tanh", "asinh", "acosh", "atanh"}
+    | {"erf", "erfc", "erf_inv", "ndtr", "ndtri", "log_ndtr"}
+    | {"lgamma", "digamma", "polygamma", "zeta", "gamma", "betaln", "igamma", "igammac"}
+    | {"regularized_incomplete_beta", "cholesky", "triangular_solve", "custom_linear_solve", "lu"}
+    | {"draw", "seam", "pure_callback", "stop_gradient", "hand_point", "hand_bound"}
+)
 
 
 def _listed(table: dict[str, tuple[int, ...] | None], op: Op) -> tuple[int, ...] | None:

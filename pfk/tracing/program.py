@@ -26,6 +26,8 @@ from pfk.runtime.padding import repeated, table_size
 # What a register holds depends on who runs the program: arrays, enclosures, polynomials.
 Value = Any
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
+# The operations by which a parameter can meet an observation, entry by entry.
+_ARITHMETIC = ("add", "sub", "mul", "div", "pow", "logaddexp", "betaln", "igamma", "igammac")
 
 
 class Op(NamedTuple):
@@ -102,6 +104,15 @@ class Program:
     def __call__(self, *arguments: Value) -> Array:
         return jnp.asarray(self.run(arguments, Op.apply))
 
+    def shielded(self, *arguments: Value) -> Array:
+        """The same value, whose gradient is not spoiled by data that `isnan` finds missing."""
+        return jnp.asarray(self.run(arguments, _shielded if tests_for_nan(self.code) else Op.apply))
+
+    def packed(self) -> "Program":
+        """The same program, with a list of scalars made into one array."""
+        xp = jnp if is_traced(self.scalars) else np
+        return dataclasses.replace(self, scalars=xp.array(self.scalars, np.float64))
+
     def line(self) -> str:
         """Where the user's code computes the last function of the state, for a message."""
         lines = (source_info_util.summarize(s) for _, s in sorted(self.code.sources.items())[::-1])
@@ -127,6 +138,26 @@ class Program:
             if readers and all(_reads_one_row(op) for op in readers):
                 tables[number] = repeated(tables[number], table_size(len(tables[number])))
         return dataclasses.replace(self, tables=tuple(tables))
+
+
+def tests_for_nan(code: Code) -> bool:
+    """Whether the code calls `isnan` or `isfinite`, as it would to skip a missing observation."""
+    return any(
+        op.name == "is_finite" or (op.name == "ne" and op.inputs[0] == op.inputs[1])
+        for op in code.ops
+    )
+
+
+def _shielded(op: Op, *values: Value) -> list[Value]:
+    """Apply an operation, so that its operands get no derivative from entries that are NaN.
+
+    Reverse mode would otherwise multiply such an entry by 0, where a later `where` discards it.
+    """
+    results = op.apply(*values)
+    if op.name not in _ARITHMETIC or op.dtype != np.float64 or not is_traced(values):
+        return results
+    is_nan = jnp.isnan(results[0])
+    return op.apply(*(jnp.where(is_nan, jax.lax.stop_gradient(a), a) for a in values))
 
 
 def _reads_one_row(op: Op) -> bool:
@@ -171,9 +202,13 @@ class Builder:
 
     def program(self, output: int, shape: tuple[int, ...] = ()) -> Program:
         """The program whose result, of this shape, is in the register `output`."""
+        return self.unpacked(output, shape).packed()
+
+    def unpacked(self, output: int, shape: tuple[int, ...]) -> Program:
+        """As `program`, but with the scalars in a list, so that the known ones stay known."""
         code = make_code(tuple(self.ops.values()), self.num_arguments, output, shape)
-        xp = jnp if is_traced(self.scalars) else np
-        return Program(xp.array(self.scalars, np.float64), tuple(self.tables), code)
+        scalars: Any = self.scalars
+        return Program(scalars, tuple(self.tables), code)
 
 
 def _row(table: Table, t: Table, *, index: tuple[int, ...]) -> Table:

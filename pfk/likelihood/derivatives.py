@@ -1,0 +1,151 @@
+"""Which derivatives of a sum over the states are those of log Z. The others are made NaN.
+
+The model's code shows which traced numbers move a jump or a kink. Only JAX knows which of those it
+differentiates, and how often. So they pass through a primitive that counts its derivatives.
+"""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+from pfk.likelihood.routes import Importance, Kalman, Quadrature, Route
+from pfk.model import FeynmanKac
+from pfk.plan import Status
+from pfk.runtime.generic import is_traced
+from pfk.tracing.exposed import Exposed
+from pfk.tracing.flatten import unpacked
+from pfk.tracing.kinks import JUMP, KINK, Kink, kinks_of, numbers_behind, numbers_in_centre
+from pfk.tracing.program import Program, Value, tests_for_nan
+from pfk.tracing.reading import Function, functions_of
+
+_STATES = np.array([-1.3, 0.37, 2.9])  # of no meaning: a gap spoils the gradient at every state
+
+
+def _filled(x: Array, *, order: int, is_alarm: bool) -> Array:
+    """Zeros in the shape of x, or NaN once the order is used up."""
+    return lax.full_like(x, 0 if order >= 0 else np.nan)
+
+
+def _counted(values: list[Array], tangents: list[Array], *, order: int, is_alarm: bool) -> Any:
+    """The rule for a derivative, which uses up one order."""
+    lower = _COUNTER.bind(*values, order=order - 1, is_alarm=is_alarm)
+    if is_alarm:
+        return lower, ad.Zero(jax.typeof(lower).to_tangent_aval())
+    return _COUNTER.bind(*values, order=order, is_alarm=False), lower * tangents[0]
+
+
+# A custom_jvp would not do: inside a scan, JAX drops it after the first derivative.
+_COUNTER = core.Primitive("count_derivatives")
+_COUNTER.def_impl(_filled)
+_COUNTER.def_abstract_eval(lambda x, **_: x)
+mlir.register_lowering(_COUNTER, mlir.lower_fun(_filled, multiple_results=False))
+ad.primitive_jvps[_COUNTER] = _counted
+batching.primitive_batchers[_COUNTER] = lambda values, axes, **params: (
+    _COUNTER.bind(*values, **params),
+    axes[0],
+)
+
+
+def _traced_floats(numbers: Iterable[Value]) -> list[Array]:
+    """Those of the numbers that JAX could differentiate, each once."""
+    found = {id(a): a for a in numbers if is_traced(a) and jnp.issubdtype(a.dtype, jnp.floating)}
+    return list(found.values())
+
+
+def _total(numbers: list[Array]) -> Array:
+    """One number that JAX differentiates whenever it differentiates any of these."""
+    return sum((a.sum() for a in numbers), jnp.zeros(()))
+
+
+def _is_exceeded(numbers: list[Array], order: int) -> Array:
+    """Whether JAX is taking a derivative beyond this order in these numbers."""
+    return jnp.isnan(_COUNTER.bind(_total(numbers), order=order, is_alarm=True))
+
+
+class Limits(NamedTuple):
+    """What a traced model's code says of the derivatives of its log Z."""
+
+    kinks: list[Kink]  # each with the traced floats that move it, which may be none
+    gaps: list[tuple[Array, Array]]  # traced floats, and whether missing data spoil their gradient
+
+    def applied(self, value: Array, status: Array) -> tuple[Array, Array]:
+        """The value, with NaN for each derivative that would be wrong; and the status, which says
+        so if JAX is taking one."""
+        faults = []
+        for order in (JUMP, KINK):
+            own = (kink.movers for kink in self.kinks if kink.order == order)
+            movers = _traced_floats(number for each in own for number in each)
+            if movers:
+                value += _COUNTER.bind(_total(movers), order=order, is_alarm=False)
+                faults.append((_is_exceeded(movers, order), Status.NOT_SMOOTH))
+        for number, is_spoiled in self.gaps:
+            faults.append((is_spoiled & _is_exceeded([number], 0), Status.NAN_GRADIENT))
+        for is_met, fault in faults:
+            status = jnp.where(is_met & (status == Status.OK), np.int32(fault), status)
+        return value, status
+
+
+def _everything(*programs: Program) -> list[Value]:
+    """All the scalars and tables that these programs use."""
+    return [a for program in programs for a in numbers_behind(program, [program.code.output])]
+
+
+def _moving_kinks(route: Route, laws: tuple[str, ...], programs: list[Program]) -> list[Kink]:
+    """A model's jumps and kinks, with all that moves them past the route's nodes or draws."""
+    initial, transition, potential = programs
+    kinks = kinks_of(potential) + kinks_of(transition)
+    if isinstance(route, Importance):  # every number moves the draws
+        return [Kink(kink.order, _everything(*programs)) for kink in kinks]
+    if laws[0] == "uniform":  # the first nodes move with the ends of the support
+        kinks = [Kink(kink.order, kink.movers + _everything(initial)) for kink in kinks]
+    if laws[0] == "laplace":
+        kinks.append(Kink(KINK, numbers_in_centre(initial)))
+    if laws[1] == "laplace":  # a first state with no noise is the centre of the first move
+        first = _everything(initial) if laws[0] == "uniform" else numbers_in_centre(initial)
+        kinks.append(Kink(KINK, numbers_in_centre(transition) + first))
+    return kinks
+
+
+def _may_hide_gaps(program: Program) -> bool:
+    """Whether a `where` may skip NaN in the data, in a way that `shielded` does not make safe."""
+    has_choice = any(op.name == "select_n" for op in program.code.ops)
+    floats = (a for a in program.tables if a.dtype == np.float64)
+    may_have_nan = any(is_traced(a) or np.isnan(a).any() for a in floats)
+    return has_choice and may_have_nan and not tests_for_nan(program.code)
+
+
+def _gaps(potential: Function, length: int) -> list[tuple[Array, Array]]:
+    """Each traced float of the potential, and whether the gradient in it is NaN at every state."""
+    body = potential.body
+    numbers = _traced_floats(body.consts)
+    shape = body.in_avals[1].shape
+
+    def total(own: list[Array], x: Array) -> Array:
+        replaced = dict(zip(map(id, numbers), own, strict=True))
+        constants = [replaced.get(id(a), a) for a in body.consts]
+        at = jax.vmap(lambda t: jax.core.eval_jaxpr(body.jaxpr, constants, t, x)[0])
+        return at(jnp.arange(length)).sum()
+
+    states = np.multiply.outer(_STATES, np.ones(shape))
+    both = jax.vmap(jax.value_and_grad(total), (None, 0))
+    values, slopes = both(lax.stop_gradient(numbers), states)
+    is_spoiled = (jnp.isnan(a).all(axis=0).any() & jnp.isfinite(values).any() for a in slopes)
+    return list(zip(numbers, is_spoiled, strict=True))
+
+
+def limits_of(model: Any, route: Route, with_gaps: bool = True) -> Limits:
+    """Read the limits from a traced model that takes this route. Needs float64."""
+    own = route.model if isinstance(route, Kalman | Importance | Quadrature) else None
+    if not (isinstance(own, Exposed) and isinstance(model, FeynmanKac)):
+        return Limits([], [])  # finite states need no rule, and structural families are smooth
+    functions = functions_of(model)
+    programs = [unpacked(function.body, for_kinks=True) for function in functions]
+    may_spoil = with_gaps and functions[2].is_traced and _may_hide_gaps(programs[2])
+    gaps = _gaps(functions[2], model.length) if may_spoil else []
+    return Limits(_moving_kinks(route, own.laws, programs), gaps)
