@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pfk.errors import InputError, PfkError
+from pfk.runtime.forks import refuse_if_forked
 from pfk.runtime.generic import is_traced
 
 Choice = TypeVar("Choice")
@@ -22,7 +23,11 @@ X64_REMEDY = (
 
 @contextlib.contextmanager
 def float64() -> Iterator[None]:
-    """Compute in float64 with NumPy's promotion rules, on this thread alone."""
+    """Compute in float64 with NumPy's promotion rules, on this thread alone.
+
+    All of pfk's work passes through here, so this is where a forked process is refused.
+    """
+    refuse_if_forked()
     with (
         jax.enable_x64(True),
         jax.numpy_rank_promotion("allow"),

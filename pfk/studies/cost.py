@@ -2,9 +2,10 @@
 
 import math
 
+from pfk.studies.backlog import Backlog
 from pfk.studies.disorder import Disorder
 from pfk.studies.settings import Settings
-from pfk.studies.sharding import Shard, path_bytes
+from pfk.studies.sharding import path_bytes
 from pfk.studies.shards import block_size
 from pfk.studies.sweep import drawing
 
@@ -16,9 +17,8 @@ _FLOW = 10  # nanoseconds to take the marginals back through a site
 _WEIGHT = {"bernoulli": 0.0, "gaussian": 8.0, "log-gamma": 60.0}
 
 
-def seconds(settings: Settings, shard: Shard) -> float:
-    """For one shard, on one core."""
-    length = shard.length
+def seconds(settings: Settings, length: int, environments: int, shards: int = 1) -> float:
+    """The time that one core takes for this many environments, in this many shards."""
     dimension = settings.dimension
     is_fast = (
         dimension == 1
@@ -34,29 +34,35 @@ def seconds(settings: Settings, shard: Shard) -> float:
     if settings.work_limit is not None:
         steps = min(settings.work_limit, 3.0 * length ** (dimension + 2.5))
         each += 0.02 + _STEP * _NANOSECOND * steps * settings.paths
-    return 0.003 + each * shard.size
+    return 0.003 * shards + each * environments
+
+
+def total_seconds(todo: list[Backlog]) -> float:
+    """The time that one core takes for all of a run."""
+    return sum(seconds(one.settings, one.length, one.environments, one.shards) for one in todo)
 
 
 def _duration(seconds: float) -> str:
     """Some seconds in words, to two digits."""
-    units = ((86400, "days"), (3600, "hours"), (60, "minutes"), (1, "s"))
+    units = ((365 * 86400, "years"), (86400, "days"), (3600, "hours"), (60, "minutes"), (1, "s"))
     size, name = next((unit for unit in units if seconds >= 2 * unit[0]), units[-1])
     return f"{float(f'{seconds / size:.2g}'):g} {name}"
 
 
-def describe(todo: list[tuple[Settings, Shard]], threads: int | None, limit: float) -> str:
+def describe(todo: list[Backlog], threads: int | None, limit: float) -> str:
     """The line that tells a user what a run will take."""
-    work = [seconds(*task) for task in todo]
-    busy = min(threads or 1, len(todo))
-    wall = 5 + max(sum(work) / busy, *work)
+    shards = sum(one.shards for one in todo)
+    busy = min(threads or 1, shards)
+    slowest = max(total_seconds([one]) / one.shards for one in todo)
+    wall = 5 + max(total_seconds(todo) / busy, slowest)
     each = max(
         drawing.sweeps(settings, length, limit)[0].bytes()
         * (1 + settings.marginals * (2 + 2 * len(settings.twins)))
         + block_size(settings, length, limit) * path_bytes(settings, length)
-        for settings, length in {(settings, shard.length) for settings, shard in todo}
+        for settings, length in {(one.settings, one.length) for one in todo}
     )
     memory = math.ceil((_PROCESS + busy * each) / 2**30 * 10) / 10
     return (
-        f"Shards to compute: {len(todo):,}. Expect about {_duration(wall)} and {memory:g} GiB "
+        f"Shards to compute: {shards:,}. Expect about {_duration(wall)} and {memory:g} GiB "
         f"of memory, on {busy} core{'s' * (busy > 1)}."
     )

@@ -3,12 +3,14 @@
 import contextlib
 import itertools
 import pkgutil
+import sys
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent import futures
 from typing import Any, NamedTuple
 
 from pfk.errors import InputError, PfkError
+from pfk.runtime import memory
 from pfk.runtime.workers import DeviceThreads
 from pfk.studies import shards
 from pfk.studies.settings import Settings, Values
@@ -20,6 +22,9 @@ _IN_FLIGHT = 1024
 _BETWEEN_CHECKS = 2.0  # seconds
 _ANSWER = 10.0  # seconds for which a scheduler or a worker may be silent
 _RESUME = "Finished shards are kept, and the same command resumes."
+_MORE_MEMORY = (
+    "Give each worker more memory (1 GiB or more) or fewer threads, or lower memory_limit."
+)
 
 
 class Workers(NamedTuple):
@@ -27,30 +32,34 @@ class Workers(NamedTuple):
 
     executor: futures.Executor
     threads: int | None
-    check: Callable[[], None] = lambda: None  # raises if the work cannot go on
+    # Given the seconds since a shard last arrived, it raises if the work cannot go on.
+    check: Callable[[float], None] = lambda silence: None
 
 
 class _Cluster:
-    """Dask itself waits for ever where there is no worker, or no answer."""
+    """Dask itself waits for ever where there is no worker, only a paused one, or no answer."""
 
     def __init__(self, client: Any, wait: float) -> None:
         self.client = client
         self.wait = wait
         self.staffed = time.monotonic()
+        self.unpaused = time.monotonic()
         self.known: set[str] = set()
 
-    def threads(self) -> dict[str, int]:
-        """Those of each worker. It raises if the scheduler does not answer."""
+    def workers(self) -> dict[str, dict[str, Any]]:
+        """What the scheduler knows of each worker, by address. It raises if there is no answer."""
         try:
-            return self.client.sync(self.client.scheduler.ncores, callback_timeout=_ANSWER)
+            found = self.client.sync(self.client.scheduler.identity, callback_timeout=_ANSWER)
+            return found["workers"]
         except (OSError, AttributeError, RuntimeError, futures.CancelledError) as error:
             raise PfkError(
                 f"The Dask scheduler has stopped, or does not answer. Start it again. {_RESUME}"
             ) from error
 
-    def check(self) -> None:
-        """Raise if there have been no workers for too long, or if a new one is unfit."""
-        workers = self.threads()
+    def check(self, silence: float) -> None:
+        """Raise if no worker has been able to work for too long, or if a new one is unfit."""
+        workers = self.workers()
+        self._check_pauses(workers, silence)
         # A cluster that has asked a batch queue for workers is worth waiting for.
         cluster = self.client.cluster
         if workers or getattr(cluster, "plan", None) or getattr(cluster, "_adaptive", None):
@@ -64,6 +73,22 @@ class _Cluster:
         if new:
             with contextlib.suppress(OSError):  # a worker that is slow to answer is asked again
                 self._compare(new)
+
+    def _check_pauses(self, workers: dict[str, dict[str, Any]], silence: float) -> None:
+        """Raise if a worker has long been paused, while nothing ran and no shard arrived.
+
+        One paused worker is enough, since Dask may leave a task with it while others are idle.
+        """
+        paused = [address for address, one in workers.items() if one.get("status") == "paused"]
+        counts = (one["metrics"].get("task_counts", {}) for one in workers.values())
+        if not paused or any(count.get("executing") for count in counts):
+            self.unpaused = time.monotonic()
+        elif min(silence, time.monotonic() - self.unpaused) > self.wait:
+            limit = memory.in_words(workers[paused[0]]["memory_limit"] or 0)
+            raise PfkError(
+                f"Dask has paused the worker at {paused[0]}, which is near its memory limit of "
+                f"{limit}, and nothing has run for {self.wait:g} s. {_MORE_MEMORY} {_RESUME}"
+            )
 
     def _compare(self, workers: list[str]) -> None:
         """Raise if any of these workers lacks this version of pfk."""
@@ -88,8 +113,8 @@ def opened(executor: Any, wait: float) -> Iterator[Workers]:
             yield Workers(threads, len(threads.devices))
     elif hasattr(executor, "get_executor"):
         cluster = _Cluster(executor, wait)
-        cluster.check()
-        count = sum(cluster.threads().values()) or None
+        cluster.check(0.0)
+        count = sum(one["nthreads"] for one in cluster.workers().values()) or None
         yield Workers(executor.get_executor(pure=False), count, cluster.check)
     elif isinstance(executor, futures.Executor):
         yield Workers(executor, None)
@@ -104,7 +129,7 @@ def results(
 ) -> Generator[tuple[Task, Values], None, None]:
     """Shards as they finish, with a bounded number in flight."""
     todo = iter(todo)
-    checked = time.monotonic()
+    checked = arrived = time.monotonic()
     most = (
         8 * len(workers.executor.devices)
         if isinstance(workers.executor, DeviceThreads)
@@ -121,12 +146,18 @@ def results(
             done = futures.wait(running, _BETWEEN_CHECKS, futures.FIRST_COMPLETED).done
             for future in sorted(done, key=lambda f: f.cancelled() or f.exception() is not None):
                 yield running.pop(future), future.result()
+                arrived = time.monotonic()
             if time.monotonic() - checked >= _BETWEEN_CHECKS:
-                workers.check()
+                workers.check(time.monotonic() - arrived)
                 checked = time.monotonic()
     except Exception as error:
         if not isinstance(error, PfkError):
-            workers.check()  # it may know the cause
+            workers.check(0.0)  # it may know the cause
+        if isinstance(error, getattr(sys.modules.get("distributed"), "KilledWorker", ())):
+            raise PfkError(
+                "Each Dask worker that took one of the shards died, most likely for lack of "
+                f"memory; their logs have the cause. {_MORE_MEMORY} {_RESUME}"
+            ) from error
         if isinstance(error, futures.BrokenExecutor | futures.CancelledError):
             raise PfkError(f"The executor stopped ({error!r}). {_RESUME}") from error
         raise

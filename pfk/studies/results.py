@@ -1,5 +1,6 @@
 """What a study found, read back from its folder."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -14,11 +15,11 @@ from pfk.models.polymer import directed_polymer
 from pfk.plots.axes import detached_axes, save_figure
 from pfk.runtime import checks
 from pfk.runtime.files import PathLike, atomic_write
-from pfk.studies import environments, fits
+from pfk.studies import betas, environments, fits
 from pfk.studies.own_disorder import OwnDisorder
-from pfk.studies.rows import LazyValues, stored_rows
+from pfk.studies.rows import LazyValues, first_lacking, stored_rows
 from pfk.studies.settings import Settings, Values
-from pfk.studies.store import BY_BETA, OUTPUTS, members, open_store, write_json
+from pfk.studies.store import MANIFEST, OUTPUTS, open_store, write_json
 from pfk.studies.text import describe, describe_betas
 
 FIGURES = ("png", "pdf", "svg")
@@ -42,6 +43,7 @@ class Report:
     values: Mapping[int, Values]
     by_beta: dict[float, "Report"] = field(default_factory=dict)
     _own: OwnDisorder | None = None  # the user's disorder, which no folder stores
+    _lacking: Path | None = None  # in a partial study, the first shard that lacks rows
 
     def _frames(self) -> Iterator[Any]:
         """All the rows, in frames that are made one at a time."""
@@ -191,9 +193,9 @@ class Report:
         if self.by_beta:
             for one in self.by_beta.values():
                 one.save(figures=figures)
-            write_json(self.folder / BY_BETA[0], self.summary)
+            write_json(self.folder / betas.SUMMARY, self.summary)
             figure = plots.exponent(self, detached_axes((7.0, 4.6)))
-            return _save_as(figure, self.folder / BY_BETA[1], figures)
+            return _save_as(figure, self.folder / betas.FIGURE, figures)
         summary, table, *pictures = (self.folder / name for name in OUTPUTS)
         with atomic_write(table) as file:
             for i, frame in enumerate(self._frames()):
@@ -204,7 +206,7 @@ class Report:
             _save_as(draw(self, detached_axes((6.0, 4.2))), path, figures)
 
     def __repr__(self) -> str:
-        return (describe_betas if self.by_beta else describe)(self.summary)
+        return (describe_betas if self.by_beta else describe)(self.summary, self._lacking)
 
 
 def _save_as(ax: Any, path: Path, wanted: str) -> None:
@@ -220,7 +222,11 @@ def report(folder: PathLike) -> Report:
         folder: the `out` of `pfk.study`.
 
     Returns:
-        The estimates from all the environments that are stored so far.
+        The estimates from all the environments that are stored so far. A damaged shard is left
+        out, with a warning that names it.
+
+    Raises:
+        InputError: if a manifest is missing or damaged. The message names the file.
 
     Examples:
         >>> import pfk, tempfile
@@ -234,7 +240,15 @@ def report(folder: PathLike) -> Report:
 
 def _of_betas(folder: Path, reports: list[Report]) -> Report:
     """The report on a folder of several betas."""
-    found = {float(one.summary["settings"]["beta"]): one for one in reports}
+    found: dict[float, Report] = {}
+    for one in reports:
+        other = found.setdefault(float(one.summary["settings"]["beta"]), one)
+        if other is not one:
+            raise InputError(
+                f"{other.folder / MANIFEST} and {one.folder / MANIFEST} have the same beta. Move a "
+                "copied folder elsewhere; or delete a wrong manifest, and run the study again."
+            )
+    betas.require_all(folder, found)
     by_beta = dict(sorted(found.items()))
     studies = [one.summary for one in by_beta.values()]
     summary = {
@@ -242,21 +256,31 @@ def _of_betas(folder: Path, reports: list[Report]) -> Report:
         "complete": all(one["complete"] for one in studies),
         "studies": studies,
     }
-    return Report(folder, summary, {}, by_beta)
+    lacking = next((one._lacking for one in by_beta.values() if one._lacking), None)
+    return Report(folder, summary, {}, by_beta, _lacking=lacking)
 
 
 def report_with(folder: Path, own: OwnDisorder | None, most_held: float = _MOST_HELD) -> Report:
     """`report`, for a study whose own disorder is at hand."""
-    parts = members(folder)
+    parts = betas.members(folder)
     if parts:
         return _of_betas(folder, [report_with(part, own, most_held / len(parts)) for part in parts])
     store = open_store(folder)
     settings = store.settings
     rows, damaged = stored_rows(store)
+    if damaged:
+        names = ", ".join(map(str, damaged[:3])) + ", ..." * (len(damaged) > 3)
+        warnings.warn(
+            f"The report leaves out shards that are damaged or belong elsewhere: {names}. Run the "
+            "study's command again to compute them.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
     requested = sum(store.environments.values())
+    stored_count = sum(shard.size for one in rows.values() for shard in one.shards)
     values: Mapping[int, Values] = LazyValues(rows)
     pieces: Mapping[int, fits.Parts] = rows
-    if requested * len(settings.columns + settings.optional) <= most_held:
+    if stored_count * len(settings.columns + settings.optional) <= most_held:
         values = {length: stored.whole() for length, stored in rows.items()}
         pieces = {length: [columns] for length, columns in values.items()}
     estimates = fits.summarise(settings, pieces)
@@ -265,7 +289,7 @@ def report_with(folder: Path, own: OwnDisorder | None, most_held: float = _MOST_
         "settings": settings.as_json(),
         "complete": sum(estimates["environments"]) == requested,
         "requested": requested,
-        "damaged_shards": damaged,
+        "damaged_shards": len(damaged),
         **estimates,
     }
-    return Report(store.folder, summary, values, {}, own)
+    return Report(store.folder, summary, values, {}, own, first_lacking(store, rows))

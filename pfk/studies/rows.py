@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from pfk.errors import PfkError
 from pfk.studies.settings import Values
-from pfk.studies.sharding import Shard
+from pfk.studies.sharding import Shard, shards_for
 from pfk.studies.store import Store
 
 
@@ -51,22 +52,31 @@ class StoredRows:
         return found
 
 
-def stored_rows(store: Store) -> tuple[dict[int, StoredRows], int]:
-    """The rows at each length that has any, and the number of shards that are damaged."""
+def stored_rows(store: Store) -> tuple[dict[int, StoredRows], list[Path]]:
+    """The rows at each length that has any, and the files of the shards that are damaged."""
     found = {}
-    damaged = 0
+    damaged = []
     for length, count in sorted(store.environments.items()):
         sound = []
-        for shard in store.shards(length, count):
-            values = store.read(shard)
-            if values is None:
-                damaged += store.path(shard).exists()
+        for shard in store.files(length, count):
+            held = store.held(shard)
+            if held is None:
+                damaged.append(store.path(shard))
             else:
-                stop = min(shard.stop, shard.first + len(values["fallback"]))
-                sound.append(shard._replace(stop=stop))
+                sound.append(held._replace(stop=min(held.stop, count)))
         if sound:
             found[length] = StoredRows(store, sound)
     return found, damaged
+
+
+def first_lacking(store: Store, rows: dict[int, StoredRows]) -> Path | None:
+    """The file of the first shard that lacks any of its rows, if one does."""
+    for length, count in sorted(store.environments.items()):
+        sound = set(rows[length].shards if length in rows else ())
+        for shard in shards_for(store.settings, length, count):
+            if shard not in sound:
+                return store.path(shard)
+    return None
 
 
 class LazyValues(Mapping[int, Values]):

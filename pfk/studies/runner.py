@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from pfk.errors import InputError, PfkError
-from pfk.runtime import checks, interrupts, memory
+from pfk.runtime import checks, forks, interrupts, memory
 from pfk.runtime.files import PathLike
 from pfk.runtime.options import checked_memory
 from pfk.runtime.progress import announce, stage_bar
 from pfk.studies import cost, executors, store
+from pfk.studies.backlog import backlog, in_order
+from pfk.studies.betas import places
 from pfk.studies.results import FIGURES, Report, report_with
 from pfk.studies.settings import Observables, Settings, checked, checked_beta, checked_sizes
-from pfk.studies.sharding import Shard
 
 WORK_LIMIT = 1e9
 WAIT = 15.0
@@ -33,13 +34,6 @@ def _resumable(folder: Path) -> Iterator[None]:
             f"The study in {folder} stopped: {error}. Finished shards are kept. Free some "
             "space or mend the fault, and run it again to resume."
         ) from error
-
-
-def _missing(stored: store.Store, sizes: dict[int, int]) -> list[Shard]:
-    """The lengths advance together, so that a partial study and the ETA cover them all."""
-    wanted = (shard for length, count in sizes.items() for shard in stored.shards(length, count))
-    todo = filter(None, map(stored.lacking, wanted))
-    return sorted(todo, key=lambda shard: shard.first / sizes[shard.length])
 
 
 def study(
@@ -76,7 +70,8 @@ def study(
     Args:
         out: the folder, which is made if need be.
         lengths: the values of P.
-        environments: how many at each length: one number, or one for each.
+        environments: how many at each length: one number, or one for each. A smaller number than
+            before takes back those that were never computed, and keeps the others.
         beta: a site's weight is exp(-beta * energy). `math.inf` gives ground states. A list
             makes one study for each, on the same environments: see `Report.by_beta`.
         p: the probability of an energy of 1, for "bernoulli" disorder. The default is 0.5.
@@ -107,7 +102,8 @@ def study(
             steps each is drawn by the transfer matrix, and counted as a fallback.
         memory_limit: bytes for each worker. The default is as in `pfk.sample`, by its own device.
         executor: a Dask client or a `concurrent.futures` executor. None uses this machine.
-        wait: seconds for which a Dask scheduler may have no workers.
+        wait: seconds for which a Dask scheduler may have no workers, or be held up by one
+            that is paused for memory.
         progress: as in `pfk.sample`. With the bar comes an estimate of the cost.
 
     Returns:
@@ -119,6 +115,7 @@ def study(
         ...     study(folder, beta=2, lengths=[8, 16], environments=50).summary["environments"]
         [50, 50]
     """
+    forks.refuse_if_forked()  # before anything is saved
     observables = checks.as_mapping("observables", observables, "names to functions of one path")
     if not all(map(callable, observables.values())):
         raise InputError("observables must map each name to a function of one path.")
@@ -164,23 +161,26 @@ def study(
     ):
         locks.enter_context(store.locked(folder))
         stores = {}
-        for settings, place in store.places(folder, list(each)).items():
+        for settings, place in places(folder, list(each)).items():
             if place != folder:
                 locks.enter_context(store.locked(place))
             opened = store.open_for_run(place, settings, sizes, observables)
             stores[opened.settings] = opened
-        todo = [(s, shard) for s, stored in stores.items() for shard in _missing(stored, sizes)]
+        backlogs = (backlog(one, *size) for one in stores.values() for size in sizes.items())
+        todo = [one for one in backlogs if one.shards]
         if todo:
             announce(cost.describe(todo, workers.threads, own_limit), progress)
+        for opened in stores.values():
+            opened.save_manifest()
         with (
-            stage_bar(sum(cost.seconds(*task) for task in todo), progress, "") as bar,
+            stage_bar(cost.total_seconds(todo), progress, "") as bar,
             contextlib.closing(
-                executors.results(workers, todo, observables, memory_limit)
+                executors.results(workers, in_order(todo), observables, memory_limit)
             ) as results,
         ):
             for (settings, shard), values in results:
                 stores[settings].write(shard, values)
-                bar.update(cost.seconds(settings, shard))
+                bar.update(cost.seconds(settings, shard.length, shard.size))
         result = report_with(folder, first.own)
         result.save(figures=figures)
     return result

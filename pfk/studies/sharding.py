@@ -1,6 +1,6 @@
 """Which environments each shard of a study holds. This is part of the stored format."""
 
-import itertools
+import bisect
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -60,10 +60,20 @@ def whole_shard(settings: Settings, length: int, number: int) -> Shard:
     return Shard(length, number, first, first + size)
 
 
+def num_shards(settings: Settings, length: int, count: int) -> int:
+    """How many shards the first `count` environments take."""
+    return bisect.bisect_left(
+        range(count), count, key=lambda number: whole_shard(settings, length, number).first
+    )
+
+
+def shard_of(settings: Settings, length: int, number: int, count: int) -> Shard:
+    """The part of a shard that lies among the first `count` environments."""
+    shard = whole_shard(settings, length, number)
+    return shard._replace(stop=min(shard.stop, count))
+
+
 def shards_for(settings: Settings, length: int, count: int) -> Iterator[Shard]:
-    """Those of the first so many environments. The last holds no more than are wanted."""
-    for number in itertools.count():
-        shard = whole_shard(settings, length, number)
-        if shard.first >= count:
-            return
-        yield shard._replace(stop=min(shard.stop, count))
+    """The shards of the first `count` environments. The last holds no more than are wanted."""
+    for number in range(num_shards(settings, length, count)):
+        yield shard_of(settings, length, number, count)

@@ -1,8 +1,5 @@
 """One shard of a study: a pure function of the settings and of which environments it holds."""
 
-import os
-import sys
-
 import jax
 import numpy as np
 
@@ -30,19 +27,6 @@ from pfk.version import __version__
 
 _POOL_LOAD = 1 << 15  # about the particles that the chains of one shard can keep busy
 _BLOCK_BYTES = 1 << 25  # of the paths that are held at once, unless the least block has more
-_forked_from_jax = False
-
-
-def _note_fork() -> None:
-    """In a forked child, remember whether the parent had started JAX."""
-    # JAX has no public way to ask. If this one goes, only the error message is lost.
-    bridge = sys.modules.get("jax._src.xla_bridge")
-    global _forked_from_jax
-    _forked_from_jax = getattr(bridge, "backends_are_initialized", bool)()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_note_fork)
 
 
 def by_forests(
@@ -164,11 +148,6 @@ def compute(
         raise PfkError(
             f"A worker has pfk {__version__}, and the study's version is {version}. Install the "
             "same version on every worker. Finished shards are kept."
-        )
-    if _forked_from_jax:
-        raise PfkError(
-            "This worker was forked from a process that had started JAX, and would hang. Pass "
-            'mp_context=multiprocessing.get_context("spawn") to the ProcessPoolExecutor.'
         )
     length = shard.length
     memory_limit = checked_memory(memory_limit)

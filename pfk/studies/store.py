@@ -1,8 +1,8 @@
-"""A study's folder: its manifest and its shards. docs/formats.md describes it."""
+"""The folder of a study of one beta: its manifest and its shards. docs/formats.md describes it."""
 
 import contextlib
 import json
-import zipfile
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from pfk.errors import InputError, PfkError
+from pfk.runtime.checks import as_count
 from pfk.runtime.files import TEMPORARY_SUFFIX, PathLike, atomic_write
 from pfk.studies.settings import Observables, Settings, Values
-from pfk.studies.sharding import Shard, shards_for, whole_shard
+from pfk.studies.sharding import Shard, num_shards, whole_shard
 from pfk.studies.shards import observe
 from pfk.version import __version__
 
@@ -28,8 +29,8 @@ OUTPUTS = (
     "free_energy.png",
     "end_point.png",
 )
-BY_BETA = ("summary.json", "betas.png")  # the outputs of a folder of several betas
-_DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile)
+_ENTRIES = {"format_version", "pfk_version", "settings", "fingerprint", "environments", "probe"}
+_NEWER_ENTRIES = {"marginals", "checksum"}  # which an older manifest lacks
 
 
 class NoManifest(InputError):
@@ -71,16 +72,49 @@ class Store:
 
     folder: Path
     settings: Settings
-    environments: dict[int, int]  # for each length, the most that any run asked for
+    environments: dict[int, int]  # how many the study should have at each length
     probe: dict[str, Any]  # the observables on one fixed path, to notice if they change
-
-    def shards(self, length: int, environments: int) -> Iterator[Shard]:
-        """Those that hold the first so many environments of a length."""
-        return shards_for(self.settings, length, environments)
 
     def path(self, shard: Shard) -> Path:
         """The file of a shard."""
         return self.folder / "shards" / str(shard.length) / f"{shard.number:06d}.npz"
+
+    def lengths(self) -> list[int]:
+        """The lengths that have a folder of shards."""
+        names = (path.name for path in self.folder.glob("shards/*"))
+        return sorted({int(name) for name in names if name.isdecimal()})
+
+    def files(self, length: int, count: int | None = None) -> list[Shard]:
+        """The shards that have a file, in order: all, or those of the first `count` rows."""
+        names = (path.stem for path in self.folder.glob(f"shards/{length}/*.npz"))
+        numbers = sorted({int(name) for name in names if name.isdecimal()})
+        if count is not None:
+            most = num_shards(self.settings, length, count)
+            numbers = [number for number in numbers if number < most]
+        return [whole_shard(self.settings, length, number) for number in numbers]
+
+    def held(self, shard: Shard) -> Shard | None:
+        """The environments in a shard's file; None if it is missing, damaged or out of place."""
+        stored = self._stored(shard)
+        if stored is None:
+            return None
+        return shard._replace(stop=shard.first + len(stored["fallback"]))
+
+    def include_stored(self) -> None:
+        """Raise the counts to cover every sound shard, so that a wrong manifest hides none."""
+        for length in self.lengths():
+            last = next(filter(None, map(self.held, reversed(self.files(length)))), None)
+            count = self.environments.get(length, 0)
+            # A file of format 1 or 2 is full, even where fewer environments were asked for.
+            if last is not None and count < (last.first + 1 if self.settings.legacy else last.stop):
+                self.environments[length] = last.stop
+
+    def ask_for(self, length: int, count: int) -> None:
+        """Set a length's count. A smaller one drops only what lies beyond the last stored shard."""
+        before = self.environments.get(length, 0)
+        files = self.files(length, before)
+        reached = (self.held(files[-1]) or files[-1]).stop if files else 0
+        self.environments[length] = max(count, min(before, reached))
 
     def _identity(self, shard: Shard) -> str:
         """What a shard's file says of itself, so that a misplaced one is noticed."""
@@ -92,17 +126,12 @@ class Store:
 
     def _stored(self, shard: Shard) -> Values | None:
         """The columns in a shard's file; None if it is missing, damaged or out of place."""
-        with contextlib.suppress(*_DAMAGE), _open_shard(self.path(shard)) as file:
-            if str(file["identity"]) == self._identity(shard):
-                names = (n.removeprefix("value_") for n in file.files if n.startswith("value_"))
-                wanted = dict.fromkeys([*self.settings.columns, *names])
-                return {name: file[f"value_{name}"] for name in wanted}
-        return None
+        identity, columns = _read_shard(self.path(shard))
+        is_ours = identity == self._identity(shard) and columns.keys() >= {*self.settings.columns}
+        return columns if is_ours else None
 
     def lacking(self, shard: Shard) -> Shard | None:
         """The environments to compute, for the file to have all of this shard in every column."""
-        if self.settings.legacy:  # such a file is always full
-            shard = self._whole(shard)
         stored = self._stored(shard)
         if stored is None:
             return shard
@@ -146,16 +175,50 @@ class Store:
             "probe": self.probe,
             "marginals": self.settings.marginals,
         }
-        write_json(self.folder / MANIFEST, content)
+        write_json(self.folder / MANIFEST, content | {"checksum": _checksum(content)})
 
 
-@contextlib.contextmanager
-def _open_shard(path: Path) -> Iterator[Any]:
-    """A shard's arrays, once its checksums have passed."""
-    with path.open("rb") as raw, np.lib.npyio.NpzFile(raw, allow_pickle=False) as file:
-        if file.zip is None or file.zip.testzip() is not None:
-            raise ValueError("a checksum fails")
-        yield file
+def _read_shard(path: Path) -> tuple[str | None, Values]:
+    """A file's identity and its columns. The identity is None if it is missing or damaged."""
+    try:
+        with path.open("rb") as raw, np.lib.npyio.NpzFile(raw, allow_pickle=False) as file:
+            # A zip's list of entries has no checksum, and damage there can hide the last ones.
+            # Their number is kept apart, 12 bytes from the end.
+            raw.seek(-12, 2)
+            is_whole = int.from_bytes(raw.read(2), "little") == len(file.files)
+            if is_whole and file.zip is not None and file.zip.testzip() is None:
+                names = [name for name in file.files if name.startswith("value_")]
+                return str(file["identity"]), {n.removeprefix("value_"): file[n] for n in names}
+    except MemoryError:
+        raise
+    except Exception:  # zipfile and each of its decompressors have errors of their own
+        pass
+    return None, {}
+
+
+def _checksum(content: dict[str, Any]) -> int:
+    """The CRC-32 of a manifest's other entries."""
+    others = {name: value for name, value in content.items() if name != "checksum"}
+    return zlib.crc32(json.dumps(others, sort_keys=True).encode())
+
+
+def _from_manifest(folder: Path, stored: dict[str, Any]) -> Store:
+    """The study that a manifest describes. Any damage that shows raises a built-in error."""
+    if not _ENTRIES <= stored.keys() <= _ENTRIES | _NEWER_ENTRIES:
+        raise ValueError("it has the wrong entries")
+    if "checksum" in stored and stored["checksum"] != _checksum(stored):
+        raise ValueError("its checksum fails")
+    settings = Settings.from_json(stored["settings"])
+    if settings.fingerprint() != stored["fingerprint"]:
+        raise ValueError("its settings do not match their fingerprint")
+    settings = replace(settings, marginals=bool(stored.get("marginals")))
+    counts = {int(n): as_count("a count", count) for n, count in stored["environments"].items()}
+    as_count("a length", min(counts), 2)
+    length = as_count("the probe's length", stored["probe"]["length"], 2)
+    values = [float(value) for value in stored["probe"]["values"]]
+    if len(values) != len(settings.observables):
+        raise ValueError("its probe does not match its observables")
+    return Store(folder, settings, counts, {"length": length, "values": values})
 
 
 def open_store(folder: PathLike) -> Store:
@@ -164,19 +227,22 @@ def open_store(folder: PathLike) -> Store:
     try:
         stored = json.loads(path.read_bytes())
         version = stored["format_version"]
-        if version <= FORMAT_VERSION:
-            settings = Settings.from_json(stored["settings"])
-            if settings.fingerprint() != stored["fingerprint"]:
-                raise ValueError("its settings do not match their fingerprint")
-            settings = replace(settings, marginals=bool(stored.get("marginals")))
-            counts = {int(n): int(count) for n, count in stored["environments"].items()}
-            return Store(Path(folder), settings, counts, stored["probe"])
-    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        store = _from_manifest(Path(folder), stored) if version <= FORMAT_VERSION else None
+    except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
+        reason = error.strerror if isinstance(error, OSError) else error
         raise NoManifest(
-            f"{folder} holds no readable study ({error}). Check the path. If {MANIFEST} is "
-            "damaged, run the study's command again: it keeps the shards."
+            f"{folder} holds no readable study: {path} is missing or damaged ({reason}). Check the "
+            "path, or run the study's command again: it keeps the shards, and mends that file."
         ) from error
-    raise InputError(f"{folder} has format version {version}, from a newer pfk. Upgrade pfk.")
+    if store is None:
+        raise InputError(f"{path} has format version {version}, from a newer pfk. Upgrade pfk.")
+    store.include_stored()
+    return store
+
+
+def is_study(folder: Path) -> bool:
+    """Whether a folder holds a study of one beta, even if its manifest is lost."""
+    return (folder / MANIFEST).exists() or any(folder.glob("shards/*/*.npz"))
 
 
 def _probe(settings: Settings, observables: Observables, length: int) -> dict[str, Any]:
@@ -188,62 +254,38 @@ def _probe(settings: Settings, observables: Observables, length: int) -> dict[st
     return {"length": length, "values": values}
 
 
-def _adopt(folder: Path, settings: Settings, probe: dict[str, Any]) -> Store:
+def _adopt(folder: Path, settings: Settings, sizes: dict[int, int], probe: dict[str, Any]) -> Store:
     """A store for a folder with no usable manifest, keeping any shards of these settings."""
-    store = Store(folder, settings, {}, probe)
+    store = Store(folder, settings, dict(sizes), probe)
+    legacy = settings.as_legacy()
+    of_marginals = set(replace(settings, marginals=True).of_marginals)
     ours = False
     for path in folder.glob("shards/*/*.npz"):
-        identity = None
-        with contextlib.suppress(*_DAMAGE), _open_shard(path) as file:
-            identity = str(file["identity"]).split("/")
+        identity, columns = _read_shard(path)
         if identity is None:
             continue
-        legacy = settings.as_legacy()
-        if legacy and not ours and identity[0] == legacy.fingerprint():
+        fingerprint = identity.partition("/")[0]
+        if legacy and not ours and fingerprint == legacy.fingerprint():
             store.settings = legacy
-        if identity[0] != store.settings.fingerprint():
-            raise InputError(
-                f"{folder} holds shards made with other settings. Choose a new folder."
-            )
-        length = int(identity[1])
+        if fingerprint != store.settings.fingerprint():
+            raise InputError(f"{path} was made with other settings. Choose a new folder.")
+        if columns.keys() & of_marginals:
+            store.settings = replace(store.settings, marginals=True)
         ours = True
-        first = whole_shard(store.settings, length, int(identity[2])).first
-        store.environments[length] = max(store.environments.get(length, 0), first + 1)
+    store.include_stored()
     for name in () if ours else (MANIFEST, *OUTPUTS):
         if (folder / name).exists():
             raise InputError(f"A study in {folder} would overwrite {name}. Choose a new folder.")
     return store
 
 
-def _refuse(folder: Path, differences: list[str]) -> None:
+def refuse_other_settings(folder: Path, differences: list[str]) -> None:
     """Raise if the folder's settings differ from the run's in any of these ways."""
     if differences:
         raise InputError(
-            f"{folder} holds a study with other settings: {'; '.join(differences)}. Use those "
-            "settings to extend it, or choose a new folder."
+            f"{folder / MANIFEST} describes a study with other settings: {'; '.join(differences)}. "
+            "Use those settings to extend it, or choose a new folder."
         )
-
-
-def members(folder: Path) -> list[Path]:
-    """The studies in a folder of several betas."""
-    alone = (folder / MANIFEST).exists()
-    return [] if alone else sorted(path.parent for path in folder.glob(f"beta=*/{MANIFEST}"))
-
-
-def places(folder: Path, wanted: list[Settings]) -> dict[Settings, Path]:
-    """The folder of each study. These differ only in beta."""
-    if len(wanted) == 1 and not members(folder):
-        return {wanted[0]: folder}
-    if (folder / MANIFEST).exists():
-        raise InputError(f"{folder} holds a study of one beta. Choose a new folder for several.")
-    for name in () if members(folder) else BY_BETA:
-        if (folder / name).exists():
-            raise InputError(f"A study in {folder} would overwrite {name}. Choose a new folder.")
-    for member in members(folder):
-        with contextlib.suppress(NoManifest):
-            old = open_store(member).settings
-            _refuse(folder, replace(old, beta=wanted[0].beta).differences(wanted[0]))
-    return {s: folder / f"beta={s.beta + 0.0!r}".removesuffix(".0") for s in wanted}
 
 
 def open_for_run(
@@ -252,23 +294,22 @@ def open_for_run(
     sizes: dict[int, int],
     observables: Observables,
 ) -> Store:
-    """Start a study, or extend the one in `folder`. The caller holds the lock."""
+    """A new study, or the one in `folder` extended. The caller holds the lock, and saves it."""
     try:
         store = open_store(folder)
     except NoManifest:
-        store = _adopt(folder, settings, _probe(settings, observables, min(sizes)))
+        store = _adopt(folder, settings, sizes, _probe(settings, observables, min(sizes)))
     differences = store.settings.differences(settings)
     if not differences:
         values = _probe(settings, observables, store.probe["length"])["values"]
         if not np.allclose(values, store.probe["values"], rtol=_SAME, atol=0):
             differences = ["an observable gives other values than it did"]
-    _refuse(folder, differences)
-    for length, environments in sizes.items():
-        store.environments[length] = max(store.environments.get(length, 0), environments)
+    refuse_other_settings(folder, differences)
+    for length, count in sizes.items():
+        store.ask_for(length, count)
     for pattern in ("", "shards/*/"):
         for leftover in folder.glob(f"{pattern}.*{TEMPORARY_SUFFIX}"):
             leftover.unlink(missing_ok=True)
     marginals = settings.marginals or store.settings.marginals
     store.settings = replace(settings, legacy=store.settings.legacy, marginals=marginals)
-    store.save_manifest()
     return store

@@ -1,5 +1,6 @@
 """A study's summary, as text."""
 
+from pathlib import Path
 from typing import Any
 
 from pfk.limit_laws import END_POINT, MOMENTS, expected_law, has_end_point_limit
@@ -31,7 +32,7 @@ def _table(*rows: list[str]) -> list[str]:
     return ["  ".join(map(str.rjust, row, widths)) for row in rows]
 
 
-def _state(studies: list[Summary]) -> list[str]:
+def _state(studies: list[Summary], lacking: Path | None) -> list[str]:
     """How much of the work is done, and what is left to do."""
     done = sum(sum(s["environments"]) for s in studies)
     complete = all(s["complete"] for s in studies)
@@ -39,6 +40,7 @@ def _state(studies: list[Summary]) -> list[str]:
     return [
         f"{'Finished' if complete else 'PARTIAL'} study: {done:,} of {wanted:,} environments.",
         *[f"Damaged shards: {damaged}."] * bool(damaged),
+        *[f"The first shard that it lacks is {lacking}."] * (lacking is not None),
         *["Run its command again to finish it."] * (not complete),
     ]
 
@@ -108,7 +110,7 @@ def _moments(s: Summary) -> list[str]:
     return lines
 
 
-def describe(s: Summary) -> str:
+def describe(s: Summary, lacking: Path | None) -> str:
     """The report on a study of one beta."""
     spread = "Var energy" if isinstance(s["settings"]["beta"], str) else "Var log Z"
     rows = [
@@ -125,10 +127,10 @@ def describe(s: Summary) -> str:
     exponents = [line for name in _EXPONENTS for line in _exponent(s, name)]
     forms = {f"The form is {fit['form']}." for fit in s["extrapolation"].values() if "form" in fit}
     tables = [*_table(header, *rows), *_insides(s), *_moments(s)]
-    return "\n".join([*_state([s]), *exponents, *forms, *tables])
+    return "\n".join([*_state([s], lacking), *exponents, *forms, *tables])
 
 
-def describe_betas(whole: Summary) -> str:
+def describe_betas(whole: Summary, lacking: Path | None) -> str:
     """The exponents at each beta of a folder."""
     studies = whole["studies"]
     rows = []
@@ -148,4 +150,4 @@ def describe_betas(whole: Summary) -> str:
             "Betas of format 1 or 2 share their paths' random numbers. Each is right by itself, "
             "but compare only their exact columns with each other."
         )
-    return "\n".join([*_state(studies), *table, *notes])
+    return "\n".join([*_state(studies, lacking), *table, *notes])

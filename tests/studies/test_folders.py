@@ -10,7 +10,7 @@ import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -89,7 +89,8 @@ def test_damaged_shards_are_computed_again(unbroken, copied, computed):
     files[0].write_bytes(data[:1500] + bytes([data[1500] ^ 1]) + data[1501:])
     files[1].write_bytes(data[:100])
     files[2].write_bytes(data)
-    partial = pfk.report(copied)
+    with pytest.warns(RuntimeWarning, match="000000.npz.*000001.npz.*000002.npz"):
+        partial = pfk.report(copied)
     assert repr(partial).startswith("PARTIAL")
     assert (partial.summary["damaged_shards"], partial.summary["complete"]) == (3, False)
     pfk.study(copied, **STUDY)
@@ -278,6 +279,29 @@ def test_a_dask_cluster_that_loses_a_worker(unbroken, tmp_path, monkeypatch):
         os.kill(pids[busy], signal.SIGKILL)
         run.result()
     assert outputs(tmp_path) == outputs(unbroken)
+
+
+def test_a_dask_worker_that_is_paused_or_keeps_dying(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    small = {"lengths": [8], "environments": 1}
+    # Its threshold of memory is so low that the worker pauses at once.
+    options = {"n_workers": 1, "processes": False, "memory_limit": "1MiB", **LOOPBACK}
+    with (
+        distributed.LocalCluster(**options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        wait_for(lambda: cluster.workers[0].status.name == "paused")
+        with pytest.raises(pfk.PfkError, match=r"paused.*memory limit of 1 MiB.*resumes"):
+            pfk.study(tmp_path, **small, executor=client, wait=0.5)
+
+    class Deadly(ThreadPoolExecutor):
+        def submit(self, *arguments):
+            future = Future()
+            future.set_exception(distributed.KilledWorker("compute", None, 3))
+            return future
+
+    with Deadly() as executor, pytest.raises(pfk.PfkError, match=r"died.*more memory.*resumes"):
+        pfk.study(tmp_path, **small, executor=executor)
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")

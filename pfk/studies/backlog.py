@@ -1,0 +1,59 @@
+"""What a run has left to compute. Shards that have no file are counted, and never listed."""
+
+import heapq
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from pfk.studies.settings import Settings
+from pfk.studies.sharding import Shard, num_shards, shards_for, whole_shard
+from pfk.studies.store import Store
+
+
+@dataclass(frozen=True)
+class Backlog:
+    """The work at one beta and one length. It iterates over the shards to compute."""
+
+    settings: Settings
+    length: int
+    count: int  # of the environments that the study should have
+    begun: dict[int, Shard | None]  # by number, what each existing file lacks
+    shards: int  # how many are to be computed
+    environments: int  # in those shards
+
+    def __iter__(self) -> Iterator[Shard]:
+        for shard in shards_for(self.settings, self.length, self.count):
+            lacking = self.begun.get(shard.number, shard)
+            if lacking is not None:
+                yield lacking
+
+
+def backlog(store: Store, length: int, asked: int) -> Backlog:
+    """The work at one length, for a run that asks for this many environments."""
+    settings = store.settings
+    count = store.environments[length]
+    files = num_shards(settings, length, count)
+    if settings.legacy:  # such a file is always full
+        count = whole_shard(settings, length, files - 1).stop
+    environments = count
+    begun = {}
+    for whole in store.files(length, count):
+        shard = whole._replace(stop=min(whole.stop, count))
+        # Beyond what is asked for, a run fills any gap in the rows, and adds no column.
+        is_left_alone = shard.first >= asked and store.held(shard) == shard
+        begun[shard.number] = None if is_left_alone else store.lacking(shard)
+        environments -= shard.size
+    lacking = [shard for shard in begun.values() if shard is not None]
+    environments += sum(shard.size for shard in lacking)
+    return Backlog(settings, length, count, begun, files - len(begun) + len(lacking), environments)
+
+
+def in_order(backlogs: list[Backlog]) -> Iterator[tuple[Settings, Shard]]:
+    """One beta after another. Its lengths advance together, so a partial study covers them all."""
+    for settings in dict.fromkeys(one.settings for one in backlogs):
+        own = {one.length: one for one in backlogs if one.settings == settings}
+        yield from ((settings, shard) for shard in _interleaved(own))
+
+
+def _interleaved(by_length: dict[int, Backlog]) -> Iterator[Shard]:
+    """The shards of several lengths, by the share of its length that comes before each."""
+    return heapq.merge(*by_length.values(), key=lambda s: s.first / by_length[s.length].count)
