@@ -96,6 +96,25 @@ def _report(found: Fit, numbers: dict[str, float]) -> dict[str, Any]:
     return {"converged": found.converged, "standard_errors": errors, "status": found.status}
 
 
+def _check_posterior(fit: bool, options: dict[str, Any]) -> None:
+    """Refuse the options that `--posterior` would not obey."""
+    if fit:
+        raise InputError("--posterior draws the parameters that --fit estimates. Leave one out.")
+    source = click.get_current_context().get_parameter_source("work_limit")
+    given = {
+        "--method": options["method"] != "auto",
+        "--offspring": options["offspring"] is not None,
+        "--guide" if options["guide"] else "--no-guide": options["guide"] is not None,
+        "--work-limit": source is not click.core.ParameterSource.DEFAULT,
+    }
+    refused = " and ".join(name for name, is_given in given.items() if is_given)
+    if refused:
+        raise InputError(
+            f"--posterior cannot obey {refused}: it chooses by itself how to draw each path, and "
+            f"with what work. Leave out {refused}, or use --fit or --param in place of --posterior."
+        )
+
+
 def _values_and_starts(
     model: str, fit: bool, options: dict[str, Any]
 ) -> tuple[dict[str, float], dict[str, Any]]:
@@ -106,14 +125,12 @@ def _values_and_starts(
         raise InputError("--start gives a starting value for --fit. Add --fit, or use --param.")
     if options["prior"] and not options["posterior"]:
         raise InputError("--prior is for --posterior. Add that, or use --param.")
-    if options["posterior"] and (fit or options["method"] != "auto" or options["offspring"]):
-        raise InputError(
-            "--posterior takes none of --fit, --method and --offspring. Leave it out, or them."
-        )
+    if options["posterior"]:
+        _check_posterior(fit, options)
     structural.check(model, options)
     open_ = [name for name in structural.components(options) if name not in values]
     if options["posterior"]:
-        return values, dict.fromkeys(open_) | priors.parsed(options["prior"])
+        return values, dict.fromkeys(open_)
     if fit:
         return values, starts | {name: starts.get(name) for name in open_}
     return values | dict.fromkeys(open_, 0.0), starts
@@ -210,7 +227,7 @@ def _joint_draws(
 @shared.file_format
 @click.option("--blank-rows", type=click.Choice(["skip", "missing"]), help="With no times column.")
 @click.option("--encoding", help="Such as cp1251, if names come out garbled.")
-def smooth(file: str, model: str, fit: bool, guide: bool | None, **options: Any) -> None:
+def smooth(file: str, model: str, fit: bool, **options: Any) -> None:
     """Draw exact posterior paths for the series in FILE, or - for standard input.
 
     Prints the mean, sd and quantiles of the state at each time, as CSV.
@@ -219,6 +236,7 @@ def smooth(file: str, model: str, fit: bool, guide: bool | None, **options: Any)
     model = facts.commands[0]
     parameters, start = _values_and_starts(model, fit, options)
     shared.check_outputs(options, file)
+    laws = priors.parsed(options["prior"])
     series, data, known_ahead = _data(file, options)
 
     key = jax.random.key(options["seed"])
@@ -239,12 +257,13 @@ def smooth(file: str, model: str, fit: bool, guide: bool | None, **options: Any)
     source: dict[str, Any]
     if options["posterior"]:
         source = {"model": builder, "y": series.values, "fixed": parameters | data}
+        start |= priors.respelt(laws, columns=list(data.get("regressors", ())))
         draws, built = _joint_draws(key, source, start, options)
         draws = dataclasses.replace(draws, times=_labels(series))
     else:
         built = builder(series.values, **parameters | data)
         source = {"model": dataclasses.replace(built, times=_labels(series))}
-        draws = shared.draw(key, source["model"], options, guide=guide)
+        draws = shared.draw(key, source["model"], options, guide=options["guide"])
     assert isinstance(built, FeynmanKac) and built.emission is not None
     click.echo(smoothed.meaning(built.emission), err=True)
 
