@@ -1,7 +1,9 @@
 """Other devices, as far as a CPU can stand in for them."""
 
+import os
 import subprocess
 import sys
+import zlib
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -13,7 +15,7 @@ from click.testing import CliRunner
 import pfk
 from pfk import checking
 from pfk.cli import main
-from pfk.runtime import backend, devices
+from pfk.runtime import backend, cache, devices
 from tests import accelerator
 
 
@@ -49,10 +51,61 @@ def test_compilations_are_kept_even_if_asked_for_late(tmp_path):
         f"pfk.keep_compilations({str(tmp_path / 'a')!r}); jax.numpy.ones(3) + 1"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
-    files = list((tmp_path / "a").iterdir())
+    files = list((tmp_path / "a").glob("*-cache"))
     assert files
     with pytest.raises(pfk.InputError, match="another folder"):
         pfk.keep_compilations(files[0] / "b")
+
+
+def entry(folder, letter, data):
+    path = folder / f"jit_f-{letter * 64}-cache"
+    path.write_bytes(data)
+    return path
+
+
+@pytest.fixture
+def own_cache(tmp_path, monkeypatch):
+    """A folder that stands for the user's cache folder, in a process that JAX has told of none."""
+    before = jax.config.values["jax_compilation_cache_dir"]
+    jax.config.update("jax_compilation_cache_dir", None)
+    monkeypatch.setattr(cache, "_usual_folder", lambda: tmp_path)
+    yield tmp_path
+    pfk.keep_compilations(before)
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_entry_that_was_cut_short_is_compiled_and_kept_again(own_cache):
+    pfk.keep_compilations()
+    jax.jit(lambda x: 3 * x)(1.0)
+    (kept,) = own_cache.glob("*-cache")
+    cache.keep_for_a_command()
+    kept.write_bytes(kept.read_bytes()[:500])
+    cache.keep_for_a_command()
+    jax.jit(lambda x: 3 * x)(1.0)
+    assert zlib.decompress(kept.read_bytes())
+
+
+def test_the_least_used_entries_go_beyond_the_bound_and_other_files_stay(own_cache, monkeypatch):
+    data = zlib.compress(b"code")
+    monkeypatch.setattr(cache, "MOST_BYTES", 2 * len(data))
+    mine = own_cache / "my-cache"
+    mine.write_text("not JAX's")
+    paths = [entry(own_cache, letter, data) for letter in "abc"]
+    for path, times in zip(paths, [(9, 1), (2, 2), (3, 3)], strict=True):
+        os.utime(path, times)
+    pfk.keep_compilations()
+    assert [path.exists() for path in (*paths, mine)] == [True, False, True, True]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it reads the folder's mode")
+def test_a_cache_that_others_can_write_to(own_cache):
+    own_cache.chmod(0o777)
+    with pytest.warns(RuntimeWarning, match="neither keeps nor runs"):
+        cache.keep_for_a_command()
+    assert jax.config.values["jax_compilation_cache_dir"] is None
+    for use in (pfk.keep_compilations, cache.keep_for_a_command):
+        with pytest.warns(RuntimeWarning, match="will run any code"):
+            use()
 
 
 def test_only_a_missing_compiler_option_is_dropped(monkeypatch):

@@ -113,9 +113,27 @@ def test_the_oldest_kernels_are_freed_and_the_users_own_are_kept(monkeypatch, co
     assert len(compilations) == 1
 
 
-def test_a_process_that_is_out_of_maps_gets_an_error(monkeypatch):
+def crowded(monkeypatch, spare, each):
+    """A process with so many maps to spare, of which each kernel takes `each`."""
     monkeypatch.setattr(kernels, "_KEPT", type(kernels._KEPT)())
-    monkeypatch.setattr(kernels, "share_of_maps", lambda: 0.99)
+    monkeypatch.setattr(kernels, "maps_left", lambda: spare - each * len(kernels._KEPT))
+
+
+@pytest.mark.parametrize(("spare", "kept"), [(60_000, 200), (23_000, 136), (6000, 40), (2000, 0)])
+def test_code_is_freed_by_what_is_left_before_the_users_own_compilation(monkeypatch, spare, kept):
+    crowded(monkeypatch, spare, each=40 if spare < 10_000 else 66)
+    monkeypatch.setattr(kernels, "_next_count", 0.0)
+    kernels._KEPT.update(dict.fromkeys(range(200)))
+    jax.jit(lambda x: x + 1)(1.0)
+    assert list(kernels._KEPT) == list(range(200 - kept, 200))
+
+
+def test_a_few_large_kernels_all_go_before_a_process_is_refused(monkeypatch):
+    crowded(monkeypatch, 6000, each=1000)
+    kernels._KEPT.update(dict.fromkeys(range(4)))
+    assert backend.host_jit()(lambda x: x)(1.0) == 1
+    assert len(kernels._KEPT) == 1
+    crowded(monkeypatch, 2000, each=1000)
     with pytest.raises(pfk.LimitError, match="clear_caches"):
         backend.host_jit()(lambda x: x)(1.0)
 

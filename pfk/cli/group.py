@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import click
-import jax
 
 from pfk.cli.check import check
 from pfk.cli.options import stop
@@ -17,7 +16,7 @@ from pfk.cli.smooth import smooth
 from pfk.cli.study import report, study
 from pfk.errors import PfkError
 from pfk.runtime import interrupts
-from pfk.runtime.cache import keep_compilations
+from pfk.runtime.cache import keep_for_a_command
 from pfk.version import __version__
 
 
@@ -74,6 +73,4 @@ class _Commands(click.Group):
 def main() -> None:
     """Exact, independent paths from Feynman-Kac laws."""
     gc.freeze()  # or every collection, and the exit, would search all of JAX's modules
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        with contextlib.suppress(PfkError):
-            keep_compilations()
+    keep_for_a_command()

@@ -3,12 +3,15 @@
 JAX keeps what it has compiled for as long as the function lives. Each compiled pass takes memory
 maps, and at Linux's limit on those XLA ends the process. So each kernel here gets a function of
 its own for each kind of argument, and pfk lets go of those that have gone unused the longest.
+It does so before the user's own compilations too, by how many maps the process has left.
 JAX's caches as a whole, which hold the user's code too, are never cleared.
 """
 
 import functools
 import gc
+import math
 import threading
+import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from pathlib import Path
@@ -18,49 +21,74 @@ import jax
 
 from pfk.errors import LimitError
 from pfk.runtime import devices
+from pfk.runtime.forks import BEFORE_COMPILING
 
 Kernel = Callable[..., Any]
 MOST_KEPT = 256  # a kind of model takes 5 to 30
-# Shares of the system's limit on memory maps. Beyond the first, old kernels go whatever their
-# number. Beyond the second, one more compilation could end the process.
-_CROWDED = 0.5
-_FULL = 0.95
+_MAPS_EACH = 100  # a kernel is kept only while this many maps are free for it. Most take fewer.
+_RESERVE = 2500  # maps. The largest compilations take about 1,000, and two may run at once.
 _FEWEST_KEPT = 32  # so that the model in hand is not compiled over and over
 _FREED_TOGETHER = 32  # since each collection of garbage takes a while
 
 _KEPT: OrderedDict[Hashable, Kernel] = OrderedDict()  # the one used last is at the end
 _LOCK = threading.RLock()
+_next_count = 0.0  # the time before which JAX's events do not lead to a count of the maps
 
 
-def share_of_maps() -> float:
-    """How much of its limit on memory maps this process has used; 0 where there is none."""
+def maps_left() -> float:
+    """How many more memory maps this process may make; infinite if no limit is known."""
     try:
         limit = int(Path("/proc/sys/vm/max_map_count").read_text())
-        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
+        return limit - Path("/proc/self/maps").read_bytes().count(b"\n")
     except (OSError, ValueError):
-        return 0.0
+        return math.inf
 
 
-def _free_oldest() -> None:
-    """Let go of the kernels that have gone unused the longest."""
-    for _ in range(min(_FREED_TOGETHER, len(_KEPT) - _FEWEST_KEPT)):
+def _free_oldest(count: int) -> None:
+    """Let go of so many kernels, those that have gone unused the longest."""
+    for _ in range(count):
         _KEPT.popitem(last=False)
     gc.collect()  # a jitted function refers to itself
+
+
+def _give_back() -> bool:
+    """Free the kernels that this process has no room for. Returns whether it had to free all."""
+    global _next_count
+    left = maps_left()
+    while len(_KEPT) > max(_FEWEST_KEPT, left / _MAPS_EACH):
+        _free_oldest(min(_FREED_TOGETHER, len(_KEPT) - _FEWEST_KEPT))
+        left = maps_left()
+    # A count takes some milliseconds, so with room to spare one each second is enough.
+    _next_count = time.monotonic() + (left > 8 * _RESERVE)
+    if left < _RESERVE:
+        _free_oldest(len(_KEPT))
+    return left < _RESERVE
 
 
 def _make_room() -> None:
     """Free old kernels until one more can be compiled, or refuse."""
     if len(_KEPT) >= MOST_KEPT:
-        _free_oldest()
-    share = share_of_maps()
-    while share > _CROWDED and len(_KEPT) > _FEWEST_KEPT:
-        _free_oldest()
-        share = share_of_maps()
-    if share > _FULL:
+        _free_oldest(_FREED_TOGETHER)
+    # With room for no more than the reserve, a model's kernels would free each other for ever.
+    if _give_back() and maps_left() < 2 * _RESERVE:
         raise LimitError(
             "This process has nearly used up its memory maps, and compiling more would crash it. "
-            "pfk has freed what it can. Call jax.clear_caches() to free the rest."
+            "pfk has freed all its own code. Call jax.clear_caches() to free the rest, close "
+            "mapped files, or raise vm.max_map_count."
         )
+
+
+def _before_compiling(event: str, seconds: float, **details: object) -> None:
+    """Make room for whatever JAX is about to compile, which may be the user's. It never raises."""
+    is_due = event == BEFORE_COMPILING and _KEPT and time.monotonic() >= _next_count
+    if is_due and _LOCK.acquire(blocking=False):  # else another thread is at the kernels
+        try:
+            _give_back()
+        finally:
+            _LOCK.release()
+
+
+jax.monitoring.register_event_duration_secs_listener(_before_compiling)
 
 
 def _kind(arguments: tuple[Any, ...], static: tuple[int, ...]) -> Hashable:
