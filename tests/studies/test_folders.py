@@ -285,9 +285,9 @@ def test_a_dask_worker_that_is_paused_or_keeps_dying(tmp_path):
     distributed = pytest.importorskip("distributed")
     small = {"lengths": [8], "environments": 1}
     # Its threshold of memory is so low that the worker pauses at once.
-    options = {"n_workers": 1, "processes": False, "memory_limit": "1MiB", **LOOPBACK}
+    options = {"n_workers": 1, "processes": False, "protocol": "tcp://", "memory_limit": "1MiB"}
     with (
-        distributed.LocalCluster(**options) as cluster,
+        distributed.LocalCluster(**options, **LOOPBACK) as cluster,
         distributed.Client(cluster) as client,
     ):
         wait_for(lambda: cluster.workers[0].status.name == "paused")
