@@ -1,20 +1,23 @@
-"""`pfk.filter`."""
+"""The public `filter`. The sum of its log predictive densities is always checked against log Z."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy import special
+from jax import Array, lax
 
-from pfk.errors import InputError, LimitError
+from pfk.errors import InputError, LimitError, Unsuited
+from pfk.evaluator import SAMPLES, Evaluator
 from pfk.filtering.finite import finite_steps
-from pfk.filtering.gaussian import gaussian_steps, kalman_steps
+from pfk.filtering.gaussian import Observer, gaussian_steps
 from pfk.filtering.result import Filtered, Steps
-from pfk.filtering.scalar import scalar_steps
+from pfk.filtering.scalar import ever_finer, scalar_steps
+from pfk.gaussian import kalman
+from pfk.gaussian.latent import Factors, Latent
 from pfk.likelihood.routes import (
     TOLERANCE,
+    Estimate,
     Importance,
     Kalman,
     Quadrature,
@@ -22,67 +25,147 @@ from pfk.likelihood.routes import (
     Transfer,
     traced_route,
 )
-from pfk.model import FeynmanKac, FiniteModel, Model, Polymer
+from pfk.model import FeynmanKac, FiniteModel, LinearGaussian, Model, Polymer
+from pfk.models.families import Gaussian
+from pfk.models.structural_state import parts_of
 from pfk.plan import Status
-from pfk.runtime import checks, devices
-from pfk.runtime.generic import is_traced
+from pfk.runtime import backend, checks, devices, interrupts
+from pfk.runtime.generic import is_traced, namespace
 from pfk.runtime.kernels import kept_jit
 from pfk.tracing.flatten import trace
-from pfk.tracing.program import Program
 from pfk.tracing.reading import is_traced_model, read, state_shape
 
-_RANK_LIMITS = (1e-300, 1 - 2.0**-53)  # whose normal quantiles are finite
+_UNRESOLVED = (
+    "The filter's quadrature cannot resolve this model. Its moves may be too narrow beside the "
+    "state's spread or a shift in the data, or its potential too rough. pfk.sample still "
+    "smooths it."
+)
 
 
-def _steps(route: Route, ranks: Program | None, length: int) -> tuple[Steps, Any, Any]:
-    """A route's filter, the error of its sum, and the status that it has if that is too large."""
-    if isinstance(route, Transfer):
-        return finite_steps(*route.tables), 0.0, Status.OK
-    if isinstance(route, Kalman):
-        steps, error = kalman_steps(route.latent, ranks, length)
-        return steps, error, jnp.where(error < TOLERANCE, 0, int(Status.IMPRECISE))
-    if isinstance(route, Quadrature):
-        steps = scalar_steps(route.model, ranks, length)
-        status = jnp.where(steps.error.max() < TOLERANCE, 0, int(Status.UNRESOLVED))
-        return steps, steps.error.sum(), status
-    assert isinstance(route, Importance)
-    return gaussian_steps(route.latent, None, ranks, length), np.inf, Status.OK
+def _observer(model: Model) -> Observer | None:
+    """What the residuals need, or None unless the model is a ready one with real states."""
+    if isinstance(model, FiniteModel) or model.emission is None:
+        return None
+    like = jax.ShapeDtypeStruct((), np.int64), jax.ShapeDtypeStruct((), np.float64)
+    ranks = trace(model.emission.ranks, *like).padded()
+    if isinstance(model, LinearGaussian):
+        return Observer(ranks, Gaussian(model.y, dispersion=model.c**2).unit)
+    parts = parts_of(model)
+    return Observer(ranks, None if parts is None else parts.family.unit)
 
 
-def _filtered(
-    route: Route, ranks: Program | None, y: Any, key: Array, shape: tuple[int, ...]
+def _uniforms(key: Array, length: int) -> Array:
+    """One uniform for each time."""
+    return jax.random.uniform(key, (length,))
+
+
+def _gaussian(route: Kalman | Importance) -> tuple[Latent, Factors | None]:
+    """A route's chain, and its factors if they are exact."""
+    latent = route.latent
+    return latent, kalman.factors_of(latent) if isinstance(route, Kalman) else None
+
+
+def _result(
+    route: Route, steps: Steps, errors: Any, check: Estimate | None, y: Any, shape: tuple[int, ...]
 ) -> Filtered:
-    """For paths of this shape."""
-    steps, error, status = _steps(route, jax.lax.stop_gradient(ranks), shape[0])
+    """The steps as paths of this shape, judged by their own errors and by another sum for log Z."""
+    xp = namespace(steps.log_predictive)
     total = steps.log_predictive.sum()
-    status = jnp.where(jnp.isnan(total) & (status != Status.UNRESOLVED), int(Status.NAN), status)
-    status = jnp.where((steps.log_predictive == -np.inf).any(), int(Status.NO_PATH), status)
-    residuals = None
-    if steps.ranks is not None:
-        below, above = steps.ranks.T
-        rank = below + jax.random.uniform(key, below.shape) * (above - below)
-        residuals = jnp.where(jnp.isnan(y), np.nan, special.ndtri(jnp.clip(rank, *_RANK_LIMITS)))
+    error = np.float64(np.inf)
+    status = Status.OK
+    if check is not None:
+        gap = xp.abs(total - check.value)
+        error = xp.sum(errors) + gap + check.error
+        is_good = (gap < TOLERANCE + 3 * check.error) & (check.status == Status.OK)
+        failure = Status.UNRESOLVED if isinstance(route, Quadrature) else Status.IMPRECISE
+        status = xp.where(is_good & (xp.max(errors) < TOLERANCE), int(Status.OK), int(failure))
+    status = xp.where(xp.isnan(total) & (status != Status.UNRESOLVED), int(Status.NAN), status)
+    status = xp.where((steps.log_predictive == -np.inf).any(), int(Status.NO_PATH), status)
+    residuals = None if steps.residual is None else xp.where(xp.isnan(y), np.nan, steps.residual)
     moments = [values.reshape(shape) for values in steps[:4]]
     arrays = *moments, steps.log_predictive, residuals, *steps[-2:]
-    is_exact = not isinstance(route, Importance)
-    trusted = jax.tree.map(lambda a: checks.spoiled(a, status == Status.OK), arrays)
-    method = route.name if is_exact else "Gaussian approximation"
-    fields: list[Any] = [*trusted, jnp.float64(error), status, is_exact, method]
+    if xp is jnp:
+        arrays = jax.tree.map(lambda a: checks.spoiled(a, status == Status.OK), arrays)
+        error = lax.stop_gradient(error)
+    method = "Gaussian approximation" if check is None else route.name
+    fields: list[Any] = [*arrays, error, status[()], check is not None, method]
     return Filtered(*fields)
 
 
-_FILTERED = kept_jit(_filtered, static_argnums=4)
+def _pure(
+    route: Route, observer: Observer | None, y: Any, key: Array, shape: tuple[int, ...]
+) -> Filtered:
+    """The filter inside a trace, for paths of this shape."""
+    observer = lax.stop_gradient(observer)
+    uniforms = _uniforms(key, shape[0])
+    errors = jnp.zeros(())
+    if isinstance(route, Transfer):
+        steps = finite_steps(*route.tables)
+    elif isinstance(route, Quadrature):
+        ranks = observer.ranks if observer else None
+        steps, errors = scalar_steps(route.model, ranks, uniforms)
+    else:
+        assert isinstance(route, Kalman | Importance)
+        steps = gaussian_steps(*_gaussian(route), observer, uniforms, is_pure=True)
+    is_exact = not isinstance(route, Importance)
+    check = lax.stop_gradient(route).estimate(key, SAMPLES) if is_exact else None
+    return _result(route, steps, errors, check, y, shape)
 
 
-def _of_model(model: Model, key: Array) -> Filtered:
-    """Needs float64."""
+_PURE = kept_jit(_pure, static_argnums=4)
+_UNIFORMS = kept_jit(_uniforms, static_argnums=1)
+_GAUSSIAN = backend.host_jit()(_gaussian)
+
+
+def _in_one_call(model: Model, key: Array) -> Filtered:
+    """The pure filter. Needs float64."""
     if isinstance(model, FiniteModel):
-        return _FILTERED(traced_route(model), None, None, key, (model.length,))
-    ranks = None
-    if model.emission is not None:
-        like = jax.ShapeDtypeStruct((), np.int64), jax.ShapeDtypeStruct((), np.float64)
-        ranks = trace(model.emission.ranks, *like)
-    return _FILTERED(traced_route(model), ranks, model.y, key, (model.length, *state_shape(model)))
+        return _PURE(traced_route(model), None, None, key, (model.length,))
+    shape = model.length, *state_shape(model)
+    return _PURE(traced_route(model), _observer(model), model.y, key, shape)
+
+
+def _by_quadrature(model: FeynmanKac, route: Quadrature, key: Array) -> Filtered:
+    """The host's filter of a scalar state, with more nodes until it passes its checks."""
+    observer = _observer(model)
+    ranks = observer.ranks if observer else None
+    uniforms = np.asarray(_UNIFORMS(key, model.length))
+    try:
+        value = Evaluator(key, SAMPLES, devices.default_limit(), may_draw=False)(model)
+    except Unsuited:
+        raise LimitError(_UNRESOLVED) from None
+    check = Estimate(value.log_z, value.error, Status.OK)
+    if value.error == np.inf:
+        raise LimitError(_UNRESOLVED)
+    for steps, errors in ever_finer(route.model, ranks, uniforms):
+        found = _result(route, steps, errors, check, model.y, (model.length,))
+        if found.status != Status.UNRESOLVED:
+            break
+    return found
+
+
+def _by_gaussians(model: FeynmanKac, route: Kalman | Importance, key: Array) -> Filtered:
+    """The host's filter for affine Gaussian moves."""
+    is_ready = isinstance(route.model, Latent)
+    latent, factors = (route.latent, route.latent.factors) if is_ready else _GAUSSIAN(route)
+    latent, factors = jax.device_get((latent, factors))
+    uniforms = np.asarray(_UNIFORMS(key, model.length))
+    steps = gaussian_steps(latent, factors, _observer(model), uniforms, is_pure=False)
+    check = route.on_host(key, SAMPLES)[0] if isinstance(route, Kalman) else None
+    return _result(route, steps, 0.0, check, model.y, (model.length, *state_shape(model)))
+
+
+@np.errstate(invalid="ignore")
+def _on_host(model: Model, key: Array) -> Filtered:
+    """The filter of a model that is not traced, in NumPy's arrays. Needs float64."""
+    if isinstance(model, FiniteModel):
+        return jax.tree.map(lambda a: np.array(a)[()], jax.device_get(_in_one_call(model, key)))
+    read(model, devices.default_limit())  # for its checks
+    route = traced_route(model)
+    if isinstance(route, Quadrature):
+        return _by_quadrature(model, route, key)
+    assert isinstance(route, Kalman | Importance)
+    return _by_gaussians(model, route, key)
 
 
 def filter(model: Model, *, key: Array | None = None) -> Filtered:
@@ -117,16 +200,11 @@ def filter(model: Model, *, key: Array | None = None) -> Filtered:
     if is_traced(key) or is_traced_model(model):
         checks.require_x64()
         with checks.float64():
-            return _of_model(model, key)
-    with checks.float64(), jax.core.eval_context(), devices.on_host():
-        if isinstance(model, FeynmanKac):
-            read(model, devices.default_limit())  # for its checks
-        found = jax.tree.map(lambda a: np.array(a)[()], _of_model(model, devices.moved_here(key)))
+            return _in_one_call(model, key)
+    with checks.float64(), jax.core.eval_context(), devices.on_host(), interrupts.never_lost():
+        found = _on_host(model, devices.moved_here(key))
     if found.status == Status.UNRESOLVED:
-        raise LimitError(
-            "The filter's quadrature cannot resolve this model. Its moves may be too narrow beside "
-            "the state's spread, or its potential too rough. pfk.sample still smooths it."
-        )
+        raise LimitError(_UNRESOLVED)
     if found.status != Status.OK:
         raise InputError(f"The filter failed. {Status(int(found.status)).message}")
     object.__setattr__(found, "times", model.times)

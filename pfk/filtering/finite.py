@@ -29,11 +29,15 @@ def finite_steps(
         return mean, jnp.sqrt(chances @ (values - mean) ** 2)
 
     def step(before: Array, t: Array) -> tuple[Array, Steps]:
-        mass = log_total(before + log_potentials[t])
-        now = before + log_potentials[t] - mass
+        # A huge log potential would round away the log chances, so the largest is taken out.
+        top = lax.stop_gradient(log_potentials[t][(before + log_potentials[t]).argmax()])
+        top = jnp.where(jnp.isfinite(top), top, 0)
+        terms = before + (log_potentials[t] - top)
+        mass = log_total(terms)
+        now = terms - mass
         chances = jnp.exp(now)
         predicted = jnp.exp(before)
-        found = Steps(*moments(chances), *moments(predicted), mass)
+        found = Steps(*moments(chances), *moments(predicted), top + mass)
         moves = (
             probabilities[jnp.minimum(t + 1, len(probabilities) - 1)]
             if probabilities.ndim == 3

@@ -1,20 +1,32 @@
 """Filters that hold a Gaussian law: Kalman's, and its approximate form for any other potential."""
 
+import functools
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy import special
+from jax.scipy import stats
 
+from pfk.filtering.nodes import SIDES
+from pfk.filtering.passes import scanned
+from pfk.filtering.residuals import residual
 from pfk.filtering.result import Steps
-from pfk.gaussian import covariance, kalman
+from pfk.gaussian import covariance
 from pfk.gaussian.factorisations import inverted
 from pfk.gaussian.latent import Factors, Latent, product
 from pfk.gaussian.newton import climbed
+from pfk.runtime import backend
+from pfk.runtime.arrays import rows
+from pfk.runtime.chunks import times_in_a_chunk
 from pfk.tracing.program import Program
 
 _NODES = np.linspace(-8, 8, 401)  # in deviations, for an integral over one signal
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+_DIFFUSE_WIDTH = 30.0  # in units of the signal. A structural model's default is 100.
+# A diffuse start's share of a forecast's variance is missing from the variance of the residual.
+_DIFFUSE_SHARE = 0.1
 
 
 def _laplace(latent: Latent, t: Array, signals: Array, spread: Array) -> Factors:
@@ -62,51 +74,103 @@ def _matched(latent: Latent, t: Array, spread: Array, factor: Factors) -> Factor
     return jax.tree.map(lambda a, b: jnp.where(is_worth, a, b), matched, factor)
 
 
-def _normal_ranks(factor: Factors, signal: Array, variance: Array) -> Array:
-    """Those of a normal observation of one signal."""
+def _normal_residual(factor: Factors, signal: Array, variance: Array) -> Array:
+    """The standardised error of a normal observation of one signal."""
     [[weight]] = factor.weight
     miss = factor.slope[0] + weight * (factor.target[0] - signal)
-    return jnp.full(
-        2, special.ndtr(miss / jnp.sqrt(weight * (factor.variance + weight * variance)))
-    )
+    return miss / jnp.sqrt(weight * (factor.variance + weight * variance))
+
+
+def _approximate_residual(
+    ranks: Program, t: Array, uniform: Array, factor: Factors, signal: Array, variance: Array
+) -> Array:
+    """The residual under a Gaussian forecast of one signal, whose potential is about `factor`."""
+    [[weight]] = factor.weight
+    variance = jnp.maximum(variance, (1e-9 * (1 + jnp.abs(signal))) ** 2)  # so that nodes differ
+    after = variance / (1 + weight * variance)
+    centre = signal + after * (factor.slope[0] + weight * (factor.target[0] - signal))
+    window = signal + 12 * jnp.sqrt(variance) * SIDES
+    ends = centre + jnp.sqrt(after) * np.outer([12, 2], SIDES)
+    law = functools.partial(stats.norm.logpdf, loc=signal, scale=jnp.sqrt(variance))
+    return residual(ranks, t, uniform, law, window, ends)
+
+
+class Observer(NamedTuple):
+    """What the residuals of a ready model need."""
+
+    ranks: Program  # of (t, one signal), as in `Emission.ranks`
+    unit: Any  # of the signal: a first state far wider than this is diffuse
+
+
+class _Belief(NamedTuple):
+    """The predicted law of a state."""
+
+    mean: Array  # (d, 1)
+    covariance: Array  # (d, d)
+    diffuse: Array  # (d, m) a root of the part of it that a diffuse start has left
+
+
+def _step(fixed: tuple[Latent, Program | None], belief: _Belief, now: tuple) -> tuple:
+    """Take in one time's potential, and move on."""
+    latent, ranks = fixed
+    mean, before, diffuse = belief
+    t, row, given, uniform = now
+    signals = product(row.loadings, mean)[:, 0]
+    spread = product(product(row.loadings, before), row.loadings.T)
+    factor = given
+    if given is None:
+        factor = _laplace(latent, t, signals, spread)
+        factor = _matched(latent, t, spread, factor) if len(signals) == 1 else factor
+    after, gains = covariance.updated(before, row.loadings, factor)
+    pull = factor.slope[:, None] + product(factor.weight, (factor.target - signals)[:, None])
+    centre = mean + product(gains.cross, product(gains.inverse, pull))
+    sds = (jnp.sqrt(jnp.maximum(jnp.diag(own), 0)) for own in (after, before))
+    mass = covariance.log_mass(factor, gains, signals)
+    found = Steps(centre[:, 0], next(sds), mean[:, 0], next(sds), mass)
+
+    if ranks is not None:
+        forecast = lax.stop_gradient((factor, signals[0], spread[0, 0]))
+        if given is None:
+            noise = 0.0
+            own = _approximate_residual(ranks, t, uniform, *forecast)
+        else:
+            noise = factor.variance / factor.weight[0, 0]
+            own = _normal_residual(*forecast)
+        seen = product(row.loadings, diffuse)
+        is_diffuse = (seen**2).sum() > _DIFFUSE_SHARE * (spread[0, 0] + noise)
+        found = found._replace(residual=jnp.where(is_diffuse, np.nan, own))
+        gain = gains.cross * gains.inverse * factor.weight
+        diffuse = lax.stop_gradient(latent.moved(row, diffuse - gain * seen))
+    moved = latent.moved(row, centre) + row.drift[:, None]
+    return _Belief(moved, covariance.predicted(latent, row, after), diffuse), found
+
+
+def _first_belief(latent: Latent, unit: Any) -> _Belief:
+    """The first state's law. With no unit of the signal, none of it counts as diffuse."""
+    root = jnp.asarray(latent.root)
+    diffuse = root[:, :0]
+    if unit is not None:
+        reach = jnp.abs(latent.rows.loadings).max(axis=(0, 1))
+        reach = jnp.where(reach > 0, reach, 1)  # for a slope or a lag, which is seen only later
+        is_wide = (jnp.abs(root) * reach[:, None]).max(axis=0) > _DIFFUSE_WIDTH * unit
+        diffuse = lax.stop_gradient(root * is_wide)
+    return _Belief(latent.mean[:, None], product(root, root.T), diffuse)
+
+
+_first_belief_on_host = backend.host_jit("default")(_first_belief)
 
 
 def gaussian_steps(
-    latent: Latent, factors: Factors | None, ranks: Program | None, length: int
+    latent: Latent,
+    factors: Factors | None,
+    observer: Observer | None,
+    uniforms: Array,
+    is_pure: bool,
 ) -> Steps:
-    """Exact if the factors are given. `ranks` is of (t, one signal)."""
-
-    def step(carry: tuple[Array, Array], now: tuple) -> tuple:
-        mean, before = carry
-        t, row, factor = now
-        signals = product(row.loadings, mean)[:, 0]
-        spread = product(product(row.loadings, before), row.loadings.T)
-        chances = None
-        if factor is None:
-            factor = _laplace(latent, t, signals, spread)
-            factor = _matched(latent, t, spread, factor) if len(signals) == 1 else factor
-            if ranks is not None:
-                nodes = lax.stop_gradient(signals + jnp.sqrt(spread[0]) * _NODES)
-                chances = _WEIGHTS @ jax.vmap(ranks, (None, 0))(t, nodes)
-        elif ranks is not None:
-            chances = lax.stop_gradient(_normal_ranks(factor, signals[0], spread[0, 0]))
-        after, gains = covariance.updated(before, row.loadings, factor)
-        pull = factor.slope[:, None] + product(factor.weight, (factor.target - signals)[:, None])
-        centre = mean + product(gains.cross, product(gains.inverse, pull))
-        sds = (jnp.sqrt(jnp.maximum(jnp.diag(own), 0)) for own in (after, before))
-        mass = covariance.log_mass(factor, gains, signals)
-        found = Steps(centre[:, 0], next(sds), mean[:, 0], next(sds), mass, chances)
-        moved = latent.moved(row, centre) + row.drift[:, None]
-        return (moved, covariance.predicted(latent, row, after)), found
-
-    start = latent.mean[:, None], product(latent.root, latent.root.T)
-    tables = jax.tree.map(lambda a: a[:length], (latent.rows, factors))
-    return lax.scan(step, start, (jnp.arange(length), *tables))[1]
-
-
-def kalman_steps(latent: Latent, ranks: Program | None, length: int) -> tuple[Steps, Array]:
-    """The exact filter, and its error as the square roots show it."""
-    factors = kalman.factors_of(latent)
-    steps = gaussian_steps(latent, factors, ranks, length)
-    value, error = kalman.log_z(*lax.stop_gradient((latent, factors)))
-    return steps, error + jnp.abs(value - lax.stop_gradient(steps.log_predictive.sum()))
+    """The filter, which is exact if the factors are given. There is a uniform for each time."""
+    length = len(uniforms)
+    ranks, unit = observer or (None, None)
+    first = (_first_belief if is_pure else _first_belief_on_host)(latent, unit)
+    table = np.arange(length), *rows((latent.rows, factors), slice(length)), uniforms
+    chunk = None if is_pure else times_in_a_chunk(len(latent.mean) // 4 + 1)
+    return scanned(_step, (latent, ranks), first, table, chunk)

@@ -18,8 +18,7 @@ class Steps(NamedTuple):
     predicted_mean: Any
     predicted_sd: Any
     log_predictive: Any
-    ranks: Any = None  # (2,) as in `Emission.ranks`, given the observations before
-    error: Any = 0.0
+    residual: Any = None
     probabilities: Any = None
     predicted_probabilities: Any = None
 
@@ -34,7 +33,8 @@ class Filtered:
         predicted_mean, predicted_sd: the same, given only those before its time.
         log_predictive: (P,) the log density of each observation given those before; 0 if missing.
         residuals: (P,) quantile residuals, which are independent standard normals if the model is
-            right. They are NaN where missing, and None unless the model is a ready one.
+            right. They are NaN where missing or where a diffuse start leaves no forecast, and None
+            unless the model is a ready one.
         probabilities, predicted_probabilities: (P, S) on finite states, and else None.
         exact: whether all these are exact, up to `error`. If not, they take each predicted state
             to be Gaussian.

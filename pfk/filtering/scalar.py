@@ -1,28 +1,46 @@
 """The filter of a scalar state, by quadrature.
 
-The predicted law is a mixture of the moves out of the last time's nodes. The next nodes zoom in on
-that law times the potential. They are centre + scale sinh(u), for evenly spaced u.
+The predicted law is a mixture of the moves out of the last time's nodes. A forward pass zooms in on
+that law times the potential. But later data may pull a state into a tail that its nodes left out.
+So a backward pass bounds the chance of each node given the data up to any later time. Where that
+bound reaches the end of a window, the window grows, and the passes are repeated.
+
+A mode beyond a deep valley pulls on no end. Later data can raise a state's log chance only by as
+much as they misfit the filter. So unless the model is concave, one pass goes that much deeper.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pfk.filtering.nodes import COARSE, NO_ENDS, SIDES, around, hull, nodes, zoomed
+from pfk.filtering.passes import scanned
+from pfk.filtering.residuals import residual
 from pfk.filtering.result import Steps
 from pfk.likelihood.densities import NOTHING, log_constant, log_shape, noise_sd
+from pfk.runtime import backend
+from pfk.runtime.generic import namespace
+from pfk.tracing.concavity import proved_concave
 from pfk.tracing.exposed import Exposed
 from pfk.tracing.program import Program
 
-_NODES = 256
-_COARSE = 64  # nodes of each round of the zoom
-_MOST_ROUNDS = 14
+SIZES = (256, 512, 1024, 2048)  # nodes at each time. A trace has only the first.
 _DEPTHS = np.array([40.0, 9.0])  # below the top log density: the window's end, and its core's
+_LEAST_CHANCES = np.array([1e-14, 1e-6])  # of a node that the next window, or its core, must hold
 _FIRST_REACHES = np.array([12.0, 5.0])  # of the two, in deviations of the predicted law
 _POINT = 1e-9  # the scale that stands for a fixed first state, as a share of its size
+_NEGLIGIBLE = 1e-9  # a chance that calls for no other nodes
+_HEAVY = 1e-3  # a chance beyond an end that calls for a window twice as wide
+_USUAL_MISFIT = 2.0  # which no other path avoids. Under a Gaussian model its mean is 1.
+_WORST_MISFIT = 100.0  # a cap, since a potential may have no top
+_MOST_PASSES = 16
+_MOST_PAIRS = 1e9  # of nodes, in a pass that the host repeats with more of them
+_PAIRS_IN_A_CALL = 1 << 24
 
 
 class _Mixture(NamedTuple):
@@ -33,34 +51,30 @@ class _Mixture(NamedTuple):
     sd: Array
 
 
-def _nodes(ends: Array, size: int) -> tuple[Array, Array]:
-    """Nodes and their log weights, from the ends (2, 2) of a window and of its core."""
-    window, core = ends
-    centre = core.mean()
-    scale = (core[1] - core[0]) / 2
-    first, last = jnp.arcsinh((window - centre) / scale)
-    u = first + (last - first) * (np.arange(size) + 0.5) / size
-    return centre + scale * jnp.sinh(u), jnp.log((last - first) / size * scale * jnp.cosh(u))
+class _Wanted(NamedTuple):
+    """What a forward pass must reach at one time, beyond the filtered law."""
+
+    ends: Any  # (2, 2) of a window and its core
+    depth: Any  # added to the usual ones
 
 
-def _zoomed(log_density: Callable[[Array], Array], ends: Array, support: Array) -> Array:
-    """The ends, once they hold the density closely."""
+class _Rule(NamedTuple):
+    """The nodes of one time, as a forward pass left them."""
 
-    def refit(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        ends, _, count = carry
-        x = _nodes(ends, _COARSE)[0]
-        logs = log_density(x)
-        is_live = logs >= logs.max() - _DEPTHS[:, None]
-        width = ends[0, 1] - ends[0, 0]
-        wide = jnp.concatenate([x[:1] - width, x, x[-1:] + width])
-        lower = wide[is_live.argmax(axis=1)]
-        upper = wide[::-1][is_live[:, ::-1].argmax(axis=1)]
-        new = jnp.clip(jnp.stack([lower, upper], axis=1), *support)
-        spills = (new[0, 0] < ends[0, 0]) | (new[0, 1] > ends[0, 1])
-        return new, spills | (is_live[1].sum() < _COARSE / 8), count + 1
+    ends: Array  # (2, 2) as `nodes` takes them
+    own_ends: Array  # (2, 2) those of the filtered law alone
+    log_chance: Array  # (K,) of each node, under the filtered law
+    error: Array  # of the time's sums; NaN if the model is undefined where there is mass
 
-    start = jnp.clip(ends, *support), jnp.bool_(True), jnp.int32(0)
-    return lax.while_loop(lambda c: c[1] & (c[2] < _MOST_ROUNDS), refit, start)[0]
+
+class _Review(NamedTuple):
+    """What a backward pass makes of one time's nodes."""
+
+    ends: Array  # (2, 2) that the next pass should reach
+    spills: Array  # whether some later data put mass beyond the present ends
+    is_wasteful: Array  # whether the nodes are too coarse, and the new ends would make them finer
+    error: Array
+    gain: Array  # the most by which later data may raise a state's log chance
 
 
 def _terms(model: Exposed, t: Array, law: _Mixture, x: Array) -> Array:
@@ -71,6 +85,11 @@ def _terms(model: Exposed, t: Array, law: _Mixture, x: Array) -> Array:
         for own in zip(model.laws, model.degrees, strict=True)
     )
     return (law.log_weight - jnp.log(law.sd))[:, None] + jnp.where(t == 0, first, later)
+
+
+def _predicted(model: Exposed, t: Array, law: _Mixture) -> Callable[[Array], Array]:
+    """The predicted log density, as a function of some nodes."""
+    return lambda x: jax.nn.logsumexp(_terms(model, t, law, x), axis=0)
 
 
 def _potentials(model: Exposed, t: Array, x: Array) -> Array:
@@ -90,51 +109,220 @@ def _imbalance(chances: Array) -> Array:
     return jnp.abs(chances[::2].sum() - chances[1::2].sum()) + chances[0] + chances[-1]
 
 
-def scalar_steps(model: Exposed, ranks: Program | None, length: int) -> Steps:
-    """`ranks` is of (t, the state)."""
-    known = lax.stop_gradient(model)
+def _first_law(model: Exposed, size: int) -> _Mixture:
+    """The law of the first state, as so many equal parts."""
     centre, scale = model.first()
     scale = jnp.where(scale == 0, _POINT * (1 + jnp.abs(centre)), scale)
-    everything = np.array([-np.inf, np.inf])
-    first_support = (
-        lax.stop_gradient(centre + scale * np.array([-1, 1]))
-        if model.laws[0] == "uniform"
-        else everything
+    return _Mixture(*(jnp.full(size, value) for value in (-np.log(size), centre, scale)))
+
+
+def _support(model: Exposed, t: Array) -> Array:
+    """(2,): the ends of a uniform first state, and otherwise the whole line."""
+    centre, scale = model.first()
+    is_bounded = (t == 0) & (model.laws[0] == "uniform")
+    return jnp.where(is_bounded, centre + scale * SIDES, np.inf * SIDES)
+
+
+def _rough_ends(law: _Mixture) -> Array:
+    """(2, 2): a window and a core for a mixture, from its moments."""
+    weights = jnp.exp(law.log_weight)
+    centre, width = _moments(weights, law.mean, weights @ law.sd**2)
+    return centre + width * np.outer(_FIRST_REACHES, SIDES)
+
+
+def _moved(model: Exposed, t: Array, rule: _Rule) -> tuple[_Mixture, Array]:
+    """The predicted law of time t + 1; and for each node, the error from the gap beside it.
+
+    A move far narrower than that gap would make a spike, whose false height grows from each time
+    to the next. It is widened, so that a pass that is too coarse still shows where the mass is.
+    """
+    x = nodes(rule.ends, len(rule.log_chance))[0]
+    mean, sd = jax.vmap(model.move, (None, 0))(t, x)
+    steps = lax.stop_gradient(jnp.abs(jnp.diff(mean)))
+    gap = jnp.minimum(jnp.append(steps[0], steps), jnp.append(steps, steps[-1]))
+    aliasing = 2 * jnp.exp(-2 * (np.pi * sd / gap) ** 2)
+    return _Mixture(rule.log_chance, mean, jnp.maximum(sd, gap / 2)), aliasing
+
+
+def _forward(model: Exposed, law: _Mixture, row: tuple[Array, _Wanted]) -> tuple[_Mixture, Any]:
+    """One step of the filter. It gives the time's results and its nodes."""
+    t, wanted = row
+    known, still = lax.stop_gradient((model, law))
+    support = _support(known, t)
+    own_ends = zoomed(
+        lambda x: _predicted(known, t, still)(x) + _potentials(known, t, x),
+        _rough_ends(still),
+        _DEPTHS + wanted.depth,
+        support,
     )
+    ends = jnp.clip(hull(own_ends, wanted.ends), *support)
+    x, log_spacing = nodes(ends, len(law.mean))
+    terms = _terms(model, t, law, x) + log_spacing + _potentials(model, t, x)
+    logs = jax.nn.logsumexp(terms, axis=0)
+    mass = jax.nn.logsumexp(logs)
+    chances = jnp.exp(logs - mass)
 
-    def step(law: _Mixture, t: Array) -> tuple[_Mixture, Steps]:
-        still = lax.stop_gradient(law)
-        weights = jnp.exp(law.log_weight)
-        guess, width = _moments(
-            jnp.exp(still.log_weight), still.mean, jnp.exp(still.log_weight) @ still.sd**2
-        )
-        support = jnp.where(t == 0, first_support, everything)
-        ends = jnp.clip(guess + width * np.outer(_FIRST_REACHES, [-1, 1]), *support)
+    sources = jnp.exp(terms - mass).sum(axis=1)
+    error = _imbalance(chances) + jnp.where(t == 0, 0, _imbalance(sources))
+    is_undefined = jnp.isnan(jax.vmap(known.log_potential, (None, 0))(t, x))
+    is_beside_mass = jnp.roll(chances, 1) + jnp.roll(chances, -1) > _NEGLIGIBLE
+    error = jnp.where(mass > NOTHING / 2, error, np.inf)
+    error = jnp.where((is_undefined & is_beside_mass).any(), np.nan, error)
+    rule = _Rule(ends, own_ends, logs - mass, lax.stop_gradient(error))
 
-        def predicted(x: Array) -> Array:
-            return jax.nn.logsumexp(_terms(known, t, still, x), axis=0)
+    weights = jnp.exp(law.log_weight)
+    units = [noise_sd(*pair) for pair in zip(model.laws, model.degrees, strict=True)]
+    unit = jnp.where(t == 0, units[0], units[1])
+    before = _moments(weights, law.mean, unit**2 * (weights @ law.sd**2))
+    return _moved(model, t, rule)[0], (Steps(*_moments(chances, x), *before, mass), rule)
 
-        own = _zoomed(lambda x: predicted(x) + _potentials(known, t, x), ends, support)
-        x, log_weight = _nodes(own, _NODES)
-        terms = _terms(model, t, law, x) + log_weight + _potentials(model, t, x)
-        logs = jax.nn.logsumexp(terms, axis=0)
-        mass = jax.nn.logsumexp(logs)
-        chances = jnp.exp(logs - mass)
-        sources = jnp.exp(terms - mass).sum(axis=1)
-        error = _imbalance(chances) + jnp.where(t == 0, 0, _imbalance(sources))
-        is_undefined = jnp.isnan(jax.vmap(known.log_potential, (None, 0))(t, x))
-        is_wrong = (is_undefined & (jnp.roll(chances, 1) + jnp.roll(chances, -1) > _POINT)).any()
 
-        ranked = None
+def _highest_potential(model: Exposed, t: Array, core: Array) -> Array:
+    """About the top of a log potential, sought up to a million times as far as a core reaches."""
+    reach = 1e6 * (core[1] - core[0])
+    x = nodes(jnp.stack([core + reach * SIDES, core]), COARSE)[0]
+    for _ in range(3):
+        best = jnp.clip(_potentials(model, t, x).argmax(), 1, COARSE - 2)
+        x = jnp.linspace(x[best - 1], x[best + 1], COARSE)
+    return _potentials(model, t, x).max()
+
+
+class _Ahead(NamedTuple):
+    """What a backward pass brings from time t + 1."""
+
+    x: Array  # (K,) the nodes
+    most: Array  # (K,) a bound on each one's chance, given the data up to any later time
+    chances: Array  # (K,) given the data up to t + 1
+    gain: Array  # as in `_Review`, with the misfit of that time's potential added
+    growth: Array  # (2,) of each end of its window, as a share of the width
+
+
+def _backward(model: Exposed, ahead: _Ahead, row: tuple[Array, _Rule]) -> tuple[_Ahead, _Review]:
+    """One step of the review of a forward pass."""
+    t, rule = row
+    size = len(ahead.x)
+    x = nodes(rule.ends, size)[0]
+    law, aliasing = _moved(model, t, rule)
+    terms = _terms(model, t + 1, law, ahead.x)
+    predicted = jax.nn.logsumexp(terms, axis=0)
+    is_last = t == model.length - 1
+    pulled = jnp.where(is_last, 0, jnp.exp(terms - predicted) @ ahead.most)
+    chances = jnp.exp(rule.log_chance)
+    most = jnp.maximum(chances, pulled)
+
+    is_open = jnp.isinf(_support(model, t))
+    spills = is_open * most[np.array([0, -1])] * size / 8  # a tail may go on for a while
+    # A state cannot go far without those before it, so their windows grow too.
+    growth = jnp.select([spills > _HEAVY, spills > _NEGLIGIBLE], [1.0, 0.2], 0.0)
+    growth = jnp.maximum(growth, 0.9 * ahead.growth)
+    width = rule.ends[0, 1] - rule.ends[0, 0]
+    ends = around(x, most > _LEAST_CHANCES[:, None], 0.1 * width)
+    ends += growth * SIDES * (rule.ends[:, 1:] - rule.ends[:, :1])
+
+    error = rule.error + jnp.where(pulled > 0, pulled * aliasing, 0).sum()
+    gained = nodes(rule.ends, size)[1] - nodes(hull(ends, rule.own_ends), size)[1]
+    is_wasteful = (error > 1e-4) & (most @ gained > 0.2 * most.sum())
+
+    likeliest = _predicted(model, t + 1, law)(law.mean[rule.log_chance.argmax(), None])[0]
+    move_misfit = jnp.minimum(likeliest - ahead.chances @ predicted, _WORST_MISFIT)
+    gain = jnp.where(is_last, 0, jnp.maximum(ahead.gain + move_misfit - _USUAL_MISFIT, 0))
+    misfit = _highest_potential(model, t, rule.own_ends[1]) - chances @ _potentials(model, t, x)
+    behind = _Ahead(x, most, chances, gain + jnp.clip(misfit, 0, _WORST_MISFIT), growth)
+    spill = spills.max()
+    return behind, _Review(ends, spill > _NEGLIGIBLE, is_wasteful, error + spill, gain)
+
+
+def _ranked(fixed: tuple[Exposed, Program], law: _Mixture, row: tuple) -> tuple[_Mixture, Array]:
+    """One step of the pass that finds the residuals."""
+    model, ranks = fixed
+    t, rule, uniform = row
+    predicted = _predicted(model, t, law)
+    found = residual(ranks, t, uniform, predicted, _rough_ends(law)[0], rule.own_ends)
+    return _moved(model, t, rule)[0], found
+
+
+def _start(model: Exposed, size: int) -> tuple[_Mixture, Array]:
+    """The first state's law, and whether the model is proved to have only one mode."""
+    is_concave = proved_concave(model.log_potential, model.times()) & model.is_affine()
+    return _first_law(model, size), is_concave
+
+
+_start_on_host = backend.host_jit(static_argnums=1)(_start)
+
+
+def _next(
+    wanted: _Wanted, review: _Review, count: Any, is_concave: Any, size: int
+) -> tuple[_Wanted, Any]:
+    """What the pass after this numbered one must reach, and whether it is needed.
+
+    No window shrinks while any spills, since its neighbours may be all that holds a state back.
+    """
+    xp = namespace(review.gain)
+    spills = review.spills.any()
+    ends = xp.where(spills, hull(review.ends, wanted.ends), review.ends)
+    deepest = size**2 / 32  # beyond it a Gaussian has too few nodes in each deviation
+    is_deep = (count == 0) & ~is_concave & (review.gain > _DEPTHS[0] / 4).any()
+    depth = xp.where(is_deep, xp.minimum(review.gain, deepest), 0.0)
+    is_needed = is_deep | spills | review.is_wasteful.any()
+    return _Wanted(ends, depth), is_needed & (count + 1 < _MOST_PASSES)
+
+
+def _passes(
+    model: Exposed, first: _Mixture, wanted: _Wanted, chunk: int | None
+) -> tuple[Steps, _Rule, _Review]:
+    """A forward pass and its review. `chunk` is as in `scanned`."""
+    times = np.arange(len(wanted.depth))
+    nothing = _Ahead(*np.zeros((3, len(first.mean))), np.float64(0), np.zeros(2))
+    steps, rules = scanned(_forward, model, first, (times, wanted), chunk)
+    return steps, rules, scanned(_backward, model, nothing, (times, rules), chunk, reverse=True)
+
+
+def _nothing_wanted(length: int) -> _Wanted:
+    """What a first pass must reach."""
+    return _Wanted(np.tile(NO_ENDS, (length, 1, 1)), np.zeros(length))
+
+
+def scalar_steps(model: Exposed, ranks: Program | None, uniforms: Array) -> tuple[Steps, Array]:
+    """The pure filter, and each time's error. `ranks` is of (t, the state)."""
+    length = len(uniforms)
+    times = np.arange(length)
+    first, is_concave = _start(model, SIZES[0])
+    known, still = lax.stop_gradient((model, first))
+
+    def attempt(carry: tuple) -> tuple:
+        _, count, wanted, _ = carry
+        review = _passes(known, still, wanted, None)[2]
+        later, is_needed = _next(wanted, review, count, is_concave, SIZES[0])
+        kept = jax.tree.map(functools.partial(jnp.where, is_needed), later, wanted)
+        return is_needed, count + 1, kept, review.error
+
+    start = True, 0, _nothing_wanted(length), np.zeros(length)
+    *_, wanted, errors = lax.while_loop(lambda c: c[0], attempt, start)
+    steps, rules = scanned(_forward, model, first, (times, wanted), None)
+    if ranks is not None:
+        table = times, lax.stop_gradient(rules), uniforms
+        steps = steps._replace(residual=scanned(_ranked, (known, ranks), still, table, None))
+    return steps, errors
+
+
+def ever_finer(
+    model: Exposed, ranks: Program | None, uniforms: np.ndarray
+) -> Iterator[tuple[Steps, Any]]:
+    """On the host: what `scalar_steps` gives, and then the same with more and more nodes."""
+    length = len(uniforms)
+    model = model.widely_shared()
+    wanted = _nothing_wanted(length)
+    for size in SIZES:
+        if size > SIZES[0] and size**2 * length > _MOST_PAIRS:
+            return
+        chunk = _PAIRS_IN_A_CALL // size**2
+        first, is_concave = jax.device_get(_start_on_host(model, size))
+        for count in range(_MOST_PASSES):
+            steps, rules, review = _passes(model, first, wanted, chunk)
+            wanted, is_needed = _next(wanted, review, count, is_concave, size)
+            if not is_needed:
+                break
         if ranks is not None:
-            at, spacing = _nodes(ends, _NODES)
-            ranked = jax.nn.softmax(predicted(at) + spacing) @ jax.vmap(ranks, (None, 0))(t, at)
-        units = [noise_sd(*pair) for pair in zip(model.laws, model.degrees, strict=True)]
-        unit = jnp.where(t == 0, units[0], units[1])
-        before = _moments(weights, law.mean, unit**2 * (weights @ law.sd**2))
-        error = jnp.where(is_wrong, np.nan, jnp.where(mass > NOTHING / 2, error, np.inf))
-        found = Steps(*_moments(chances, x), *before, mass, ranked, lax.stop_gradient(error))
-        return _Mixture(logs - mass, *jax.vmap(model.move, (None, 0))(t, x)), found
-
-    start = _Mixture(*(jnp.full(_NODES, value) for value in (-np.log(_NODES), centre, scale)))
-    return lax.scan(step, start, jnp.arange(length))[1]
+            table = np.arange(length), rules, uniforms
+            steps = steps._replace(residual=scanned(_ranked, (model, ranks), first, table, chunk))
+        yield steps, review.error

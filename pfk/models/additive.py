@@ -50,6 +50,15 @@ def _first_mean(initial_mean: ArrayLike, deviations: dict[str, object]) -> Table
     return start
 
 
+def _filled(y: Table, missing: Table) -> Table:
+    """The data with a valid row in place of each missing one. Whole data are not copied."""
+    xp = namespace(y, missing)
+    if xp is np and not missing.any():
+        return y
+    valid = xp.where(missing.all(), 1.0, xp.asarray(y)[missing.argmin()])
+    return xp.where(missing.reshape(-1, *(1 for _ in y.shape[1:])), valid, y)
+
+
 def additive_parts(
     y: Table,
     mean: Callable[[Array, Array], Array],
@@ -58,15 +67,15 @@ def additive_parts(
     initial_mean: ArrayLike,
     initial_sd: ArrayLike,
     noise: Noise = jax.random.normal,
+    missing: Table | None = None,
 ) -> Parts:
-    """The fields of a model, for a likelihood of (t, x, y_t). A row of NaN is missing."""
+    """The fields of a model, for a likelihood of (t, x, y_t). Rows of NaN are `missing`."""
     start = _first_mean(initial_mean, {"initial_sd": initial_sd, "sd": sd})
     start_sd = as_deviations("initial_sd", initial_sd, start.shape)
     fixed_sd = np.ones(()) if callable(sd) else as_deviations("sd", sd, start.shape)
-    xp = namespace(y)
-    missing = xp.isnan(y).reshape(len(y), -1).all(axis=1)
-    valid = xp.where(missing.all(), 1.0, y[missing.argmin()])  # any value that is valid
-    filled = xp.where(missing.reshape(-1, *(1 for _ in y.shape[1:])), valid, y)
+    if missing is None:
+        missing = namespace(y).isnan(y).reshape(len(y), -1).all(axis=1)
+    filled = _filled(y, missing)
 
     def initial(key: Array) -> Array:
         return jnp.asarray(start + start_sd * jax.random.normal(key, start.shape))

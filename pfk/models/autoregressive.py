@@ -11,7 +11,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy import special
 from numpy.typing import ArrayLike
 
 from pfk.model import Emission, FeynmanKac
@@ -27,6 +26,7 @@ from pfk.models.ready import (
     ready,
     typical_step,
 )
+from pfk.models.tails import Tails, normal_tails, standardised, student_tails
 from pfk.runtime.arrays import Table
 from pfk.runtime.checks import as_array, as_parameter, as_scale
 from pfk.runtime.elementary import log_student_constant
@@ -80,12 +80,13 @@ def _autoregressive(
         return centre + sigma * shock(t, x)[0] if shock else centre
 
     parts = additive_parts(
-        namespace(table).where(is_missing(series.values)[:, None], np.nan, table),
+        table,
         mean,
         sd=(lambda t, x: sigma * shock(t, x)[1]) if shock else sigma,
         log_likelihood=lambda t, x, row: log_likelihood(x, *row),
         initial_mean=mu,
         initial_sd=sigma / (1 - rho**2) ** 0.5,
+        missing=is_missing(series.values),
     )
     return FeynmanKac(
         **parts,
@@ -100,12 +101,6 @@ def _autoregressive(
 def _of_family(title: str, series: Observed, family: Family, state: Parameters) -> FeynmanKac:
     """The model whose state is the signal of this family."""
     return _autoregressive(title, series, family.table, family.formula, family, state)
-
-
-def _student_cdf(df: Any, residual: Array) -> Array:
-    """The distribution function of Student's t."""
-    tail = special.betainc(df / 2, 0.5, df / (df + residual**2)) / 2
-    return jnp.where(residual > 0, 1 - tail, tail)
 
 
 def _guess_volatility(seen: np.ndarray, given: Parameters, **more: float) -> Parameters:
@@ -183,8 +178,11 @@ def leverage_volatility(
         noise[:, :-1] = leverage * moves + unexplained * noise[:, :-1]
         return np.exp(x / 2) * noise
 
+    def tails(t: Array, x: Array) -> Tails:
+        return normal_tails(standardised(jnp.asarray(series.values)[t], x))
+
     returns = Volatility(series.values)
-    emission = Steady(simulate, lambda t, x: returns.ranks(t, x)[1], is_volatility=True)
+    emission = Steady(simulate, tails, is_volatility=True)
     state["leverage"] = leverage
     return _autoregressive(
         "leverage_volatility", series, returns.table, returns.formula, emission, state, shock
@@ -228,10 +226,10 @@ def student_t_volatility(
     def simulate(generator: np.random.Generator, x: np.ndarray) -> np.ndarray:
         return np.exp(x / 2) * generator.standard_t(df, x.shape)
 
-    def cdf(t: Array, x: Array) -> Array:
-        return _student_cdf(df, jnp.asarray(series.values)[t] * jnp.exp(-x / 2))
+    def tails(t: Array, x: Array) -> Tails:
+        return student_tails(df, standardised(jnp.asarray(series.values)[t], x))
 
-    emission = Steady(simulate, cdf, is_volatility=True, name="log squared scale")
+    emission = Steady(simulate, tails, is_volatility=True, name="log squared scale")
     squares = Volatility(series.values).table / df
     parameters = {"df": df} | _state(mu, rho, sigma)
     return _autoregressive(
@@ -339,10 +337,10 @@ def student_t(
     def log_likelihood(x: Array, y: Array) -> Array:
         return constant - power * jnp.log1p(((y - x) / width) ** 2)
 
-    def cdf(t: Array, x: Array) -> Array:
-        return _student_cdf(df, (jnp.asarray(series.values)[t] - x) / scale)
+    def tails(t: Array, x: Array) -> Tails:
+        return student_tails(df, (jnp.asarray(series.values)[t] - x) / scale)
 
-    emission = Steady(lambda generator, x: x + scale * generator.standard_t(df, x.shape), cdf)
+    emission = Steady(lambda generator, x: x + scale * generator.standard_t(df, x.shape), tails)
     parameters = {"df": df, "scale": scale} | _state(mu, rho, sigma)
     return _autoregressive(
         "student_t", series, series.values[:, None], log_likelihood, emission, parameters

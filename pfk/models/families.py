@@ -9,17 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy import special
 from numpy.typing import ArrayLike
 
 from pfk.errors import InputError
 from pfk.models.observations import as_counts, as_values, checked, is_missing
+from pfk.models.tails import Tails, gamma_tails, log_beta_below, normal_tails, standardised
 from pfk.runtime.arrays import Table
 from pfk.runtime.checks import as_parameter, as_scale
 from pfk.runtime.generic import is_traced, log_gamma, namespace
 
 LOG_TWO_PI = math.log(2 * math.pi)
-_LARGEST_MEAN = 1e18  # NumPy draws counts as 64-bit integers
+_LARGEST_MEAN = 1e12  # beyond it, a normal law is nearer to Poisson's than NumPy's draws are
+_BLOCK = 1 << 16  # rows of a table that are computed together, so that little else is held
 
 
 def for_each_time(name: str, value: Any, y: Table) -> Any:
@@ -49,7 +50,7 @@ class Steady(NamedTuple):
     """An emission that is the same at all times: the state plus noise, or a volatility."""
 
     simulate: Callable[[np.random.Generator, np.ndarray], np.ndarray]
-    cdf: Callable[[Array, Array], Array]  # of the observation at a time, given the state
+    tails: Callable[[Array, Array], Tails]  # of the observation at a time, given the state
     is_volatility: bool = False
     name: str = ""  # of the state, if it is no plain level or log variance
 
@@ -60,7 +61,8 @@ class Steady(NamedTuple):
 
     def ranks(self, t: Array, state: Array) -> Array:
         """As `Emission.ranks`."""
-        return jnp.full(2, self.cdf(t, state))
+        below, above = self.tails(t, state)
+        return jnp.stack([below, -np.inf, above])
 
     def mean(self, paths: np.ndarray) -> np.ndarray:
         """As `Emission.mean`."""
@@ -73,13 +75,12 @@ class Steady(NamedTuple):
 
 
 def _counts(generator: np.random.Generator, mean: np.ndarray) -> np.ndarray:
-    """Poisson counts with these means."""
-    if (mean > _LARGEST_MEAN).any():
-        raise InputError(
-            "A predicted count has a mean above 1e18. Forecast fewer steps, or narrow the prior "
-            "of a component that the data do not determine."
-        )
-    return generator.poisson(mean)
+    """Poisson counts with these means, as floats. A mean that overflowed gives infinity."""
+    is_huge = ~(mean <= _LARGEST_MEAN)
+    counts = generator.poisson(np.where(is_huge, 0, mean)).astype(float)
+    huge = mean[is_huge]
+    counts[is_huge] = np.rint(huge * generator.normal(1, huge**-0.5))
+    return counts
 
 
 class Family:
@@ -106,7 +107,7 @@ class Family:
                     f"This family {verb} {name}. It takes {' and '.join(self.takes) or 'only y'}."
                 )
         self.missing = is_missing(y)
-        self.size = np.ones(len(y))  # the exposure or the trials
+        self.size = np.broadcast_to(1.0, len(y))  # the exposure or the trials
         if exposure is not None:
             self.size = _as_exposure(
                 "exposure", for_each_time("exposure", exposure, y), self.missing
@@ -115,11 +116,27 @@ class Family:
             self.size = as_counts("trials", for_each_time("trials", trials, y))
         self.dispersion = 1.0 if dispersion is None else self.as_dispersion(dispersion)
         self.y = self.valid(y)
-        self.xp = xp = namespace(self.y, self.size, self.dispersion)
+        self.xp = namespace(self.y, self.size, self.dispersion)
+        self.table = self._table()
+
+    def _rows(self, span: slice) -> Any:
+        """The `columns` at some times, with 0 where the observation is missing."""
+        xp = self.xp
+        missing = self.missing[span]
         # A missing value must not reach the arithmetic, whose derivatives would pass it on.
-        filled = (xp.where(self.missing, 1.0, values) for values in (self.y, self.size))
+        filled = (xp.where(missing, 1.0, values[span]) for values in (self.y, self.size))
         with np.errstate(all="ignore"):
-            self.table = xp.where(self.missing[:, None], 0, xp.column_stack(self.columns(*filled)))
+            return xp.where(missing[:, None], 0, xp.column_stack(self.columns(*filled)))
+
+    def _table(self) -> Any:
+        """The `columns` at all times, (P, k)."""
+        if self.xp is not np or len(self.y) <= _BLOCK:
+            return self._rows(slice(None))
+        table = np.empty((len(self.y), self._rows(slice(1)).shape[1]))
+        for start in range(0, len(table), _BLOCK):
+            span = slice(start, start + _BLOCK)
+            table[span] = self._rows(span)
+        return table
 
     def as_dispersion(self, value: object) -> Any:
         """The dispersion, if this family allows it."""
@@ -148,20 +165,17 @@ class Family:
         """(P,): about how precisely each observation gives its signal, as an inverse variance."""
         raise NotImplementedError
 
-    def cdf(self, y: Array, signal: Array, size: Array) -> Array:
-        """The chance of an observation of at most y, with this exposure or these trials."""
+    def tails(self, y: Array, signal: Array, size: Array) -> Tails:
+        """The log chances of an observation below y and above it, for this exposure or trials."""
         raise NotImplementedError
 
     def ranks(self, t: Array, signal: Array) -> Array:
         """As `Emission.ranks`."""
         y = jnp.asarray(self.y)[t]
-        size = jnp.asarray(self.size)[t]
-        upper = self.cdf(y, signal, size)
+        below, above = self.tails(y, signal, jnp.asarray(self.size)[t])
         if not self.is_count:
-            return jnp.stack([upper, upper])
-        return jnp.stack(
-            [jnp.where(y > 0, self.cdf(jnp.maximum(y - 1, 0), signal, size), 0), upper]
-        )
+            return jnp.stack([below, -np.inf, above])
+        return jnp.stack([jnp.where(y > 0, below, -np.inf), self.log_likelihood(t, signal), above])
 
     def mean(self, signal: np.ndarray) -> np.ndarray:
         """Of each observation, given its signal."""
@@ -221,9 +235,10 @@ class Counts(Family):
 class Poisson(Counts):
     """Counts whose variance is their mean."""
 
-    def cdf(self, y: Array, signal: Array, size: Array) -> Array:
-        """As `Family.cdf`."""
-        return special.gammaincc(y + 1, size * jnp.exp(signal))
+    def tails(self, y: Array, signal: Array, size: Array) -> Tails:
+        """As `Family.tails`."""
+        log_mean = signal + jnp.log(size)
+        return gamma_tails(jnp.maximum(y, 1), log_mean)[1], gamma_tails(y + 1, log_mean)[0]
 
     def information(self) -> np.ndarray:
         """As `Family.information`."""
@@ -255,10 +270,11 @@ class Binomial(Counts):
         """As `Family.valid`."""
         return checked("y", super().valid(y), y > self.size, "at most the number of trials")
 
-    def cdf(self, y: Array, signal: Array, size: Array) -> Array:
-        """As `Family.cdf`."""
-        below = special.betainc(jnp.maximum(size - y, 1), y + 1, jax.nn.sigmoid(-signal))
-        return jnp.where(y >= size, 1, below)
+    def tails(self, y: Array, signal: Array, size: Array) -> Tails:
+        """As `Family.tails`."""
+        below = log_beta_below(size - y + 1, jnp.maximum(y, 1), -signal)
+        above = log_beta_below(y + 1, jnp.maximum(size - y, 1), signal)
+        return below, jnp.where(y < size, above, -np.inf)
 
     def information(self) -> np.ndarray:
         """As `Family.information`."""
@@ -310,10 +326,11 @@ class NegativeBinomial(Counts):
         constant = log_gamma(y + self.dispersion) - log_gamma(y + 1) - log_gamma(self.dispersion)
         return [y, self.xp.log(size / self.dispersion), constant]
 
-    def cdf(self, y: Array, signal: Array, size: Array) -> Array:
-        """As `Family.cdf`."""
+    def tails(self, y: Array, signal: Array, size: Array) -> Tails:
+        """As `Family.tails`."""
         odds = signal + jnp.log(size / self.dispersion)
-        return special.betainc(self.dispersion, y + 1, jax.nn.sigmoid(-odds))
+        below = log_beta_below(self.dispersion, jnp.maximum(y, 1), -odds)
+        return below, log_beta_below(y + 1, self.dispersion, odds)
 
     def information(self) -> np.ndarray:
         """As `Family.information`."""
@@ -347,9 +364,9 @@ class Gamma(Family):
         """As `Family.valid`."""
         return checked("y", y, y <= 0, "greater than 0")
 
-    def cdf(self, y: Array, signal: Array, size: Array) -> Array:
-        """As `Family.cdf`."""
-        return special.gammainc(self.dispersion, self.dispersion * y / size * jnp.exp(-signal))
+    def tails(self, y: Array, signal: Array, size: Array) -> Tails:
+        """As `Family.tails`."""
+        return gamma_tails(self.dispersion, jnp.log(self.dispersion * y / size) - signal)
 
     def information(self) -> np.ndarray:
         """As `Family.information`."""
@@ -379,9 +396,9 @@ class Gaussian(Family):
         square = xp.maximum(reach**2, self.dispersion)
         return xp.sqrt(xp.where(square > 0, square, 1))
 
-    def cdf(self, y: Array, signal: Array, size: Array) -> Array:
-        """As `Family.cdf`."""
-        return special.ndtr((y - signal) / jnp.sqrt(self.dispersion))
+    def tails(self, y: Array, signal: Array, size: Array) -> Tails:
+        """As `Family.tails`."""
+        return normal_tails((y - signal) / jnp.sqrt(self.dispersion))
 
     def information(self) -> np.ndarray:
         """As `Family.information`."""
@@ -420,9 +437,9 @@ class Volatility(Family):
     meaning = "log variance"
     is_volatility = True
 
-    def cdf(self, y: Array, signal: Array, size: Array) -> Array:
-        """As `Family.cdf`."""
-        return special.ndtr(y * jnp.exp(-signal / 2))
+    def tails(self, y: Array, signal: Array, size: Array) -> Tails:
+        """As `Family.tails`."""
+        return normal_tails(standardised(y, signal))
 
     def information(self) -> np.ndarray:
         """As `Family.information`."""

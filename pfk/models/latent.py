@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy import special
 from numpy.typing import ArrayLike
 
 from pfk.errors import InputError
@@ -15,6 +14,7 @@ from pfk.models.additive import Noise, additive_parts, as_deviations
 from pfk.models.families import LOG_TWO_PI, Steady
 from pfk.models.observations import as_values, observed
 from pfk.models.ready import DEGREES, POSITIVE, Facts, Parameters, ready, typical_step
+from pfk.models.tails import Tails, normal_tails
 from pfk.runtime.checks import as_choice, as_count, as_parameter, as_scale, as_table, spoiled
 from pfk.runtime.generic import is_traced, namespace
 from pfk.series.alignment import index_of
@@ -156,13 +156,13 @@ def linear_gaussian(
     def log_likelihood(t: Array, x: Array, y: Array) -> Array:
         return -0.5 * ((y - x) / c) ** 2 - constant
 
-    def cdf(t: Array, x: Array) -> Array:
-        return special.ndtr((jnp.asarray(series.values)[t] - x) / c)
+    def tails(t: Array, x: Array) -> Tails:
+        return normal_tails((jnp.asarray(series.values)[t] - x) / c)
 
     return LinearGaussian(
         **additive_parts(series.values, lambda t, x: a * x, b, log_likelihood, start, start_sd),
         **given,
-        emission=Steady(lambda generator, x: generator.normal(x, c), cdf),
+        emission=Steady(lambda generator, x: generator.normal(x, c), tails),
         times=series.times,
         y=series.values,
         title="linear_gaussian",

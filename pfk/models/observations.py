@@ -40,7 +40,7 @@ def as_values(y: Any, name: str = "y", *, scalar: bool = True) -> Any:
     if values.ndim not in ((1,) if scalar else (1, 2)) or not values.size:
         shapes = "(P,)" if scalar else "(P,) or (P, k)"
         raise InputError(f"{name} must have the shape {shapes} with P >= 1; got {values.shape}.")
-    return checked(name, values, abs(values) == np.inf, "finite")
+    return checked(name, values, namespace(values).isinf(values), "finite")
 
 
 @dataclass(frozen=True)
@@ -141,5 +141,5 @@ def is_missing(values: Any) -> Any:
 
 def as_counts(name: str, values: Any) -> Any:
     """The values, if each that is not missing is a whole number of at least 0."""
-    wrong = (values < 0) | (abs(values - values.round()) > 0)
+    wrong = (values < 0) | (namespace(values).floor(values) < values)
     return checked(name, values, wrong, "a whole number of at least 0")

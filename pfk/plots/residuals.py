@@ -19,7 +19,7 @@ _Z = 1.96
 
 
 def _correlations(values: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    """Of a series with itself. Its missing values count for nothing."""
+    """The autocorrelations of a series at some lags. Its NaN count for nothing."""
     centred = np.nan_to_num(values - np.nanmean(values))
     return np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred)
 
@@ -47,7 +47,7 @@ def diagnostics(filtered: Any, axes: Sequence[Axes] | None = None) -> Sequence[A
     if given is None or np.ndim(given) != 1 or np.isfinite(given).sum() < 2:
         raise InputError(
             "This needs the result of pfk.filter for one ready model, with two observations or "
-            "more. Other models have no residuals: plot their log_predictive."
+            "more after any diffuse start. Other models have no residuals: plot their log_predictive."
         )
     residuals = np.asarray(given)
     if axes is None:

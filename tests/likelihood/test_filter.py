@@ -1,15 +1,19 @@
 """`pfk.filter`, against statsmodels and a filter on a fine grid."""
 
+import _thread
+
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 from matplotlib.figure import Figure
-from scipy import stats
+from scipy import special, stats
 
 import pfk
 from pfk import models
+from pfk.filtering import passes, scalar
+from pfk.models.families import FAMILIES
 from tests import cases, laws
 
 
@@ -53,6 +57,137 @@ def test_a_scalar_state_is_filtered_exactly(name):
     ranks = stats.norm.cdf(found.residuals)
     np.testing.assert_allclose(ranks, np.clip(ranks, below, above), atol=1e-5)
     np.testing.assert_array_equal(np.isnan(ranks), np.isnan(y))
+
+
+def in_logs(x, log_likelihoods, mu, rho, sigma):
+    """Rows of the filtered mean, the sd and the log density, on a grid that loses no tail."""
+    log_step = np.log(x[1] - x[0])
+    logs = stats.norm.logpdf(x, mu, sigma / np.sqrt(1 - rho**2)) + log_step
+    kernel = stats.norm.logpdf(x, mu + rho * (x[:, None] - mu), sigma) + log_step
+    rows = []
+    for row in log_likelihoods:
+        mass = special.logsumexp(logs + row)
+        logs += row - mass
+        mean = np.exp(logs) @ x
+        rows.append([mean, np.sqrt(np.exp(logs) @ (x - mean) ** 2), mass])
+        logs = np.logaddexp.reduce(logs[:, None] + kernel)
+    return np.array(rows).T
+
+
+SLOW = {"mu": np.log(100), "rho": 0.999, "sigma": 0.01}
+
+
+def shifted(levels):
+    """Counts whose level jumps, and their filter."""
+    y = np.random.default_rng(0).poisson(np.repeat(levels, 36 // len(levels))).astype(float)
+    x = np.linspace(np.log(min(levels)) - 0.9, np.log(max(levels)) + 0.9, 400)
+    return y, in_logs(x, stats.poisson.logpmf(y[:, None], np.exp(x)), **SLOW)
+
+
+@pytest.mark.parametrize("levels", [(100, 250), (100, 30), (100, 300, 100, 100)])
+def test_later_data_pull_the_state_into_a_far_tail(levels):
+    y, expected = shifted(levels)
+    found = pfk.filter(models.poisson_counts(y, **SLOW))
+    np.testing.assert_allclose([found.mean, found.sd, found.log_predictive], expected, atol=1e-5)
+    assert abs(found.log_predictive.sum() - expected[2].sum()) < found.error + 1e-6 < 1e-3
+
+
+def test_outliers_that_persist_move_the_state_across_a_valley():
+    y = np.repeat([0.0, 12.0, 0.0], 20)
+    state = {"mu": 0.0, "rho": 0.99, "sigma": 0.2}
+    found = pfk.filter(models.student_t(y, df=4, scale=0.4, **state))
+    x = np.linspace(-9, 21, 400)
+    expected = in_logs(x, stats.t.logpdf(y[:, None], 4, x, 0.4), **state)
+    np.testing.assert_allclose([found.mean, found.sd, found.log_predictive], expected, atol=1e-4)
+    assert found.mean[20] < 1 < 11 < found.mean[39]
+
+
+def test_a_sum_that_is_not_log_z_is_refused(monkeypatch):
+    def cut(*arguments):
+        for steps, errors in scalar.ever_finer(*arguments):
+            yield steps._replace(log_predictive=steps.log_predictive - 0.01), errors
+            return
+
+    monkeypatch.setattr("pfk.filtering.filter.ever_finer", cut)
+    with pytest.raises(pfk.LimitError, match="cannot resolve"):
+        pfk.filter(models.poisson_counts(shifted((100, 100))[0], **SLOW))
+
+
+@pytest.mark.parametrize("z", [-300.0, -20.0, 8.0, 20.0, 300.0])
+def test_a_normal_residual_is_never_clipped(z):
+    found = pfk.filter(models.linear_gaussian([0.1, z * 2**0.5, 0.3], a=0, b=1, c=1))
+    assert found.residuals[1] == pytest.approx(z)
+
+
+@pytest.mark.parametrize("count", [0, 600, 1400, 9000])
+def test_a_count_far_out_keeps_its_rank(count):
+    y = np.append(count, np.full(35, np.nan))
+    found = pfk.filter(models.poisson_counts(y, mu=np.log(1000), rho=0.0, sigma=0.01))
+    x = np.log(1000) + np.linspace(-1.2, 1.4, 1300)
+    prior = special.log_softmax(stats.norm.logpdf(x, np.log(1000), 0.01))
+    side = 1 if count > 1000 else -1
+    beyond = count + side * np.arange(300)
+    logs = special.logsumexp(prior + stats.poisson.logpmf(beyond[:, None], np.exp(x)), axis=1)
+    least, most = (-special.ndtri_exp(special.logsumexp(logs[i:])) for i in (0, 1))
+    assert 8.3 < least - 1e-4 < side * found.residuals[0] < min(most, least + 1) + 1e-4
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(
+    ("family", "more", "law"),
+    [
+        ("binomial", {"trials": 900}, lambda x: stats.binom(900, special.expit(x))),
+        (
+            "negative-binomial",
+            {"dispersion": 500},
+            lambda x: stats.nbinom(500, 500 / (500 + np.exp(x))),
+        ),
+        ("poisson", {}, lambda x: stats.poisson(np.exp(x))),
+    ],
+)
+def test_both_tails_of_a_count_go_beyond_underflow(family, more, law):
+    signals = np.array([-6.0, -1.0, 0.0, 5.5, 6.0, 9.0])
+    own = FAMILIES[family](np.array([400.0]), **more)
+    logs = law(signals).logpmf(np.arange(20_000)[:, None])
+    expected = special.logsumexp(logs[:400], 0), logs[400], special.logsumexp(logs[401:], 0)
+    found = jax.jit(jax.vmap(own.ranks, (None, 0)))(0, signals)
+    np.testing.assert_allclose(found.T, expected, rtol=1e-5, atol=1e-6)
+
+
+def test_a_diffuse_start_has_no_residuals():
+    rng = np.random.default_rng(0)
+    times = np.arange(40)
+    regressors = np.column_stack([50 + rng.normal(size=40), times >= 25])
+    y = 100 + rng.normal(0, 0.5, 40).cumsum() + 5 * (times % 4) + rng.normal(size=40)
+    y[[2, 30]] = np.nan
+    parts = {"level": 0.5, "seasons": {4: 0.0}, "regressors": regressors, "dispersion": 1.0}
+    found = pfk.filter(models.structural(y, family="gaussian", **parts))
+    theirs = sm.tsa.UnobservedComponents(
+        y, "llevel", seasonal=4, stochastic_seasonal=False, exog=regressors - [50, 0],
+        mle_regression=False, use_exact_diffuse=True,
+    ).filter([1.0, 0.25]).filter_results  # fmt: skip
+    is_absent = (theirs.forecasts_error_diffuse_cov[0, 0] > 1e-8) | np.isnan(y)
+    assert np.flatnonzero(is_absent).tolist() == [0, 1, 2, 3, 4, 6, 25, 30]
+    expected = theirs.forecasts_error[0] / np.sqrt(theirs.forecasts_error_cov[0, 0])
+    np.testing.assert_allclose(found.residuals, np.where(is_absent, np.nan, expected), atol=2e-3)
+    axes = pfk.plots.diagnostics(found, Figure().subplots(4))
+    assert np.isfinite([bar.get_height() for bar in axes[3].patches]).all()
+
+
+def test_ctrl_c_stops_the_filter_between_its_calls(monkeypatch):
+    calls = []
+    usual = passes._some_steps
+
+    def interrupted(*arguments):
+        calls.append(arguments[-1])
+        _thread.interrupt_main()
+        return usual(*arguments)
+
+    monkeypatch.setattr(passes, "_some_steps", interrupted)
+    model = models.structural(np.ones(999), family="gaussian", seasons={200: 0.0}, dispersion=1.0)
+    with pytest.raises(KeyboardInterrupt):
+        pfk.filter(model)
+    assert sum(calls) < model.length / 10
 
 
 @pytest.mark.parametrize(
@@ -109,6 +244,25 @@ def test_finite_states_end_in_the_last_marginal():
     assert found.log_predictive.sum() == pytest.approx(pfk.log_z(model))
     with pytest.raises(pfk.InputError, match="no residuals"):
         pfk.plots.diagnostics(found)
+
+
+def test_a_huge_log_likelihood_costs_finite_states_no_digits():
+    initial, transition, logs = cases.TINY
+    flat = np.array(logs, float)
+    flat[1] = 0
+    huge = flat - 1e18 * (np.arange(len(flat)) == 1)[:, None]
+    one, other = (pfk.filter(models.hidden_markov(initial, transition, a)) for a in (flat, huge))
+    np.testing.assert_allclose(other.probabilities, one.probabilities)
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_traced_shift_is_right_or_has_a_status():
+    y, expected = shifted((100, 250))
+    both = np.stack([y, np.repeat([100.0, 1e5], 18)])
+    found = jax.jit(jax.vmap(lambda y: pfk.filter(models.poisson_counts(y, **SLOW))))(both)
+    np.testing.assert_allclose(found.log_predictive[0], expected[2], atol=1e-5)
+    assert found.status.tolist() == [pfk.Status.OK, pfk.Status.UNRESOLVED]
+    assert np.isnan(found.mean[1]).all()
 
 
 @pytest.mark.usefixtures("x64")

@@ -1,5 +1,7 @@
 """Data as it comes, bad models, and bounds given by hand."""
 
+import tracemalloc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -179,3 +181,23 @@ def test_changed_data_are_seen_by_the_same_function():
     before = pfk.sample(key(0), model, 100).paths.mean()
     data["y"] = 5.0
     assert pfk.sample(key(0), model, 100).paths.mean() > before + 3
+
+
+def test_a_count_with_a_huge_mean_is_drawn():
+    emission = pfk.models.poisson_counts([1, 2, 3], mu=0.0, rho=0.5, sigma=1.0).emission
+    paths = np.tile([1.0, 45.0, 800.0], (4000, 1))
+    small, huge, endless = emission.simulate(np.random.default_rng(0), paths).T
+    assert small.mean() == pytest.approx(np.e, abs=0.1)
+    assert (huge - np.exp(45)).std() == pytest.approx(np.exp(22.5), rel=0.05)
+    assert np.isposinf(endless).all()
+
+
+def test_a_long_model_of_counts_holds_little_beside_its_table():
+    y = np.arange(1e6) % 7
+    pfk.models.poisson_counts(y[:3], mu=0.0, rho=0.5, sigma=1.0)  # for its imports
+    tracemalloc.start()
+    model = pfk.models.poisson_counts(y, mu=0.0, rho=0.5, sigma=1.0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 6.5 * y.nbytes
+    assert model.log_potential(999_998, 0.0) == pytest.approx(stats.poisson.logpmf(y[-2], 1))

@@ -1,0 +1,38 @@
+"""A pass through the times: whole inside a trace, and on the host a few times to a call.
+
+So on the host Ctrl-C is heard between the calls, and series of any length share compiled code.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from pfk.runtime import backend
+from pfk.runtime.arrays import rows
+from pfk.runtime.chunks import chunks
+
+Step = Callable[[Any, Any, Any], tuple[Any, Any]]  # (what is fixed, the carry, a row)
+
+
+@backend.host_jit("default", static_argnums=(0, 1))
+def _some_steps(step: Step, reverse: bool, fixed: Any, carry: Any, table: Any, count: Array) -> Any:
+    """The steps over the first `count` rows of a table."""
+    return backend.scan_some(lambda *now: step(fixed, *now), carry, table, count, reverse)
+
+
+def scanned(
+    step: Step, fixed: Any, carry: Any, table: Any, chunk: int | None, reverse: bool = False
+) -> Any:
+    """The outputs of a scan. It is pure if `chunk` is None, and else takes so many rows a call."""
+    if chunk is None:
+        return lax.scan(lambda *now: step(fixed, *now), carry, table, reverse=reverse)[1]
+    fixed = jax.device_put(fixed)
+    parts = []
+    for span, own in chunks(jax.device_get(table), chunk, reverse):
+        count = span.stop - span.start
+        carry, found = _some_steps(step, reverse, fixed, carry, own, np.int64(count))
+        parts.append(rows(jax.device_get(found), slice(count)))
+    return jax.tree.map(lambda *each: np.concatenate(each[::-1] if reverse else each), *parts)
