@@ -1,5 +1,6 @@
 """The public `filter`. The sum of its log predictive densities is always checked against log Z."""
 
+import contextlib
 from typing import Any
 
 import jax
@@ -125,21 +126,24 @@ def _in_one_call(model: Model, key: Array) -> Filtered:
     return _PURE(traced_route(model), _observer(model), model.y, key, shape)
 
 
+def _host_log_z(model: FeynmanKac, route: Quadrature, key: Array) -> Estimate:
+    """log Z with the host's checks; or, where only draws could pass those, as a trace has it."""
+    with contextlib.suppress(Unsuited):
+        found = Evaluator(key, SAMPLES, devices.default_limit(), may_draw=False)(model)
+        if found.error < np.inf:
+            return Estimate(found.log_z, found.error, Status.OK)
+    return route.on_host(key, SAMPLES)[0]
+
+
 def _by_quadrature(model: FeynmanKac, route: Quadrature, key: Array) -> Filtered:
     """The host's filter of a scalar state, with more nodes until it passes its checks."""
     observer = _observer(model)
     ranks = observer.ranks if observer else None
     uniforms = np.asarray(_UNIFORMS(key, model.length))
-    try:
-        value = Evaluator(key, SAMPLES, devices.default_limit(), may_draw=False)(model)
-    except Unsuited:
-        raise LimitError(_UNRESOLVED) from None
-    check = Estimate(value.log_z, value.error, Status.OK)
-    if value.error == np.inf:
-        raise LimitError(_UNRESOLVED)
+    check = _host_log_z(model, route, key)
     for steps, errors in ever_finer(route.model, ranks, uniforms):
         found = _result(route, steps, errors, check, model.y, (model.length,))
-        if found.status != Status.UNRESOLVED:
+        if found.status != Status.UNRESOLVED or check.status != Status.OK:
             break
     return found
 
