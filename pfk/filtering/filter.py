@@ -1,6 +1,7 @@
 """The public `filter`. The sum of its log predictive densities is always checked against log Z."""
 
 import contextlib
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from pfk.filtering.result import Filtered, Steps
 from pfk.filtering.scalar import ever_finer, scalar_steps
 from pfk.gaussian import kalman
 from pfk.gaussian.latent import Factors, Latent
+from pfk.likelihood.derivatives import limits_of
 from pfk.likelihood.routes import (
     TOLERANCE,
     Estimate,
@@ -89,7 +91,7 @@ def _result(
         arrays = jax.tree.map(lambda a: checks.spoiled(a, status == Status.OK), arrays)
         error = lax.stop_gradient(error)
     method = "Gaussian approximation" if check is None else route.name
-    fields: list[Any] = [*arrays, error, status[()], check is not None, method]
+    fields: list[Any] = [*arrays, error, status.astype(np.int32)[()], check is not None, method]
     return Filtered(*fields)
 
 
@@ -119,11 +121,15 @@ _GAUSSIAN = backend.host_jit()(_gaussian)
 
 
 def _in_one_call(model: Model, key: Array) -> Filtered:
-    """The pure filter. Needs float64."""
+    """The pure filter, with NaN for each derivative that would be wrong. Needs float64."""
     if isinstance(model, FiniteModel):
         return _PURE(traced_route(model), None, None, key, (model.length,))
     shape = model.length, *state_shape(model)
-    return _PURE(traced_route(model), _observer(model), model.y, key, shape)
+    route = traced_route(model)
+    found = _PURE(route, _observer(model), model.y, key, shape)
+    zero, status = limits_of(model, route).applied(jnp.zeros(()), found.status)
+    names = "mean", "sd", "predicted_mean", "predicted_sd", "log_predictive"
+    return replace(found, status=status, **{name: getattr(found, name) + zero for name in names})
 
 
 def _host_log_z(model: FeynmanKac, route: Quadrature, key: Array) -> Estimate:

@@ -17,7 +17,7 @@ from pfk.runtime.chunks import chunks
 Step = Callable[[Any, Any, Any], tuple[Any, Any]]  # (what is fixed, the carry, a row)
 
 
-@backend.host_jit("default", static_argnums=(0, 1))
+@backend.host_jit(static_argnums=(0, 1))
 def _some_steps(step: Step, reverse: bool, fixed: Any, carry: Any, table: Any, count: Array) -> Any:
     """The steps over the first `count` rows of a table."""
     return backend.scan_some(lambda *now: step(fixed, *now), carry, table, count, reverse)

@@ -40,7 +40,7 @@ class Filtered:
             to be Gaussian.
         method: "transfer matrix", "Kalman", "quadrature" or "Gaussian approximation".
         error: the numerical error of the sum of `log_predictive`; infinite if it is not exact.
-        status: a `Status`. Unless it is OK, the arrays are NaN.
+        status: a `Status`. Unless it is OK, the arrays are NaN, or else their derivatives are.
         times: the model's labels of the times. They do not pass through a trace.
     """
 

@@ -11,6 +11,7 @@ much as they misfit the filter. So unless the model is concave, one pass goes th
 
 import functools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -94,7 +95,7 @@ def _predicted(model: Exposed, t: Array, law: _Mixture) -> Callable[[Array], Arr
 
 def _potentials(model: Exposed, t: Array, x: Array) -> Array:
     """The log potentials at x. NaN counts as a weight of 0."""
-    values = jax.vmap(model.log_potential, (None, 0))(t, x)
+    values = jax.vmap(model.log_potential.shielded, (None, 0))(t, x)
     return jnp.where(values > NOTHING, values, NOTHING)
 
 
@@ -310,13 +311,14 @@ def ever_finer(
 ) -> Iterator[tuple[Steps, Any]]:
     """On the host: what `scalar_steps` gives, and then the same with more and more nodes."""
     length = len(uniforms)
-    model = model.widely_shared()
+    whole = model.widely_shared()
+    model = replace(model, size=0)  # a step does not use it, so all lengths share their code
     wanted = _nothing_wanted(length)
     for size in SIZES:
         if size > SIZES[0] and size**2 * length > _MOST_PAIRS:
             return
         chunk = _PAIRS_IN_A_CALL // size**2
-        first, is_concave = jax.device_get(_start_on_host(model, size))
+        first, is_concave = jax.device_get(_start_on_host(whole, size))
         for count in range(_MOST_PASSES):
             steps, rules, review = _passes(model, first, wanted, chunk)
             wanted, is_needed = _next(wanted, review, count, is_concave, size)
