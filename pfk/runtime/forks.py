@@ -12,7 +12,7 @@ BEFORE_COMPILING = "/jax/core/compile/jaxpr_to_mlir_module_duration"
 _forked_from_jax = False
 
 
-def _refuse_to_compile(event: str, seconds: float, **details: object) -> None:
+def _refuse_to_compile(event: str, duration_secs: float, **details: object) -> None:
     """Raise in place of a compilation, which would hang. Even making a key may need one."""
     if event == BEFORE_COMPILING:
         refuse_if_forked()

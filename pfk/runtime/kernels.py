@@ -78,7 +78,7 @@ def _make_room() -> None:
         )
 
 
-def _before_compiling(event: str, seconds: float, **details: object) -> None:
+def _before_compiling(event: str, duration_secs: float, **details: object) -> None:
     """Make room for whatever JAX is about to compile, which may be the user's. It never raises."""
     is_due = event == BEFORE_COMPILING and _KEPT and time.monotonic() >= _next_count
     if is_due and _LOCK.acquire(blocking=False):  # else another thread is at the kernels

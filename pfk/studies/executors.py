@@ -44,7 +44,8 @@ class _Cluster:
         self.wait = wait
         self.staffed = time.monotonic()
         self.unpaused = time.monotonic()
-        self.known: set[str] = set()
+        self.known: set[str] = set()  # the addresses of the workers whose version was checked
+        self.seen: set[str] = set()  # the names of all that have been present
 
     def workers(self) -> dict[str, dict[str, Any]]:
         """What the scheduler knows of each worker, by address. It raises if there is no answer."""
@@ -60,14 +61,19 @@ class _Cluster:
         """Raise if no worker has been able to work for too long, or if a new one is unfit."""
         workers = self.workers()
         self._check_pauses(workers, silence)
-        # A cluster that has asked a batch queue for workers is worth waiting for.
+        self.seen |= {str(one["name"]) for one in workers.values()}
+        # A worker that is still in a batch queue is worth waiting for. One that has died is not.
         cluster = self.client.cluster
-        if workers or getattr(cluster, "plan", None) or getattr(cluster, "_adaptive", None):
+        awaited = set(map(str, getattr(cluster, "plan", None) or ())) - self.seen
+        if workers or awaited or getattr(cluster, "_adaptive", None):
             self.staffed = time.monotonic()
-        if time.monotonic() - self.staffed > self.wait:
+        elif time.monotonic() - self.staffed > self.wait:
+            lost = f"Those that it had may have run out of memory. {_MORE_MEMORY} " * bool(
+                self.seen
+            )
             raise PfkError(
                 f"The Dask scheduler has had no workers for {self.wait:g} s. Start some with "
-                f"`dask worker`, or raise wait. {_RESUME}"
+                f"`dask worker`, or raise wait. {lost}{_RESUME}"
             )
         new = list(workers.keys() - self.known)
         if new:

@@ -19,7 +19,7 @@ import pandas as pd
 import pytest
 
 import pfk
-from pfk.studies import shards, store
+from pfk.studies import executors, shards, store
 
 STUDY = {"beta": 2, "lengths": [8, 16], "environments": 1000}
 
@@ -293,6 +293,13 @@ def test_a_dask_worker_that_is_paused_or_keeps_dying(tmp_path):
         wait_for(lambda: cluster.workers[0].status.name == "paused")
         with pytest.raises(pfk.PfkError, match=r"paused.*memory limit of 1 MiB.*resumes"):
             pfk.study(tmp_path, **small, executor=client, wait=0.5)
+        # The cluster still plans to have its worker, which will never come back.
+        with executors.opened(client, wait=1e-9) as workers:
+            cluster.sync(cluster.workers[0].close)
+            wait_for(lambda: not client.nthreads())
+            assert cluster.plan
+            with pytest.raises(pfk.PfkError, match=r"no workers.*out of memory"):
+                workers.check(0.0)
 
     class Deadly(ThreadPoolExecutor):
         def submit(self, *arguments):
