@@ -1,0 +1,1 @@
+"""Holds pfk's public functions to identities, on models and data that come from a seed."""

@@ -1,0 +1,177 @@
+"""The families that are audited. A new one is a law in `audit.laws` and an entry here."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from audit import laws, written
+from audit.reference import Law
+from pfk import models
+
+LENGTH = 24  # of most series. With one length, a family's cases share their compiled code
+
+
+@dataclass(frozen=True)
+class Range:
+    """Where a real parameter is drawn from. Derivatives are checked in such parameters."""
+
+    low: float
+    high: float
+
+    def __call__(self, generator: np.random.Generator) -> float:
+        return generator.uniform(self.low, self.high)
+
+    def unit(self, value: float) -> float:
+        """A change in the parameter that matters, and is still allowed."""
+        return 0.3
+
+
+class Positive(Range):
+    """A parameter whose log is uniform."""
+
+    def __call__(self, generator: np.random.Generator) -> float:
+        return self.low * (self.high / self.low) ** generator.random()
+
+    def unit(self, value: float) -> float:
+        """The value itself."""
+        return value
+
+
+class Noise(Positive):
+    """A deviation, which a twist may make tiny or huge, and which may be given a prior."""
+
+
+class Correlation(Range):
+    """A parameter between -1 and 1, which is often near an end of its range."""
+
+    def __call__(self, generator: np.random.Generator) -> float:
+        return float(np.tanh(generator.uniform(*np.arctanh([self.low, self.high]))))
+
+    def unit(self, value: float) -> float:
+        """The distance to -1 or 1."""
+        return 1 - abs(value)
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """A model in two forms that take the same arguments, as `f(y, **arguments)`."""
+
+    build: Callable[..., Any]  # pfk's model
+    law: Callable[..., Law]  # the reference's
+    arguments: Mapping[str, Any]  # each a constant, or a function of a NumPy generator
+    traits: str = "model residuals"  # words that say which identities apply
+    length: int = LENGTH
+
+
+def _regressor(generator: np.random.Generator) -> np.ndarray:
+    """A column on any scale, which may be a step from 0 to 1."""
+    if generator.random() < 0.3:
+        return 1.0 * (np.arange(LENGTH) > generator.integers(8, LENGTH - 8))
+    return generator.normal(generator.normal(), size=LENGTH) * 10 ** generator.uniform(-1, 2)
+
+
+def _transition(generator: np.random.Generator) -> np.ndarray:
+    """A matrix for three states that tend to stay. One move may be impossible."""
+    weights = generator.exponential(size=(3, 3)) + 10 * np.eye(3)
+    weights[0, 2] *= generator.integers(2)
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+_RHO = Correlation(-0.5, 0.998)
+_RETURNS = {"mu": Range(-3, 1), "rho": _RHO, "sigma": Noise(0.03, 0.5)}
+_COUNTS = _RETURNS | {"mu": Range(-1, 5.5), "sigma": Noise(0.01, 0.4)}
+_LINEAR = {"a": Range(-0.5, 1.05), "b": Noise(0.1, 3), "c": Noise(0.1, 3)}
+_START = {"initial_mean": Range(-3, 3), "initial_sd": Positive(0.3, 10)}
+_LEVEL = {
+    "level": Noise(0.04, 0.4),
+    "dispersion": Positive(0.7, 50),
+    "exposure": lambda generator: generator.uniform(0.5, 2, LENGTH),
+    "initial_mean": Range(0, 4),
+    "initial_sd": Positive(0.3, 1),
+}
+_STRUCTURE = {
+    "family": "gaussian",
+    "level": Noise(0.05, 2),
+    "slope": Noise(0.005, 0.2),
+    "season_4": Noise(0.02, 0.5),
+    "dispersion": Noise(0.1, 10),
+    "regressors": _regressor,
+}
+_REGRESSION = {
+    "family": "poisson",
+    "level": 0.0,
+    "ar": Noise(0.05, 0.4),
+    "rho": Correlation(-0.3, 0.8),
+    "regressors": _regressor,
+}
+_MARKOV = {
+    "initial": lambda generator: generator.dirichlet(np.ones(3)),
+    "transition": _transition,
+    "means": lambda generator: generator.normal(0, 2, 3),
+    "sd": Noise(0.5, 1.5),
+}
+_NOISES = {"sigma": Noise(0.2, 0.8), "scale": Noise(0.3, 1.5)}
+_KINK = _NOISES | {"effect": Range(-1, 1), "z": lambda generator: generator.normal(size=12)}
+_DF = {"df": Positive(2.5, 30)}
+# `pfk.posterior` takes minutes on a potential that is not concave, so only these are given to it.
+_FAST = "model residuals posterior"
+_OWN = "model"  # only a ready model has residuals
+
+FAMILIES = {
+    "calendar": Family(models.linear_gaussian, laws.linear_gaussian, _LINEAR, "calendar", 60),
+    "stored-draws": Family(models.linear_gaussian, laws.linear_gaussian, _LINEAR, "file"),
+    "linear-gaussian": Family(
+        models.linear_gaussian, laws.linear_gaussian, _LINEAR | _START, _FAST
+    ),
+    "hidden-markov": Family(
+        written.hidden_markov, laws.hidden_markov, _MARKOV, "model posterior labels", 100
+    ),
+    "gaussian-structure": Family(
+        models.structural, laws.gaussian_structure, _STRUCTURE, f"{_FAST} regressors"
+    ),
+    "poisson-regression": Family(
+        models.structural, laws.poisson_regression, _REGRESSION, "model regressors"
+    ),
+    "poisson-counts": Family(models.poisson_counts, laws.poisson_counts, _COUNTS, _FAST),
+    "binomial-counts": Family(
+        models.binomial_counts,
+        laws.binomial_counts,
+        _RETURNS | {"trials": lambda generator: float(generator.choice([1, 10, 200]))},
+        _FAST,
+    ),
+    "stochastic-volatility": Family(
+        models.stochastic_volatility, laws.stochastic_volatility, _RETURNS, _FAST
+    ),
+    "leverage-volatility": Family(
+        models.leverage_volatility,
+        laws.leverage_volatility,
+        _RETURNS | {"leverage": Correlation(-0.8, 0.3)},
+    ),
+    "student-t-volatility": Family(
+        models.student_t_volatility, laws.student_t_volatility, _RETURNS | _DF
+    ),
+    "student-t": Family(
+        models.student_t, laws.student_t, _RETURNS | _DF | {"scale": Noise(0.1, 1)}
+    ),
+    "negative-binomial-level": Family(
+        models.structural, laws.local_level, _LEVEL | {"family": "negative-binomial"}
+    ),
+    "gamma-level": Family(models.structural, laws.local_level, _LEVEL | {"family": "gamma"}),
+    "confined-walk": Family(
+        written.confined_walk,
+        laws.confined_walk,
+        {"sd": Noise(0.05, 0.5), "upper": Positive(0.5, 2)},
+        _OWN,
+        8,
+    ),
+    "nonlinear-mean": Family(
+        written.nonlinear_mean, laws.nonlinear_mean, _NOISES | {"gain": Range(0.5, 2.5)}, _OWN
+    ),
+    "laplace-kink": Family(written.laplace_kink, laws.laplace_kink, _KINK, _OWN, 12),
+    "uniform-start": Family(
+        written.uniform_start, laws.uniform_start, _NOISES | {"width": Positive(0.2, 3)}, _OWN, 8
+    ),
+    "naive-gaps": Family(written.naive_gaps, laws.linear_gaussian, _LINEAR, _OWN),
+}

@@ -1,0 +1,35 @@
+"""The identities. A new one is a function of a `Case` that raises `Wrong`, and an entry here."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from audit.cases import Case
+from audit.identities import dates, evidence, files, filtering, likelihood
+
+
+class Identity(NamedTuple):
+    """A check, and the cases that it is made on."""
+
+    check: Callable[[Case], None]
+    trait: str = "model"  # that a family must have
+    every: int = 1  # a slow check is made on one case in so many
+
+
+IDENTITIES = {
+    "log-z-host": Identity(likelihood.on_host),
+    "log-z-jit": Identity(likelihood.under_jit),
+    "log-z-sample": Identity(likelihood.from_sample),
+    "gradient": Identity(likelihood.gradient),
+    "hessian": Identity(likelihood.hessian),
+    "filter-sum": Identity(filtering.sums_to_log_z),
+    "filter-last": Identity(filtering.ends_at_the_smoother),
+    "filter-steps": Identity(filtering.steps),
+    "residuals": Identity(filtering.residuals, "residuals"),
+    "evidence-fixed": Identity(evidence.all_fixed, "regressors", every=2),
+    "evidence-free": Identity(evidence.one_free, "posterior", every=3),
+    "shifted-regressor": Identity(evidence.shifted_regressor, "regressors", every=2),
+    "permuted-labels": Identity(likelihood.permuted_labels, "labels"),
+    "exchanged-modes": Identity(evidence.exchanged_modes, "labels", every=3),
+    "forecast-dates": Identity(dates.continued, "calendar"),
+    "flipped-bit": Identity(files.flipped_bits, "file"),
+}
