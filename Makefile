@@ -10,7 +10,7 @@ SWEEP ?= $(wildcard ../shared/sweep)
 DATA ?= $(wildcard ../shared/data)
 RATES ?= $(wildcard ../shared/data/GBP_vs_USD_9798.txt)
 
-.PHONY: demo test test-rest test-all docs newest gpu gpu-oldest gpu-newest lint notebooks package rivals bench
+.PHONY: demo test test-rest test-all audit docs newest gpu gpu-oldest gpu-newest lint notebooks package rivals bench
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -48,6 +48,12 @@ test-rest: $(VENV)/.installed-dev
 
 test-all: $(VENV)/.installed-dev
 	$(BIN)/$(PYTEST)
+
+# The variables are described in docs/contributing.md.
+audit: $(VENV)/.installed
+	$(BIN)/python -m audit $(addprefix --seed=,$(SEED)) $(addprefix --minutes=,$(MINUTES)) \
+		$(addprefix --cases=,$(CASES)) $(addprefix --case=,$(CASE)) $(if $(VERBOSE),--verbose) \
+		$(addprefix --family=,$(FAMILIES)) $(addprefix --identity=,$(IDENTITIES))
 
 docs: $(VENV)/.installed-dev
 	$(BIN)/mkdocs build --strict

@@ -15,6 +15,7 @@ from audit.reference import Reference
 from audit.verdicts import Refused
 
 DRAWS = 400
+POSTERIOR_DRAWS = 100  # fewer, since each path may need a set-up of its own
 STEP = 0.002  # of the differences, in the varied parameter's unit
 _T = TypeVar("_T")
 
@@ -31,6 +32,13 @@ def stated(value: Any, info: Any) -> Estimate:
     if not info.ok:
         raise Refused(pfk.Status(int(info.status)).name)
     return Estimate(float(value), float(info.error))
+
+
+def estimate_of(draws: pfk.Draws) -> Estimate:
+    """The log likelihood or the log evidence that came with draws, unless its error is infinite."""
+    if draws.log_z_se == np.inf:
+        raise Refused("The error of the draws' log_z is infinite.")
+    return Estimate(draws.log_z, draws.log_z_se)
 
 
 def _numbers(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -129,7 +137,7 @@ class Case:
         """Draws of the parameters that have priors, with all the others fixed."""
         fixed = {n: value for n, value in (self.arguments | changes).items() if n not in priors}
         build = self.family.build
-        return pfk.posterior(self.key, build, self.y, DRAWS, priors=priors, fixed=fixed)
+        return pfk.posterior(self.key, build, self.y, POSTERIOR_DRAWS, priors=priors, fixed=fixed)
 
     def solved(self, with_residuals: bool = False, **changes: Any) -> Reference:
         """The reference, with some arguments changed."""

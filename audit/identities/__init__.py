@@ -19,6 +19,7 @@ IDENTITIES = {
     "log-z-host": Identity(likelihood.on_host),
     "log-z-jit": Identity(likelihood.under_jit),
     "log-z-sample": Identity(likelihood.from_sample),
+    "log-z-routes": Identity(likelihood.between_routes),
     "gradient": Identity(likelihood.gradient),
     "hessian": Identity(likelihood.hessian),
     "filter-sum": Identity(filtering.sums_to_log_z),

@@ -7,24 +7,19 @@ from scipy import integrate, stats
 
 import pfk
 from audit import written
-from audit.cases import DRAWS, Case, Estimate
+from audit.cases import POSTERIOR_DRAWS, Case, Estimate, estimate_of
 from audit.families import Noise
 from audit.finite import two_state_evidence
 from audit.verdicts import MARGIN, Refused, Unconverged, agree, agree_in_log_z
 
 _FINE = 0.003  # the largest error of a reference's evidence
 # An empirical distribution function strays so far in one check of a million, by the DKW bound.
-_STRAY = np.sqrt(np.log(2e6) / (2 * DRAWS))
-
-
-def _evidence(draws: pfk.Draws) -> Estimate:
-    """The log evidence that came with a posterior's draws."""
-    return Estimate(draws.log_z, draws.log_z_se)
+_STRAY = np.sqrt(np.log(2e6) / (2 * POSTERIOR_DRAWS))
 
 
 def all_fixed(case: Case) -> None:
     """With every parameter fixed, the evidence is log Z."""
-    agree_in_log_z("the evidence", _evidence(case.posterior({})), case.log_z())
+    agree_in_log_z("the evidence", estimate_of(case.posterior({})), case.log_z())
 
 
 def shifted_regressor(case: Case) -> None:
@@ -32,7 +27,7 @@ def shifted_regressor(case: Case) -> None:
     column = case.arguments["regressors"]
     shifted = column + column.std() * case.generator("shift").choice([-30, 5, 200])
     agree_in_log_z("log_z after a shift", case.on_host(regressors=shifted), case.log_z())
-    found = _evidence(case.posterior({}, regressors=shifted))
+    found = estimate_of(case.posterior({}, regressors=shifted))
     agree_in_log_z("the evidence after a shift", found, case.log_z())
 
 
@@ -94,7 +89,7 @@ def one_free(case: Case) -> None:
     label = generator.choice(list(priors))
     draws = case.posterior({name: priors[label]})
     right, nodes, chances = _integral(case, name, priors[label])
-    agree_in_log_z(f"the evidence with {name} ~ {label}", _evidence(draws), right)
+    agree_in_log_z(f"the evidence with {name} ~ {label}", estimate_of(draws), right)
     shares = (draws.parameters[name][:, None] <= nodes).mean(axis=0)
     agree(f"the distribution function of {name} ~ {label}", shares, chances, _STRAY)
 
@@ -106,10 +101,12 @@ def exchanged_modes(case: Case) -> None:
     prior_sd = 3.0
     priors = dict.fromkeys(["first", "second"], stats.norm(0, prior_sd))
     family = written.two_states
-    draws = pfk.posterior(case.key, family, y, DRAWS, priors=priors, fixed={"stay": stay})
+    fixed = {"stay": stay}
+    draws = pfk.posterior(case.key, family, y, POSTERIOR_DRAWS, priors=priors, fixed=fixed)
     share = np.mean(draws.parameters["first"] < draws.parameters["second"])
-    agree("the share of draws with first < second", share, 0.5, MARGIN * 0.5 / np.sqrt(DRAWS))
+    error = 0.5 / np.sqrt(POSTERIOR_DRAWS)
+    agree("the share of draws with first < second", share, 0.5, MARGIN * error)
     coarse, fine = (two_state_evidence(y, stay, prior_sd, count) for count in (300, 400))
     if not abs(fine - coarse) < _FINE:
         raise Unconverged(f"Two grids give the evidence {coarse:.4f} and {fine:.4f}.")
-    agree_in_log_z("the evidence of two means", _evidence(draws), (fine, abs(fine - coarse)))
+    agree_in_log_z("the evidence of two means", estimate_of(draws), (fine, abs(fine - coarse)))

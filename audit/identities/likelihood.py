@@ -3,8 +3,8 @@
 import numpy as np
 
 import pfk
-from audit.cases import STEP, Case, stated
-from audit.verdicts import Refused, Unconverged, agree, agree_in_log_z
+from audit.cases import STEP, Case, estimate_of, stated
+from audit.verdicts import Unconverged, agree, agree_in_log_z
 
 
 def on_host(case: Case) -> None:
@@ -19,11 +19,14 @@ def under_jit(case: Case) -> None:
 
 def from_sample(case: Case) -> None:
     """The estimate that comes with exact draws is the reference's log Z."""
-    draws = case.draws()
-    if draws.log_z_se == np.inf:
-        raise Refused("The error of the draws' log_z is infinite.")
-    what = f"log_z of draws by {draws.details['method']}"
-    agree_in_log_z(what, (draws.log_z, draws.log_z_se), case.reference()[:2])
+    agree_in_log_z("log_z of the draws", estimate_of(case.draws()), case.reference()[:2])
+
+
+def between_routes(case: Case) -> None:
+    """log Z under `jit` and from draws is the host's. This holds with no reference too."""
+    right = case.log_z()
+    agree_in_log_z("log_z of the draws, beside the host's,", estimate_of(case.draws()), right)
+    agree_in_log_z("log_z under jit, beside the host's,", case.under_jit(), right)
 
 
 def _derivative(case: Case, order: int) -> None:
