@@ -27,10 +27,15 @@ class Estimate(NamedTuple):
     error: float
 
 
-def stated(value: Any, info: Any) -> Estimate:
-    """The answer of `pfk.log_z`, unless its status disowns it."""
+def require_ok(info: Any) -> None:
+    """Count it as a refusal if the `info` of `pfk.log_z` reports a fault."""
     if not info.ok:
         raise Refused(pfk.Status(int(info.status)).name)
+
+
+def _stated(value: Any, info: Any) -> Estimate:
+    """The answer of `pfk.log_z`, unless its status disowns it."""
+    require_ok(info)
     return Estimate(float(value), float(info.error))
 
 
@@ -127,11 +132,11 @@ class Case:
 
     def on_host(self, **changes: Any) -> Estimate:
         """log Z of a model that is not traced."""
-        return stated(*pfk.log_z(self.model(**changes), return_info=True))
+        return _stated(*pfk.log_z(self.model(**changes), return_info=True))
 
     def under_jit(self, **changes: Any) -> Estimate:
         """log Z with the data and every number traced."""
-        return stated(*_LOG_Z(self.family, self.y, _numbers(self.arguments | changes)))
+        return _stated(*_LOG_Z(self.family, self.y, _numbers(self.arguments | changes)))
 
     def posterior(self, priors: dict[str, Any], **changes: Any) -> pfk.Draws:
         """Draws of the parameters that have priors, with all the others fixed."""
@@ -177,7 +182,9 @@ class Case:
     def derivatives(self) -> tuple[Any, Any, Any]:
         """pfk's first and second derivatives in the varied parameter, and their `info`."""
         varied, unit = self.varied()
-        direction = {name: unit * (name == varied) for name in self.names(Range)}
+        # All the parameters share one compilation, unless a kink in one would spoil the others.
+        names = [varied] if "kinks" in self.family.traits else self.names(Range)
+        direction = {name: unit * (name == varied) for name in names}
         return _DERIVATIVES(self.family, self.y, _numbers(self.arguments), _numbers(direction))
 
     @_once

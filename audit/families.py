@@ -118,6 +118,7 @@ _DF = {"df": Positive(2.5, 30)}
 # `pfk.posterior` takes minutes on a potential that is not concave, so only these are given to it.
 _FAST = "model residuals posterior"
 _OWN = "model"  # only a ready model has residuals
+_KINKED = "model kinks"
 
 FAMILIES = {
     "calendar": Family(models.linear_gaussian, laws.linear_gaussian, _LINEAR, "calendar", 60),
@@ -163,15 +164,15 @@ FAMILIES = {
         written.confined_walk,
         laws.confined_walk,
         {"sd": Noise(0.05, 0.5), "upper": Positive(0.5, 2)},
-        _OWN,
+        _KINKED,
         8,
     ),
     "nonlinear-mean": Family(
         written.nonlinear_mean, laws.nonlinear_mean, _NOISES | {"gain": Range(0.5, 2.5)}, _OWN
     ),
-    "laplace-kink": Family(written.laplace_kink, laws.laplace_kink, _KINK, _OWN, 12),
+    "laplace-kink": Family(written.laplace_kink, laws.laplace_kink, _KINK, _KINKED, 12),
     "uniform-start": Family(
-        written.uniform_start, laws.uniform_start, _NOISES | {"width": Positive(0.2, 3)}, _OWN, 8
+        written.uniform_start, laws.uniform_start, _NOISES | {"width": Positive(0.2, 3)}, _KINKED, 8
     ),
     "naive-gaps": Family(written.naive_gaps, laws.linear_gaussian, _LINEAR, _OWN),
 }

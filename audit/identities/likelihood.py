@@ -3,7 +3,7 @@
 import numpy as np
 
 import pfk
-from audit.cases import STEP, Case, estimate_of, stated
+from audit.cases import STEP, Case, estimate_of, require_ok
 from audit.verdicts import Unconverged, agree, agree_in_log_z
 
 
@@ -32,7 +32,9 @@ def between_routes(case: Case) -> None:
 def _derivative(case: Case, order: int) -> None:
     """Compare the first or the second derivative with extrapolated central differences."""
     *found, info = case.derivatives()
-    derivative = stated(found[order - 1], info)
+    derivative = found[order - 1]
+    if np.isnan(derivative):
+        require_ok(info)
     references = case.neighbours()
     values = np.array([reference.log_z for reference in references])
     stencil = np.array([[-0.5, 0, 0.5], [1, -2, 1]][order - 1])
@@ -40,12 +42,12 @@ def _derivative(case: Case, order: int) -> None:
     coarse = stencil @ values[::2] / (2 * STEP) ** order
     right = fine + (fine - coarse) / 3
     # No error is stated for a derivative. It must keep half of the value's digits, up to three.
-    share = 1e-3 + np.sqrt(derivative.error + references[2].error)
+    share = 1e-3 + np.sqrt(info.error + references[2].error)
     allowed = share * (1 + abs(right))
     if not abs(fine - coarse) < allowed:
         raise Unconverged(f"Two steps give the differences {coarse:.6g} and {fine:.6g}.")
     name, unit = case.varied()
-    agree(f"derivative {order} in {name} / {unit:.4g}", derivative.value, right, allowed)
+    agree(f"derivative {order} in {name} / {unit:.4g}", derivative, right, allowed)
 
 
 def gradient(case: Case) -> None:
