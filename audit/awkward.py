@@ -20,7 +20,8 @@ def _stretch(generator: np.random.Generator, recipe: Recipe) -> range:
     """A few times in a row, which are often the first or the last."""
     length = len(recipe.push)
     size = generator.integers(1, length // 4)
-    start = generator.choice([0, length - size, *generator.integers(length - size, size=2)])
+    inner = generator.integers(length - size, size=2)
+    start = generator.choice(np.append([0, length - size], inner))
     return range(start, start + size)
 
 

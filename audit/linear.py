@@ -43,7 +43,7 @@ class Linear:
     def draw_signal(self, generator: np.random.Generator) -> np.ndarray:
         """Draw a signal, with the wide priors narrowed to one unit."""
         mean, root = self.signal()
-        noise = generator.normal(size=root.shape[1])
+        noise = generator.standard_normal(root.shape[1:])
         noise[: self.diffuse] /= WIDE
         return mean + root @ noise
 
@@ -83,7 +83,7 @@ class Gaussian:
         log_predictive[seen] = stats.norm.logpdf(revealed) - np.log(abs(scales))
         states = []
         for side in ("right", "left"):
-            counts = seen.searchsorted(np.arange(len(y)), side)  # type: ignore[call-overload]
+            counts = seen.searchsorted(np.arange(len(y)), side)
             is_known = np.arange(len(rotation)) < counts[:, None, None]
             states.append(means + (roots * is_known)[..., : len(seen)] @ revealed)
             states.append(np.linalg.norm(roots * ~is_known, axis=-1))
