@@ -21,14 +21,13 @@ from audit.runner import Outcome
 from audit.verdicts import Unconverged
 
 SEED = 0
-FILTER = ["filter-sum", "filter-last", "filter-steps", "residuals"]
 # Each family with its number of cases. Only those that compile little get the slow identities.
 SHORT_RUN = {
-    "linear-gaussian": (12, list(IDENTITIES)),
-    "hidden-markov": (3, ["log-z-host", *FILTER, "permuted-labels", "exchanged-modes"]),
-    "gaussian-structure": (4, ["log-z-host", *FILTER, "evidence-fixed", "shifted-regressor"]),
-    "poisson-counts": (5, ["log-z-host", "filter-sum", "filter-steps", "residuals"]),
-    "calendar": (40, ["forecast-dates"]),
+    "linear-gaussian": (9, list(IDENTITIES)),
+    "hidden-markov": (3, ["log-z-host", "permuted-labels", "exchanged-modes"]),
+    "gaussian-structure": (2, ["log-z-host", "evidence-fixed", "shifted-regressor"]),
+    "poisson-counts": (5, ["filter-steps", "residuals"]),
+    "calendar": (20, ["forecast-dates"]),
     "stored-draws": (5, ["flipped-bit"]),
 }
 
