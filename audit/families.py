@@ -120,6 +120,7 @@ _FAST = "model residuals posterior"
 _OWN = "model"  # only a ready model has residuals
 _KINKED = "model kinks"
 
+# With the trait "effects", `pfk.posterior` has constant states to draw even when all else is fixed.
 FAMILIES = {
     "calendar": Family(models.linear_gaussian, laws.linear_gaussian, _LINEAR, "calendar", 60),
     "stored-draws": Family(models.linear_gaussian, laws.linear_gaussian, _LINEAR, "file"),
@@ -133,7 +134,7 @@ FAMILIES = {
         models.structural, laws.gaussian_structure, _STRUCTURE, f"{_FAST} regressors"
     ),
     "poisson-regression": Family(
-        models.structural, laws.poisson_regression, _REGRESSION, "model regressors"
+        models.structural, laws.poisson_regression, _REGRESSION, "model regressors effects"
     ),
     "poisson-counts": Family(models.poisson_counts, laws.poisson_counts, _COUNTS, _FAST),
     "binomial-counts": Family(

@@ -25,7 +25,7 @@ SEED = 0
 SHORT_RUN = {
     "linear-gaussian": (9, list(IDENTITIES)),
     "hidden-markov": (3, ["log-z-host", "permuted-labels", "exchanged-modes"]),
-    "gaussian-structure": (2, ["log-z-host", "evidence-fixed", "shifted-regressor"]),
+    "poisson-regression": (1, ["log-z-host", "evidence-fixed", "shifted-regressor"]),
     "poisson-counts": (5, ["filter-steps", "residuals"]),
     "calendar": (20, ["forecast-dates"]),
     "stored-draws": (5, ["flipped-bit"]),

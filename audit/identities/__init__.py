@@ -26,7 +26,7 @@ IDENTITIES = {
     "filter-last": Identity(filtering.ends_at_the_smoother),
     "filter-steps": Identity(filtering.steps),
     "residuals": Identity(filtering.residuals, "residuals"),
-    "evidence-fixed": Identity(evidence.all_fixed, "regressors", every=2),
+    "evidence-fixed": Identity(evidence.all_fixed, "effects", every=2),
     "evidence-free": Identity(evidence.one_free, "posterior", every=3),
     "shifted-regressor": Identity(evidence.shifted_regressor, "regressors", every=2),
     "permuted-labels": Identity(likelihood.permuted_labels, "labels"),

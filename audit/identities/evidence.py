@@ -27,8 +27,9 @@ def shifted_regressor(case: Case) -> None:
     column = case.arguments["regressors"]
     shifted = column + column.std() * case.generator("shift").choice([-30, 5, 200])
     agree_in_log_z("log_z after a shift", case.on_host(regressors=shifted), case.log_z())
-    found = estimate_of(case.posterior({}, regressors=shifted))
-    agree_in_log_z("the evidence after a shift", found, case.log_z())
+    if "effects" in case.family.traits:
+        found = estimate_of(case.posterior({}, regressors=shifted))
+        agree_in_log_z("the evidence after a shift", found, case.log_z())
 
 
 def _priors(value: float) -> dict[str, Any]:
