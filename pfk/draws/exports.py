@@ -1,4 +1,4 @@
-"""Draws as xarray's and ArviZ's containers."""
+"""Convert draws to xarray's and ArviZ's containers."""
 
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
@@ -49,7 +49,7 @@ def dataset(draws: "Draws", parts: dict[str, np.ndarray]) -> Any:
 
 
 def _plain_times(index: Any) -> Any:
-    """Labels that ArviZ can print: it takes neither a zone nor a period."""
+    """Convert zoned dates to UTC and periods to their starts, since ArviZ can print neither."""
     if getattr(index, "tz", None) is not None:
         return index.tz_convert(None)
     return index.to_timestamp() if str(index.dtype).startswith("period") else index

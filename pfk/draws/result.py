@@ -1,4 +1,4 @@
-"""The result of a run."""
+"""`Draws`, which holds sampled paths, and `load`, which reads them from a file."""
 
 import html
 import weakref
@@ -22,8 +22,8 @@ class Draws:
 
     Attributes:
         paths: (n, P), or (n, P, d) for vector states.
-        coupling_steps: (n,) how far back each search went, or the paths that an envelope
-            proposed for it; 0 for a direct sampler.
+        coupling_steps: (n,) for each draw, how many steps back coupling from the past went, or how
+            many paths rejection sampling proposed; 0 for a direct sampler.
         log_z, log_z_se: an estimate of the log normalising constant, and its standard error.
         times: the labels of the P times, or None.
         details: how the draws were made, as plain JSON values.
@@ -62,7 +62,7 @@ class Draws:
         return {name: self.paths[..., entries].sum(axis=-1) for name, entries in parts.items()}
 
     def _parts(self) -> dict[str, np.ndarray]:
-        """The named parts; or else the state itself, or its entries."""
+        """Arrays (n, P) by name: the components, or else the scalar state or each entry."""
         if self.paths.ndim == 2:
             return {"state": self.paths}
         return self.components or {f"x{i}": self.paths[..., i] for i in range(self.paths.shape[2])}
@@ -81,7 +81,7 @@ class Draws:
         return index.to_flat_index().rename("time" if index.name is None else index.name)
 
     def _beside_parameters(self, parts: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Without the parts that only repeat a parameter. Others of its name end in `_path`."""
+        """Drop parts that only repeat a parameter; add `_path` to others that share its name."""
         return {
             f"{name}_path" if name in self.parameters else name: part
             for name, part in parts.items()

@@ -26,7 +26,7 @@ _FLOAT = "$float"  # the only key of an object that stands for a float that JSON
 
 
 def _stored_times(times: Times) -> tuple[np.ndarray | None, dict[str, Any] | None]:
-    """An array that needs no pickle, and what it takes to rebuild a pandas index from it."""
+    """Convert times to an array that needs no pickle, and a description of their pandas index."""
     if times is None:
         return None, None
     about = None
@@ -65,7 +65,7 @@ def _loaded_times(times: np.ndarray | None, about: dict[str, Any] | None) -> Tim
 
 
 def _as_json(header: dict[str, Any]) -> str:
-    """Valid JSON, with an object such as {"$float": "inf"} for each infinity and NaN."""
+    """Write a header as valid JSON, with an object like {"$float": "inf"} for each inf and NaN."""
     tagged = json.loads(json.dumps(header), parse_constant=lambda word: {_FLOAT: str(float(word))})
     return json.dumps(tagged, allow_nan=False)
 
@@ -146,7 +146,7 @@ def _implied_entries(version: int, header: dict[str, Any]) -> list[str]:
 
 
 def _fields(version: int, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
-    """The arguments of `Draws`, if the file has every entry that it should."""
+    """Turn a file's arrays into the arguments of `Draws`. Raises if an entry is missing."""
     header = _from_json(str(arrays["header"]))
     for name in _implied_entries(version, header):
         if name not in arrays:
@@ -170,7 +170,7 @@ def _fields(version: int, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
 
 
 def read(path: PathLike) -> dict[str, Any]:
-    """The arguments of `Draws` from a file of any version, whole or not at all."""
+    """Read the arguments of `Draws` from a file of this or an older format. Damage is refused."""
     try:
         file = open(path, "rb")  # noqa: SIM115
     except OSError as error:

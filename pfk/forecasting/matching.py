@@ -26,7 +26,7 @@ def _other_model(finding: str) -> InputError:
 
 
 def checked_paths(draws: Draws, model: Model) -> np.ndarray:
-    """The paths of the draws, unless they can be seen to come from another model."""
+    """Return the paths of the draws, or raise if they can be seen to come from another model."""
     if not isinstance(draws, Draws) or not isinstance(model, FeynmanKac | FiniteModel):
         raise InputError("Give the key, then the Draws from pfk.sample, then their model.")
     is_finite = isinstance(model, FiniteModel)
@@ -64,7 +64,7 @@ def checked_paths(draws: Draws, model: Model) -> np.ndarray:
 
 
 def _agrees(given: Any, known: Any) -> bool:
-    """Whether a value is the known one, up to float32 rounding. A list may go on further."""
+    """Whether `given` equals `known` up to float32 rounding. A given list may be longer."""
     if isinstance(known, Mapping):
         is_alike = isinstance(given, Mapping) and given.keys() == known.keys()
         return is_alike and all(_agrees(given[name], known[name]) for name in known)
@@ -115,7 +115,7 @@ def _contradiction(name: str, finding: str) -> InputError:
 def own_models(
     draws: Draws, family: Callable[..., Model], y: object, fixed: Mapping[str, Any] | None
 ) -> Iterator[Model]:
-    """The model of each draw's own parameters."""
+    """Yield one model for each posterior draw, built with that draw's parameters."""
     function = unwrapped(family, fixed)[0]
     held = _held(draws, family, fixed)
     lacking = [name for name in draws.details["unsaved"] if name not in held]

@@ -23,12 +23,12 @@ if TYPE_CHECKING:  # pandas is slow to import
     import pandas as pd
 
 
-_COPIES = 4  # of a forecast's states, held at once
+_COPIES = 4  # how many copies of a forecast's states are in memory at once
 
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """Row i continues path i of the draws, for h steps.
+    """Future states and observations. Row i continues path i of the draws, for h steps.
 
     Attributes:
         paths: the states, (n, h) or (n, h, d).
@@ -54,7 +54,7 @@ def _groups(
     y: object,
     fixed: Mapping[str, Any] | None,
 ) -> Iterator[tuple[Source, Model, np.ndarray]]:
-    """Each model with its paths: one for all the draws, or one for each draw's parameters."""
+    """Yield (seed, model, paths): once for all the draws, or once for each draw's parameters."""
     words = np.asarray(jax.random.key_data(key)).tolist()
     has_parameters = isinstance(draws, Draws) and bool(draws.parameters)
     if has_parameters != callable(model) or not (has_parameters or (y is None and fixed is None)):

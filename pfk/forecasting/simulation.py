@@ -17,24 +17,24 @@ from pfk.tracing.reading import read_simulator
 
 
 class Source(NamedTuple):
-    """The randomness for the draws of one model. Draws with parameters each have their own."""
+    """The seed for simulating from one model. Each posterior draw has its own model and seed."""
 
-    words: list[int]  # of the key
-    number: int
+    words: list[int]  # the integers in the user's JAX key
+    number: int  # the index of the model
 
     @property
     def is_first(self) -> bool:
-        """Only the first model's functions are checked. The others have the same code."""
+        """Whether this is the first model. Only its functions are checked: all share their code."""
         return self.number == 0
 
     def generator(self, use: int) -> np.random.Generator:
-        """NumPy's, since JAX draws counts in float32."""
+        """A NumPy generator for the stream `use`. JAX would draw counts in float32."""
         return np.random.default_rng([use, *self.words, *[self.number] * (not self.is_first)])
 
 
 @backend.host_jit()
 def _apply(program: Program, seeds: Array, t: Array, states: Array) -> Array:
-    """A simulator of (key, t, x), on a batch of states with a seed for each."""
+    """Run a traced function of (key, t, x) on a batch of states, with a seed for each."""
     keys = jax.random.wrap_key_data(seeds, impl="threefry2x32")
     return jax.vmap(program, (0, None, 0))(keys, t, states)
 
@@ -46,7 +46,7 @@ def _simulator(
     states: np.ndarray,
     is_checked: bool,
 ) -> Callable[[np.random.Generator, int, np.ndarray], np.ndarray]:
-    """A user's function of (key, t, x), for a batch of states."""
+    """Wrap a user's function of (key, t, x) to take a NumPy generator and a batch of states."""
     program = read_simulator(name, function, times, states[:4], is_checked)
 
     def simulate(generator: np.random.Generator, t: int, states: np.ndarray) -> np.ndarray:
@@ -63,7 +63,7 @@ def _simulator(
 
 
 def future_states(source: Source, model: Model, last: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """The states at these future times, from the last state of each path."""
+    """Simulate the states at these future times, from the last state of each path."""
     if isinstance(model, FeynmanKac):
         move = _simulator("transition", model.transition, times, last, source.is_first)
     elif model.lattice or model.probabilities.ndim == 3:
@@ -88,7 +88,7 @@ def future_states(source: Source, model: Model, last: np.ndarray, times: np.ndar
 def observations_along(
     source: Source, model: Model, paths: np.ndarray, times: np.ndarray
 ) -> np.ndarray:
-    """The user's `observe` at each time of each path."""
+    """Simulate an observation at each time of each path, with the model's `observe`."""
     assert model.observe is not None
     observe = _simulator("observe", model.observe, times, paths[:, 0], source.is_first)
     generator = source.generator(1)

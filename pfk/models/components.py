@@ -14,7 +14,7 @@ MOST_STATES = 2000  # in one season
 
 
 class Block(NamedTuple):
-    """One component, with m states. Its numbers may be traced, but for the matrix."""
+    """One component of a structural model, with m states. `matrix` is never traced."""
 
     name: str
     states: list[str]
@@ -28,18 +28,18 @@ class Block(NamedTuple):
 
 
 def as_deviation(name: str, value: object) -> Any:
-    """The deviation of a component's noise, which may be 0."""
+    """Check the standard deviation of a component's noise, which may be 0, and return it."""
     wanted = "be a deviation of at least 0, where 0 means constant"
     return as_parameter(name, value, lambda sd: sd >= 0, wanted)
 
 
 def season_name(period: float) -> str:
-    """As `season_12`. A fractional period keeps six digits."""
+    """The name of a season, such as `season_12`. A fractional period keeps six digits."""
     return f"season_{period:g}"
 
 
 def single(name: str, sd: Any, loadings: Any, first_sd: Any, gain: Any = 1.0) -> Block:
-    """A component of one state. An `sd` of None means that it can never move."""
+    """Build a component with one state. An `sd` of None means that it takes no noise."""
     noisy = np.array([sd is not None])
     return Block(
         name, [name], np.eye(1), noisy, 0.0 if sd is None else sd, loadings, [0], first_sd, gain
@@ -47,7 +47,7 @@ def single(name: str, sd: Any, loadings: Any, first_sd: Any, gain: Any = 1.0) ->
 
 
 def _check_size(period: float, size: int) -> None:
-    """Refuse a season before its matrix is made."""
+    """Refuse a season with too many states, before its matrix is made."""
     if size > MOST_STATES:
         raise LimitError(
             f"A season of {period:g} would take {size:,} states, and the limit is {MOST_STATES:,}. "
@@ -56,7 +56,7 @@ def _check_size(period: float, size: int) -> None:
 
 
 def _lagged_season(name: str, period: int, sd: float, first_sd: float) -> Block:
-    """The states are the latest effects. The next is minus their sum, plus noise."""
+    """Build a season whose states are its latest effects. The next is noise minus their sum."""
     _check_size(period, period - 1)
     first = np.eye(1, period - 1)[0]
     matrix = np.eye(period - 1, k=-1) - first[:, None]
@@ -65,7 +65,10 @@ def _lagged_season(name: str, period: int, sd: float, first_sd: float) -> Block:
 
 
 def _wave_season(name: str, period: float, count: int, sd: float, first_sd: float) -> Block:
-    """Each wave is a pair of states that turns. A wave of period 2 has no sine."""
+    """Build a season of `count` sine waves, each a rotating pair of states.
+
+    A wave of period 2 has only its cosine.
+    """
     if count > period / 2:
         raise InputError(
             f"A period of {period:g} has at most {int(period // 2)} harmonics; got {count}."
@@ -93,7 +96,10 @@ def _wave_season(name: str, period: float, count: int, sd: float, first_sd: floa
 
 
 def season(period: float, sd: float, harmonics: int | None, first_sd: float) -> Block:
-    """A whole period has one effect for each step, unless `harmonics` asks for sine waves."""
+    """Build a seasonal component, with one effect for each step of its period.
+
+    It is a sum of sine waves instead if `harmonics` is given or the period is fractional.
+    """
     name = season_name(period)
     if period < 2:
         raise InputError(f"A season needs a period of at least 2; got {period:g}.")
@@ -104,7 +110,10 @@ def season(period: float, sd: float, harmonics: int | None, first_sd: float) -> 
 
 
 def effects(regressors: object, drifts: dict[str, Any], series: Observed, wide: Any) -> list[Block]:
-    """A state for each regressor, whose prior is `wide` in units of the signal."""
+    """Build a component for each regressor's coefficient.
+
+    Its prior deviation is `wide` divided by the regressor's largest absolute value.
+    """
     blocks = []
     if regressors is not None:
         y = series.values
@@ -126,13 +135,13 @@ def effects(regressors: object, drifts: dict[str, Any], series: Observed, wide: 
 
 
 def regressor_names(regressors: object, count: int) -> list[str]:
-    """Those of the columns, or x1, x2, ... where they have none."""
+    """The names of the regressors' columns, or x1, x2, ... where they have none."""
     labels = getattr(regressors, "columns", [getattr(regressors, "name", None)] * count)
     return [f"x{i + 1}" if label is None else str(label) for i, label in enumerate(labels)]
 
 
 def for_each_state(blocks: list[Block], values: list[Any]) -> Any:
-    """(d,), from one value for each block."""
+    """Repeat each component's value for each of its states, which gives an array (d,)."""
     owners = np.repeat(np.arange(len(blocks)), [len(block.states) for block in blocks])
     return namespace(*values).array(values, float)[owners]
 
@@ -141,15 +150,15 @@ class Joined(NamedTuple):
     """All the components as one state of d entries."""
 
     matrix: np.ndarray  # (d, d), before the gains
-    gains: Any  # (d,) on its diagonal
+    gains: Any  # (d,) factors that multiply the matrix's columns
     noisy: np.ndarray  # (d,) the states that can take noise
-    noise: Any  # (d,)
+    noise: Any  # (d,) the deviation of each state's noise
     loadings: Any  # (P, d)
-    components: dict[str, list[int]]  # the entries that add up to each
+    components: dict[str, list[int]]  # by name, the entries that add up to each component
 
 
 def joined(blocks: list[Block], length: int) -> Joined:
-    """Put the blocks along the diagonal."""
+    """Combine the components into one state, with a block-diagonal transition matrix."""
     size = sum(len(block.states) for block in blocks)
     matrix = np.zeros((size, size))
     components = {}

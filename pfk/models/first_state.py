@@ -1,7 +1,8 @@
 """The prior of a structural model's first state.
 
-By default each component is wide. The level is wide where the regressors take their means, and
-an effect is wide beside its regressor's spread. So no shift or scale of a regressor has a say.
+By default each component has a vague prior. The level's applies where the regressors take their
+means, and an effect's is scaled by its regressor's spread. So shifting or scaling a regressor does
+not change the answer.
 """
 
 from collections.abc import Callable, Mapping
@@ -24,7 +25,7 @@ class PriorWarning(UserWarning):
 
 
 class FirstState(NamedTuple):
-    """x_0 = mean + root @ noise."""
+    """The Gaussian prior of the first state: x_0 = mean + root @ standard normal noise."""
 
     mean: Any  # (d,)
     root: Any  # (d, d)
@@ -33,7 +34,10 @@ class FirstState(NamedTuple):
 def _stated(
     name: str, given: object, blocks: list[Block], check: Callable[[str, object], Any]
 ) -> dict[str, Any]:
-    """The user's values by component, from one for all but the AR(1) or from some by name."""
+    """Check the user's `initial_mean` or `initial_sd`, and return its values by component.
+
+    One number applies to every component but the AR(1). A mapping applies to those that it names.
+    """
     names = [block.name for block in blocks]
     if given is None:
         return {}
@@ -46,7 +50,10 @@ def _stated(
 
 
 def _shifts(blocks: list[Block], loadings: Any, count: int, seen: Family) -> tuple[Any, Any, Any]:
-    """Each is (d,): the intercept's direction, and each regressor's mean and largest deviation.
+    """Find what centring the regressors takes, as three arrays (d,).
+
+    They are the intercept's direction in the state, each regressor's mean, and its largest distance
+    from that mean.
 
     The last `count` states are effects. With no level, a constant regressor is the intercept.
     """
@@ -75,7 +82,10 @@ def first_state(
     initial_mean: object,
     initial_sd: object,
 ) -> FirstState:
-    """The prior, for blocks whose last `count` are effects. What the user states is kept."""
+    """Build the prior of the first state, from the user's values and defaults for the rest.
+
+    The last `count` blocks are the regressors' effects.
+    """
     means = _stated("initial_mean", initial_mean, blocks, as_parameter)
     sds = _stated("initial_sd", initial_sd, blocks, as_deviation)
     has_mean = for_each_state(blocks, [block.name in means for block in blocks]) > 0
@@ -99,7 +109,10 @@ def first_state(
 def _warn_if_heavy(
     blocks: list[Block], loadings: np.ndarray, seen: Family, sds: np.ndarray
 ) -> None:
-    """Compare stated priors of the level and the effects with a regression on those alone."""
+    """Warn if the user's prior for the level or an effect is narrower than its standard error.
+
+    The errors come from a regression on the level and the effects alone.
+    """
     names = [state for block in blocks for state in block.states]
     singles = {block.name for block in blocks if block.name not in ("ar", "slope")}
     kept = [i for i, name in enumerate(names) if name in singles and not name.startswith("season_")]

@@ -14,18 +14,18 @@ import numpy as np
 
 from pfk.runtime.generic import namespace
 
-# What a step up along each diagonal adds to the position. Each time also takes 1 from its first.
+# What a step up along each diagonal adds to the position. Every step also lowers x[0] by 1.
 _AXES = {1: [[2]], 2: [[1, 1], [1, -1]], 3: [[0, 1, 1], [1, -1, 0], [1, 0, -1]]}
 
 
 def lattice_moves(dimension: int) -> np.ndarray:
-    """(2 D, D): what a step can add to the counts. The first is all 0, and the last all 1."""
+    """The 2D possible steps as changes to the up counts, (2D, D), from all 0 to all 1."""
     moves = itertools.product((0, 1), repeat=dimension)
     return np.array([move for move in moves if move not in ((1, 0, 0), (0, 1, 1))])
 
 
 def coordinates(ups: Sequence[Any], t: Any) -> list[Any]:
-    """The D coordinates of the sites with these D counts, at the times t. All broadcast."""
+    """Convert D arrays of up counts at the times t to D arrays of coordinates. All broadcast."""
     columns = zip(*_AXES[len(ups)], strict=True)
     sums = [sum(k * up for k, up in zip(column, ups, strict=True) if k) for column in columns]
     return [sums[0] - t, *sums[1:]]
@@ -38,7 +38,7 @@ def positions(ups: Any, t: Any) -> Any:
 
 
 def counts(x: Sequence[Any], t: Any) -> list[Any]:
-    """The inverse of `coordinates`, for sites of the walk's parity."""
+    """Convert the coordinates of sites of the walk's parity at the times t to up counts."""
     doubled = np.rint(2 * np.linalg.inv(_AXES[len(x)])).astype(int)
     shifted = [x[0] + t, *x[1:]]
     return [
@@ -54,13 +54,16 @@ def is_reached(x: Sequence[Any], t: Any) -> Any:
 
 
 def sites_at(t: Any, length: int, dimension: int) -> list[Any]:
-    """The coordinates of all counts below `length`. Each broadcasts to (*t.shape, P, ...)."""
+    """The D coordinates of every site whose up counts are below `length`, at the times t.
+
+    Each broadcasts to (*t.shape, P, ...).
+    """
     ups = namespace(t).indices((1,) * t.ndim + (length,) * dimension, sparse=True)[t.ndim :]
     return coordinates(ups, t.reshape(*t.shape, *[1] * dimension))
 
 
 def by_position(values: Any) -> Any:
-    """Values (P, P, ...) by time and counts, as an environment with 0 where no walk can be."""
+    """Reindex values (P, P, ...) from up counts to positions, with 0 where no walk can be."""
     xp = namespace(values)
     length = len(values)
     t, *columns = xp.indices((length, *[2 * length - 1] * (values.ndim - 1)), sparse=True)

@@ -22,13 +22,13 @@ _SHORTER = "Use a shorter one, or pfk.study, which keeps no whole environment."
 
 
 def as_beta(beta: object) -> float:
-    """A number, which may be infinite."""
+    """Check an inverse temperature, which may be infinite, and return it as a float."""
     value = checks.as_array("beta", beta)
     return float(value) if value.shape == () and np.isinf(value) else checks.as_number("beta", beta)
 
 
 def as_site(name: str, site: Any, dimension: int) -> tuple[int, ...]:
-    """The D whole coordinates of a site."""
+    """Check that a site has `dimension` whole coordinates, and return them as a tuple."""
     values = np.atleast_1d(checks.as_array(name, site))
     if values.shape != (dimension,) or not (np.abs(values) < 2**31).all() or (values % 1).any():
         raise InputError(f"{name} must be a site: {dimension} whole number(s); got {site!r}.")
@@ -41,7 +41,10 @@ def is_wall(energy: Any, beta: Any) -> Any:
 
 
 def _ground_states(model: FiniteModel) -> FiniteModel:
-    """The chain that is uniform on the paths of the greatest gain, which becomes its log Z."""
+    """The model for infinite beta: uniform on the paths with the greatest sum of log potentials.
+
+    That greatest sum becomes its log Z.
+    """
     xp = model.xp
     gains = model.log_potentials
     successors = model.successors
@@ -72,7 +75,10 @@ def _ground_states(model: FiniteModel) -> FiniteModel:
 
 
 def lattice_model(log_weights: Table, end: Sequence[int] | None = None) -> FiniteModel:
-    """The polymer with `log_weights[t, *ups]`, of shape (P,) * (1 + D), pinned at `end`."""
+    """Build a polymer's finite model from log weights (P,) * (1 + D), pinned at `end` if given.
+
+    The weights are indexed by time and by the counts of up steps; see `pfk.models.lattice`.
+    """
     xp = generic.namespace(log_weights)
     length = len(log_weights)
     dimension = log_weights.ndim - 1
@@ -103,9 +109,11 @@ def require_sites(length: int, dimension: int, limit: float = math.inf) -> None:
 
 
 def log_weights(field: Table, beta: Any, t: Table, end: Sequence[int] | None) -> Table:
-    """Those of the sites at one time or at several, by their counts; NaN where one is +inf.
+    """The log weights, -beta * energy, of the sites at the times t, with NaN in place of +inf.
 
-    No wall, and nothing that lies beyond the cone, enters a product or its gradient.
+    They are indexed by the counts of up steps; see `pfk.models.lattice`.
+
+    Forbidden and unreachable sites get -inf. Their energies enter no product and no gradient.
     """
     xp = generic.namespace(field)
     length = len(field)
@@ -123,7 +131,7 @@ def log_weights(field: Table, beta: Any, t: Table, end: Sequence[int] | None) ->
 
 
 def _checked_end(end: Any, length: int, dimension: int) -> tuple[int, ...] | None:
-    """The site at which a polymer is pinned, if a walk can end there."""
+    """Check that a walk can finish at `end`, and return that site; None for a free end."""
     site = None if end is None else as_site("end", end, dimension)
     if site is not None and not lattice.is_reached(site, length - 1):
         raise InputError(

@@ -53,7 +53,7 @@ def _seasons(
 
 
 def _trend(level: float | None, slope: float | None, wide: float) -> list[Block]:
-    """The level and the slope. The slope is not in the signal: it only moves the level."""
+    """Build the level and the slope. The slope is not in the signal: it only moves the level."""
     if slope is not None and level is None:
         raise InputError("A slope needs a level. Give level=0.0 for one with no noise of its own.")
     return [
@@ -64,7 +64,7 @@ def _trend(level: float | None, slope: float | None, wide: float) -> list[Block]
 
 
 def _autoregression(ar: float | None, rho: float | None) -> list[Block]:
-    """The stationary component, if there is one."""
+    """A list with the stationary AR(1) component, or an empty list if none is asked for."""
     if ar is None and rho is None:
         return []
     if ar is None or rho is None:
@@ -126,8 +126,8 @@ def structural(
             "gaussian", which may be 0.
         initial_mean: of the first state: one number for all but the AR(1), or some by name. By
             default the level starts at the data's, and the rest at 0.
-        initial_sd: of the first state, in the same way. By default each is 100 signals wide, and
-            no shift or scale of a regressor changes the answer.
+        initial_sd: of the first state, in the same way. By default each is 100 times the
+            signal's scale, and no shift or scale of a regressor changes the answer.
         drifts: by a regressor's name, the deviation of its effect's noise. Others are constant.
         **by_period: `season_12=0.0` is short for `seasons={12: 0.0}`. `harmonics_12` and
             `drift_price` are likewise.

@@ -1,4 +1,4 @@
-"""A structural model as an object: its numbers, its three functions and its signal."""
+"""The class of structural models, with their parameters, their functions and their signal."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,7 +22,7 @@ _MANY_STATES = 12  # a season with more is worth naming when the model is refuse
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """How the observations at some times depend on the state."""
+    """The law of the observations given the signal, which is a weighted sum of the states."""
 
     loadings: np.ndarray  # (P, d), with the regressors last
     family: Family
@@ -35,11 +35,11 @@ class Signal:
 
     @property
     def meaning(self) -> str:
-        """As `Emission.meaning`."""
+        """What the signal is, in a few words."""
         return self.family.meaning
 
     def ranks(self, t: Array, signal: Array) -> Array:
-        """As `Emission.ranks`."""
+        """The probabilities (2,), given the signal, of a value below y_t and of one at most y_t."""
         return self.family.ranks(t, signal)
 
     def of(self, paths: np.ndarray) -> np.ndarray:
@@ -47,15 +47,15 @@ class Signal:
         return (paths * self.loadings).sum(axis=-1)
 
     def mean(self, paths: np.ndarray) -> np.ndarray:
-        """As `Emission.mean`."""
+        """The mean (n, P) of each observation given the paths; for volatility, of its square."""
         return self.family.mean(self.of(paths))
 
     def simulate(self, generator: np.random.Generator, paths: np.ndarray) -> np.ndarray:
-        """As `Emission.simulate`."""
+        """Draw observations (n, P) given paths (n, P, d)."""
         return self.family.simulate(generator, self.of(paths))
 
     def _future_regressors(self, steps: int, given: Any) -> np.ndarray:
-        """(steps, k), with the columns of a frame matched by name."""
+        """Check the future regressors and return them, (steps, k). A frame is matched by name."""
         names = list(self.regressors)
         wanted = f"regressors, with {steps} rows of future values of {', '.join(names)}"
         if given is None:
@@ -72,7 +72,7 @@ class Signal:
         return rows
 
     def ahead(self, steps: int, **future: Any) -> "Signal":
-        """As `Emission.ahead`."""
+        """The `Signal` for the next `steps` times, given future regressors, exposure or trials."""
         loadings = np.tile(self.loadings[-1], (steps, 1))
         if self.regressors:
             given = future.pop("regressors", None)
@@ -84,38 +84,38 @@ class Signal:
 
 @dataclass(frozen=True, eq=False)
 class Parts:
-    """The numbers of a structural model, and its three functions. They may be traced."""
+    """A structural model's parameters, which may be traced, and the functions that use them."""
 
     first: FirstState
     state: Joined
     family: Family
 
     def initial(self, key: Array) -> Array:
-        """As in `FeynmanKac`."""
+        """Draw the first state from its Gaussian prior."""
         return self.first.mean + self.first.root @ jax.random.normal(key, self.first.mean.shape)
 
     @property
     def matrix(self) -> Any:
-        """(d, d): the mean of the next state, from this one."""
+        """The transition matrix (d, d), which takes a state to the mean of the next."""
         return self.state.matrix * self.state.gains
 
     def transition(self, key: Array, t: Array, x: Array) -> Array:
-        """As in `FeynmanKac`."""
+        """Draw the state at time t, given the previous state x."""
         return self.matrix @ x + self.state.noise * jax.random.normal(key, x.shape)
 
     @property
     def loadings(self) -> Any:
-        """(P, d), with 0 where a regressor is unknown."""
+        """The weights (P, d) of the states in the signal, with 0 where a regressor is missing."""
         values = self.state.loadings
         return namespace(values).where(is_missing(values), 0, values)
 
     def log_potential(self, t: Array, x: Array) -> Array:
-        """As in `FeynmanKac`."""
+        """The log likelihood of the observation at time t, given the state x."""
         return self.family.log_likelihood(t, jnp.asarray(self.loadings)[t] @ x)
 
 
 def parts_of(model: object) -> Parts | None:
-    """Those of a structural model, unless one of its functions has been replaced."""
+    """The `Parts` of a structural model; None for another model, or if a function was replaced."""
     if not isinstance(model, Structural):
         return None
     parts = getattr(model.initial, "__self__", None)
@@ -132,7 +132,7 @@ class Structural(FeynmanKac):
     emission: Signal = field(repr=False)
 
     def advice(self) -> str:
-        """Internal: a long season is far cheaper as a few sine waves."""
+        """Internal: a hint for error messages, that a long season is far cheaper as sine waves."""
         seasons = [name for name in self.components or () if BY_PERIOD.fullmatch(name)]
         sizes = {
             season: sum(f"{state}_".startswith(f"{season}_") for state in self.names or ())

@@ -35,7 +35,7 @@ def detached_axes(size: tuple[float, float] = (8.0, 4.2)) -> Axes:
 
 
 def stacked_axes(figure: Figure, count: int) -> list[Axes]:
-    """So many axes, one above another."""
+    """Add `count` axes to a figure, one above another, and size the figure to fit."""
     figure.set(size_inches=(8, 2.3 * count), layout_engine="constrained")
     return list(figure.subplots(count, squeeze=False)[:, 0])
 

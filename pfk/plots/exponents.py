@@ -23,7 +23,7 @@ if TYPE_CHECKING:  # matplotlib is slow to import
 _FEWEST_BINS = 10
 _MOST_BINS = 60
 _HEADROOM = 0.35  # the share by which a log axis is lengthened, for the legend
-_SAMPLE = 100_000  # so many values show whether all lie on a lattice
+_SAMPLE = 100_000  # how many values are examined to find the spacing of their lattice
 
 
 def _with_errors(summary: dict[str, Any], name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -32,7 +32,7 @@ def _with_errors(summary: dict[str, Any], name: str) -> tuple[np.ndarray, np.nda
 
 
 def _shown(summary: dict[str, Any], name: str, index: int | None = None) -> str:
-    """An estimate with its error; or one of a list of them."""
+    """Format an estimate with its standard error. `index` picks one from a list of estimates."""
     value, error = (
         summary[own] if index is None else summary[own][index] for own in (name, f"{name}_se")
     )
@@ -40,7 +40,7 @@ def _shown(summary: dict[str, Any], name: str, index: int | None = None) -> str:
 
 
 def _plain_log_axis(ax: Axes) -> None:
-    """A log axis for y whose ticks are plain numbers, even within one decade."""
+    """Make the y axis logarithmic, with ticks that are plain numbers even within one decade."""
     from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
     ax.set_yscale("log")
@@ -52,21 +52,21 @@ def _plain_log_axis(ax: Axes) -> None:
 
 
 def _length_axis(ax: Axes, lengths: np.ndarray) -> None:
-    """A log axis with a tick at each length."""
+    """Make the x axis logarithmic, with a tick at each polymer length."""
     ax.set(xscale="log", xlabel="length P")
     ax.set_xticks(lengths, [str(n) for n in lengths])
     ax.set_xticks([], minor=True)
 
 
 def _one_beta(report: Any) -> dict[str, Any]:
-    """The summary of a study of one beta."""
+    """Return a study's summary, or raise if the study has several betas."""
     if report.by_beta:
         raise InputError("This study has several betas. Pass one, as report.by_beta[beta].")
     return report.summary
 
 
 def _by_beta(report: Any, ax: Axes) -> Axes:
-    """`exponent`, for a study of several betas."""
+    """Plot E max|X| against the length, with one curve for each beta of the study."""
     studies = {beta: one.summary for beta, one in report.by_beta.items() if one.values}
     for beta, summary in studies.items():
         label = f"beta = {beta:g}"
@@ -204,7 +204,10 @@ def free_energy(report: Any, ax: Axes | None = None) -> Axes:
 
 
 def _density(ax: Axes, values: np.ndarray, scale: float, **style: Any) -> float:
-    """Draw the density of values / scale, with its errors. Gives that of a bin with one value."""
+    """Plot a histogram density of values / scale with error bars.
+
+    Returns the density of a bin that holds one value.
+    """
     edges = _bins(values, int(np.clip(2 * len(values) ** (1 / 3), _FEWEST_BINS, _MOST_BINS)))
     counts = np.histogram(values, len(edges) - 1, (edges[0], edges[-1]))[0]
     unit = scale / len(values) / (edges[1] - edges[0])
@@ -216,7 +219,7 @@ def _density(ax: Axes, values: np.ndarray, scale: float, **style: Any) -> float:
 
 
 def _limit(ax: Axes, law: str | None, label: str, least: float) -> None:
-    """Add a universal law, if there is one, down to a little below the `least` density drawn."""
+    """Plot the limit law, if any, and set the y range and legend. `least` is the lowest density."""
     if law is not None:
         x, density = standardised_density(law)
         seen = density > least / 10
@@ -227,7 +230,7 @@ def _limit(ax: Axes, law: str | None, label: str, least: float) -> None:
 
 
 def _bins(values: np.ndarray, count: int) -> np.ndarray:
-    """Edges that give each bin as many points of the lattice, if the values lie on one."""
+    """The edges of about `count` equal bins. On a lattice, each covers equally many sites."""
     gap = float(np.diff(np.unique(values[:_SAMPLE])).min(initial=np.ptp(values) or 1))
     width = gap * max(1, round(np.ptp(values) / count / gap))
     return np.arange(values.min() - gap / 2, values.max() + width, width)

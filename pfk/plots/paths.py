@@ -19,8 +19,8 @@ from pfk.series.timeline import ABSENT, Timeline
 if TYPE_CHECKING:  # matplotlib is slow to import
     from matplotlib.axes import Axes
 
-_MANY = 300  # times
-_CONSTANT = 1e-6  # a part that moves by less than this share of its deviation is drawn as one
+_MANY = 300  # from this many times on, the data's dots are small and faint
+_CONSTANT = 1e-6  # a part that moves by less than this share of its deviation is a constant
 
 
 def scalar_paths(draws: Draws | ArrayLike) -> np.ndarray:
@@ -35,7 +35,7 @@ def scalar_paths(draws: Draws | ArrayLike) -> np.ndarray:
 
 
 def time_axis(ax: Axes, times: Times, length: int) -> np.ndarray:
-    """Positions for the times. Labels that are neither numbers nor dates become ticks."""
+    """Label the x axis, and return each time's position on it. Text labels become ticks."""
     name = getattr(times, "name", None)
     ax.set_xlabel("t" if name is None else str(name), parse_math=False)
     if times is None:
@@ -54,7 +54,7 @@ def time_axis(ax: Axes, times: Times, length: int) -> np.ndarray:
 def _shade(
     ax: Axes, times: np.ndarray, paths: np.ndarray, colour: str, labels: Sequence[str]
 ) -> None:
-    """The central 90% and 50% and the mean, under these three labels."""
+    """Plot the paths' central 90% and 50% bands and their mean, with these three legend labels."""
     for share, alpha, label in zip((90, 50), (0.18, 0.3), labels, strict=False):
         lo, hi = np.percentile(paths, [50 - share / 2, 50 + share / 2], axis=0)
         ax.fill_between(times, lo, hi, color=colour, alpha=alpha, linewidth=0, label=label)
@@ -62,7 +62,7 @@ def _shade(
 
 
 def _bands(ax: Axes, times: np.ndarray, paths: np.ndarray, y: ArrayLike | None) -> Axes:
-    """`bands`, once the times have their positions."""
+    """Plot the bands, the mean, one path and any data at these x positions, with a legend."""
     _shade(ax, times, paths, BLUE, ["90%", "50%", "mean"])
     ax.plot(times, paths[0], color=RED, linewidth=0.7, label="one draw")
     if y is not None:
@@ -117,7 +117,7 @@ def bands(draws: Draws | ArrayLike, y: ArrayLike | None = None, ax: Axes | None 
 
 
 def fan(draws: Draws, forecast: Any, y: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
-    """`bands`, continued by a forecast.
+    """Plot the mean and the central bands of a scalar state, continued by those of a forecast.
 
     Args:
         draws: of a scalar state.

@@ -21,7 +21,7 @@ _FAINTEST = 1e-6  # the least probability that a heat map shows
 
 
 def _field(name: str, values: ArrayLike) -> np.ndarray:
-    """A number for each site, in the shape of an environment."""
+    """Convert values to an array, and refuse any shape but an environment's, (P, 2P-1)."""
     field = as_array(name, values)
     if field.ndim != 2 or field.shape[1] != 2 * len(field) - 1:
         raise InputError(
@@ -32,7 +32,10 @@ def _field(name: str, values: ArrayLike) -> np.ndarray:
 
 
 def _show_sites(ax: Axes, field: np.ndarray, **style: Any) -> Any:
-    """An image of the sites in the cone. Each is two units tall, to cover the other parity."""
+    """Draw a value at each site that a walk can reach.
+
+    A walk reaches only every other x at each time, so each site is drawn two units tall.
+    """
     length = len(field)
     t = np.arange(length)[:, None]
     lower_edges = np.arange(-length, length)[None]

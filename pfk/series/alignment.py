@@ -15,13 +15,13 @@ if TYPE_CHECKING:  # pandas is slow to import
 
 
 def index_of(values: object) -> pd.Index | None:
-    """The index of a Series or a DataFrame."""
+    """The index of a pandas Series or DataFrame, or None for anything else."""
     pandas = sys.modules.get("pandas")
     return values.index if pandas and isinstance(values, pandas.Series | pandas.DataFrame) else None
 
 
 def _comparable(own: pd.Index, wanted: pd.Index) -> tuple[pd.Index, pd.Index]:
-    """Two sets of times in one type. A date stands for the period that holds it."""
+    """Convert two indexes of times to one type. A date becomes the period that holds it."""
     import pandas as pd
 
     if isinstance(own, pd.DatetimeIndex) and isinstance(wanted, pd.PeriodIndex):
@@ -47,7 +47,7 @@ def rows_at(name: str, own: pd.Index, wanted: pd.Index) -> np.ndarray:
 
 
 def lacks_row(name: str, label: object) -> InputError:
-    """For a labelled column that has no row for some time."""
+    """The error for a labelled column that has no row for some time."""
     return InputError(
         f"{name} has no row for {str(label).removesuffix(' 00:00:00')}. Its rows are matched by "
         "their index. Add that row; or, to match them by position, pass it as .to_numpy()."

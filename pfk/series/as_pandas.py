@@ -24,7 +24,9 @@ def read_series(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Any:
-    """A pandas Series in time order, as `pfk smooth` reads it. Its notes come as warnings.
+    """Read one column of a file as a pandas Series in time order, as `pfk smooth` does.
+
+    Remarks on the file, such as that its rows were sorted, come as warnings.
 
     docs/files.md describes the layouts that are read, and what is refused.
 

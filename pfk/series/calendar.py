@@ -1,4 +1,4 @@
-"""The regular calendar that some rising times follow, and which of its periods they lack."""
+"""Find the regular calendar that increasing times follow, and which of its periods they lack."""
 
 from __future__ import annotations
 
@@ -13,15 +13,15 @@ if TYPE_CHECKING:  # pandas is slow to import
 
 _DAY = np.timedelta64(1, "D")
 _SHORTEST_MONTH = 25 * _DAY  # between the last trading days of two months
-_SPARSEST = 4  # periods for each row, if most steps are longer than the shortest
-_SLACK = 0.1  # of a step, for fractions of a year that were rounded
-_RARELY_OPEN = 0.2  # a weekday or an hour with a smaller share of its rows is one of closure
+_SPARSEST = 4  # the most periods for each row, if most steps are longer than the shortest
+_SLACK = 0.1  # the share of a step by which a rounded fraction of a year may be off
+_RARELY_OPEN = 0.2  # a weekday or an hour that has a row less often than this counts as closed
 
 
 class Calendar(NamedTuple):
-    """Every period from the first time to the last."""
+    """An evenly spaced grid of periods, and the position of each observed time on it."""
 
-    places: np.ndarray  # of the given times among the periods
+    places: np.ndarray  # the index of each given time among all the periods
     given: pd.Index
     unit: str  # "steps", "months", "days" by the wall clock, or "weekdays"
     # Whether whole days or hours are absent by rule, as a market's are. Those are no gaps.
@@ -57,7 +57,7 @@ class Calendar(NamedTuple):
         return whole.rename(given.name)
 
     def _step(self) -> pd.offsets.BaseOffset:
-        """From one date to the next, by the wall clock."""
+        """The pandas offset from one period to the next, in local time."""
         import pandas as pd
 
         wall = wall_clock(self.given)
@@ -76,7 +76,10 @@ def _months(dates: pd.DatetimeIndex) -> np.ndarray:
 
 
 def _places(numbers: np.ndarray) -> np.ndarray | None:
-    """Where rising numbers lie on a grid of their shortest step, if they do."""
+    """The index of each increasing number on a grid of their shortest step.
+
+    Returns None if they lie on no such grid, or fill too little of it.
+    """
     steps = np.diff(numbers)
     if steps.min() <= 0:
         return None
@@ -138,7 +141,7 @@ def _of_dates(dates: pd.DatetimeIndex) -> Calendar | None:
 
 
 def calendar(times: pd.Index) -> Calendar | None:
-    """For two or more times that rise. None if they are not evenly spaced, apart from gaps."""
+    """Find the calendar of two or more increasing times, or None if they fit no even grid."""
     import pandas as pd
 
     if isinstance(times, pd.DatetimeIndex):

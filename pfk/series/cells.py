@@ -1,4 +1,4 @@
-"""What one cell says: a number under either convention, a date, or nothing."""
+"""Read one cell of a table: a number with a decimal point or comma, a date, or a missing value."""
 
 import math
 import re
@@ -16,7 +16,7 @@ _SPACES = " '\u2019\u00a0\u202f\u2009"
 
 
 def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
-    """A number with this decimal mark, perhaps with groups, a unit or a flag."""
+    """A regex for a number with this decimal mark, and any digit groups, unit or footnote mark."""
     whole = rf"(?:\d+|[1-9]\d{{0,2}}([{group}{_SPACES}])\d{{3}}(?:\1\d{{3}})*)"
     number = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
     sign = "[-+\u2212]?"
@@ -84,7 +84,7 @@ def is_number(cell: Cell) -> bool:
 
 
 def _decisive(cells: Sequence[Cell]) -> set[str]:
-    """The marks that some cell can only be read with."""
+    """The decimal marks for which some cell is a number with that mark and not with the other."""
     marked = [c for c in cells if isinstance(c, str) and ("." in c or "," in c) and not is_date(c)]
     options = ([mark for mark in ".," if _PATTERNS[mark].fullmatch(cell)] for cell in marked)
     return {marks[0] for marks in options if len(marks) == 1}

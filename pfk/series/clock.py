@@ -1,4 +1,4 @@
-"""Dates by the local clock, and the periods and Unix times that stand for dates."""
+"""Convert between dates with a zone, local times, periods and Unix times."""
 
 from __future__ import annotations
 
@@ -50,7 +50,10 @@ def unix_unit(numbers: np.ndarray) -> str | None:
 
 
 def as_dates(times: pd.Index) -> pd.DatetimeIndex | None:
-    """Dates as they are, periods of a day or less by their starts, and Unix times in UTC."""
+    """Convert times to dates, or return None if they are not dates, short periods or Unix times.
+
+    A period of a day or less becomes its start. Unix times are read in UTC.
+    """
     import pandas as pd
 
     if isinstance(times, pd.DatetimeIndex):

@@ -24,7 +24,7 @@ _WORD = re.compile(r'"([^"]*)"|(\d+[-/.]\d+[-/.]\d+ \d\d?:\d\d[^ \t]*|[^ \t]+)')
 
 
 def _words(line: str) -> list[str]:
-    """The cells of a line whose delimiter is spaces."""
+    """Split a line into cells at spaces, keeping quoted phrases and dates with times whole."""
     return [quoted or bare for quoted, bare in _WORD.findall(line)]
 
 
@@ -49,7 +49,10 @@ def _looks_like_data(line: str) -> bool:
 
 
 def _one_or_two(data: list[tuple[int, str]], header: str | None, delimiter: str) -> str:
-    """Each line is a number as it stands, and also splits at `delimiter` into numbers."""
+    """Decide whether lines such as "1,5" hold one number or several columns.
+
+    Returns `SINGLE` or `delimiter`, and raises if the file does not settle it.
+    """
     split = [line.split(delimiter) for _, line in data]
     if len({len(parts) for parts in split}) > 1:
         return SINGLE

@@ -25,7 +25,7 @@ _NUMBERED = (
 
 
 def _rising_readings(labels: Times) -> list[pd.Index]:
-    """Each way to read the labels as times or numbers that rise."""
+    """Every interpretation of the labels as strictly increasing times or numbers."""
     import pandas as pd
 
     index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
@@ -38,7 +38,7 @@ def _rising_readings(labels: Times) -> list[pd.Index]:
 
 
 def _spelt_like(labels: Times, found: pd.Index) -> pd.Index:
-    """Future dates as months, quarters or numbers such as 202001, if the labels are written so."""
+    """Write future dates as the labels are written: as months, quarters or numbers like 202001."""
     last = np.asarray(labels)[-1]
     if found.dtype.kind == "M" and isinstance(last, str):
         unit = times.PERIOD_UNITS.get(times.period(last)[0])
@@ -49,7 +49,7 @@ def _spelt_like(labels: Times, found: pd.Index) -> pd.Index:
 
 
 def _own_times(name: str, own: pd.Index, past: pd.Index, steps: int) -> pd.Index:
-    """The first times of a column that come after the data's."""
+    """The first `steps` times in a column's index that come after the last observed time."""
     try:
         later = own[own > past[-1]].sort_values()
     except TypeError:
@@ -65,7 +65,7 @@ def _own_times(name: str, own: pd.Index, past: pd.Index, steps: int) -> pd.Index
 def future_rows(
     labels: Times, steps: int, columns: dict[str, Any]
 ) -> tuple[pd.Index | None, dict[str, Any]]:
-    """The labels of a forecast, and each column of future data with one row for each, in order.
+    """Return the labels of a forecast's steps, and each column of future data aligned to them.
 
     A column whose index holds times is matched by them. Holidays cannot be foreseen, so after
     trading days or uneven times the forecast takes its labels from such a column. With no such

@@ -1,4 +1,4 @@
-"""A polymer's environment from a file: a row of 2P - 1 numbers for each of P times."""
+"""Read a polymer's environment from a file: a row of 2P - 1 numbers for each of P times."""
 
 import contextlib
 import math
@@ -22,7 +22,7 @@ def _is_value(cell: Cell) -> bool:
 
 
 def _without_comment(row: list[Cell]) -> list[Cell]:
-    """Up to a # that starts a word, as NumPy writes its headers; but #N/A is a cell."""
+    """Cut a row at a #, which starts a comment in NumPy's files. Errors such as #N/A stay."""
     for i, cell in enumerate(row):
         if isinstance(cell, str) and "#" in cell and not cell.startswith(("#N", "#D", "#V", "#R")):
             before = cell.partition("#")[0].strip()
@@ -52,7 +52,7 @@ def _body(grid: Grid) -> list[Row]:
 
 
 def _without_labels(rows: list[Row]) -> list[Row]:
-    """pandas and R number the columns and the rows. The shape says whether these are there."""
+    """Drop the row and column numbers that pandas and R write, if the shape shows any."""
     width = len(rows[-1][1])
     for header, index in ((0, 0), (1, 0), (1, 1), (0, 1)):
         if width - index != 2 * (len(rows) - header) - 1:
@@ -81,7 +81,7 @@ def _numbers(line: int, row: list[Cell], mark: str) -> np.ndarray:
 
 
 def read_environment(grid: Grid, decimal: str | None = None) -> np.ndarray:
-    """The energies (P, 2P - 1). An empty cell is NaN, which only unreachable sites may be."""
+    """Read the energies (P, 2P - 1). An empty cell is NaN, which only unreachable sites may be."""
     rows = _without_labels(_body(grid))
     sample = [(line, cell) for line, row in rows[: 1 + _SAMPLE // len(rows[0][1])] for cell in row]
     sample += [(rows[-1][0], cell) for cell in rows[-1][1]]

@@ -17,18 +17,18 @@ if TYPE_CHECKING:  # pandas is slow to import
 
 @dataclass(frozen=True)
 class Series:
-    """One column of a file."""
+    """One column of a file: its values, their labels and line numbers, and notes for the user."""
 
     name: str
     values: np.ndarray
     lines: list[int]  # of each value in the file; 0 for one that fills a gap
     label_name: str = "t"
     labels: list[str] | None = None  # as they stand in the file
-    times: "pd.Index | None" = None  # the labels as numbers or dates, where they are
+    times: "pd.Index | None" = None  # the labels parsed as numbers or dates, if they can be
     notes: list[str] = field(default_factory=list)
 
     def at(self, places: np.ndarray) -> "Series":
-        """Some of its rows."""
+        """The series with only the rows at these positions."""
         return replace(
             self,
             values=self.values[places],
@@ -55,7 +55,7 @@ def _repeated(labels: list[str], table: Table, rows: list[Row], error: RepeatedT
 
 
 def _readings(labels: list[str], lines: list[int], mark: str) -> "list[pd.Index]":
-    """Each way to read the labels as times of one frequency."""
+    """Every way to parse the labels as times of one frequency. Raises if there is none."""
     for line, label in zip(lines, labels, strict=True):
         if not (cells.is_date(label) or cells.is_number(label)):
             raise InputError(
@@ -91,7 +91,7 @@ def _notes(timeline: Timeline, fill: bool | None) -> list[str]:
 def in_time_order(
     series: Series, table: Table, rows: list[Row], mark: str, fill: bool | None
 ) -> Series:
-    """Sorted, and with its gaps treated as `timeline.arrange` does for this `fill`."""
+    """Sort a series by time, and treat its gaps as `timeline.arrange` does for this `fill`."""
     assert series.labels is not None
     labels = series.labels
     lines = series.lines
@@ -111,7 +111,7 @@ def in_time_order(
 
 
 def as_stored(series: Series, mark: str) -> Series:
-    """Each row as one step, with a note if its labels are times that run backwards."""
+    """Keep the file's order of rows, and add a note if the labels are times that run backwards."""
     labels = series.labels or []
     if len(labels) < 2 or not all(cells.is_date(t) or cells.is_number(t) for t in labels):
         return series

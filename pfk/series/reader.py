@@ -36,7 +36,7 @@ _SENTINEL = re.compile(r"-99(\.9+)?|-?999+(\.9+)?")
 
 
 def _is_compact_date(rows: list[Row], column: int) -> bool:
-    """Whether it holds days written as 20200131."""
+    """Whether every cell of a column is a day written like 20200131."""
     return all(len(text) == 8 and times.COMPACT.fullmatch(text) for text in _texts(rows, column))
 
 
@@ -67,7 +67,7 @@ def _counts_with_gaps(labels: list[str]) -> bool:
 
 
 def _numbers_rows(table: Table, labels: list[str], columns: list[int]) -> bool:
-    """Whether these labels are whole numbers that nothing marks as times."""
+    """Whether the labels look like row numbers: whole numbers that nothing marks as times."""
     if len(columns) > 1 or not all(re.fullmatch(r"\d{1,18}", label) for label in labels):
         return False
     name = table.names[columns[0]] if table.names else ""
@@ -75,7 +75,7 @@ def _numbers_rows(table: Table, labels: list[str], columns: list[int]) -> bool:
 
 
 def _choices(table: Table, columns: Any) -> str:
-    """Some columns by number and name, for a message."""
+    """List some columns by number and name, for an error message."""
     return ", ".join(f"{i + 1} ({table.names[i]})" if table.names else str(i + 1) for i in columns)
 
 
@@ -121,7 +121,7 @@ def _texts(rows: list[Row], column: int) -> list[str]:
 
 
 def _unit(table: Table, column: int) -> str:
-    """The part of a date that a column holds, by its name; or ""."""
+    """The part of a date, such as "month", that a column is named for; or "" if none."""
     return times.unit_of(table.names[column]) if table.names else ""
 
 
@@ -137,7 +137,7 @@ def _labels(table: Table, rows: list[Row], columns: list[int]) -> list[str]:
 
 
 def _time_columns(table: Table, rows: list[Row], chosen: int) -> list[int]:
-    """A real time if there is one; else row numbers; else a column of text."""
+    """Choose the columns that label the rows: times if any, else row numbers, else text."""
     names = [plain_name(table.names[i]) if table.names else "" for i in range(len(table.kinds))]
     others = [i for i, name in enumerate(names) if i != chosen and not _ABOUT_THE_FILE.search(name)]
     dates = [i for i in others if table.kinds[i] == DATE]
@@ -203,7 +203,7 @@ def _picked(table: Table, where: Mapping[str, object]) -> Table:
 
 
 def _check_widths(table: Table, rows: list[Row], grid: Grid, label: int | None) -> None:
-    """A row with too many cells, or too few between spaces, has its values out of place."""
+    """Refuse a row with too many cells or, between spaces, too few: its values would shift."""
     width = len(table.kinds)
     if grid.delimiter is None:
         return
@@ -227,7 +227,11 @@ def _check_widths(table: Table, rows: list[Row], grid: Grid, label: int | None) 
 
 
 def _kept_rows(table: Table, labelled: bool, blank_rows: str | None) -> list[Row]:
-    """With no times in the file, a blank row may be spacing or a missing observation."""
+    """The rows of the body that count as steps, with blank rows dropped or kept.
+
+    With no times in the file, a blank row may be spacing or a missing observation. If neither
+    `blank_rows` nor regular double spacing says which, it is refused.
+    """
     blank = [is_blank(row) for _, row in table.body]
     filled = [row for row, empty in zip(table.body, blank, strict=True) if not empty]
     gaps = {b[0] - a[0] for a, b in itertools.pairwise(filled)}
@@ -284,7 +288,7 @@ def read_series(
     missing: Sequence[str] = (),
     fill_gaps: bool | None = None,
 ) -> Series:
-    """One column of a grid, in time order. docs/files.md describes the options."""
+    """Read one column of a file's cells, in time order. docs/files.md describes the options."""
     table = _picked(find_table(lengthened(grid, column, bool(where))), where or {})
     rows = [row for row in table.body if not is_blank(row[1])]
     if len(rows) > MAX_LENGTH:
@@ -339,7 +343,10 @@ def read_series(
 
 
 def log_returns(series: Series) -> Series:
-    """100 diff(log). A return takes the label of its later time, and spans any missing prices."""
+    """Turn prices into returns in percent, 100 diff(log).
+
+    A return takes the label of its later time, and spans any missing prices.
+    """
     wrong = series.values <= 0
     if wrong.any():
         i = int(wrong.argmax())

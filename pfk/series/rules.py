@@ -1,4 +1,4 @@
-"""Continue rising times by a rule that reproduces them, holidays aside.
+"""Continue increasing times into the future, by a rule that reproduces them apart from holidays.
 
 A rule numbers all the times that it allows. It is accepted if each observed time has such a number,
 called its place, and the places that were not observed are few and follow no pattern of the rule.
@@ -21,21 +21,23 @@ if TYPE_CHECKING:  # pandas is slow to import
 _DAY = np.timedelta64(1, "D")
 _WEEK = 7 * _DAY
 _A_MONDAY = np.datetime64("1970-01-05")
-_HOLIDAYS = 0.25  # the greatest share of a rule's times; Colombia has over a fifth of its Mondays
+_HOLIDAYS = 0.25  # the greatest share of times that are holidays; over 1/5 of Colombia's Mondays
 _LONGEST_MOVE = 4 * _DAY  # of a date that falls on a holiday, as from Good Friday to Tuesday
 _LAPSED = 3  # weeks or months in a row without a slot, after which it may have been abolished
-_ROUNDING = 0.15  # of a step, for fractions of a year
+_ROUNDING = 0.15  # the share of a step by which a rounded fraction of a year may be off
 
 
 def _is_mostly_filled(places: np.ndarray) -> bool:
-    """Whether few enough places are absent to be holidays, apart from one long closure."""
+    """Whether the rule's unobserved times are few enough to be holidays and one long closure."""
     absent = np.diff(places) - 1
     scattered = absent.sum() - absent.max()
     return np.mean(absent == 0) >= 0.5 and scattered <= _HOLIDAYS * (scattered + len(places))
 
 
 def _is_timetable(places: np.ndarray, size: int, is_assumed: bool) -> bool:
-    """Whether each of the `size` slots of a week or a month is in regular use, up to the end.
+    """Whether each of `size` recurring times in a week or a month is observed regularly.
+
+    Such a time, as Tuesday or the 15th, is called a slot. It must still be in use near the end.
 
     Slots that were read from the data must be seen twice. Assumed ones, such as Monday to Friday,
     get more benefit of the doubt.
@@ -51,7 +53,7 @@ def _is_timetable(places: np.ndarray, size: int, is_assumed: bool) -> bool:
 
 
 def _in_months(months: np.ndarray, day: np.ndarray | int) -> np.ndarray:
-    """That day of each month, counted from 1; or the month's last day, if it has no such day."""
+    """The date of `day`, counted from 1, in each month; or the last day of a shorter month."""
     return np.minimum(months.astype("M8[D]") + (day - 1), (months + 1).astype("M8[D]") - 1)
 
 
@@ -61,7 +63,7 @@ def _days_of_month(days: np.ndarray) -> np.ndarray:
 
 
 def _are_moved_by_holidays(days: np.ndarray, ruled: np.ndarray) -> bool:
-    """Whether these weekdays are the rule's, but for a few that moved a little in one direction."""
+    """Whether the weekdays `days` equal `ruled`, but for a few moved a little in one direction."""
     moves = (days - ruled)[days != ruled]
     return bool(
         np.is_busday(days).all()
@@ -88,7 +90,7 @@ def _evenly(numbers: np.ndarray, ahead: np.ndarray) -> np.ndarray | None:
 def _monthly(days: np.ndarray, ahead: np.ndarray, is_exact: bool) -> np.ndarray | None:
     """Continue one day in every so many months.
 
-    It has a fixed number, or is the first or the last weekday, or is one such as the third Friday.
+    The day has a fixed number, or is the first or last weekday, or is one like the third Friday.
     """
     past = days.astype("M8[M]")
     future = _evenly(past.astype(np.int64), ahead)
@@ -248,7 +250,7 @@ def _following_floats(numbers: np.ndarray, ahead: np.ndarray) -> np.ndarray | No
 
 
 def following(times: pd.Index, steps: int) -> pd.Index | None:
-    """The next times after some that rise, or None if no rule reproduces them."""
+    """The next `steps` times after some increasing ones, or None if no rule reproduces those."""
     import pandas as pd
 
     ahead = np.arange(1, steps + 1)

@@ -1,4 +1,4 @@
-"""From the bytes of a text file, a workbook or an array to rows of cells."""
+"""Read a text file, a workbook or an array into rows of cells."""
 
 import codecs
 import datetime
@@ -46,7 +46,7 @@ def too_long() -> InputError:
 
 
 def _too_large(most: int = MAX_BYTES) -> InputError:
-    """The error for a file of more than so many bytes."""
+    """The error for a file of more than `most` bytes."""
     return InputError(
         f"The file holds more than the limit of {most >> 20} MiB. Save the series by itself, or "
         "an environment as .npy."
@@ -69,7 +69,7 @@ def _read_bytes(source: str, most: int) -> bytes:
 
 
 def _decode(data: bytes, encoding: str | None) -> str:
-    """The text in some bytes, with one kind of line ending."""
+    """Decode bytes to text, guessing the encoding if none is given, and unify the line endings."""
     marked = [name for mark, name in _MARKS if data.startswith(mark)]
     even, odd = (data[i:2000:2].count(0) for i in (0, 1))
     if encoding or marked:
@@ -101,7 +101,10 @@ def too_wide(width: int) -> InputError:
 
 
 def _check_size(text: str) -> None:
-    """Refuse before any cell is made. Only a series along a row may have very long lines."""
+    """Refuse a text that is too long or too wide, before it is split into cells.
+
+    Only a series that runs along a row may have very long lines.
+    """
     if text.count("\n") > _MAX_ROWS:
         raise too_long()
     lines = [line for line in text.split("\n") if line.strip(" \t,;")]
@@ -115,7 +118,7 @@ def _check_size(text: str) -> None:
 
 
 def _from_text(text: str, delimiter: str | None) -> Grid:
-    """The cells of a text, by the given delimiter or by the one that it shows."""
+    """Split a text into cells by the given delimiter, or else by the one that is detected."""
     hint = re.match(r'"?sep=(.)"?\n', text)
     if hint:  # Excel's way to name the delimiter
         text = text[hint.end() - 1 :]
@@ -144,7 +147,7 @@ def _from_array(data: bytes) -> Grid:
 
 
 def _workbook_cell(value: Any, formula: Any) -> Cell:
-    """A cell from its calculated value and from what was typed into it."""
+    """Convert a workbook's cell to a number or text, given its calculated value and its formula."""
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
     if isinstance(value, datetime.datetime):
@@ -205,7 +208,7 @@ def read_grid(
     sheet: str | None = None,
     square: bool = False,
 ) -> Grid:
-    """The kind of file is told by its content. The source "-" is standard input.
+    """Read the cells of a file, whose kind is told by its content. "-" is standard input.
 
     A `square` table, such as a polymer's environment, may be larger and wider than a series.
     """

@@ -35,14 +35,17 @@ def plain_name(cell: Cell) -> str:
 
 
 def kind_of(cell: Cell) -> str:
-    """EMPTY, NUMBER, DATE or TEXT."""
+    """Classify a cell as EMPTY, NUMBER, DATE or TEXT."""
     if cells.is_missing(cell):
         return EMPTY
     return NUMBER if cells.is_number(cell) else DATE if cells.is_date(cell) else TEXT
 
 
 def is_blank(row: list[Cell]) -> bool:
-    """A lone "" is not blank: it is how CSV writers mark an empty cell in a single column."""
+    """Whether a row has no content.
+
+    A lone "" is not blank: it is how CSV writers mark an empty cell in a single column.
+    """
     return len(row) != 1 and all(cell == "" for cell in row)
 
 
@@ -112,7 +115,7 @@ def _column_kinds(rows: list[Row]) -> list[str]:
 
 
 def _is_data(row: list[Cell], kinds: list[str]) -> bool:
-    """Whether a row belongs to the body, even if one of its values is spoilt."""
+    """Whether a row is a row of data, even if one of its values is mistyped."""
     found = [kind_of(cell_at(row, column)) for column in range(len(kinds))]
     if is_blank(row) or (found[0] == TEXT and _SUMMARY.fullmatch(text_of(row[0]))):
         return False
@@ -128,7 +131,7 @@ def _is_data(row: list[Cell], kinds: list[str]) -> bool:
         )
     if typed[0][0] == typed[0][1]:
         return True
-    # Such as "12o4", or an infinity: a slip in a value, and no title or note.
+    # A cell such as "12o4" or "inf" is a bad value, so its row is not a title or a note.
     slip = re.fullmatch(r"(?i)[-+<>]?(\d\S*|inf(inity)?)|#\S+[!?#]|=\S+", text_of(row[0]))
     return slip is not None and len(row) == len(kinds) and kinds[0] != TEXT
 
@@ -176,7 +179,10 @@ def fills_columns(row: list[Cell], kinds: list[str]) -> bool:
 
 
 def _fits(row: list[Cell], kinds: list[str], delimiter: str | None) -> bool:
-    """Between spaces, prose may start as data do, and data may end with a remark."""
+    """Whether a row is data, with a stricter test for long rows in a file split at spaces.
+
+    There, prose may start as data do, and data may end with a remark.
+    """
     wordy = sum(kind_of(cell) == TEXT for cell in row) > kinds.count(TEXT)
     if delimiter == SPACE and len(row) > len(kinds) and wordy:
         return len(kinds) > 1 and fills_columns(row, kinds) and _is_data(row, kinds)
@@ -197,7 +203,7 @@ def _has_digit(cell: Cell) -> bool:
 
 
 def _extent(rows: list[Row], kinds: list[str], fits: Callable[[int], bool]) -> tuple[int, int]:
-    """The first row of data, and the one after the last."""
+    """The index of the first row of data, and the index after the last."""
     start = next(filter(fits, range(len(rows))), None)
     if start is None:
         raise InputError("No row of data was found. Check the file, or give --delimiter.")
@@ -206,7 +212,7 @@ def _extent(rows: list[Row], kinds: list[str], fits: Callable[[int], bool]) -> t
         start += 1
     end = next(filter(fits, reversed(range(len(rows))))) + 1
     if len(kinds) > 1:
-        # Values with a spoilt label are no title and no note. In the body, their line is reported.
+        # Count values with a mistyped label as data, so that their line is reported as an error.
         while (
             start and _has_values(rows[start - 1][1], kinds) and _has_digit(rows[start - 1][1][0])
         ):
@@ -229,7 +235,7 @@ def _extent(rows: list[Row], kinds: list[str], fits: Callable[[int], bool]) -> t
 
 
 def _goes_on(body: list[Row], row: list[Cell]) -> bool:
-    """Whether a row's label is a new one, of the form that the body's have."""
+    """Whether a row continues the table: its label is new, and has the form of the earlier ones."""
     labels = {text_of(cell_at(own, 0)) for _, own in body}
     forms = {re.sub(r"\w", "0", label) for label in labels}
     label = text_of(cell_at(row, 0))

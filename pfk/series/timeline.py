@@ -1,4 +1,4 @@
-"""The one check of a series' times, for a file's rows and for a pandas index alike.
+"""Check and arrange the times of a series, for a file's rows and for a pandas index alike.
 
 A model takes one step for each row. So the rows must be in order of time, with none repeated, and
 an absent period of a regular series needs a row of its own, with a missing value.
@@ -24,8 +24,8 @@ if TYPE_CHECKING:  # pandas is slow to import
 
 ABSENT = -1
 _LONGEST_HOLIDAY = np.timedelta64(15, "D")  # between two trading days
-_UNEVEN = 1.5  # a step of so many usual ones is worth a word
-_MOST_ABSENT = 100_000  # periods; more suggest a slip in a date
+_UNEVEN = 1.5  # a step longer than this many median steps gets a warning
+_MOST_ABSENT = 100_000  # periods to fill; more suggest a mistyped date
 
 
 class TimesWarning(UserWarning):
@@ -42,11 +42,11 @@ class RepeatedTime(InputError):
 
 @dataclass(frozen=True)
 class Timeline:
-    """What to do with some rows.
+    """How to rearrange a series' rows into a model's steps, and what to tell the user about it.
 
     Attributes:
         rows: for each step, its row among those that were given, or `ABSENT`.
-        times: of the steps; None if the labels are no times, or can be read in several ways.
+        times: the time of each step; None if the labels are not times, or are ambiguous.
         faults: what was wrong with the rows as they stood. The arrangement has mended it.
         doubts: what may still be wrong.
     """
@@ -62,7 +62,7 @@ class Timeline:
         return bool((self.rows == ABSENT).any())
 
     def moved(self, values: np.ndarray) -> np.ndarray:
-        """Floats with one entry for each given row, at their steps. The others get NaN."""
+        """Rearrange floats from the given rows to the steps, with NaN at a step that has no row."""
         is_absent = (self.rows == ABSENT).reshape(-1, *(1 for _ in values.shape[1:]))
         return namespace(values).where(is_absent, np.nan, values[self.rows])
 
@@ -70,7 +70,7 @@ class Timeline:
 def _ordered(
     readings: list[pd.Index], place: Callable[[int], str]
 ) -> tuple[np.ndarray, list[pd.Index]]:
-    """The rows in order of time, and the readings that are still possible, in that order."""
+    """Return the order that sorts the rows by time, and each plausible parsing, sorted."""
     # Of day first and month first, one that leaves the rows in order is the likelier.
     steady = [r for r in readings if r.is_monotonic_increasing or r.is_monotonic_decreasing]
     readings = steady or readings
@@ -93,7 +93,7 @@ def _ordered(
 
 
 def _regular(readings: list[pd.Index]) -> list[pd.Index]:
-    """Of several readings, those with a calendar that the rows mostly fill, if there are any.
+    """Of several parsings of the dates, keep those that mostly fill a calendar, if any do.
 
     So 01/11/2020, 01/12/2020, 01/01/2021 are months, and not a few days from each January.
     """
@@ -171,7 +171,7 @@ def arrange(readings: list[pd.Index], fill: bool | None, place: Callable[[int], 
 
 
 def _of_levels(index: pd.MultiIndex) -> list[pd.Index]:
-    """A level that never changes, such as a ticker, plays no part."""
+    """Every way to read a MultiIndex as times. A constant level, such as a ticker, is ignored."""
     levels = [index.get_level_values(i) for i in range(index.nlevels)]
     levels = [level for level in levels if level.nunique() > 1] or levels[-1:]
     by_unit = {times.unit_of(str(level.name)): level for level in levels}
@@ -219,14 +219,14 @@ def readings_of(index: pd.Index) -> list[pd.Index]:
 
 
 def _skipped_rows(index: pd.Index) -> list[str]:
-    """Row numbers say nothing of time. Where they skip, missing values may have been dropped."""
+    """A remark if an index of row numbers has gaps, where missing values may have been dropped."""
     rising = index.inferred_type == "integer" and index.is_monotonic_increasing
     found = calendar(index) if rising and len(index) > 2 else None
     return [f"The row numbers skip {found.absent:,} rows"] if found and found.absent else []
 
 
 def of_index(index: pd.Index) -> Timeline:
-    """How to arrange the rows of a pandas object."""
+    """Work out how to sort a pandas object's rows by its index, and which periods to add."""
     readings = readings_of(index)
     if not readings:
         return Timeline(np.arange(len(index)), doubts=_skipped_rows(index))
@@ -234,7 +234,10 @@ def of_index(index: pd.Index) -> Timeline:
 
 
 def warn_if_disordered(labels: object) -> None:
-    """For a model whose functions may index by t, so that no row can be moved."""
+    """Warn if the times are out of order, repeated or have gaps, and move no row.
+
+    This serves a model whose functions may index by t, so that its rows must stay as they are.
+    """
     import pandas as pd
 
     try:

@@ -1,4 +1,4 @@
-"""Times as people spell them, and the names of the columns that hold them."""
+"""Parse times as people write them, and recognise the names of columns that hold them."""
 
 from __future__ import annotations
 
@@ -73,7 +73,7 @@ def counts_time(numbers: np.ndarray | pd.Index, name: object) -> bool:
 
 
 def month_number(name: str) -> int:
-    """From 1, for a month's name in English."""
+    """The number, from 1, of a month with this English name."""
     return 1 + _MONTHS.index(name[:3].lower())
 
 
@@ -94,7 +94,11 @@ def period(label: str, week_start: str = _WEEK_STARTS[0]) -> tuple[str, str]:
 
 
 def _first_days(labels: Sequence[str]) -> list[str]:
-    """Years of 53 weeks differ between the two ways to number weeks. The one that fits is taken."""
+    """Replace each label of a period by the period's first day.
+
+    Weeks may be numbered in the ISO or the CDC way, which differ in their years of 53 weeks. The
+    way that fits the labels better is taken.
+    """
     if period(labels[0])[0] != "weekly":
         return [period(label)[1] for label in labels]
 
@@ -107,7 +111,11 @@ def _first_days(labels: Sequence[str]) -> list[str]:
 
 
 def _layouts(first: str) -> list[str]:
-    """Those that a date may have. Of several that are not numbers alone, the first to fit holds."""
+    """The date formats to try, judging by the first date.
+
+    A date like 01/02/03 gets one for each order of its parts. For other dates the caller takes the
+    first format that fits.
+    """
     from pandas.tseries.api import guess_datetime_format
 
     short = _SHORT_DATE.fullmatch(first)
@@ -145,7 +153,7 @@ def _by_wall_clock(texts: Sequence[str]) -> list[pd.DatetimeIndex]:
 
 
 def _offset(text: str) -> datetime.timedelta:
-    """From UTC, as the end of a date states it; 0 if it does not."""
+    """The offset from UTC that the end of a date states, or 0 if it states none."""
     found = _OFFSET.search(text)
     if not found or found[2].isalpha():
         return datetime.timedelta()
@@ -153,7 +161,11 @@ def _offset(text: str) -> datetime.timedelta:
 
 
 def _as_dates(texts: Sequence[str]) -> list[pd.DatetimeIndex]:
-    """Days keep their own dates, whatever their offsets from UTC. Hours take the last offset."""
+    """Every way to parse the texts as dates, allowing for their offsets from UTC.
+
+    With one time of day, each keeps its local date whatever its offset. With several, all are
+    converted to the offset of the latest.
+    """
     import pandas as pd
 
     offsets = list(map(_offset, texts))
@@ -183,7 +195,7 @@ def parse(labels: Sequence[str], mark: str) -> list[pd.Index]:
 
 
 def spelt_like(times: pd.Index, label: str) -> list[str]:
-    """Times as text. Months and quarters are named as such if the label is one."""
+    """Write times as text: as months or quarters if the example `label` is one."""
     unit = PERIOD_UNITS.get(period(label)[0])
     if unit and times.dtype.kind == "M":
         times = times.to_period(unit)

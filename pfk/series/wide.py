@@ -17,13 +17,16 @@ _VALUE = "value"
 
 
 def _time_of(name: Cell) -> str | None:
-    """The time that a column's name stands for. A code after it, as in "2001 [YR2001]", goes."""
+    """The time in a column's name, without a code such as in "2001 [YR2001]"; or None."""
     text = re.sub(r" \[\w+\]$|^(YR|X)(?=\d{4})", "", text_of(name))
     return text if _YEAR.fullmatch(text) or cells.is_date(text) else None
 
 
 def _by_years(header: Row, body: list[Row]) -> list[Row] | None:
-    """A row for each year, and a column for each of its months or quarters."""
+    """Rewrite a table of years by months or quarters with one row for each value.
+
+    Returns None if the table has another layout.
+    """
     line, names = header
     parts = [i for i, name in enumerate(names) if _PART_OF_YEAR.fullmatch(text_of(name))]
     if len(parts) not in (4, 12) or not parts[0]:
@@ -46,7 +49,10 @@ def _by_years(header: Row, body: list[Row]) -> list[Row] | None:
 
 
 def _by_series(header: Row, body: list[Row], picked: bool) -> list[Row] | None:
-    """A row for each series: first what names it, and then a column for each time."""
+    """Rewrite a table of series by times with one row for each value.
+
+    Each given row starts with the cells that name its series. Returns None for another layout.
+    """
     line, names = header
     found = {i: time for i, time in enumerate(map(_time_of, names)) if time}
     first = min(found, default=0)
@@ -68,11 +74,11 @@ def _by_series(header: Row, body: list[Row], picked: bool) -> list[Row] | None:
 
 
 def lengthened(grid: Grid, column: str | None, picked: bool) -> Grid:
-    """The grid with a column of times and one of values, if its times were in its header.
+    """Rewrite a table whose times are in its header as a column of times and one of values.
 
     Args:
-        grid: as it was read.
-        column: the user's choice. One of the table's own columns leaves it as it is.
+        grid: the file's cells. A table of any other layout is returned as it is.
+        column: the column that the user chose. Any but "value" leaves the table as it is.
         picked: whether the user picks rows by what they hold.
     """
     if column is not None and plain_name(column) != _VALUE:

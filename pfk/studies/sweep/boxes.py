@@ -1,4 +1,7 @@
-"""The general sweep: any dimension, geometry and beta."""
+"""The general transfer-matrix sweep, for any dimension, geometry and beta.
+
+`layout` describes its store, rows and segments.
+"""
 
 import functools
 from collections.abc import Iterator
@@ -32,12 +35,12 @@ from pfk.studies.sweep.layout import (
 )
 from pfk.studies.sweep.numbers import Beta, Numbers, Site
 
-_FEW_PATHS = 16  # in one compiled call, where there are no more than a few such groups
-_LEAST_READ = 1 << 16  # so that short rows share their compiled code
+_FEW_PATHS = 16  # paths in each compiled call, if at most four calls cover them all
+_LEAST_READ = 1 << 16  # the smallest slice copied to the host, so short rows share compiled code
 
 
 def _advance(disorder: Disorder, numbers: Numbers, job: Job, span: Span, store: Site) -> Site:
-    """The store with the rows of a span filled in."""
+    """Compute the partition functions for the steps of one span, and write them to the store."""
 
     def take_step(i: Array, store: Site) -> Site:
         step = Step(job, span.rows, i)
@@ -63,7 +66,10 @@ def _advance(disorder: Disorder, numbers: Numbers, job: Job, span: Span, store: 
 def _retreat(
     numbers: Numbers, span: Span, store: Site, owner: Array, own: Label, ups: Array
 ) -> Array:
-    """For paths that end a span at `ups` (n, D): their counts before each step, (n, SPAN, D)."""
+    """Sample paths backwards through one span, from their up counts `ups` (n, D) at its end.
+
+    Returns their up counts before each step, (n, SPAN, D).
+    """
     moves = lattice_moves(ups.shape[1])
 
     before = Row(*(part[:SPAN] for part in span.rows))
@@ -89,12 +95,15 @@ def _retreat(
 
 @backend.host_jit(static_argnums=0)
 def _stretch(size: int, store: Array, start: Array) -> Array:
-    """So many sites of a store."""
+    """Slice `size` entries out of the store, from `start` on."""
     return lax.dynamic_slice(store, (start,), (size,))
 
 
 def window(row: Row, count: int, room: int) -> tuple[int, int, slice]:
-    """The size and the start of a stretch of the store, and where a row's boxes lie within it."""
+    """Choose a slice of the store that covers a row, with a size that shares compiled code.
+
+    Returns its size, its start, and the part of it that holds the row's sites.
+    """
     first = int(row.start + row.guard)
     sites = int(count * row.strides[0])
     size = min(max(1 << (sites - 1).bit_length(), _LEAST_READ), room)
@@ -103,17 +112,17 @@ def window(row: Row, count: int, room: int) -> tuple[int, int, slice]:
 
 
 def host_row(store: Array, row: Row, count: int) -> np.ndarray:
-    """(E, t + 1, ...): the cone's part of a row."""
+    """Copy a row's sites with up counts from 0 to t to the host, as an array (E, t + 1, ...)."""
     size, start, own = window(row, count, len(store))
     boxes = np.asarray(_stretch(size, store, start))[own].reshape(count, *row.shape)
     return boxes[:, *[slice(row.time + 1)] * len(row.shape)]
 
 
 class Pass:
-    """The rows of one batch of environments, as far as the store holds them."""
+    """A forward sweep of one batch of environments, with the rows that the way back needs."""
 
     def __init__(self, sweep: "Boxes", labels: Label, layout: Layout) -> None:
-        """The layout may be that of a longer polymer."""
+        """Run the sweep to the polymer's last time. The layout may be that of a longer polymer."""
         self.disorder = sweep.disorder
         self.numbers = sweep.numbers
         self.last = sweep.length - 1
@@ -135,23 +144,23 @@ class Pass:
         self.segment = segment
 
     def last_row(self) -> Site:
-        """Each part is (E, P, ...). Ask before going backwards."""
+        """The values at the last time, as arrays (E, P, ...). `backwards` may overwrite them."""
         return tuple(host_row(part, self.layout.row(self.last), self.count) for part in self.store)
 
     def backwards(self) -> Iterator[Span]:
-        """All the layout's spans from the last back, each once its rows are in the store."""
+        """Yield the spans from last to first, recomputing rows that are no longer in the store."""
         for segment in reversed(range(len(self.layout.ends))):
             if segment < self.segment:
                 self._fill(segment)
             yield from reversed(self.layout.spans(segment, self.last))
 
     def close(self) -> None:
-        """Let the store be used again."""
+        """Return the store's arrays to this thread's cache, for reuse."""
         spare.give_back(*self.store)
 
 
 class Boxes:
-    """All lengths whose rows fit the usual store share its compiled code."""
+    """The general sweep for one length. Lengths that fit the default store share compiled code."""
 
     def __init__(self, settings: Settings, numbers: Numbers, length: int, limit: float) -> None:
         self.disorder = Disorder.of(settings)
@@ -163,24 +172,24 @@ class Boxes:
         self.batch = batch_size(length, self.dimension, limit)
 
     def layout(self, count: int) -> Layout:
-        """For so many environments."""
+        """Where the rows lie in the store, for a batch of `count` environments."""
         return layout_of(self.length, self.dimension, count, self.limit)
 
     def bytes(self) -> int:
-        """Of the store."""
+        """The size in bytes of the store for a full batch."""
         return memory.FLOAT * self.numbers.parts * self.layout(self.batch).room
 
     def forward(self, labels: Label) -> tuple[Site, Pass]:
-        """The last rows (E, P, ...), and what `backward` and `release` need."""
+        """Sweep a batch. Returns its last rows (E, P, ...) and the state that `backward` needs."""
         swept = Pass(self, labels, self.layout(len(labels.count_bits)))
         return swept.last_row(), swept
 
     def release(self, swept: Pass) -> None:
-        """Be done with a batch."""
+        """Hand back a finished batch's arrays for reuse."""
         swept.close()
 
     def backward(self, labels: Label, swept: Pass, own: Label, ends: np.ndarray) -> np.ndarray:
-        """Paths (E, paths, P - 1, D) that lead to the ends (E, paths, D)."""
+        """Sample paths backwards from the ends (E, paths, D), as up counts (E, paths, P - 1, D)."""
         ups: Table = ends.reshape(-1, self.dimension)
         owner = np.arange(len(ups)) // ends.shape[1]
         flat = Label(*(half.ravel() for half in own))

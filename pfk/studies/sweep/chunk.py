@@ -1,4 +1,6 @@
-"""The general sweep's unit of work: a chunk of one row, as runs of sites along the last axis.
+"""The general sweep's unit of work: a *chunk*, which is a piece of one row with a fixed size.
+
+A chunk is made of *runs*, each of `RUN` consecutive sites along the last axis.
 
 Each of XLA's passes has a fixed cost, and it hands many that are ready at once to its own threads,
 which then spin. So the host works out all that it can, and a pass looks that up for itself.
@@ -23,28 +25,28 @@ State = TypeVar("State")
 
 
 class Job(NamedTuple):
-    """A batch of environments, as the compiled calls know it."""
+    """What the compiled functions need to know about a batch of environments."""
 
     beta: Beta
-    count: Any
-    labels: Table  # (2, MOST_ENVIRONMENTS) their halves
+    count: Any  # how many environments there are
+    labels: Table  # (2, MOST_ENVIRONMENTS) the two halves of each environment's random label
     scratch: Any  # the start of the scratch row
 
 
 def read(store: Array, start: Table) -> Array:
-    """The chunk that starts there, as (runs, RUN)."""
+    """Read the chunk of the store that begins at `start`, as an array (runs, RUN)."""
     size = (backend.sweep_chunk(),)
     return lax.dynamic_slice(store, (start,), size, allow_negative_indices=False).reshape(-1, RUN)
 
 
 def write(store: Array, values: Table, start: Table) -> Array:
-    """The store with that chunk replaced."""
+    """Return the store with the chunk that begins at `start` replaced by `values`."""
     flat = backend.staged(values).ravel()
     return lax.dynamic_update_slice(store, flat, (start,), allow_negative_indices=False)
 
 
 def with_patterns(numbers: Numbers, store: Site) -> Site:
-    """With the two runs from which a row's empty sites, and the origins, are copied."""
+    """Write two template runs at the start of the store: an empty one, and one with the origin."""
     patterns = np.full((2, RUN), numbers.empty)
     patterns[ORIGIN_RUN, 0] = numbers.origin
     return tuple(lax.dynamic_update_slice(part, patterns.ravel(), (0,)) for part in store)
@@ -64,17 +66,21 @@ class Step(NamedTuple):
 
     @property
     def new(self) -> Row:
-        """The row after it."""
+        """The row after the step."""
         return take(self.rows, self.i + 1)
 
     @property
     def source(self) -> Array:
-        """Where the old row lies in the new one's shape, once it is `aligned`."""
+        """Where the old row starts in the store, once `aligned` has given it the new shape."""
         return jnp.where(self.new.reshapes, self.job.scratch, self.old.start)
 
 
 class Chunk:
-    """Chunk i of a row. `owner` and each of `ups` are (runs, 1), for the first site of each run."""
+    """The positions of the sites in chunk i of a row.
+
+    `owner` is the environment of each run, and `ups` the up counts of its first site. Each array is
+    (runs, 1).
+    """
 
     def __init__(self, job: Job, row: Row, i: Array) -> None:
         self.job = job
@@ -89,31 +95,31 @@ class Chunk:
         self.ups[-1] *= RUN
 
     def within(self, sides: Any) -> Array:
-        """(runs, 1): whether a run is an environment's, and starts in a box of these sides."""
+        """Whether each run starts inside some environment's box of these sides, (runs, 1)."""
         is_in = (self.owner >= 0) & (self.owner < self.job.count)
         for axis, up in enumerate(self.ups):
             is_in &= up < sides[axis]
         return is_in
 
     def in_cone(self) -> Array:
-        """(runs, RUN): whether no count of a site exceeds the time."""
+        """Whether each site has no up count greater than the time, (runs, RUN)."""
         side = self.row.time + 1
         left = jnp.where(self.within([side] * len(self.ups)), side - self.ups[-1], 0)
         return left.astype(float) > np.arange(float(RUN))
 
     def energies(self, disorder: Disorder) -> Table:
-        """(runs, RUN), as `run_energies` gives them."""
+        """Generate the environment's energies at the chunk's sites, (runs, RUN)."""
         halves = backend.staged(take(self.job.labels, np.s_[:, self.owner[:, 0]]))
         labels = Label(*halves[:, :, None])
         return run_energies(disorder, labels, self.ups, self.row.time, self.job.beta.value)
 
     def origins(self, start: Table) -> Iterator[Table]:
-        """For each move, where the sites that it leads from begin, in a row that starts there."""
+        """For each move, where this chunk's predecessors begin in the row stored at `start`."""
         for move in lattice_moves(len(self.ups)):
             yield start + self.offset - sum(self.row.strides[1 + k] for k in np.flatnonzero(move))
 
     def sources(self, store: Site, start: Table) -> list[Site]:
-        """For each move, the sites that it leads from."""
+        """For each move, the values at this chunk's predecessors in the row stored at `start`."""
         return [tuple(read(part, place) for part in store) for place in self.origins(start)]
 
 
@@ -124,13 +130,16 @@ def over_chunks(
     state: State,
     wanted: Any = True,
 ) -> State:
-    """Apply `work` to each chunk of a row in turn, if wanted. Each trip looks the row up."""
+    """Fold `work` over the chunks of a row, or do nothing if `wanted` is false.
+
+    `row` is a function, so that each iteration looks the row up for itself.
+    """
     trips = row().chunks * wanted
     return lax.fori_loop(0, trips, lambda i, own: work(Chunk(job, row(), i), own), state)
 
 
 def copied(job: Job, store: Site, rows: Callable[[], tuple[Row, Row]], wanted: Any) -> Site:
-    """With the first of two rows copied to the place and the shape of the second."""
+    """Copy the first of two rows to the position and the shape of the second, if `wanted`."""
 
     def copy(chunk: Chunk, store: Site) -> Site:
         old = rows()[0]
@@ -146,7 +155,7 @@ def copied(job: Job, store: Site, rows: Callable[[], tuple[Row, Row]], wanted: A
 
 
 def aligned(step: Step, store: Site) -> Site:
-    """The store with the old row in the new one's shape, at the step's `source`."""
+    """If a step changes the row's shape, copy the old row to the scratch row in the new shape."""
 
     def rows() -> tuple[Row, Row]:
         return step.old, step.new._replace(start=step.job.scratch)

@@ -1,4 +1,4 @@
-"""Draw the paths of some environments by the fastest sweep that holds their numbers."""
+"""Draw polymer paths by the fastest sweep that neither overflows nor underflows."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -18,11 +18,11 @@ from pfk.studies.sweep.ends import Ends, Moments
 from pfk.studies.sweep.numbers import LARGEST, Plain, fits_plain, sure_numbers
 from pfk.studies.sweep.strips import Strips
 
-_SHORTEST_STRIPS = 400  # their tiles are wasted on shorter polymers
+_SHORTEST_STRIPS = 400  # on shorter polymers, the 64-site tiles of `Strips` are largely empty
 
 
 class Swept(NamedTuple):
-    """For E environments."""
+    """The sampled paths, the free energies and the end point's statistics in E environments."""
 
     paths: np.ndarray  # (E, paths, P, D)
     free_energy: np.ndarray  # (E,)
@@ -32,7 +32,7 @@ class Swept(NamedTuple):
 
 
 def sweeps(settings: Settings, length: int, memory: float) -> list[Strips | Boxes]:
-    """Those that apply, the fastest first. They give the same draws, up to rounding."""
+    """List the sweeps that suit a study, fastest first. Their draws agree up to rounding."""
     disorder = Disorder.of(settings)
     sure = Boxes(settings, sure_numbers(settings), length, memory)
     is_line = settings.dimension == 1 and math.isfinite(settings.beta) and disorder.is_uniform
@@ -48,7 +48,10 @@ def sweeps(settings: Settings, length: int, memory: float) -> list[Strips | Boxe
 def _batches(
     settings: Settings, ways: list[Any], labels: Label, wanted: range | None = None
 ) -> Iterator[tuple[range, Ends, Callable[..., np.ndarray]]]:
-    """Each batch's rows, ends and way back. What one sweep cannot hold goes to the next."""
+    """Yield each batch's environment indices, its end point's law and a backward sampler.
+
+    A batch whose numbers leave the range of one sweep is run again with the next.
+    """
     sweep = ways[0]
     wanted = wanted or range(len(labels.count_bits))
     for first in range(0, len(wanted), sweep.batch):
@@ -70,12 +73,12 @@ def _batches(
 
 
 def _joined(parts: list[Any]) -> Any:
-    """The results of some batches as one."""
+    """Concatenate the results of several batches along the axis of environments."""
     return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
 
 def by_sweeps(settings: Settings, ways: list[Strips | Boxes], labels: Label) -> Swept:
-    """`draw`, by the first of these sweeps that holds each batch."""
+    """Draw paths and summarise the end point, by the first sweep that succeeds on each batch."""
     column = path_labels(settings, labels).take(np.s_[:, None])
     own = branch(column, Stream.PROPOSAL, np.arange(settings.paths))
     among_equals = uniform(branch(labels, Stream.DECISION).count_bits)
@@ -91,13 +94,13 @@ def by_sweeps(settings: Settings, ways: list[Strips | Boxes], labels: Label) -> 
 
 
 def draw(settings: Settings, length: int, labels: Label, memory: float = math.inf) -> Swept:
-    """The paths of the environments with these labels, and all that the last row tells."""
+    """Draw paths in the environments with these random labels, and summarise their end points."""
     return by_sweeps(settings, sweeps(settings, length, memory), labels)
 
 
 def ends_alone(
     settings: Settings, length: int, labels: Label, memory: float
 ) -> tuple[np.ndarray, Moments]:
-    """The free energy and the moments of the end, with no paths."""
+    """Compute the free energy and the moments of the end point, and draw no paths."""
     found = _batches(settings, sweeps(settings, length, memory), labels)
     return _joined([(ends.free_energy, Moments.of(ends.law)) for _, ends, _ in found])

@@ -17,7 +17,10 @@ _AS_LIKELY = 1 - 1e-9  # chances in this ratio count as equal
 
 
 def _inverted(weights: np.ndarray, owner: np.ndarray, levels: np.ndarray) -> tuple[Any, Any]:
-    """Where each level is reached in the running sum of its owner's row, and what is left of it."""
+    """Invert cumulative sums: find where the row `owner` of `weights` adds up to each level.
+
+    Returns those indices, and each level minus the sum of the weights before its index.
+    """
     cumulative = weights.cumsum(axis=1)
     levels = np.clip(levels, np.finfo(float).tiny, cumulative[owner, -1])  # against rounding
     index = np.zeros(levels.shape, int)
@@ -28,14 +31,14 @@ def _inverted(weights: np.ndarray, owner: np.ndarray, levels: np.ndarray) -> tup
 
 
 class Moments(NamedTuple):
-    """Of the position at one time, in each environment."""
+    """The mean and the mean square of the polymer's position at one time, in each environment."""
 
     mean: np.ndarray  # (E, D)
     square: np.ndarray  # (E,) of the distance from the origin
 
     @classmethod
     def of(cls, law: np.ndarray) -> "Moments":
-        """From the chances (E, t + 1, ...) of the sites."""
+        """Compute the moments from the probabilities (E, t + 1, ...) of the sites."""
         axes = tuple(range(1, law.ndim))
         means = []
         square = np.zeros(len(law))
@@ -48,20 +51,20 @@ class Moments(NamedTuple):
 
     @property
     def variance(self) -> np.ndarray:
-        """(E,) summed over the coordinates."""
+        """The variance (E,) of the position, summed over the coordinates."""
         return np.maximum(self.square - (self.mean**2).sum(axis=1), 0)
 
 
 class Ends(NamedTuple):
-    """For E environments."""
+    """The law of the end point and the free energy, in each of E environments."""
 
-    law: np.ndarray  # (E, P, ...) by counts
+    law: np.ndarray  # (E, P, ...) probabilities, indexed by up counts
     free_energy: np.ndarray  # (E,)
-    log_total: np.ndarray  # (E,) the sum of the paths' weights; or the number of ground states
+    log_total: np.ndarray  # (E,) the log of the paths' total weight, or of the ground states' count
 
     @classmethod
     def of(cls, settings: Settings, numbers: Numbers, last: Site) -> "Ends":
-        """From the last rows (E, P, ...). It raises if they give no law."""
+        """Normalise a sweep's last rows (E, P, ...) into laws. Raises if some row gives none."""
         count, length, *_ = shape = last[0].shape
         site = settings.end_site(length)
         allowed = np.s_[:, ...] if site is None else np.s_[:, *lattice.counts(site, length - 1)]
@@ -84,7 +87,7 @@ class Ends(NamedTuple):
         return np.stack(np.unravel_index(index, self.law.shape[1:]), axis=-1)
 
     def drawn(self, u: Table) -> np.ndarray:
-        """The counts (E, n, D) of the ends for these uniforms (E, n)."""
+        """Draw end points from the uniforms (E, n), and return their up counts (E, n, D)."""
         size = self.law.shape[1]
         # First the line along the last axis, and then the site in it: a running sum is slow.
         lines = self.law.reshape(len(u), -1, size)

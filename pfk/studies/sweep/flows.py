@@ -22,7 +22,7 @@ from pfk.studies.sweep.numbers import Numbers, Site
 
 
 class Other(NamedTuple):
-    """The chances of another polymer in the same layout."""
+    """The marginal probabilities of a second polymer, stored in the same layout."""
 
     chances: Array
     last: np.int64  # its last time
@@ -36,9 +36,10 @@ def _flow(
     others: tuple[Other, ...],
     state: tuple,
 ) -> tuple[Site, Array, Array]:
-    """Take the chances back through a span. The state is (store, chances, sums).
+    """Propagate the marginals backwards through a span. `state` is (store, chances, sums).
 
-    Each environment's sums gain its energy, its squared chances, and their products with others'.
+    Each environment's sums gain its mean energy, its squared marginals, and the products of its
+    marginals with those of `others`.
     """
 
     def take_step(back: Array, state: tuple[Site, Array, Array]) -> tuple[Site, Array, Array]:
@@ -80,15 +81,18 @@ def _flow(
 
 @backend.host_jit(donate_argnums=0)
 def _only(chances: Array, values: Array, start: Array) -> Array:
-    """A store of zeros, but for these values."""
+    """Overwrite a store with zeros, and put `values` at `start`."""
     return lax.dynamic_update_slice(chances.at[:].set(0), values, (start,))
 
 
 class Flow:
-    """The chances of one polymer in a batch of environments, on their way back."""
+    """The backward pass that computes one polymer's marginals in a batch of environments."""
 
     def __init__(self, swept: Pass, law: np.ndarray, others: Sequence["Flow"] = ()) -> None:
-        """`law` (E, P, ...) is that of the end. The others must go back first, span by span."""
+        """Start from the end point's `law` (E, P, ...).
+
+        Each of `others` must go back through a span before this flow does.
+        """
         self.swept = swept
         self.others = others
         self.spans = swept.backwards()
@@ -100,7 +104,7 @@ class Flow:
         self.chances = _only(spare.borrow(swept.layout.room), values, start)
 
     def go_back(self) -> np.ndarray | None:
-        """Take the next span. Gives the times whose chances can now be read, or None at the end."""
+        """Go back one span. Returns the times whose marginals are now ready, or None at the end."""
         span = next(self.spans, None)
         if span is None:
             return None
@@ -114,11 +118,14 @@ class Flow:
         return np.asarray(span.rows.time[1 : span.steps + 1])
 
     def marginal(self, t: int) -> np.ndarray:
-        """(E, t + 1, ...), at a time that `go_back` has just given."""
+        """The sites' probabilities (E, t + 1, ...) at a time that `go_back` has just returned."""
         return host_row(self.chances, self.swept.layout.row(t), self.swept.count)
 
     def close(self) -> np.ndarray:
-        """The sums, (2 + others, E). The stores can then be used again."""
+        """Release the stores, and return sums over all times, (2 + others, E).
+
+        They are the mean energy, the squared marginals, and their products with each other's.
+        """
         spare.give_back(self.chances)
         self.swept.close()
         return np.asarray(self.sums)[: self.swept.count].T

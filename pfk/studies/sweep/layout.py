@@ -1,8 +1,9 @@
 """Where the general sweep keeps its rows: all in one flat array, the *store*.
 
-A *row* holds every site of one time, for a batch of environments. It is a box for each, just large
-enough for the cone, and an empty guard before the first. A move is then a fixed distance in the
-store. Shapes and places are data, so all lengths share one compiled sweep.
+A *row* holds every site of one time, for a batch of environments. Each has a *box*, an array
+just large enough for the reachable sites. An empty *guard* lies before the first box. A move is
+then a fixed distance in the store. Shapes and positions are data, so all lengths share one compiled
+sweep.
 
 If all the rows do not fit, time is cut into segments. The last row of each is kept as a checkpoint,
 and the others share one space, so they are computed again on the way back.
@@ -24,39 +25,43 @@ MOST_ENVIRONMENTS = 4096  # in a batch
 # The store begins with two runs that are copied from: an empty one, and one with the origin.
 EMPTY_RUN = 0
 ORIGIN_RUN = 1
-_SPAN_CHUNKS = 1 << 13  # the most work in a call of several steps, so that Ctrl-C is heard
+_SPAN_CHUNKS = 1 << 13  # the most work in a call of several steps, so that Ctrl-C acts soon
 _SMALLEST_ROOM = 1 << 16
 _ROOM_CHUNKS = 1 << 13  # in the usual store
 _LARGEST_ROOM = 1 << 27  # unless the checkpoints need more
-_STORES = 4  # that must fit within the memory limit
+_STORES = 4  # this many stores must fit within the memory limit
 
 
 class Row(NamedTuple):
-    """One row; or, with a first axis, several.
+    """The position and the shape of one row in the store; or, with a first axis, of several.
 
-    The *digits* of a place in it are the environment, the outer counts, and the run in the line.
+    An offset within a row is a number in mixed radix. Its *digits* are the environment, the up
+    counts but the last, and the index of the run of `RUN` sites along the last axis.
     """
 
     time: Table  # ()
-    start: Table  # () in the store, of its guard
+    start: Table  # () where its guard begins in the store
     shape: Table  # (D,) of each box. The last is in whole runs.
     strides: Table  # (D + 1,) between neighbouring environments, and along each axis
     guard: Table  # () the empty sites before the first box: whole runs, as long as any move
-    chunks: Table  # ()
+    chunks: Table  # () how many chunks cover it
     reshapes: Table  # () whether the row before has another shape
     inverses: Table  # (D + 2,) 0, and then 1 / the sites for which a step of each digit stands
-    digits: Table  # (D + 1,) how many values each takes. The first is of no account.
+    digits: Table  # (D + 1,) how many values each takes. The first is unused.
 
 
 class Span(NamedTuple):
-    """Some steps of one segment."""
+    """Up to `SPAN` consecutive steps of one segment, which one compiled call takes."""
 
     rows: Row  # (SPAN + 1, ...) from the row before the first step on; the last is repeated
     steps: Any
 
 
 def _rows(length: int, dimension: int, count: int) -> Row:
-    """Those of the times from -1 on, with no places yet. The first holds only the origin."""
+    """The shapes of the rows for the times from -1 on, with their starts left at 0.
+
+    The row of time -1 holds only the origin.
+    """
     time = np.arange(-1, length)
     sides = np.maximum(time + 1, 1)[:, None]
     # A side grows in steps, since each change costs a copy.
@@ -74,12 +79,12 @@ def _rows(length: int, dimension: int, count: int) -> Row:
 
 
 def _power_of_two(least: float) -> int:
-    """The first that is at least so large."""
+    """The smallest whole power of two that is at least `least`."""
     return 2 ** max(math.ceil(math.log2(least)), 0)
 
 
 def _usual_room(limit: float) -> int:
-    """The sites in a store that needs no more. One size serves many lengths."""
+    """The default number of sites in a store under a memory limit. Many lengths share it."""
     allowed = min(
         limit / memory.FLOAT / _STORES, _ROOM_CHUNKS * backend.sweep_chunk(), _LARGEST_ROOM
     )
@@ -97,7 +102,7 @@ def batch_size(length: int, dimension: int, limit: float) -> int:
 
 
 class Layout:
-    """The places of the rows of `count` environments.
+    """Where each row lies in the store, for a batch of `count` environments.
 
     Attributes:
         rows: for the times from -1 on. The first is the scratch row, which is as large as any.
@@ -126,11 +131,11 @@ class Layout:
         self._whole = [list(self._spans(segment)) for segment in range(len(self.ends))]
 
     def row(self, t: int) -> Row:
-        """That of one time."""
+        """The position and the shape of the row of time t."""
         return Row(*(part[t + 1] for part in self.rows))
 
     def _spans(self, segment: int) -> Iterator[Span]:
-        """The steps of a segment."""
+        """Cut a segment into spans, each small enough for one compiled call."""
         first = self.ends[segment - 1] + 1 if segment else 0
         for end in _cuts(self.chunks, first, self.ends[segment], _SPAN_CHUNKS, SPAN):
             own = np.minimum(first + np.arange(SPAN + 1), end + 1)
@@ -138,7 +143,7 @@ class Layout:
             first = end + 1
 
     def spans(self, segment: int, last: int) -> list[Span]:
-        """The steps of a segment, as far as they go before the time `last` is passed."""
+        """The spans of a segment, with their steps cut so that none passes the time `last`."""
         return [
             Span(rows, np.clip(last - rows.time[0], 0, steps))
             for rows, steps in self._whole[segment]
@@ -147,17 +152,20 @@ class Layout:
 
 @functools.lru_cache(maxsize=8)
 def _kept_layout(chunk: int, *arguments: Any) -> Layout:
-    """The size of a chunk tells the settings of one kind of device from another's."""
+    """Build and cache a layout. `chunk`, which depends on the device, only keys the cache."""
     return Layout(*arguments)
 
 
 def layout_of(length: int, dimension: int, count: int, limit: float) -> Layout:
-    """A `Layout`, which is made once for all the batches of a shard."""
+    """Return the `Layout` for these sizes, from a cache that the batches share."""
     return _kept_layout(backend.sweep_chunk(), length, dimension, count, limit)
 
 
 def _cuts(sizes: np.ndarray, first: int, last: int, most: float, longest: float = math.inf) -> Any:
-    """The last times of pieces that cover `first` to `last`, each of one row or at most `most`."""
+    """Split the times `first` to `last` into pieces, and return the last time of each.
+
+    A piece has at most `longest` rows. Their sizes sum to at most `most`, unless there is only one.
+    """
     totals = np.append(0, sizes[first : last + 1].cumsum())
     ends = [0]
     while ends[-1] <= last - first:

@@ -1,4 +1,4 @@
-"""What the general sweep holds at a site: four kinds of number, each with its way to add paths."""
+"""Four ways to represent a site's partition function, each with its rule for adding paths."""
 
 import functools
 import itertools
@@ -23,7 +23,7 @@ from pfk.studies.sweep.packed import NOTHING
 Site = tuple[Any, ...]
 LARGEST = 2.0**1000  # a sweep whose last row holds more, or NaN, has failed
 _SMALLEST = 2.0**-900
-_LARGEST_LOG = 600.0  # that plain floats are expected to hold
+_LARGEST_LOG = 600.0  # the largest |log Z| for which ordinary floats are tried
 # About the most that a step can gain or lose at beta = 1, along a whole path.
 _STEEPEST = {"bernoulli": 1.0, "uniform": 1.0, "gaussian": 3.0, "exponential": 4.0}
 _WITHOUT_TIES = ("gaussian", "log-gamma", "exponential", "uniform")
@@ -39,14 +39,14 @@ class Beta(NamedTuple):
 
     @classmethod
     def of(cls, beta: float) -> "Beta":
-        """Ground states need no weight."""
+        """Precompute the weight exp(-beta). An infinite beta needs none, and gets 1."""
         log2 = -beta / math.log(2) if math.isfinite(beta) else 0.0
         with np.errstate(over="ignore"):
             return cls(*np.array([beta, np.exp2(log2), 2 ** (log2 % 1), log2 // 1]))
 
 
 class Totals(NamedTuple):
-    """What the last rows (E, S) of some environments give."""
+    """The unnormalised law of the end point over S sites, in each of E environments."""
 
     weights: np.ndarray  # (E, S) in proportion to the law of the end
     log_unit: Any  # (E,) the log of what a weight of 1 stands for
@@ -55,14 +55,18 @@ class Totals(NamedTuple):
 
 @dataclass(frozen=True)
 class Numbers:
-    """One kind. A site is a tuple of so many parts, which are all 0 at the origin unless said."""
+    """The interface of a representation of partition functions.
+
+    A site's value is a tuple of `parts` floats. Each is `empty` where no path arrives, and `origin`
+    before the first step.
+    """
 
     parts: ClassVar[int] = 1
     empty: ClassVar[float] = NOTHING
     origin: ClassVar[float] = 0.0
 
     def extend(self, sources: Sequence[Site], energy: Table, beta: Beta) -> Site:
-        """A site from those before it. Energies may be booleans."""
+        """Compute a site's value from its predecessors' and its energy, which may be boolean."""
         raise NotImplementedError
 
     def weights(self, sources: Sequence[Site]) -> list[Array]:
@@ -70,7 +74,7 @@ class Numbers:
         raise NotImplementedError
 
     def totals(self, rows: Site) -> Totals:
-        """In NumPy, for the last rows (E, S)."""
+        """Convert the last rows (E, S) to the end point's unnormalised law, in NumPy."""
         raise NotImplementedError
 
     def choose(self, sources: Sequence[Site], u: Table) -> Array:
@@ -80,13 +84,13 @@ class Numbers:
 
 
 class Plain(Numbers):
-    """The sum of the paths' weights, as it is. One too small to trust becomes infinite."""
+    """Partition functions as ordinary floats. One near underflow becomes inf, as a signal."""
 
     empty = 0.0
     origin = 1.0
 
     def extend(self, sources: Sequence[Site], energy: Table, beta: Beta) -> Site:
-        """As `Numbers.extend`."""
+        """Add the predecessors' values, and multiply by exp(-beta * energy)."""
         if energy.dtype == bool:
             weight = jnp.where(energy, beta.weight, 1.0)
         else:
@@ -97,19 +101,19 @@ class Plain(Numbers):
         return (jnp.where((site > _SMALLEST) | (total == 0), site, np.inf),)
 
     def weights(self, sources: Sequence[Site]) -> list[Array]:
-        """As `Numbers.weights`."""
+        """The predecessors' partition functions, as they are."""
         return [total for (total,) in sources]
 
     def totals(self, rows: Site) -> Totals:
-        """As `Numbers.totals`."""
+        """Use the last rows as the end point's weights, with no scaling."""
         return Totals(rows[0], 0.0)
 
 
 class Packed(Numbers):
-    """The sum of the paths' weights, packed."""
+    """Partition functions in the format of `packed`, which has the range of a logarithm."""
 
     def extend(self, sources: Sequence[Site], energy: Table, beta: Beta) -> Site:
-        """As `Numbers.extend`."""
+        """Add the predecessors' values, and multiply by exp(-beta * energy), in packed form."""
         if energy.dtype == bool:
             weight = jnp.where(energy, beta.factor, 1.0), jnp.where(energy, beta.exponent, 0.0)
         else:
@@ -117,42 +121,45 @@ class Packed(Numbers):
         return (packed.scaled_sum([total for (total,) in sources], *weight),)
 
     def weights(self, sources: Sequence[Site]) -> list[Array]:
-        """As `Numbers.weights`."""
+        """The predecessors' partition functions as floats, scaled so that the largest is near 1."""
         return packed.relative([total for (total,) in sources])
 
     def totals(self, rows: Site) -> Totals:
-        """As `Numbers.totals`."""
+        """Unpack the last rows to floats, with a scale for each environment."""
         return Totals(*packed.relative_rows(rows[0]))
 
 
 class Best(Numbers):
-    """The greatest gain of a path, which is minus its energy, where only rounding makes ties."""
+    """For infinite beta and energies without ties: the greatest gain of a path to each site.
+
+    A path's gain is minus its energy, or its energy if beta is negative.
+    """
 
     def extend(self, sources: Sequence[Site], energy: Table, beta: Beta) -> Site:
-        """As `Numbers.extend`."""
+        """Add the site's own gain to the greatest among its predecessors."""
         best = functools.reduce(larger, (gain for (gain,) in sources))
         return (best - jnp.sign(beta.value) * energy,)
 
     def weights(self, sources: Sequence[Site]) -> list[Array]:
-        """As `Numbers.weights`."""
+        """1 for each predecessor with the greatest gain, and 0 for the others."""
         best = functools.reduce(larger, (gain for (gain,) in sources))
         return [(gain >= best).astype(float) for (gain,) in sources]
 
     def totals(self, rows: Site) -> Totals:
-        """As `Numbers.totals`."""
+        """Give the weight 1 to each end point with the greatest gain, and report that gain."""
         best = rows[0].max(axis=1)
         return Totals((rows[0] >= best[:, None]).astype(float), 0.0, best)
 
 
 @dataclass(frozen=True)
 class Counted(Numbers):
-    """The number of best paths, packed, and their gain."""
+    """For infinite beta with ties: the packed number of best paths to a site, and their gain."""
 
     parts = 2
     tie: float  # how close two gains must be to count as equal, as a share
 
     def _among_best(self, site: Site, best: Any) -> Table:
-        """The number of paths, if their gain counts as the best."""
+        """A site's number of paths if its gain ties with `best`, and otherwise a packed 0."""
         return namespace(best).where(site[1] >= best - self.tie * abs(best), site[0], NOTHING)
 
     def _rivals(self, sources: Sequence[Site]) -> tuple[list[Any], Array]:
@@ -161,16 +168,16 @@ class Counted(Numbers):
         return [self._among_best(source, best) for source in sources], best
 
     def extend(self, sources: Sequence[Site], energy: Table, beta: Beta) -> Site:
-        """As `Numbers.extend`."""
+        """Add the best predecessors' numbers of paths, and add the site's own gain to theirs."""
         counts, best = self._rivals(sources)
         return packed.scaled_sum(counts), best - jnp.sign(beta.value) * energy
 
     def weights(self, sources: Sequence[Site]) -> list[Array]:
-        """As `Numbers.weights`."""
+        """Floats in proportion to the number of best paths through each predecessor."""
         return packed.relative(self._rivals(sources)[0])
 
     def totals(self, rows: Site) -> Totals:
-        """As `Numbers.totals`."""
+        """Weigh each end point by its number of best paths, and report their gain."""
         best = rows[1].max(axis=1)
         return Totals(
             *packed.relative_rows(np.asarray(self._among_best(rows, best[:, None]))), best
@@ -178,7 +185,7 @@ class Counted(Numbers):
 
 
 def sure_numbers(settings: Settings) -> Numbers:
-    """The kind that holds any environment of a study."""
+    """Choose a representation whose range suffices for any environment of the study."""
     if math.isfinite(settings.beta):
         return Packed()
     if settings.disorder in _WITHOUT_TIES:
@@ -187,7 +194,7 @@ def sure_numbers(settings: Settings) -> Numbers:
 
 
 def fits_plain(settings: Settings, length: int) -> bool:
-    """Whether plain floats are likely to hold a sweep. It only saves trying them in vain."""
+    """Whether ordinary floats are likely to have enough range. A wrong guess only costs time."""
     gain = abs(settings.beta) * (_STEEPEST.get(settings.disorder, math.inf) + abs(settings.pinning))
     entropy = math.log(2 * settings.dimension)
     only_costs = settings.disorder == "bernoulli" and settings.beta > 0 and not settings.pinning

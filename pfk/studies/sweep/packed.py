@@ -39,7 +39,10 @@ def split_exp(log: Table) -> tuple[Array, Array]:
 
 
 def scaled_sum(terms: Sequence[Array], factor: Any = 1.0, exponent: Any = 0.0) -> Array:
-    """The sum of a few numbers, times factor 2^exponent. No term counts for less than 2^-63."""
+    """Add a few packed numbers, multiply by factor * 2^exponent, and return the result packed.
+
+    A term below about 2^-63 of the largest is raised to that.
+    """
     top = jnp.floor(functools.reduce(larger, terms))
     shifted = (larger(term - (top - 127), 64.0).view(jnp.uint64) << np.uint64(6) for term in terms)
     total = functools.reduce(jnp.add, (bits.view(jnp.float64) for bits in shifted)) * factor
@@ -48,7 +51,7 @@ def scaled_sum(terms: Sequence[Array], factor: Any = 1.0, exponent: Any = 0.0) -
 
 
 def relative(terms: Sequence[Array]) -> list[Array]:
-    """A few numbers as plain floats, divided so that the largest lies between 1 and 2."""
+    """Unpack a few numbers to floats, scaled together so that the largest is between 1 and 2."""
     top = jnp.floor(functools.reduce(larger, terms))
 
     def unpacked(excess: Array) -> Array:
@@ -59,7 +62,10 @@ def relative(terms: Sequence[Array]) -> list[Array]:
 
 
 def relative_rows(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`relative` for each row (E, S), in NumPy; and the log of each divisor."""
+    """Unpack rows (E, S) in NumPy, scaling each so that its largest entry is between 1 and 2.
+
+    Returns the floats, and the log of each row's divisor.
+    """
     top = np.floor(terms.max(axis=1, keepdims=True))
     excess = np.maximum(terms - top, -1023.0)  # at which the bits are those of 0
     excess *= 2.0**52

@@ -15,14 +15,14 @@ def _kept() -> list[Array]:
 
 
 def borrow(*shape: int) -> Array:
-    """A float64 array of this shape, which may hold anything."""
+    """Take a float64 array of this shape from the cache, or make one. It may hold anything."""
     kept = _kept()
     place = next((i for i, array in enumerate(kept) if array.shape == shape), None)
     return jnp.zeros(shape) if place is None else kept.pop(place)
 
 
 def give_back(*arrays: Array) -> None:
-    """Keep arrays that are no longer needed, as far as there is room."""
+    """Cache arrays for reuse by this thread, dropping the oldest if they take too much memory."""
     kept = _kept()
     kept.extend(arrays)
     while sum(array.nbytes for array in kept) > _MOST_BYTES:

@@ -6,14 +6,16 @@ follows the edge of the cone, so m stays near 1, and a step is
 
     m'(x) = (A(x - k) m(x) + B(x) m(x - 1)) weight(x),
 
-where A and B are powers of two. The scales are made anew every 64 rows.
+where A and B are powers of two. The scales are made anew after each *block* of 64 steps. Only the
+row at the start of each block, its *checkpoint*, is kept.
 
 Nothing is lost in silence. A weight above 2^150, a factor beyond 2^1000 or its inverse, and an m
 below 2^-800 each become NaN. So every sum is at least 2^-950, and a term that underflows is below
 2^-70 of it. On NaN or an overflow, the caller turns to the general sweep.
 
-A row is cut into tiles of 64 sites, which are the columns of an array (64, lanes). Each lane takes
-its inflow from the lane before it. The first of a run has none, so it is wrong and is not kept.
+A row is cut into tiles of 64 sites, which are the columns of an array (64, lanes). Each column, or
+*lane*, reads the edge of the lane before it. The first lane has no such neighbour, so its result is
+wrong and is not kept.
 """
 
 from typing import Any, NamedTuple
@@ -41,7 +43,7 @@ _BITS = np.uint64(1) << _SITES.astype(np.uint64)
 
 
 class _Job(NamedTuple):
-    """The checkpoint of each block lies in one array (tiles, 64), environment by environment."""
+    """What the compiled functions need to know about a batch of environments."""
 
     beta: Beta
     length: Any
@@ -50,12 +52,16 @@ class _Job(NamedTuple):
 
 
 def _offset(count: Any, block: Any) -> Any:
-    """Where a block's checkpoint begins. That of block b has b + 1 tiles of each environment."""
+    """The index of the first tile of a block's checkpoint.
+
+    All the checkpoints lie in one array (tiles, 64). That of block b has b + 1 tiles for each
+    environment in turn.
+    """
     return count * (block * (block + 1) // 2)
 
 
 def _power(exponent: Array) -> Array:
-    """2 to a whole exponent, or NaN beyond 1,000."""
+    """2 to a whole exponent, or NaN if the exponent is beyond 1,000 in absolute value."""
     bits = (exponent.astype(jnp.int32).astype(jnp.int64) + 1023) << 52
     return jnp.where(
         jnp.abs(exponent) <= 1000, lax.bitcast_convert_type(bits, jnp.float64), jnp.nan
@@ -68,7 +74,7 @@ def _row(table: Table, k: Array) -> Array:
 
 
 class _Lanes:
-    """One block, on the given tiles of the given environments."""
+    """The recursion through one block of 64 steps, on the given tiles of the given environments."""
 
     def __init__(
         self, disorder: Disorder, job: _Job, block: Array, rows: Array, owner: Array, tile: Array
@@ -105,19 +111,19 @@ class _Lanes:
             )
 
     def _behind(self, values: Array) -> Array:
-        """The values at x - 1."""
+        """Shift values (64, lanes) by one site, so that site x gets the value of x - 1."""
         edge = backend.staged(jnp.where(self.tile == 0, 0, jnp.roll(values[-1], 1)))
         if self.disorder.p is not None:
             return jnp.concatenate([edge[None], values[:-1]])
         return backend.staged(jnp.concatenate([edge[None], backend.staged(values[:-1])]))
 
     def _doubled(self, values: Array, fill: float) -> Array:
-        """(128, lanes), whose rows from 64 - k on are the values at x - k."""
+        """Stack each tile under its left neighbour, so rows from 64 - k on are values at x - k."""
         before = backend.staged(jnp.roll(values, 1, axis=1))
         return jnp.concatenate([jnp.where(self.tile == 0, fill, before), values])
 
     def step(self, k: Array, m: Array) -> Array:
-        """The scaled row after step k of the block. Beyond the polymer's end it stays."""
+        """Take step k of the block on the scaled row m. Past the polymer's end, m is unchanged."""
         if self.disorder.p is not None:
             weight = jnp.where(_row(self.words, k) & _BITS != 0, self.weight, 1)
         else:
@@ -131,7 +137,7 @@ class _Lanes:
         )
 
     def last(self) -> Array:
-        """The packed row at the end of the block."""
+        """Run the whole block, and return its last row in packed form."""
         steps = self.steps
         m = lax.fori_loop(0, WORD, self.step, self.first, unroll=self.unroll)
         moved = lax.dynamic_slice_in_dim(self._doubled(self.exponent, 0), WORD - steps, WORD)
@@ -143,7 +149,7 @@ class _Lanes:
 
 @backend.host_jit(static_argnums=0, donate_argnums=2)
 def _start(disorder: Disorder, job: _Job, rows: Array) -> Array:
-    """The checkpoints, with the origin of each environment in its first tile."""
+    """Write the first checkpoint, which is the weight of the origin in each environment."""
     zeros = jnp.zeros((_MOST_ENVIRONMENTS, 1), int)
     labels = job.labels.take(np.s_[:, None])
     energy = run_energies(disorder, labels, [zeros], jnp.int64(0), job.beta.value)[:, :1]
@@ -152,7 +158,7 @@ def _start(disorder: Disorder, job: _Job, rows: Array) -> Array:
 
 
 def _advance(disorder: Disorder, lanes: int, job: _Job, blocks: Array, rows: Array) -> Array:
-    """Fill in the checkpoints after blocks[0] up to blocks[1]."""
+    """Run the blocks in range(*blocks), and write the checkpoint that follows each."""
 
     def block(b: Array, rows: Array) -> Array:
         def strip(i: Array, rows: Array) -> Array:
@@ -172,12 +178,12 @@ def _advance(disorder: Disorder, lanes: int, job: _Job, blocks: Array, rows: Arr
 
 @backend.host_jit(static_argnums=0)
 def _tiles(count: int, rows: Array, first: Array) -> Array:
-    """So many tiles of the checkpoints."""
+    """Slice `count` tiles out of the checkpoints, from `first` on."""
     return lax.dynamic_slice_in_dim(rows, first, count)
 
 
 class _Legs(NamedTuple):
-    """Each takes a group of n paths back through one block."""
+    """Pieces of backward sampling. Each piece, a leg, takes n paths back through one block."""
 
     block: Any  # (legs,)
     owner: Any  # (legs, n) their environments
@@ -188,7 +194,10 @@ class _Legs(NamedTuple):
 def _retreat(
     disorder: Disorder, job: _Job, rows: Array, legs: _Legs, count: Array, ups: Array
 ) -> tuple[Array, Array]:
-    """The `ups` after `count` legs, and before each of their steps, (legs, 64, n)."""
+    """Sample paths backwards through the first `count` legs, recomputing each block's rows.
+
+    Returns the up counts (n,) after the last leg, and those before every step, (legs, 64, n).
+    """
 
     def one(carry: tuple[Array, Array], leg: _Legs) -> tuple[tuple[Array, Array], Array]:
         ups = jnp.where(WORD * (leg.block + 1) >= job.length - 1, leg.end, carry[0])
@@ -224,7 +233,7 @@ def _retreat(
 
 
 class Strips:
-    """On a CPU, lengths up to 32,000 share their compiled code."""
+    """The fast sweep for one length. On a CPU, lengths up to 32,000 share their compiled code."""
 
     def __init__(self, disorder: Disorder, beta: float, length: int) -> None:
         self.disorder = disorder
@@ -243,7 +252,7 @@ class Strips:
         self.batch = min(2 ** (most.bit_length() - 1), _MOST_ENVIRONMENTS)
 
     def bytes(self) -> int:
-        """Of the checkpoints."""
+        """The size in bytes of the array of checkpoints."""
         return 8 * WORD * self.room
 
     def _job(self, labels: Label) -> _Job:
@@ -254,7 +263,7 @@ class Strips:
         )
 
     def forward(self, labels: Label) -> tuple[Site, Array]:
-        """The last rows (E, P), and the checkpoints."""
+        """Sweep a batch. Returns its last rows (E, P), and the checkpoints for `backward`."""
         advance = backend.compiled(_advance, self.mode, (0, 1), 4)
         job = self._job(labels)
         count = len(labels.count_bits)
@@ -273,7 +282,7 @@ class Strips:
         return (last,), rows
 
     def _checkpoint(self, rows: Array, count: int, block: int) -> np.ndarray:
-        """(E, at most P): the rows from which a block starts."""
+        """Copy the rows from which a block starts to the host, as an array (E, at most P)."""
         tiles = count * (block + 1)
         size = self.widest if backend.on_cpu() else min(shared_size(tiles), self.widest)
         first = _offset(count, block)
@@ -281,11 +290,11 @@ class Strips:
         return found[:tiles].reshape(count, -1)[:, : self.length]
 
     def release(self, rows: Array) -> None:
-        """Be done with a batch."""
+        """Hand back a finished batch's checkpoints for reuse."""
         spare.give_back(rows)
 
     def backward(self, labels: Label, rows: Array, own: Label, ends: np.ndarray) -> np.ndarray:
-        """Paths (E, paths, P - 1, 1) that lead to the ends (E, paths, 1)."""
+        """Sample paths backwards from the ends (E, paths, 1), as up counts (E, paths, P - 1, 1)."""
         retreat = backend.compiled(_retreat, self.mode, 0)
         job = self._job(labels)
         group = min(self.lanes // 2, max(32, 1 << (ends.size - 1).bit_length()))
