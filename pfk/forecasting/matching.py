@@ -79,7 +79,7 @@ def _agrees(given: Any, known: Any) -> bool:
         return False
 
 
-def _held(
+def _fixed_values(
     draws: Draws, family: Callable[..., Model], fixed: Mapping[str, Any] | None
 ) -> Parameters:
     """The fixed values of the draws' model. Those that are given again must not contradict them."""
@@ -117,7 +117,7 @@ def own_models(
 ) -> Iterator[Model]:
     """Yield one model for each posterior draw, built with that draw's parameters."""
     function = unwrapped(family, fixed)[0]
-    held = _held(draws, family, fixed)
+    held = _fixed_values(draws, family, fixed)
     lacking = [name for name in draws.details["unsaved"] if name not in held]
     if lacking or (y is None and "y" not in draws.inputs):
         wanted = f"fixed, with {' and '.join(lacking)}" if lacking else "y"

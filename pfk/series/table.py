@@ -65,7 +65,7 @@ class Table:
     below: list[Row]  # notes
 
 
-def _upright(rows: list[Row]) -> list[Row]:
+def _as_columns(rows: list[Row]) -> list[Row]:
     """Turn a series that runs along a row, perhaps beneath its times, into a column."""
     wide = list(itertools.islice((r for r in rows if sum(map(cells.is_number, r[1])) >= 2), 4))
     if not wide or len(wide) > 3:
@@ -234,7 +234,7 @@ def _extent(rows: list[Row], kinds: list[str], fits: Callable[[int], bool]) -> t
     return start, end
 
 
-def _goes_on(body: list[Row], row: list[Cell]) -> bool:
+def _continues_table(body: list[Row], row: list[Cell]) -> bool:
     """Whether a row continues the table: its label is new, and has the form of the earlier ones."""
     labels = {text_of(cell_at(own, 0)) for _, own in body}
     forms = {re.sub(r"\w", "0", label) for label in labels}
@@ -260,7 +260,7 @@ def _first_table(
             gap = None
         elif gap and is_header:
             following = next((own for _, own in rows[i + 1 :] if not is_blank(own)), [])
-            if row != header or not _goes_on(body[:gap], following):
+            if row != header or not _continues_table(body[:gap], following):
                 return body[:gap], body[gap:] + rows[i:]
             del body[gap:]
             continue
@@ -270,7 +270,7 @@ def _first_table(
 
 def find_table(grid: Grid) -> Table:
     """The header, the body and the notes among a file's rows."""
-    rows = _upright(grid.rows)
+    rows = _as_columns(grid.rows)
     kinds = _column_kinds(rows)
     if not {NUMBER, DATE}.intersection(kinds):
         raise InputError("No column holds mostly numbers. Check the file, or give --delimiter.")

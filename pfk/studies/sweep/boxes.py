@@ -94,7 +94,7 @@ def _retreat(
 
 
 @backend.host_jit(static_argnums=0)
-def _stretch(size: int, store: Array, start: Array) -> Array:
+def _store_slice(size: int, store: Array, start: Array) -> Array:
     """Slice `size` entries out of the store, from `start` on."""
     return lax.dynamic_slice(store, (start,), (size,))
 
@@ -114,7 +114,7 @@ def window(row: Row, count: int, room: int) -> tuple[int, int, slice]:
 def host_row(store: Array, row: Row, count: int) -> np.ndarray:
     """Copy a row's sites with up counts from 0 to t to the host, as an array (E, t + 1, ...)."""
     size, start, own = window(row, count, len(store))
-    boxes = np.asarray(_stretch(size, store, start))[own].reshape(count, *row.shape)
+    boxes = np.asarray(_store_slice(size, store, start))[own].reshape(count, *row.shape)
     return boxes[:, *[slice(row.time + 1)] * len(row.shape)]
 
 

@@ -16,7 +16,7 @@ _LARGEST_LOG = 1e10  # a packed number of this size is good to 2e-6
 _AS_LIKELY = 1 - 1e-9  # chances in this ratio count as equal
 
 
-def _inverted(weights: np.ndarray, owner: np.ndarray, levels: np.ndarray) -> tuple[Any, Any]:
+def _inverse_cdf(weights: np.ndarray, owner: np.ndarray, levels: np.ndarray) -> tuple[Any, Any]:
     """Invert cumulative sums: find where the row `owner` of `weights` adds up to each level.
 
     Returns those indices, and each level minus the sum of the weights before its index.
@@ -92,9 +92,9 @@ class Ends(NamedTuple):
         # First the line along the last axis, and then the site in it: a running sum is slow.
         lines = self.law.reshape(len(u), -1, size)
         owner = np.broadcast_to(np.arange(len(u))[:, None], u.shape)
-        line, rest = _inverted(lines.sum(axis=2), owner, np.asarray(u))
+        line, rest = _inverse_cdf(lines.sum(axis=2), owner, np.asarray(u))
         chosen, which = np.unique(owner * lines.shape[1] + line, return_inverse=True)
-        site = _inverted(lines.reshape(-1, size)[chosen], which.reshape(u.shape), rest)[0]
+        site = _inverse_cdf(lines.reshape(-1, size)[chosen], which.reshape(u.shape), rest)[0]
         return self._ups(line * size + site)
 
     def favourite(self, u: Table) -> tuple[np.ndarray, np.ndarray]:

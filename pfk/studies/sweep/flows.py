@@ -80,7 +80,7 @@ def _flow(
 
 
 @backend.host_jit(donate_argnums=0)
-def _only(chances: Array, values: Array, start: Array) -> Array:
+def _zeros_except(chances: Array, values: Array, start: Array) -> Array:
     """Overwrite a store with zeros, and put `values` at `start`."""
     return lax.dynamic_update_slice(chances.at[:].set(0), values, (start,))
 
@@ -101,7 +101,7 @@ class Flow:
         size, start, own = window(row, swept.count, swept.layout.room)
         values = np.zeros(size)
         values[own].reshape(swept.count, *row.shape)[tuple(map(slice, law.shape))] = law
-        self.chances = _only(spare.borrow(swept.layout.room), values, start)
+        self.chances = _zeros_except(spare.borrow(swept.layout.room), values, start)
 
     def go_back(self) -> np.ndarray | None:
         """Go back one span. Returns the times whose marginals are now ready, or None at the end."""

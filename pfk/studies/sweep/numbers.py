@@ -162,19 +162,19 @@ class Counted(Numbers):
         """A site's number of paths if its gain ties with `best`, and otherwise a packed 0."""
         return namespace(best).where(site[1] >= best - self.tie * abs(best), site[0], NOTHING)
 
-    def _rivals(self, sources: Sequence[Site]) -> tuple[list[Any], Array]:
+    def _best_counts(self, sources: Sequence[Site]) -> tuple[list[Any], Array]:
         """How many best paths come from each source, and their gain."""
         best = functools.reduce(larger, (gain for _, gain in sources))
         return [self._among_best(source, best) for source in sources], best
 
     def extend(self, sources: Sequence[Site], energy: Table, beta: Beta) -> Site:
         """Add the best predecessors' numbers of paths, and add the site's own gain to theirs."""
-        counts, best = self._rivals(sources)
+        counts, best = self._best_counts(sources)
         return packed.scaled_sum(counts), best - jnp.sign(beta.value) * energy
 
     def weights(self, sources: Sequence[Site]) -> list[Array]:
         """Floats in proportion to the number of best paths through each predecessor."""
-        return packed.relative(self._rivals(sources)[0])
+        return packed.relative(self._best_counts(sources)[0])
 
     def totals(self, rows: Site) -> Totals:
         """Weigh each end point by its number of best paths, and report their gain."""
