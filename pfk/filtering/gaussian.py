@@ -18,7 +18,7 @@ from pfk.gaussian.factorisations import inverted
 from pfk.gaussian.latent import Factors, Latent, product
 from pfk.gaussian.newton import climbed
 from pfk.runtime import backend
-from pfk.runtime.arrays import rows
+from pfk.runtime.arrays import Table, rows
 from pfk.runtime.chunks import times_in_a_chunk
 from pfk.tracing.program import Program
 
@@ -164,7 +164,7 @@ def gaussian_steps(
     latent: Latent,
     factors: Factors | None,
     observer: Observer | None,
-    uniforms: Array,
+    uniforms: Table,
     is_pure: bool,
 ) -> Steps:
     """The filter, which is exact if the factors are given. There is a uniform for each time."""

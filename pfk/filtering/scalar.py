@@ -273,7 +273,8 @@ def _passes(
 ) -> tuple[Steps, _Rule, _Review]:
     """A forward pass and its review. `chunk` is as in `scanned`."""
     times = np.arange(len(wanted.depth))
-    nothing = _Ahead(*np.zeros((3, len(first.mean))), np.float64(0), np.zeros(2))
+    zeros: Any = np.zeros(len(first.mean))
+    nothing = _Ahead(zeros, zeros, zeros, gain=zeros[0], growth=zeros[:2])
     steps, rules = scanned(_forward, model, first, (times, wanted), chunk)
     return steps, rules, scanned(_backward, model, nothing, (times, rules), chunk, reverse=True)
 
@@ -283,7 +284,7 @@ def _nothing_wanted(length: int) -> _Wanted:
     return _Wanted(np.tile(NO_ENDS, (length, 1, 1)), np.zeros(length))
 
 
-def scalar_steps(model: Exposed, ranks: Program | None, uniforms: Array) -> tuple[Steps, Array]:
+def scalar_steps(model: Exposed, ranks: Program | None, uniforms: Array) -> tuple[Steps, Any]:
     """The pure filter, and each time's error. `ranks` is of (t, the state)."""
     length = len(uniforms)
     times = np.arange(length)
