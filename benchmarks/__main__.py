@@ -15,6 +15,7 @@ from benchmarks import devices, ensemble, envelopes, fitting, likelihood, measur
 from benchmarks.chains import chain_of
 from benchmarks.kinds import kinds
 from benchmarks.measure import VOLATILITY, key, nile, show, timed, volatility
+from benchmarks.modes import modes
 from benchmarks.reach import reach
 from pfk.forests.offspring import Rounding
 from pfk.forests.pools import growth
@@ -295,6 +296,7 @@ PARTS = {
         *devices.PARTS,
         *fitting.PARTS,
         *likelihood.PARTS,
+        modes,
         start_up,
         *envelopes.PARTS,
         cores,

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pfk.bayes.adapting import Survey
+from pfk.bayes.tails import FAR, Tails
 from pfk.bayes.thinning import Thinned
 from pfk.bayes.weighing import Weigher, Weights
 from pfk.errors import LimitError
@@ -30,6 +31,7 @@ class Accepted(NamedTuple):
     """The outcome of a run."""
 
     points: np.ndarray  # (n, k)
+    computed: np.ndarray  # (n, k) the points whose models were used: those, or their stand-ins
     paths: np.ndarray  # (n,) of objects: the path that came with a proposal, or else None
     proposals: np.ndarray  # (n,) that each draw took
     log_evidence: float
@@ -40,11 +42,15 @@ class Accepted(NamedTuple):
 class _Run:
     """The proposals from one law, and the bound that they have set."""
 
-    def __init__(self, law: Thinned, weigher: Weigher, generator: np.random.Generator) -> None:
+    def __init__(
+        self, law: Thinned, weigher: Weigher, tails: Tails, generator: np.random.Generator
+    ) -> None:
+        self.tails = tails
         self.law = law
         self.weigher = weigher
         self.generator = generator
         self.points = np.zeros((0, len(weigher.priors.names)))
+        self.computed = self.points
         self.log_ratios = np.zeros(0)
         self.log_uniforms = np.zeros(0)
         self.weights = Weights.of_sums(np.zeros(0), np.zeros(0))
@@ -56,7 +62,12 @@ class _Run:
         """Make more proposals, and check each against the bound."""
         points = self.law.draw(self.generator, count)
         offsets = self.weigher.priors.log_density(points) - self.law.log_density(points)
-        found = self.weigher.weigh(points, offsets)
+        computed, is_negligible = self.tails.followed(
+            points, self.tails.log_evidence - FAR - offsets
+        )
+        offsets[is_negligible] = -np.inf
+        found = self.weigher.weigh(computed, offsets)
+        self.computed = np.vstack([self.computed, computed])
         log_ratios = found.log_mass + offsets
         self.points = np.vstack([self.points, points])
         self.log_ratios = np.append(self.log_ratios, log_ratios)
@@ -95,8 +106,9 @@ class _Run:
         }
         paths = self.weights.paths[chosen]
         steps = np.diff(chosen, prepend=-1)
+        log_evidence = self.bound + math.log(ratios.mean())
         return Accepted(
-            self.points[chosen], paths, steps, self.bound + math.log(ratios.mean()), error, details
+            self.points[chosen], self.computed[chosen], paths, steps, log_evidence, error, details
         )
 
     def unsettled(self) -> LimitError:
@@ -111,8 +123,8 @@ class _Run:
 def accept(
     survey: Survey,
     weigher: Weigher,
+    tails: Tails,
     count: int,
-    generator: np.random.Generator,
     report: Callable[[int], object],
 ) -> Accepted:
     """So many independent draws. A run whose acceptance is poor serves only to fit a better law."""
@@ -121,7 +133,7 @@ def accept(
     afresh = count / good + audit  # about the proposals that a new law and a new run would take
     law = survey.adapted()
     for fits in range(_MOST_FITS + 1):
-        run = _Run(law, weigher, generator)
+        run = _Run(law, weigher, tails, survey.generator)
         run.extend(audit // _BATCHES)
         patience = afresh * _PATIENCE**fits if fits < _MOST_FITS else math.inf
         while run.acceptance >= _HOPELESS and run.raises <= _MOST_RAISES:

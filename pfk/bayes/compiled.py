@@ -13,7 +13,8 @@ from jax import Array, lax
 from pfk import dispatch, pure
 from pfk.bayes.priors import Priors
 from pfk.bayes.stacking import Stack, Stacker, stacker
-from pfk.bayes.weighing import GOAL, Builder, EnvelopeWeigher, Weigher, Weights
+from pfk.bayes.tails import GOAL
+from pfk.bayes.weighing import Builder, EnvelopeWeigher, Weigher, Weights
 from pfk.direct.smoother import SmootherPlan, set_up
 from pfk.envelopes.hull import build as hull
 from pfk.envelopes.hull.plan import traced_plan
@@ -114,8 +115,8 @@ class _TracedWeigher(Weigher):
         groups = np.split(np.arange(len(points)), range(_LANES, len(points), _LANES))
         return jax.tree.map(lambda *each: np.concatenate(each), *self.threads.map(batch, groups))
 
-    def _quick(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As `Weigher._quick`."""
+    def quick(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `Weigher.quick`."""
 
         def work(routes: Route, numbers: np.ndarray) -> Any:
             if not isinstance(routes, Quadrature):
@@ -199,14 +200,12 @@ class _HullWeigher(_DrawingWeigher):
         laplace_error = 1 + _LAPLACE_ERROR * self.shape[0]
         return np.where(is_close, value, laplace), np.where(is_close, error, laplace_error)
 
-    def _quick(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As `Weigher._quick`."""
+    def quick(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `Weigher.quick`."""
         return self._by_rules(points, batches.SMALL)
 
-    def rough(self, points: np.ndarray, is_search: bool = False) -> np.ndarray:
-        """As `Weigher.rough`. A search takes Laplace's value."""
-        if not is_search:
-            return super().rough(points)
+    def rough(self, points: np.ndarray) -> np.ndarray:
+        """The posterior's log density with Laplace's approximation to the likelihood."""
         laplace = self._in_batches(lambda routes, _: batches.located(routes.model).laplace, points)
         return self._heights(laplace, points)
 

@@ -1,19 +1,19 @@
-"""The parameters' priors, on the stretched scale on which they are drawn."""
+"""The parameters' priors: their checks, and their joint law."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from pfk.bayes.coordinates import Coordinate
 from pfk.errors import InputError, LimitError
-from pfk.fitting.axis import Axis
 from pfk.models.ready import Range
 
 _WIDE = 10.0  # the deviation of a mean's default prior, in units of the state
 _EXAMPLE = "as in priors={'sigma': scipy.stats.halfnorm(scale=1)}"
 _SLACK = 1e-3  # a fit's range stops this short of a correlation of 1, at most
-_RIM = 1e-13  # no parameter comes nearer to a bound than this share of the bound's size
+_EXTREME = 10.0  # the size of a log or logit at which a parameter is blamed for a refusal
+_Map = Callable[[Coordinate, np.ndarray], np.ndarray]
 
 
 def default_prior(name: str, guess: float, unit: float, is_variance: bool) -> Any:
@@ -65,58 +65,61 @@ def described(prior: Any) -> dict[str, Any]:
 
 
 class Priors:
-    """Independent priors of k parameters. Points are rows (n, k) of stretched coordinates."""
+    """Independent priors of k parameters. A point is a row of their k coordinates."""
 
     def __init__(self, each: Mapping[str, Any]) -> None:
         self.each = dict(each)
         self.names = list(each)
-        self.axes = [Axis(*map(float, prior.support())) for prior in each.values()]
+        self.coordinates = [Coordinate(prior) for prior in each.values()]
+        self.axes = [own.axis for own in self.coordinates]
+
+    def by_column(self, function: _Map, rows: np.ndarray) -> np.ndarray:
+        """Apply a method of `Coordinate` to each parameter's column of some rows (n, k)."""
+        pairs = zip(self.coordinates, rows.T, strict=True)
+        return np.column_stack([function(own, column) for own, column in pairs])
 
     def values(self, points: np.ndarray) -> np.ndarray:
-        """The parameters (n, k). They stay strictly inside their supports."""
-        columns = []
-        for axis, column in zip(self.axes, points.T, strict=True):
-            lower, upper = (
-                end + side * (_RIM * abs(end) or _RIM**4) if math.isfinite(end) else end
-                for end, side in zip(axis, (1, -1), strict=True)
-            )
-            columns.append(np.clip(axis.values(column), lower, upper))
-        return np.column_stack(columns)
+        """The parameters (n, k) at some points."""
+        return self.by_column(Coordinate.values, points)
 
     def points(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `values`."""
-        inside = self.values(np.array([[-np.inf], [np.inf]]).repeat(len(self.axes), axis=1))
-        rows = np.clip(values, *inside).tolist()
-        return np.array(
-            [[a.coordinate(v) for a, v in zip(self.axes, row, strict=True)] for row in rows]
-        ).reshape(values.shape)
+        return self.by_column(Coordinate.points, values)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        """(n,), on the stretched scale."""
-        total = np.zeros(len(points))
-        for axis, prior, u, value in zip(
-            self.axes, self.each.values(), points.T, self.values(points).T, strict=True
-        ):
-            with np.errstate(all="ignore"):
-                total += np.nan_to_num(
-                    prior.logpdf(value), nan=-np.inf, neginf=-np.inf
-                ) + axis.log_rate(u)
-        return total
+        """The prior's log density (n,) of the points."""
+        return self.by_column(Coordinate.log_density, points).sum(axis=1)
 
     def at_levels(self, levels: np.ndarray) -> np.ndarray:
-        """The points whose parameters have these distribution functions (n, k)."""
-        columns = [prior.ppf(own) for prior, own in zip(self.each.values(), levels.T, strict=True)]
-        return self.points(np.column_stack(columns))
+        """The points at which the priors' distribution functions have these values (n, k)."""
+        return self.by_column(Coordinate.at_levels, levels)
+
+    def named(self, point: np.ndarray) -> dict[str, float]:
+        """The parameters at one point, by name."""
+        return dict(zip(self.names, self.values(point[None])[0].tolist(), strict=True))
+
+    def remedy(self, point: np.ndarray) -> str:
+        """Advice for a point at which the model is refused. It names a prior that reaches far."""
+        logs = np.abs(self.by_column(Coordinate.logs, point[None])[0])
+        logs *= [axis.stretched for axis in self.axes]
+        if logs.max() < _EXTREME:
+            return "Use priors that rule them out."
+        name = self.names[logs.argmax()]
+        law = described(self.each[name])
+        numbers = [*map(str, law["args"]), *(f"{n}={v}" for n, v in law["kwds"].items())]
+        return (
+            f"The prior of {name}, {law['name']}({', '.join(numbers)}), reaches such values, and "
+            "the data do not rule them out. Give it a prior that does."
+        )
 
     def unsettled(self, point: np.ndarray, away: np.ndarray) -> LimitError:
-        """The error for a posterior that has too much mass at a point, so far away on each axis."""
+        """The error for a posterior whose mass keeps growing toward a point.
+
+        It names the parameter in which the point lies farthest `away` (k,) from the usual.
+        """
         name = self.names[np.abs(away).argmax()]
         return LimitError(
             "The bound over the parameters does not settle: the posterior keeps showing more mass "
             f"than was proposed, most of all at {name} = {self.named(point)[name]:.4g}. It may be "
             f"improper. Give {name} a narrower prior, or fix it."
         )
-
-    def named(self, point: np.ndarray) -> dict[str, float]:
-        """The parameters at one point."""
-        return dict(zip(self.names, self.values(point[None])[0].tolist(), strict=True))

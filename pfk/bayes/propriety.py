@@ -68,11 +68,10 @@ def check_proper(build: Builder, priors: Priors, centre: np.ndarray) -> None:
     for i, (name, prior) in enumerate(priors.each.items()):
         if priors.axes[i].upper < np.inf or priors.axes[i].lower == -np.inf:
             continue
+        is_own = np.arange(len(centre)) == i
+        median = priors.coordinates[i].usual(0.5)
         for values in usual:
-            far = [
-                np.where(np.arange(len(centre)) == i, prior.ppf(0.5) * factor, values)
-                for factor in _FAR
-            ]
+            far = [np.where(is_own, median * factor, values) for factor in _FAR]
             try:
                 with np.errstate(all="ignore"):
                     (near, count), (farther, _) = (_highest(build, own) for own in far)

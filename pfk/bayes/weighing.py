@@ -17,19 +17,17 @@ import numpy as np
 from jax import Array
 
 from pfk.bayes.priors import Priors
+from pfk.bayes.tails import DOUBT, FAR, GOAL
 from pfk.envelopes.rejection import EnvelopePlan, single_proposal
-from pfk.errors import OUT_OF_RANGE, PfkError, TooLarge
+from pfk.errors import OUT_OF_RANGE, InputError, PfkError, TooLarge
 from pfk.evaluator import Evaluator
 from pfk.likelihood.routes import TOLERANCE, Importance
 from pfk.model import Model
 from pfk.sampler import prepare, sample
 
 Builder = Callable[[Any], Model]  # from the values (k,) of the parameters, which may be traced
-GOAL = 1e-3  # an error in log Z that is negligible
 _AUDIT = 1000  # fresh proposals that the bound must survive
 _SLOW_AUDIT = 200  # the same where each takes an envelope's set-up on the host
-_FAR = 40.0  # a proposal whose log ratio is surely this far below the largest needs no finer sum
-_DOUBT = 10.0  # times a quick sum's error: how far off it is taken to be at most
 
 
 class Weights(NamedTuple):
@@ -77,14 +75,16 @@ class Weigher:
     def at(self, point: np.ndarray) -> Iterator[Model]:
         """The model at a point. A refusal there ends the run, and says where it came."""
         try:
-            yield self.build(self.priors.values(point[None])[0].tolist())
-        except PfkError as error:
-            raise type(error)(
+            with np.errstate(all="ignore"):
+                yield self.build(self.priors.values(point[None])[0].tolist())
+        except (PfkError, ArithmeticError) as error:
+            kind = type(error) if isinstance(error, PfkError) else InputError
+            raise kind(
                 f"At {self.priors.named(point)}: {error}\nTo leave such parameters out would bias "
-                "the posterior, so no draws are returned. Use priors that rule them out."
+                f"the posterior, so no draws are returned. {self.priors.remedy(point)}"
             ) from error
 
-    def _quick(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def quick(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """log Z and its error by the quickest means, with NaN where those fail."""
         found = np.full((len(points), 2), np.nan)
         evaluator = self.evaluator._replace(is_strict=False, may_draw=False)
@@ -101,9 +101,9 @@ class Weigher:
                 raise PfkError("The likelihood cannot be computed with a negligible error.")
         return found.log_z, found.error
 
-    def rough(self, points: np.ndarray, is_search: bool = False) -> np.ndarray:
-        """The posterior's log density, for fitting the proposals. A search may take it rougher."""
-        return self._heights(self._quick(points)[0], points)
+    def rough(self, points: np.ndarray) -> np.ndarray:
+        """The posterior's log density, only as well as the search for its modes needs it."""
+        return self._heights(self.quick(points)[0], points)
 
     def _heights(self, log_z: np.ndarray, points: np.ndarray) -> np.ndarray:
         """With the priors, and -inf for what is not known."""
@@ -115,7 +115,7 @@ class Weigher:
         with np.errstate(invalid="ignore"):
             ratios = found.log_mass + offsets
             self.largest = max(self.largest, ratios.max(where=known, initial=-np.inf))
-            is_low = ratios + _DOUBT * found.error < self.largest - _FAR
+            is_low = ratios + DOUBT * found.error < self.largest - FAR
         return is_low | (offsets == -np.inf) | (found.log_mass == -np.inf)
 
     def envelope(self, model: Model) -> EnvelopePlan:
@@ -150,10 +150,11 @@ class Weigher:
 
     def weigh(self, points: np.ndarray, offsets: np.ndarray) -> Weights:
         """For proposals whose log ratios are log Z plus these offsets."""
-        found = Weights.of_sums(*self._quick(points))
+        found = Weights.of_sums(*self.quick(points))
         is_fine = (found.error < GOAL) & ~np.isnan(found.log_mass)
         is_far = self._is_far(found, offsets, is_fine)
         found.log_mass[is_far & ~is_fine] = -np.inf
+        found.error[is_far & ~is_fine] = 0
         self._settle(found, points, np.flatnonzero(~is_fine & ~is_far))
         return found
 
@@ -177,9 +178,9 @@ class Weigher:
 
     def check(self, points: np.ndarray) -> None:
         """Raise unless the quick sums at these points agree with those under the full checks."""
-        for point, *quick in zip(points, *self._quick(points), strict=True):
+        for point, *quick in zip(points, *self.quick(points), strict=True):
             value, error = self._sure(point)
-            if quick[1] < GOAL and abs(quick[0] - value) > TOLERANCE + _DOUBT * error:
+            if quick[1] < GOAL and abs(quick[0] - value) > TOLERANCE + DOUBT * error:
                 with self.at(point):
                     raise PfkError(
                         "The quadrature misses a narrow peak or a mode, which the full check finds."
@@ -196,7 +197,7 @@ class EnvelopeWeigher(Weigher):
 
     def weigh(self, points: np.ndarray, offsets: np.ndarray) -> Weights:
         """As `Weigher.weigh`. An estimate only spares the envelope of a proposal far off."""
-        found = Weights.of_sums(*self._quick(points))
+        found = Weights.of_sums(*self.quick(points))
         is_far = self._is_far(found, offsets, found.error < 1)
         found.log_mass[is_far] = -np.inf
         for i in np.flatnonzero(~is_far).tolist():

@@ -105,7 +105,7 @@ def _axis(name: str, usual: Axis, bounds: Bounds) -> Axis:
     return axis
 
 
-def _inside(name: str, axis: Axis, given: object, guess: float | None) -> float:
+def inside(name: str, axis: Axis, given: object, guess: float | None) -> float:
     """A start. One on a bound, or a guess beyond it, moves a little way in."""
     value = checks.as_number(f"The start of {name}", guess if given is None else given)
     if given is not None and not axis.lower <= value <= axis.upper:
@@ -151,7 +151,7 @@ def problem(
     free.sort(key=lambda name: known.index(name) if name in known else len(known))
     axes = [_axis(name, Axis(*facts.range_of(name)), bounds) for name in free]
     values = {
-        name: _inside(name, axis, starts.get(name), guess.get(name))
+        name: inside(name, axis, starts.get(name), guess.get(name))
         for name, axis in zip(free, axes, strict=True)
     }
     order = [name for name in known if name in held or name in free]

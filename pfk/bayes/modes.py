@@ -1,0 +1,236 @@
+"""Find the modes of the parameters' posterior.
+
+Climbs start from points that are spread over the prior, until they keep ending at known modes. Each
+mode's images under changes of sign and of label are tried too. A mode that none of these reaches
+is missed, unless a proposal later falls near it.
+"""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from pfk.bayes.climbing import Density, Ends, climbed, laplace_root
+from pfk.bayes.mixture import Mixture
+from pfk.bayes.priors import Priors
+from pfk.bayes.symmetries import images
+from pfk.errors import InputError, LimitError
+
+_SCOUTS = 64  # points of the prior, whose best are climbed from
+_STARTS = 16  # spread over the prior in each round
+_MOST_ROUNDS = 16
+# Boender and Rinnooy Kan (1987): once n climbs have found w modes, the share of starts that would
+# find another is expected to be w (w + 1) / (n (n - 1)). The search ends when that is below this.
+_UNSEEN = 0.01
+_DEPTH = 15.0  # a mode whose log mass is so much below the best's is left to the prior's proposals
+_MOST_MODES = 48  # above that depth
+_NO_PRIOR_MASS = -12.0  # a log density of one coordinate's prior
+
+
+class Mode(NamedTuple):
+    """A local maximum of the posterior's density."""
+
+    point: np.ndarray  # (k,)
+    height: float  # the log density there
+    root: np.ndarray  # (k, k) the Cholesky root of the covariance about it
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's approximation to its share of the evidence."""
+        return self.height + float(np.log(np.diag(self.root) * math.sqrt(2 * math.pi)).sum())
+
+    def holds(self, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        """Whether each point is near this mode, with about the log density that it predicts."""
+        fall = (np.linalg.solve(self.root, (points - self.point).T) ** 2).sum(axis=0) / 2
+        is_near = fall < 3 + len(self.point) / 2
+        return is_near & (np.abs(self.height - fall - heights) < 0.5 + fall / 2)
+
+
+class _Search:
+    """The modes that have been found so far, and the ways to look for more.
+
+    Only the first `varied` parameters are spread and mirrored. The posterior of the others, given
+    those, has one mode.
+    """
+
+    def __init__(
+        self, density: Density, priors: Priors, varied: int, generator: np.random.Generator
+    ) -> None:
+        self.density = density
+        self.priors = priors
+        self.varied = varied
+        self.generator = generator
+        lower, self.middle, upper = priors.at_levels(
+            np.repeat([[0.16], [0.5], [0.84]], len(priors.names), axis=1)
+        )
+        self.widths = (upper - lower) / 2
+        self.modes: list[Mode] = []
+        self.visits: list[int] = []  # how many climbs ended at each
+
+    @property
+    def best(self) -> Mode:
+        """The mode with the most mass."""
+        return max(self.modes, key=lambda mode: mode.log_mass)
+
+    def matters(self, mode: Mode) -> bool:
+        """Whether a mode has enough mass for the proposals to aim at it."""
+        return mode.log_mass > self.best.log_mass - _DEPTH
+
+    def spread(self, count: int, rest: np.ndarray) -> np.ndarray:
+        """Points that cover the prior evenly. The parameters that are not varied are as `rest`."""
+        from scipy.stats import qmc
+
+        levels = qmc.Sobol(len(rest), seed=self.generator).random(count) + 2.0**-32
+        return np.where(np.arange(len(rest)) < self.varied, self.priors.at_levels(levels), rest)
+
+    def _is_known(self, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        """Whether each point lies on a mode that has been found."""
+        found = np.zeros(len(points), bool)
+        for mode in self.modes:
+            found |= mode.holds(points, heights)
+        return found
+
+    def _is_visit(self, end: Ends) -> bool:
+        """Count the end of one climb if it lies on a known mode, and say whether it does."""
+        for i, mode in enumerate(self.modes):
+            if mode.holds(end.points, end.heights)[0]:
+                self.visits[i] += 1
+                return True
+        return False
+
+    def _enter(self, end: Ends) -> None:
+        """Record the end of one climb, as a visit to a known mode or as a new one."""
+        if self._is_visit(end):
+            return
+        widest = Mode(end.points[0], end.heights[0], np.diag(self.widths))
+        if self.modes and not self.matters(widest):
+            if not end.is_level[0]:
+                return
+            root = np.diag(np.minimum(np.sqrt(np.diag(end.covariances[0])), self.widths))
+        else:
+            # A climb can stall with a poor estimate of the curvature, so go on with a measured one.
+            root = laplace_root(self.density, end.points[0], self.widths)
+            before = end.heights[0]
+            end = climbed(self.density, end.points, end.heights, root, self._is_known)
+            if self._is_visit(end):
+                return
+            self._refuse_if_runaway(end)
+            if end.heights[0] > before + 0.1:
+                root = laplace_root(self.density, end.points[0], self.widths)
+        self.modes.append(Mode(end.points[0], end.heights[0], root))
+        self.visits.append(1)
+
+    def _refuse_if_runaway(self, end: Ends) -> None:
+        """Raise if the highest climb was still rising where the prior has no mass left."""
+        if end.is_level[0] or any(mode.height > end.heights[0] for mode in self.modes):
+            return
+        pairs = zip(self.priors.coordinates, end.points.T, strict=True)
+        logs = np.concatenate([own.log_density(u) for own, u in pairs]) + np.log(self.widths)
+        if logs.min() < _NO_PRIOR_MASS:
+            raise self.priors.unsettled(end.points[0], np.minimum(logs, 0))
+
+    def climb(self, starts: np.ndarray, heights: np.ndarray) -> None:
+        """Climb from those starts whose log density is known, and record where the climbs end."""
+        is_usable = heights > -np.inf
+        if not is_usable.any():
+            return
+        starts = starts[is_usable]
+        centre = self.best.point if self.modes else starts[0]
+        is_log = [axis.stretched for axis in self.priors.axes]
+        root = np.diag(np.minimum(self.widths, np.where(is_log, 1, 1 + np.abs(centre))))
+        if self.modes and self.varied < len(centre):
+            root = self.best.root
+        ends = climbed(self.density, starts, heights[is_usable], root, self._is_known)
+        for i in np.argsort(-ends.heights):
+            self._enter(Ends(*(table[[i]] for table in ends)))
+
+    def from_the_prior(self) -> None:
+        """One round of climbs. A start that has no likelihood moves toward the best mode."""
+        best = self.best.point
+        starts = self.spread(_STARTS, best)
+        heights = self.density(starts)
+        for _ in range(6):
+            is_lost = ~(heights > self.best.height - 1e6)
+            if not is_lost.any():
+                break
+            starts[is_lost] = best + (starts[is_lost] - best) / 3
+            heights[is_lost] = self.density(starts[is_lost])
+        self.climb(starts, heights)
+
+    def from_images(self, mode: Mode) -> None:
+        """Climb from a mode's images: from each that is nearly as high, and from the next best."""
+        points = images(self.priors, mode.point, self.varied, self.generator)
+        if not len(points):
+            return
+        heights = self.density(points)
+        heights[self._is_known(points, heights)] = -np.inf
+        count = np.count_nonzero(heights > mode.height - 2) + self.varied
+        highest = np.argsort(-heights)[:count]
+        self.climb(points[highest], heights[highest])
+
+    def run(self) -> None:
+        """Go on from the first modes, until further starts are unlikely to find another."""
+        mirrored = 0
+        for rounds in range(1, _MOST_ROUNDS + 1):
+            self.from_the_prior()
+            while mirrored < len(self.modes):
+                if self.matters(self.modes[mirrored]):
+                    self.from_images(self.modes[mirrored])
+                mirrored += 1
+                self._refuse_if_crowded()
+            found = len(self.modes)
+            starts = rounds * _STARTS
+            if found * (found + 1) < _UNSEEN * starts * (starts - 1):
+                return
+        if self.visits.count(1) > _STARTS:
+            warnings.warn(
+                f"The posterior has many local modes: {starts} climbs found {found}, and still "
+                "met new ones. One with much mass may have been missed. Narrow the priors, or "
+                "give start.",
+                RuntimeWarning,
+                stacklevel=5,
+            )
+
+    def _refuse_if_crowded(self) -> None:
+        """Raise if more modes matter than the proposals can follow."""
+        if sum(map(self.matters, self.modes)) > _MOST_MODES:
+            raise LimitError(
+                f"The posterior has more than {_MOST_MODES} modes, as when many labels can be "
+                "exchanged. Write the family so that they cannot: for example, with a first mean "
+                "and positive gaps to the others."
+            )
+
+
+def find_modes(
+    density: Density,
+    priors: Priors,
+    start: np.ndarray,
+    varied: int,
+    generator: np.random.Generator,
+) -> list[Mode]:
+    """The modes that have mass, found from the point `start` and from all over the priors.
+
+    Given the first `varied` parameters, the posterior of the others must have one mode.
+    """
+    search = _Search(density, priors, varied, generator)
+    scouts = np.vstack([start, search.middle, search.spread(_SCOUTS, start)])
+    heights = density(scouts)
+    if not np.isfinite(heights).any():
+        raise InputError(
+            "The likelihood is 0 or cannot be computed at every parameter that was tried. Check "
+            "that the priors cover values that can explain the data, or give start."
+        )
+    chosen = list(dict.fromkeys([*np.argsort(-heights)[:2], 0]))
+    search.climb(scouts[chosen], heights[chosen])
+    if varied:
+        search.run()
+    return list(filter(search.matters, search.modes))
+
+
+def mixture_at(modes: list[Mode], priors: Priors) -> Mixture:
+    """A first law of proposals, with a part at each mode."""
+    masses = np.array([mode.log_mass for mode in modes])
+    shares = np.exp(masses - masses.max()) + 0.1
+    centres = np.array([mode.point for mode in modes])
+    return Mixture(priors, shares / shares.sum(), centres, np.array([mode.root for mode in modes]))
