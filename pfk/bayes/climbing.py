@@ -12,130 +12,116 @@ import numpy as np
 
 # From points (n, k) to the posterior's log density there, roughly; -inf where it cannot be had.
 Density = Callable[[np.ndarray], np.ndarray]
-# From points (n, k) and their log densities to whether each has reached a mode that is known.
-Arrived = Callable[[np.ndarray, np.ndarray], np.ndarray]
+# From a point (k,) and its log density to whether it lies on a mode that is known.
+Arrived = Callable[[np.ndarray, float], bool]
 _DIFFERENCE = 1e-3  # the step of a gradient, as a share of the climb's estimate of the deviation
 _SETTLED = 0.003  # a climb ends when it expects to gain less than this
-_LINE_STEPS = 12
+_MOST_FAILURES = 6  # steps in a row that lead no higher, each shorter than the last
 
 
-class Ends(NamedTuple):
-    """Where n climbs ended."""
+class End(NamedTuple):
+    """Where a climb ended."""
 
-    points: np.ndarray  # (n, k)
-    heights: np.ndarray  # (n,) the log density there
-    covariances: np.ndarray  # (n, k, k) each climb's estimate of the inverse curvature
-    is_level: np.ndarray  # (n,) false if the climb was stopped while the density still rose
-
-
-def _gradients(density: Density, at: Ends) -> np.ndarray:
-    """By forward differences, and by backward ones where the density ends just ahead."""
-    count, size = at.points.shape
-    conditional = np.diagonal(np.linalg.pinv(at.covariances, 0, hermitian=True), 0, 1, 2) ** -0.5
-    steps = np.fmax(_DIFFERENCE * conditional, 100 * np.spacing(np.abs(at.points)))
-    slopes = np.full((count, size), np.nan)
-    for side in (1, -1):
-        rows, axes = np.nonzero(~np.isfinite(slopes))
-        if len(rows):
-            own = side * steps[rows, axes]
-            moved = at.points[rows] + own[:, None] * np.eye(size)[axes]
-            slopes[rows, axes] = (density(moved) - at.heights[rows]) / own
-    return np.nan_to_num(slopes, posinf=0, neginf=0)
+    point: np.ndarray  # (k,)
+    height: float  # the log density there
+    deviations: np.ndarray  # (k,) the climb's rough estimate of the posterior's
+    is_level: bool  # false if the climb was stopped while the density still rose
 
 
-def _line_search(
-    density: Density, at: Ends, directions: np.ndarray, rises: np.ndarray, first: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The multiple of each direction to move by, and the height there. It is 0 if none is higher.
+class _Climb:
+    """One climb, in coordinates in which the posterior is guessed to be standard.
 
-    `rises` are the slopes along the directions, and `first` the multiples to try first.
+    It names the points at which it needs the density, and is told the answers.
     """
-    best = np.zeros(len(rises))
-    heights = at.heights.copy()
-    trials = first.copy()
-    active = np.arange(len(rises))
-    for _ in range(_LINE_STEPS):
-        found = density(at.points[active] + trials[active, None] * directions[active])
-        is_higher = found > heights[active]
-        best[active[is_higher]] = trials[active[is_higher]]
-        heights[active[is_higher]] = found[is_higher]
-        # The share of the gain that the slope promised. At the top of a parabola it is a half.
-        share = (found - at.heights[active]) / (trials * rises)[active]
-        goes_on = is_higher & (share > 0.6) & (trials[active] >= first[active])
-        goes_back = best[active] == 0
-        to_the_top = 0.5 / np.maximum(1 - share, 0.1)
-        trials[active] *= np.where(goes_back, np.clip(to_the_top, 0.05, 0.5), 1 + to_the_top)
-        active = active[goes_on | goes_back]
-        if not len(active):
-            break
-    return best, heights
+
+    def __init__(self, start: np.ndarray) -> None:
+        self.point = start
+        self.height = -np.inf
+        self.slope = np.zeros(len(start))
+        self.covariance = np.eye(len(start))  # the estimate of the inverse curvature
+        self.move = np.zeros(len(start))  # the next to try
+        self.sides = np.ones(len(start))  # on which each difference is taken
+        self.failures = 0
+        self.is_level = False
+        self.is_over = False
+
+    def _differences(self) -> np.ndarray:
+        """The step of the gradient along each axis."""
+        conditional = np.diag(np.linalg.pinv(self.covariance, 0, hermitian=True)) ** -0.5
+        least = 100 * np.spacing(np.abs(self.point))
+        return self.sides * np.fmax(_DIFFERENCE * conditional, least)
+
+    def wanted(self) -> np.ndarray:
+        """(k + 1, k): the next point to try, and its neighbours."""
+        return self.point + self.move + np.vstack([0 * self.move, np.diag(self._differences())])
+
+    def take(self, heights: np.ndarray) -> None:
+        """Move to the point that was tried if it is higher, and choose the next."""
+        gain = heights[0] - self.height
+        if not gain > 0:
+            self._shorten(gain)
+            return
+        slope = (heights[1:] - heights[0]) / self._differences()
+        is_edge = ~np.isfinite(slope)
+        self.sides[is_edge] *= -1
+        slope[is_edge] = 0
+        self._learn(self.slope - slope)
+        self.point = self.point + self.move
+        self.height = heights[0]
+        self.slope = slope
+        self.failures = 0
+        move = self.covariance @ slope
+        self.is_level = slope @ move < 2 * _SETTLED and gain < 10 * _SETTLED and not is_edge.any()
+        self.is_over = self.is_level or not slope.any()
+        reach = 1 + 3 * np.linalg.norm(self.move)
+        self.move = move * np.fmin(1, reach / np.linalg.norm(move))
+
+    def _shorten(self, gain: float) -> None:
+        """After a move that led lower, aim at the top of the parabola along it."""
+        promise = self.slope @ self.move
+        self.failures += 1
+        is_negligible = self.slope @ self.covariance @ self.slope < 2 * _SETTLED
+        self.is_over = is_negligible or self.failures > _MOST_FAILURES
+        self.is_level = self.is_over and (is_negligible or gain > -_SETTLED)
+        self.move = self.move * np.clip(np.nan_to_num(promise / (promise - gain) / 2), 0.1, 0.5)
+
+    def _learn(self, fall: np.ndarray) -> None:
+        """The BFGS update, for the last move, over which the gradient fell so much."""
+        bend = self.move @ fall
+        promise = self.move @ self.slope
+        if not promise > 0:
+            return
+        # Powell's damping: where the density curves down little or not at all, take longer moves.
+        if bend < promise / 4:
+            share = 0.75 * promise / (promise - bend)
+            fall = share * fall + (1 - share) * self.slope
+            bend = promise / 4
+        turn = np.eye(len(fall)) - np.outer(self.move, fall) / bend
+        new = turn @ self.covariance @ turn.T + np.outer(self.move, self.move) / bend
+        if np.isfinite(new).all() and np.linalg.eigvalsh(new)[0] > 0:
+            self.covariance = new
 
 
-def _updated(covariances: np.ndarray, moves: np.ndarray, falls: np.ndarray) -> np.ndarray:
-    """The BFGS update, for moves over which the gradients fell so much.
-
-    Where the density did not curve down, or rounding spoils the update, the old estimate stays.
-    """
-    bends = (moves * falls).sum(axis=1)[:, None, None]
-    turn = np.eye(moves.shape[1]) - moves[:, :, None] * falls[:, None] / bends
-    new = turn @ covariances @ turn.mT + moves[:, :, None] * moves[:, None] / bends
-    is_good = (bends > 0) & np.isfinite(new).all(axis=(1, 2), keepdims=True)
-    new = np.where(is_good, new, covariances)
-    return np.where(np.linalg.eigvalsh(new)[:, :1, None] > 0, new, covariances)
-
-
-def climbed(
-    density: Density, starts: np.ndarray, heights: np.ndarray, root: np.ndarray, arrived: Arrived
-) -> Ends:
+def climbed(density: Density, starts: np.ndarray, root: np.ndarray, arrived: Arrived) -> list[End]:
     """Climb from each start until the density is level, or until a known mode is reached.
 
     `root` (k, k) is a square root of a first guess at the posterior's covariance.
     """
-    count, size = starts.shape
-
-    def to_points(whitened: np.ndarray) -> np.ndarray:
-        return whitened @ root.T
-
-    def whitened_density(whitened: np.ndarray) -> np.ndarray:
-        return density(to_points(whitened))
-
-    identity = np.tile(np.eye(size), (count, 1, 1))
-    now = Ends(np.linalg.solve(root, starts.T).T, heights.copy(), identity, np.zeros(count, bool))
-    slopes = np.zeros((count, size))
-    moves = np.zeros((count, size))
-    gains = np.full(count, np.inf)
-    active = np.arange(count)
-
-    def own() -> Ends:
-        return Ends(*(table[active] for table in now))
-
+    size = len(root)
+    climbs = [_Climb(start) for start in np.linalg.solve(root, starts.T).T]
+    active = climbs
     with np.errstate(all="ignore"):
-        for _ in range(40 + 5 * size):
-            active = active[~arrived(to_points(now.points[active]), now.heights[active])]
-            if not len(active):
+        for _ in range(60 + 8 * size):
+            heights = density(np.vstack([climb.wanted() for climb in active]) @ root.T)
+            for climb, own in zip(active, heights.reshape(len(active), -1), strict=True):
+                climb.take(own)
+            active = [c for c in active if not (c.is_over or arrived(root @ c.point, c.height))]
+            if not active:
                 break
-            new = _gradients(whitened_density, own())
-            now.covariances[active] = _updated(
-                now.covariances[active], moves[active], slopes[active] - new
-            )
-            slopes[active] = new
-            directions = (now.covariances[active] @ new[..., None])[..., 0]
-            rises = (new * directions).sum(axis=1)
-            now.is_level[active] = (rises < 2 * _SETTLED) & (gains[active] < 10 * _SETTLED)
-            goes_on = ~now.is_level[active]
-            active, directions, rises = active[goes_on], directions[goes_on], rises[goes_on]
-            if not len(active):
-                break
-            reach = 1 + 4 * np.linalg.norm(moves[active], axis=1)
-            first = np.fmin(1, reach / np.linalg.norm(directions, axis=1))
-            multiples, higher = _line_search(whitened_density, own(), directions, rises, first)
-            moves[active] = multiples[:, None] * directions
-            gains[active] = higher - now.heights[active]
-            now.points[active] += moves[active]
-            now.heights[active] = higher
-            now.is_level[active] = (multiples == 0) & (rises < 1)
-            active = active[multiples > 0]
-    return now._replace(points=to_points(now.points), covariances=root @ now.covariances @ root.T)
+    return [
+        End(root @ c.point, c.height, np.sqrt(np.diag(root @ c.covariance @ root.T)), c.is_level)
+        for c in climbs
+    ]
 
 
 def laplace_root(density: Density, mode: np.ndarray, widths: np.ndarray) -> np.ndarray:

@@ -11,20 +11,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfk.bayes.climbing import Density, Ends, climbed, laplace_root
+from pfk.bayes.climbing import Density, End, climbed, laplace_root
+from pfk.bayes.coordinates import Coordinate
 from pfk.bayes.mixture import Mixture
 from pfk.bayes.priors import Priors
 from pfk.bayes.symmetries import images
 from pfk.errors import InputError, LimitError
 
-_SCOUTS = 64  # points of the prior, whose best are climbed from
-_STARTS = 16  # spread over the prior in each round
+_SCOUTS = 64  # points of the prior in each round
+_STARTS = 16  # of those, from which it climbs
 _MOST_ROUNDS = 16
 # Boender and Rinnooy Kan (1987): once n climbs have found w modes, the share of starts that would
 # find another is expected to be w (w + 1) / (n (n - 1)). The search ends when that is below this.
 _UNSEEN = 0.01
 _DEPTH = 15.0  # a mode whose log mass is so much below the best's is left to the prior's proposals
-_MOST_MODES = 48  # above that depth
+_NEAR = 10.0  # plus k: the fall in log density within which the proposals about a mode reach
+_MOST_MODES = 48  # that get a part of the proposals
 _NO_PRIOR_MASS = -12.0  # a log density of one coordinate's prior
 
 
@@ -40,11 +42,10 @@ class Mode(NamedTuple):
         """Laplace's approximation to its share of the evidence."""
         return self.height + float(np.log(np.diag(self.root) * math.sqrt(2 * math.pi)).sum())
 
-    def holds(self, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
-        """Whether each point is near this mode, with about the log density that it predicts."""
-        fall = (np.linalg.solve(self.root, (points - self.point).T) ** 2).sum(axis=0) / 2
-        is_near = fall < 3 + len(self.point) / 2
-        return is_near & (np.abs(self.height - fall - heights) < 0.5 + fall / 2)
+    def holds(self, point: np.ndarray, height: float) -> bool:
+        """Whether a point is near this mode, with about the log density that the mode predicts."""
+        fall = (np.linalg.solve(self.root, point - self.point) ** 2).sum() / 2
+        return fall < _NEAR + len(point) and abs(self.height - fall - height) < 0.5 + 0.6 * fall
 
 
 class _Search:
@@ -77,86 +78,89 @@ class _Search:
         """Whether a mode has enough mass for the proposals to aim at it."""
         return mode.log_mass > self.best.log_mass - _DEPTH
 
-    def spread(self, count: int, rest: np.ndarray) -> np.ndarray:
-        """Points that cover the prior evenly. The parameters that are not varied are as `rest`."""
+    def starts(self, rest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The best of a few points in each of some cells that cover the prior, and their heights.
+
+        The parameters that are not varied are as in `rest`.
+        """
         from scipy.stats import qmc
 
-        levels = qmc.Sobol(len(rest), seed=self.generator).random(count) + 2.0**-32
-        return np.where(np.arange(len(rest)) < self.varied, self.priors.at_levels(levels), rest)
+        levels = qmc.Sobol(len(rest), seed=self.generator).random(_SCOUTS) + 2.0**-32
+        is_varied = np.arange(len(rest)) < self.varied
+        scouts = np.where(is_varied, self.priors.at_levels(levels), rest)
+        heights = self.density(scouts)
+        cells = (is_varied * (levels[:, None] - levels[:_STARTS]) ** 2).sum(axis=2).argmin(axis=1)
+        order = np.argsort(-heights)
+        best = order[np.sort(np.unique(cells[order], return_index=True)[1])]
+        return scouts[best], heights[best]
 
-    def _is_known(self, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
-        """Whether each point lies on a mode that has been found."""
-        found = np.zeros(len(points), bool)
-        for mode in self.modes:
-            found |= mode.holds(points, heights)
-        return found
+    def _is_known(self, point: np.ndarray, height: float) -> bool:
+        """Whether a point lies on a mode that has been found."""
+        return any(mode.holds(point, height) for mode in self.modes)
 
-    def _is_visit(self, end: Ends) -> bool:
-        """Count the end of one climb if it lies on a known mode, and say whether it does."""
+    def _is_visit(self, end: End) -> bool:
+        """Count the end of a climb if it lies on a known mode, and say whether it does."""
         for i, mode in enumerate(self.modes):
-            if mode.holds(end.points, end.heights)[0]:
+            if mode.holds(end.point, end.height):
                 self.visits[i] += 1
                 return True
         return False
 
-    def _enter(self, end: Ends) -> None:
-        """Record the end of one climb, as a visit to a known mode or as a new one."""
+    def _enter(self, end: End) -> None:
+        """Record the end of a climb, as a visit to a known mode or as a new one."""
         if self._is_visit(end):
             return
-        widest = Mode(end.points[0], end.heights[0], np.diag(self.widths))
+        widest = Mode(end.point, end.height, np.diag(self.widths))
         if self.modes and not self.matters(widest):
-            if not end.is_level[0]:
+            if not end.is_level:
                 return
-            root = np.diag(np.minimum(np.sqrt(np.diag(end.covariances[0])), self.widths))
+            root = np.diag(np.fmin(end.deviations, self.widths))
         else:
             # A climb can stall with a poor estimate of the curvature, so go on with a measured one.
-            root = laplace_root(self.density, end.points[0], self.widths)
-            before = end.heights[0]
-            end = climbed(self.density, end.points, end.heights, root, self._is_known)
+            root = laplace_root(self.density, end.point, self.widths)
+            before = end.height
+            [end] = climbed(self.density, end.point[None], root, self._is_known)
             if self._is_visit(end):
                 return
             self._refuse_if_runaway(end)
-            if end.heights[0] > before + 0.1:
-                root = laplace_root(self.density, end.points[0], self.widths)
-        self.modes.append(Mode(end.points[0], end.heights[0], root))
+            if end.height > before + 0.1:
+                root = laplace_root(self.density, end.point, self.widths)
+        self.modes.append(Mode(end.point, end.height, root))
         self.visits.append(1)
 
-    def _refuse_if_runaway(self, end: Ends) -> None:
+    def _refuse_if_runaway(self, end: End) -> None:
         """Raise if the highest climb was still rising where the prior has no mass left."""
-        if end.is_level[0] or any(mode.height > end.heights[0] for mode in self.modes):
+        if end.is_level or any(mode.height > end.height for mode in self.modes):
             return
-        pairs = zip(self.priors.coordinates, end.points.T, strict=True)
-        logs = np.concatenate([own.log_density(u) for own, u in pairs]) + np.log(self.widths)
+        logs = self.priors.by_column(Coordinate.log_density, end.point[None])[0]
+        logs += np.log(self.widths)
         if logs.min() < _NO_PRIOR_MASS:
-            raise self.priors.unsettled(end.points[0], np.minimum(logs, 0))
+            raise self.priors.unsettled(end.point, np.minimum(logs, 0))
 
-    def climb(self, starts: np.ndarray, heights: np.ndarray) -> None:
-        """Climb from those starts whose log density is known, and record where the climbs end."""
-        is_usable = heights > -np.inf
-        if not is_usable.any():
+    def climb(self, starts: np.ndarray) -> None:
+        """Climb from some starts, and record where the climbs end."""
+        if not len(starts):
             return
-        starts = starts[is_usable]
         centre = self.best.point if self.modes else starts[0]
         is_log = [axis.stretched for axis in self.priors.axes]
         root = np.diag(np.minimum(self.widths, np.where(is_log, 1, 1 + np.abs(centre))))
         if self.modes and self.varied < len(centre):
             root = self.best.root
-        ends = climbed(self.density, starts, heights[is_usable], root, self._is_known)
-        for i in np.argsort(-ends.heights):
-            self._enter(Ends(*(table[[i]] for table in ends)))
+        ends = climbed(self.density, starts, root, self._is_known)
+        for end in sorted(ends, key=lambda end: -end.height):
+            if end.height > -np.inf:
+                self._enter(end)
 
-    def from_the_prior(self) -> None:
-        """One round of climbs. A start that has no likelihood moves toward the best mode."""
+    def from_the_prior(self, starts: np.ndarray, heights: np.ndarray) -> None:
+        """Climb from some starts. Any that has next to no likelihood first moves to the best mode."""
         best = self.best.point
-        starts = self.spread(_STARTS, best)
-        heights = self.density(starts)
         for _ in range(6):
             is_lost = ~(heights > self.best.height - 1e6)
             if not is_lost.any():
                 break
             starts[is_lost] = best + (starts[is_lost] - best) / 3
             heights[is_lost] = self.density(starts[is_lost])
-        self.climb(starts, heights)
+        self.climb(starts[heights > -np.inf])
 
     def from_images(self, mode: Mode) -> None:
         """Climb from a mode's images: from each that is nearly as high, and from the next best."""
@@ -164,16 +168,16 @@ class _Search:
         if not len(points):
             return
         heights = self.density(points)
-        heights[self._is_known(points, heights)] = -np.inf
-        count = np.count_nonzero(heights > mode.height - 2) + self.varied
-        highest = np.argsort(-heights)[:count]
-        self.climb(points[highest], heights[highest])
+        order = np.argsort(-heights)
+        new = [i for i in order if heights[i] > -np.inf and not self._is_known(points[i], heights[i])]
+        copies = np.count_nonzero(heights[new] > mode.height - 2)
+        self.climb(points[new[: copies + self.varied]])
 
     def run(self) -> None:
         """Go on from the first modes, until further starts are unlikely to find another."""
         mirrored = 0
         for rounds in range(1, _MOST_ROUNDS + 1):
-            self.from_the_prior()
+            self.from_the_prior(*self.starts(self.best.point))
             while mirrored < len(self.modes):
                 if self.matters(self.modes[mirrored]):
                     self.from_images(self.modes[mirrored])
@@ -214,15 +218,16 @@ def find_modes(
     Given the first `varied` parameters, the posterior of the others must have one mode.
     """
     search = _Search(density, priors, varied, generator)
-    scouts = np.vstack([start, search.middle, search.spread(_SCOUTS, start)])
-    heights = density(scouts)
-    if not np.isfinite(heights).any():
+    scouts = np.vstack([start, search.middle])
+    search.climb(scouts[density(scouts) > -np.inf][:1])
+    if not search.modes:
+        scouts, heights = search.starts(start)
+        search.climb(scouts[heights > -np.inf][:2])
+    if not search.modes:
         raise InputError(
             "The likelihood is 0 or cannot be computed at every parameter that was tried. Check "
             "that the priors cover values that can explain the data, or give start."
         )
-    chosen = list(dict.fromkeys([*np.argsort(-heights)[:2], 0]))
-    search.climb(scouts[chosen], heights[chosen])
     if varied:
         search.run()
     return list(filter(search.matters, search.modes))
