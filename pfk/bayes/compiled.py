@@ -1,7 +1,7 @@
 """The weighing of a family whose models have a route: in compiled batches, on all the cores."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from pfk import dispatch, pure
+from pfk.bayes.footprint import Footprint, footprint, hull_knots
 from pfk.bayes.priors import Priors
 from pfk.bayes.stacking import Stack, Stacker, stacker
 from pfk.bayes.tails import GOAL
@@ -34,8 +35,6 @@ from pfk.runtime.workers import DeviceThreads, beside
 from pfk.tracing.exposed import Exposed
 from pfk.tracing.reading import state_shape
 
-_LANES = 16  # parameters in one compiled call
-_HULL_LOSS = 4.5  # the most log acceptance that a hull for a single draw may lose
 _PROPOSALS = 4  # of such a hull, in one attempt at a path
 _MOST_ATTEMPTS = 100  # after which the host draws the path
 _REJECTED = Status.TOO_MANY_STEPS
@@ -93,27 +92,34 @@ class _TracedWeigher(Weigher):
     """For any route that gives log Z with a negligible error. The host draws its paths."""
 
     def __init__(
-        self, plain: Weigher, stack: Stacker, shape: tuple[int, ...], threads: DeviceThreads
+        self,
+        plain: Weigher,
+        stack: Stacker,
+        shape: tuple[int, ...],
+        threads: DeviceThreads,
+        batch: Footprint,
     ) -> None:
         super().__init__(plain.build, plain.priors, plain.evaluator, plain.method)
         self.stack = stack
         self.shape = shape  # of a path
-        self.threads = threads
+        self.lanes = batch.lanes
+        fits_each_thread = batch.size * len(threads.devices) <= self.evaluator.memory_limit
+        self.map: Callable[..., Iterable] = threads.map if fits_each_thread else map
 
     def _stacked(self, points: np.ndarray) -> Stack:
-        """Of up to _LANES points. The last fills the batch."""
-        return self.stack(repeated(self.priors.values(points), _LANES))
+        """The routes at up to one batch of points. The last point fills the batch."""
+        return self.stack(repeated(self.priors.values(points), self.lanes))
 
     def _in_batches(self, work: Callable[[Any, np.ndarray], Any], points: np.ndarray) -> Any:
         """The results of `work(routes, numbers)` for each batch of the points, joined."""
 
         def batch(numbers: np.ndarray) -> Any:
             stack = self._stacked(points[numbers])
-            found = jax.device_get(work(stack.routes, repeated(numbers, _LANES)))
+            found = jax.device_get(work(stack.routes, repeated(numbers, self.lanes)))
             return jax.tree.map(stack.vouched, rows(found, slice(len(numbers))))
 
-        groups = np.split(np.arange(len(points)), range(_LANES, len(points), _LANES))
-        return jax.tree.map(lambda *each: np.concatenate(each), *self.threads.map(batch, groups))
+        groups = np.split(np.arange(len(points)), range(self.lanes, len(points), self.lanes))
+        return jax.tree.map(lambda *each: np.concatenate(each), *self.map(batch, groups))
 
     def quick(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As `Weigher.quick`."""
@@ -154,7 +160,7 @@ class _DrawingWeigher(_TracedWeigher):
 
     def warm_up(self, point: np.ndarray) -> None:
         """As `Weigher.warm_up`. A refusal counts only at parameters that are proposed."""
-        self._drawn(self._stacked(point[None]).routes, self.evaluator.key, np.arange(_LANES), 1)
+        self._drawn(self._stacked(point[None]).routes, self.evaluator.key, np.arange(self.lanes), 1)
         with contextlib.suppress(PfkError):
             self._read(point)
 
@@ -182,7 +188,7 @@ class _HullWeigher(_DrawingWeigher):
     def _drawn(self, routes: Quadrature, key: Array, numbers: np.ndarray, most: int) -> _Drawn:
         """As `_DrawingWeigher._drawn`."""
         length = self.shape[0]
-        knots = hull.knots_for(hull.most_loss(length), _HULL_LOSS)
+        knots = hull_knots(length)
         batch = routes.model, batches.located(routes.model)
         steps = _PROPOSALS * numbers[:, None] + np.arange(_PROPOSALS)
         labels = streams.branch(streams.host_labels(key), Stream.STEP, steps)
@@ -235,9 +241,9 @@ class _HullWeigher(_DrawingWeigher):
         self._read(points[0])
 
 
-def _traced(plain: Weigher, point: np.ndarray, threads: DeviceThreads) -> Weigher:
+def _traced(plain: Weigher, point: np.ndarray, threads: DeviceThreads, batch: Footprint) -> Weigher:
     """That of the route which the family takes under a trace. Raises if it has none."""
-    values = repeated(plain.priors.values(point[None]), _LANES)
+    values = repeated(plain.priors.values(point[None]), batch.lanes)
     stack = stacker(plain.build, values)
     first = stack(values).routes
     if isinstance(first, Importance):
@@ -250,7 +256,7 @@ def _traced(plain: Weigher, point: np.ndarray, threads: DeviceThreads) -> Weighe
             if batches.located(first.model).is_concave[0]:
                 kind = _HullWeigher
     plain.method = first.name
-    return kind(plain, stack, shape, threads)
+    return kind(plain, stack, shape, threads, batch)
 
 
 def weigher_for(
@@ -261,8 +267,9 @@ def weigher_for(
     with plain.at(point) as model:
         if not hasattr(model, "length"):
             evaluator(model)  # which says what a family must return
+    batch = footprint(model, evaluator.memory_limit)
     with contextlib.suppress(PfkError):
-        return _traced(plain, point, threads)
+        return _traced(plain, point, threads, batch)
     with plain.at(point) as model:
         found = evaluator._replace(is_strict=False)(model)
     plain.method = found.method

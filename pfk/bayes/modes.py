@@ -152,7 +152,7 @@ class _Search:
                 self._enter(end)
 
     def from_the_prior(self, starts: np.ndarray, heights: np.ndarray) -> None:
-        """Climb from some starts. Any that has next to no likelihood first moves to the best mode."""
+        """Climb from some starts. One with next to no likelihood moves toward the best mode."""
         best = self.best.point
         for _ in range(6):
             is_lost = ~(heights > self.best.height - 1e6)
@@ -169,7 +169,9 @@ class _Search:
             return
         heights = self.density(points)
         order = np.argsort(-heights)
-        new = [i for i in order if heights[i] > -np.inf and not self._is_known(points[i], heights[i])]
+        new = [
+            i for i in order if heights[i] > -np.inf and not self._is_known(points[i], heights[i])
+        ]
         copies = np.count_nonzero(heights[new] > mode.height - 2)
         self.climb(points[new[: copies + self.varied]])
 
@@ -183,15 +185,16 @@ class _Search:
                     self.from_images(self.modes[mirrored])
                 mirrored += 1
                 self._refuse_if_crowded()
-            found = len(self.modes)
+            # One shallow mode is no sign of a rugged posterior.
+            found = max(len(self.modes) - 1, sum(map(self.matters, self.modes)))
             starts = rounds * _STARTS
             if found * (found + 1) < _UNSEEN * starts * (starts - 1):
                 return
         if self.visits.count(1) > _STARTS:
             warnings.warn(
-                f"The posterior has many local modes: {starts} climbs found {found}, and still "
-                "met new ones. One with much mass may have been missed. Narrow the priors, or "
-                "give start.",
+                f"The posterior has many local modes: {starts} climbs found {found} or more, and "
+                "still met new ones. One with much mass may have been missed. Narrow the priors, "
+                "or give start.",
                 RuntimeWarning,
                 stacklevel=5,
             )

@@ -50,9 +50,10 @@ def _has_zeros(y: Any) -> bool:
 
 
 def _plain(held: Parameters) -> Parameters:
-    """Those that a file can keep."""
+    """The fixed values that a file can keep."""
     kept = {}
-    for name, value in held.items():
+    for name, given in held.items():
+        value = given.item() if isinstance(given, np.generic) else given
         with contextlib.suppress(TypeError, ValueError):
             if json.loads(json.dumps(value, allow_nan=False)) == value:
                 kept[name] = value

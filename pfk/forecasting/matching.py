@@ -124,9 +124,14 @@ def own_models(
         raise InputError(
             f"These draws do not hold all of their model. Give {wanted}, as to pfk.posterior."
         )
-    names = draws.details["arguments"]
+    # A draw that has underflowed to 0 may have no model. It takes the value that its path took.
+    within = draws.details.get("computed_within", {})
+    columns = {
+        name: np.clip(draws.parameters[name], *within.get(name, (-np.inf, np.inf)))
+        for name in draws.details["arguments"]
+    }
     for i in range(len(draws.paths)):
         with quietly():
-            own = {name: float(draws.parameters[name][i]) for name in names}
+            own = {name: float(column[i]) for name, column in columns.items()}
             model = function(draws.inputs["y"] if y is None else y, **held | own)
         yield model
