@@ -130,7 +130,8 @@ def laplace_root(density: Density, mode: np.ndarray, widths: np.ndarray) -> np.n
 
     def second_differences(shifts: np.ndarray) -> np.ndarray:
         values = density(mode + np.vstack([np.zeros(size), shifts, -shifts]))
-        return 2 * values[0] - values[1:].reshape(2, -1).sum(axis=0)
+        with np.errstate(invalid="ignore"):
+            return 2 * values[0] - values[1:].reshape(2, -1).sum(axis=0)
 
     steps = widths / 30
     for _ in range(10):  # until each step is about half a deviation

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pfk.bayes.climbing import Density, End, climbed, laplace_root
-from pfk.bayes.coordinates import Coordinate
 from pfk.bayes.mixture import Mixture
 from pfk.bayes.priors import Priors
+from pfk.bayes.runaway import refuse_if_runaway
 from pfk.bayes.symmetries import images
 from pfk.errors import InputError, LimitError
 
@@ -27,7 +27,6 @@ _UNSEEN = 0.01
 _DEPTH = 15.0  # a mode whose log mass is so much below the best's is left to the prior's proposals
 _NEAR = 10.0  # plus k: the fall in log density within which the proposals about a mode reach
 _MOST_MODES = 48  # that get a part of the proposals
-_NO_PRIOR_MASS = -12.0  # a log density of one coordinate's prior
 
 
 class Mode(NamedTuple):
@@ -56,10 +55,16 @@ class _Search:
     """
 
     def __init__(
-        self, density: Density, priors: Priors, varied: int, generator: np.random.Generator
+        self,
+        density: Density,
+        priors: Priors,
+        start: np.ndarray,
+        varied: int,
+        generator: np.random.Generator,
     ) -> None:
         self.density = density
         self.priors = priors
+        self.start = start
         self.varied = varied
         self.generator = generator
         lower, self.middle, upper = priors.at_levels(
@@ -122,20 +127,12 @@ class _Search:
             [end] = climbed(self.density, end.point[None], root, self._is_known)
             if self._is_visit(end):
                 return
-            self._refuse_if_runaway(end)
+            if all(mode.height < end.height for mode in self.modes):
+                refuse_if_runaway(self.density, self.priors, self.start, end)
             if end.height > before + 0.1:
                 root = laplace_root(self.density, end.point, self.widths)
         self.modes.append(Mode(end.point, end.height, root))
         self.visits.append(1)
-
-    def _refuse_if_runaway(self, end: End) -> None:
-        """Raise if the highest climb was still rising where the prior has no mass left."""
-        if end.is_level or any(mode.height > end.height for mode in self.modes):
-            return
-        logs = self.priors.by_column(Coordinate.log_density, end.point[None])[0]
-        logs += np.log(self.widths)
-        if logs.min() < _NO_PRIOR_MASS:
-            raise self.priors.unsettled(end.point, np.minimum(logs, 0))
 
     def climb(self, starts: np.ndarray) -> None:
         """Climb from some starts, and record where the climbs end."""
@@ -220,7 +217,7 @@ def find_modes(
 
     Given the first `varied` parameters, the posterior of the others must have one mode.
     """
-    search = _Search(density, priors, varied, generator)
+    search = _Search(density, priors, start, varied, generator)
     scouts = np.vstack([start, search.middle])
     search.climb(scouts[density(scouts) > -np.inf][:1])
     if not search.modes:
