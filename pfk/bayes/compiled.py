@@ -38,6 +38,8 @@ from pfk.tracing.reading import state_shape
 _PROPOSALS = 4  # of such a hull, in one attempt at a path
 _MOST_ATTEMPTS = 100  # after which the host draws the path
 _REJECTED = Status.TOO_MANY_STEPS
+_LEAST_STEP = 1e-9  # as a share of the states' size
+_LEAST_STATE = 1e-40  # the size that states count as having at least, lest squares underflow
 _LAPLACE_ERROR = 0.02  # for each time: about the most by which Laplace's log Z is off
 
 
@@ -86,6 +88,13 @@ def _by_hulls(
         return _Drawn(paths[first], status, plan.log_unit)
 
     return jax.vmap(draw)(*batch, labels)
+
+
+def _keeps_digits(where: batches.Located) -> np.ndarray:
+    """Whether each model's steps are large enough beside its states for a hull to draw them."""
+    steps = np.sqrt(np.asarray(where.about.step_variance))
+    sizes = np.abs(np.asarray(where.about.mode)).max(axis=1) + _LEAST_STATE
+    return steps.min(axis=1, where=steps > 0, initial=np.inf) > _LEAST_STEP * sizes
 
 
 class _TracedWeigher(Weigher):
@@ -199,7 +208,8 @@ class _HullWeigher(_DrawingWeigher):
 
         def work(routes: Quadrature, _: np.ndarray) -> Any:
             where = batches.located(routes.model)
-            return *batches.log_z(routes.model, where, size), where.laplace
+            found = *batches.log_z(routes.model, where, size), where.laplace
+            return tuple(np.where(_keeps_digits(where), found, np.nan))
 
         value, error, laplace = self._in_batches(work, points)
         is_close = error < 1
@@ -210,10 +220,14 @@ class _HullWeigher(_DrawingWeigher):
         """As `Weigher.quick`."""
         return self._by_rules(points, batches.SMALL)
 
-    def rough(self, points: np.ndarray) -> np.ndarray:
-        """The posterior's log density with Laplace's approximation to the likelihood."""
-        laplace = self._in_batches(lambda routes, _: batches.located(routes.model).laplace, points)
-        return self._heights(laplace, points)
+    def rough(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Laplace's approximation to log Z, with an error of 0."""
+
+        def work(routes: Quadrature, _: np.ndarray) -> np.ndarray:
+            where = batches.located(routes.model)
+            return np.where(_keeps_digits(where), where.laplace, np.nan)
+
+        return self._in_batches(work, points), np.zeros(len(points))
 
     def _enter_hulls(self, found: Weights, points: np.ndarray, doubtful: np.ndarray) -> np.ndarray:
         """Enter one proposal of a hull for each of these. Gives those at which no hull holds."""

@@ -107,8 +107,9 @@ def _drawn(
             weigher = weigher_for(target.build, priors, start, evaluator, threads)
             checking.result()
         with beside(weigher.warm_up, start):
-            modes = find_modes(weigher.rough, priors, start, target.varied, generator)
-            tails = Tails(weigher.quick, priors, modes)
+            rough = Tails(weigher.rough, priors, start).log_density
+            modes = find_modes(rough, priors, start, target.varied, generator)
+            tails = Tails(weigher.quick, priors, start, modes)
             survey = Survey(tails.log_density, mixture_at(modes, priors), generator)
             found = accept(survey, weigher, tails, count, lambda done: bar.update(done - bar.n))
             weigher.check(found.computed[:_CHECKED])

@@ -6,7 +6,7 @@ for the true one. If it falls until the point is of no account, the point is rej
 point stays as it is, and the run is refused unless some other method serves it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -54,19 +54,26 @@ def _falls_below(values: np.ndarray, errors: np.ndarray, floor: float) -> bool:
 
 
 class Tails:
-    """The ladder of boxes about a posterior's modes."""
+    """The ladder of boxes about a posterior's modes.
 
-    def __init__(self, sums: Sums, priors: Priors, modes: list[Mode]) -> None:
+    A vague prior can put a mode itself at a value that underflows. So along its axis the boxes lie
+    about `start`. With no modes yet, they are unbounded along every other axis.
+    """
+
+    def __init__(
+        self, sums: Sums, priors: Priors, start: np.ndarray, modes: Sequence[Mode] = ()
+    ) -> None:
         self.sums = sums
         self.priors = priors
-        self.log_evidence = max(mode.log_mass for mode in modes)  # roughly
-        centres = priors.by_column(Coordinate.logs, np.array([mode.point for mode in modes]))
-        deviations = np.max([np.linalg.norm(mode.root, axis=1) for mode in modes], axis=0)
-        is_log = np.array([axis.stretched for axis in priors.axes])
-        reaches = _REACHES[:, None] * np.where(is_log, 1, 2 * deviations)
-        # A vague prior can put a mode itself at a value that underflows, so 1 is always inside.
+        self.log_evidence = max((mode.log_mass for mode in modes), default=-np.inf)  # roughly
         is_vague = np.array([own.is_vague for own in priors.coordinates])
-        centres = np.where(is_vague & (np.abs(centres) > _REACHES[6]), 0, centres)
+        centres = np.where(is_vague, start, [mode.point for mode in modes] or [start])
+        centres = priors.by_column(Coordinate.logs, centres)
+        units = np.where(is_vague, 1, np.inf)
+        if modes:
+            deviations = np.max([np.linalg.norm(mode.root, axis=1) for mode in modes], axis=0)
+            units = np.where([axis.stretched for axis in priors.axes], 1, 2 * deviations)
+        reaches = _REACHES[:, None] * units
         self.lower = priors.by_column(Coordinate.from_logs, centres.min(axis=0) - reaches)
         self.upper = priors.by_column(Coordinate.from_logs, centres.max(axis=0) + reaches)
 
@@ -100,6 +107,9 @@ class Tails:
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """The posterior's log density, roughly, with -inf where it is negligible or unknown."""
         prior = self.priors.log_density(points)
-        found = self.followed(points, self.log_evidence - 3 * FAR - prior)
-        heights = self.sums(found.points)[0] + prior
+        with np.errstate(invalid="ignore"):
+            floors = np.where(prior > -np.inf, self.log_evidence - 3 * FAR - prior, np.inf)
+        found = self.followed(points, floors)
+        with np.errstate(invalid="ignore"):
+            heights = self.sums(found.points)[0] + prior
         return np.where((heights < np.inf) & ~found.is_negligible, heights, -np.inf)

@@ -101,14 +101,9 @@ class Weigher:
                 raise PfkError("The likelihood cannot be computed with a negligible error.")
         return found.log_z, found.error
 
-    def rough(self, points: np.ndarray) -> np.ndarray:
-        """The posterior's log density, only as well as the search for its modes needs it."""
-        return self._heights(self.quick(points)[0], points)
-
-    def _heights(self, log_z: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """With the priors, and -inf for what is not known."""
-        heights = log_z + self.priors.log_density(points)
-        return np.where(heights < np.inf, heights, -np.inf)
+    def rough(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """log Z only as well as the search for modes needs it, with an error of 0."""
+        return self.quick(points)[0], np.zeros(len(points))
 
     def _is_far(self, found: Weights, offsets: np.ndarray, known: np.ndarray) -> np.ndarray:
         """Which proposals have a ratio that is as good as 0, beside those of the `known` ones."""
