@@ -24,7 +24,6 @@ class End(NamedTuple):
 
     point: np.ndarray  # (k,)
     height: float  # the log density there
-    deviations: np.ndarray  # (k,) the climb's rough estimate of the posterior's
     is_level: bool  # false if the climb was stopped while the density still rose
 
 
@@ -118,10 +117,7 @@ def climbed(density: Density, starts: np.ndarray, root: np.ndarray, arrived: Arr
             active = [c for c in active if not (c.is_over or arrived(root @ c.point, c.height))]
             if not active:
                 break
-    return [
-        End(root @ c.point, c.height, np.sqrt(np.diag(root @ c.covariance @ root.T)), c.is_level)
-        for c in climbs
-    ]
+    return [End(root @ climb.point, climb.height, climb.is_level) for climb in climbs]
 
 
 def laplace_root(density: Density, mode: np.ndarray, widths: np.ndarray) -> np.ndarray:

@@ -90,13 +90,6 @@ def _by_hulls(
     return jax.vmap(draw)(*batch, labels)
 
 
-def _keeps_digits(where: batches.Located) -> np.ndarray:
-    """Whether each model's steps are large enough beside its states for a hull to draw them."""
-    steps = np.sqrt(np.asarray(where.about.step_variance))
-    sizes = np.abs(np.asarray(where.about.mode)).max(axis=1) + _LEAST_STATE
-    return steps.min(axis=1, where=steps > 0, initial=np.inf) > _LEAST_STEP * sizes
-
-
 class _TracedWeigher(Weigher):
     """For any route that gives log Z with a negligible error. The host draws its paths."""
 
@@ -194,6 +187,14 @@ class _DrawingWeigher(_TracedWeigher):
 class _HullWeigher(_DrawingWeigher):
     """For a concave potential, in which no peak can hide from a small rule."""
 
+    is_noisy: np.ndarray  # (N,) the times at which the family's state takes noise
+
+    def _keeps_digits(self, where: batches.Located) -> np.ndarray:
+        """Whether each model's steps are large enough beside its states for a hull to draw them."""
+        steps = np.sqrt(np.asarray(where.about.step_variance))
+        sizes = np.abs(np.asarray(where.about.mode)).max(axis=1) + _LEAST_STATE
+        return steps.min(axis=1, where=self.is_noisy, initial=np.inf) > _LEAST_STEP * sizes
+
     def _drawn(self, routes: Quadrature, key: Array, numbers: np.ndarray, most: int) -> _Drawn:
         """As `_DrawingWeigher._drawn`."""
         length = self.shape[0]
@@ -209,7 +210,7 @@ class _HullWeigher(_DrawingWeigher):
         def work(routes: Quadrature, _: np.ndarray) -> Any:
             where = batches.located(routes.model)
             found = *batches.log_z(routes.model, where, size), where.laplace
-            return tuple(np.where(_keeps_digits(where), found, np.nan))
+            return tuple(np.where(self._keeps_digits(where), found, np.nan))
 
         value, error, laplace = self._in_batches(work, points)
         is_close = error < 1
@@ -225,7 +226,7 @@ class _HullWeigher(_DrawingWeigher):
 
         def work(routes: Quadrature, _: np.ndarray) -> np.ndarray:
             where = batches.located(routes.model)
-            return np.where(_keeps_digits(where), where.laplace, np.nan)
+            return np.where(self._keeps_digits(where), where.laplace, np.nan)
 
         return self._in_batches(work, points), np.zeros(len(points))
 
@@ -264,12 +265,15 @@ def _traced(plain: Weigher, point: np.ndarray, threads: DeviceThreads, batch: Fo
         return EnvelopeWeigher(plain)
     with plain.at(point) as model:
         shape = (model.length, *state_shape(model)) if isinstance(model, FeynmanKac) else ()
+    plain.method = first.name
     kind = _DrawingWeigher if isinstance(first, Kalman) else _TracedWeigher
     if isinstance(first, Quadrature) and hull.suits(first.model):
         with beside(batches.warm_up, first.model):
-            if batches.located(first.model).is_concave[0]:
-                kind = _HullWeigher
-    plain.method = first.name
+            where = batches.located(first.model)
+        if where.is_concave[0]:
+            by_hulls = _HullWeigher(plain, stack, shape, threads, batch)
+            by_hulls.is_noisy = np.asarray(where.about.step_variance[0]) > 0
+            return by_hulls
     return kind(plain, stack, shape, threads, batch)
 
 

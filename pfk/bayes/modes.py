@@ -26,6 +26,7 @@ _MOST_ROUNDS = 16
 _UNSEEN = 0.01
 _DEPTH = 15.0  # a mode whose log mass is so much below the best's is left to the prior's proposals
 _NEAR = 10.0  # plus k: the fall in log density within which the proposals about a mode reach
+_HOPELESS = 100.0  # a climb that is stuck so far below the best mode is given up
 _MOST_MODES = 48  # that get a part of the proposals
 
 
@@ -115,24 +116,25 @@ class _Search:
         """Record the end of a climb, as a visit to a known mode or as a new one."""
         if self._is_visit(end):
             return
-        widest = Mode(end.point, end.height, np.diag(self.widths))
-        if self.modes and not self.matters(widest):
-            if not end.is_level:
-                return
-            root = np.diag(np.fmin(end.deviations, self.widths))
-        else:
-            # A climb can stall with a poor estimate of the curvature, so go on with a measured one.
+        # A climb can stall with a poor estimate of the curvature, so go on with a measured one.
+        root = laplace_root(self.density, end.point, self.widths)
+        before = end.height
+        [end] = climbed(self.density, end.point[None], root, self._is_known)
+        if self._is_visit(end):
+            return
+        if all(mode.height < end.height for mode in self.modes):
+            refuse_if_runaway(self.density, self.priors, self.start, end)
+        if end.height > before + 0.1:
             root = laplace_root(self.density, end.point, self.widths)
-            before = end.height
-            [end] = climbed(self.density, end.point[None], root, self._is_known)
-            if self._is_visit(end):
-                return
-            if all(mode.height < end.height for mode in self.modes):
-                refuse_if_runaway(self.density, self.priors, self.start, end)
-            if end.height > before + 0.1:
-                root = laplace_root(self.density, end.point, self.widths)
-        self.modes.append(Mode(end.point, end.height, root))
-        self.visits.append(1)
+        mode = Mode(end.point, end.height, root)
+        if not self.modes or self.matters(mode) or self._is_peak(mode):
+            self.modes.append(mode)
+            self.visits.append(1)
+
+    def _is_peak(self, mode: Mode) -> bool:
+        """Whether the density falls about as predicted on all sides. It does not on a slope."""
+        falls = mode.height - self.density(mode.point + np.vstack([mode.root.T, -mode.root.T]))
+        return bool(((falls > 0.1) & (falls < 2.5)).all())
 
     def climb(self, starts: np.ndarray) -> None:
         """Climb from some starts, and record where the climbs end."""
@@ -145,7 +147,10 @@ class _Search:
             root = self.best.root
         ends = climbed(self.density, starts, root, self._is_known)
         for end in sorted(ends, key=lambda end: -end.height):
-            if end.height > -np.inf:
+            is_stuck_low = (
+                not end.is_level and self.modes and end.height < self.best.height - _HOPELESS
+            )
+            if end.height > -np.inf and not is_stuck_low:
                 self._enter(end)
 
     def from_the_prior(self, starts: np.ndarray, heights: np.ndarray) -> None:

@@ -16,6 +16,7 @@ from pfk.models.observations import as_counts, as_values, checked, is_missing
 from pfk.models.tails import Tails, gamma_tails, log_beta_below, normal_tails, standardised
 from pfk.runtime.arrays import Table
 from pfk.runtime.checks import as_parameter, as_scale
+from pfk.runtime.elementary import log_rising
 from pfk.runtime.generic import is_traced, log_gamma, namespace
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -323,7 +324,7 @@ class NegativeBinomial(Counts):
 
     def columns(self, y: Any, size: Any) -> list[Table]:
         """The count, the offset of the log odds, and the constant."""
-        constant = log_gamma(y + self.dispersion) - log_gamma(y + 1) - log_gamma(self.dispersion)
+        constant = log_rising(self.dispersion, y) - log_gamma(y + 1)
         return [y, self.xp.log(size / self.dispersion), constant]
 
     def tails(self, y: Array, signal: Array, size: Array) -> Tails:

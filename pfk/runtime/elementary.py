@@ -17,6 +17,7 @@ from pfk.runtime.generic import log_gamma, namespace
 _ONE_BITS = np.float64(1).view(np.uint64)
 _ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.uint64)
 _ROUNDER = 1.5 * 2.0**52  # adding it puts a whole number in the low bits
+_STIRLING = 1e4  # from here on, two terms of Stirling's series give log Gamma to rounding
 
 
 def larger(a: Table, b: Table | float) -> Array:
@@ -73,6 +74,19 @@ def small_exp(x: Table) -> Array:
     return jnp.where(x > -700, lax.bitcast_convert_type(scaled, jnp.float64), 0)
 
 
+def log_rising(base: Any, count: Any) -> Any:
+    """log Gamma(base + count) - log Gamma(base), which keeps its digits however large the base."""
+    xp = namespace(base, count)
+    is_small = base < _STIRLING
+    small = xp.where(is_small, base, 1.0)
+    large = xp.where(is_small, _STIRLING, base)
+    total = large + count
+    leading = (large - 0.5) * xp.log1p(count / large) + count * (xp.log(total) - 1)
+    by_series = leading + (1 / total - 1 / large) / 12
+    by_gammas = log_gamma(small + count) - log_gamma(small)
+    return xp.where(is_small, by_gammas, by_series)
+
+
 def log_student_constant(df: Any) -> Any:
     """The log of Student's density at 0."""
-    return log_gamma((df + 1) / 2) - log_gamma(df / 2) - namespace(df).log(df * math.pi) / 2
+    return log_rising(df / 2, 0.5) - namespace(df).log(df * math.pi) / 2

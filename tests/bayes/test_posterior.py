@@ -15,7 +15,8 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 import pfk
 from pfk import models
 from pfk.bayes import compiled, weighing
-from pfk.bayes.adapting import Survey, at_modes
+from pfk.bayes.adapting import Survey
+from pfk.bayes.modes import find_modes, mixture_at
 from pfk.bayes.priors import Priors
 from pfk.cli import main
 from tests import cases, laws
@@ -134,7 +135,7 @@ def test_no_proposal_goes_far_beyond_the_priors_reach():
     """A deviation of 1e-12 has no likelihood in float64, and a run that met one would end."""
     rng = np.random.default_rng(0)
     priors = Priors({"sigma": stats.halfnorm()})
-    mixture = at_modes(priors.log_density, priors, np.zeros(1), rng)
+    mixture = mixture_at(find_modes(priors.log_density, priors, np.zeros(1), 1, rng), priors)
     law = Survey(priors.log_density, mixture, rng).adapted()
     assert priors.values(law.mixture.draw(rng, 50_000)).min() < 1e-12
     assert priors.values(law.draw(rng, 50_000)).min() > 1e-12
@@ -148,7 +149,8 @@ def banana(points):
 def test_thinned_proposals_have_their_density_and_follow_a_curved_tail():
     rng = np.random.default_rng(0)
     priors = Priors(dict.fromkeys("ab", stats.norm(0, 10)))
-    law = Survey(banana, at_modes(banana, priors, np.zeros(2), rng), rng).adapted()
+    mixture = mixture_at(find_modes(banana, priors, np.zeros(2), 2, rng), priors)
+    law = Survey(banana, mixture, rng).adapted()
     points = law.draw(rng, 40_000)
     ratios = np.exp(banana(points) - law.log_density(points))
     error = np.hypot(stats.sem(ratios), law.error)
@@ -217,7 +219,7 @@ def test_a_coarse_hull_is_calibrated_unless_its_path_is_retried(monkeypatch):
             found.passes[:] = True
         return found
 
-    monkeypatch.setattr(compiled.hull, "knots_for", lambda *_: 2)
+    monkeypatch.setattr(compiled, "hull_knots", lambda _: 2)
     monkeypatch.setattr(compiled._HullWeigher, "weigh", by_hulls_alone)
     for is_retried in (False, True):
         draws = pfk.posterior(key(0), walk, y, 500, priors={"sigma": prior})
@@ -264,14 +266,14 @@ def test_a_regression_with_rough_counts_against_importance_sampling():
 
 def test_outliers_take_the_full_quadrature_and_the_grid(monkeypatch):
     """Where no sum can be had, as is made so for one mu in twenty, the grid's mass stands in."""
-    quick = compiled._TracedWeigher._quick
+    quick = compiled._TracedWeigher.quick
 
     def failing(weigher, points):
         return tuple(np.where(points[:, 0] % 0.2 < 0.01, np.nan, a) for a in quick(weigher, points))
 
     def weigh(weigher, points, offsets, plain=weighing.Weigher.weigh):
         with monkeypatch.context() as patch:
-            patch.setattr(compiled._TracedWeigher, "_quick", failing)
+            patch.setattr(compiled._TracedWeigher, "quick", failing)
             patch.setattr(weighing.Weigher, "_sure", unsure)
             return plain(weigher, points, offsets)
 
@@ -382,6 +384,9 @@ def test_a_refusal_at_some_parameters_ends_the_run():
         ({"priors": {"b": stats.norm()}}, "does not allow"),
         ({"priors": {"d": stats.norm()}}, "no parameter 'd'"),
         ({"priors": {"a": stats.norm()}, "fixed": {"a": 1}}, "both fixed"),
+        ({"start": {"b": -1}}, "start of b must lie in"),
+        ({"start": {"a": 0.5}, "fixed": {"a": 1}}, "both fixed and given a start"),
+        ({"start": {"initial_sd": 1}}, "initial_sd has a start, but no prior"),
         ({"fixed": {"a": 1, "b": 1, "c": 1}}, "No parameter is unknown"),
     ],
 )
