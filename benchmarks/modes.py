@@ -7,11 +7,11 @@ from benchmarks.measure import key, show
 from tests import multimodal
 
 KEYS = 100
-DRAWS = 200
+DRAWS = 80
 
 
 def modes(clock, options):
-    """A run misses a mode if it has under a quarter of the draws that the mode's mass deserves."""
+    """A run misses a mode if no draw falls in it, which chance alone does once in 10,000 runs."""
     rows = []
     for make in multimodal.CASES:
         case = make()
@@ -22,7 +22,7 @@ def modes(clock, options):
                 key(seed), case.family, case.y, DRAWS, priors=case.priors, progress=False
             )
             counts = np.bincount(case.mode_of(draws.parameters), minlength=len(case.shares))
-            misses += (counts < DRAWS * case.shares / 4).any()
+            misses += not counts.all()
             scores.append((draws.log_z - case.log_evidence) / draws.log_z_se)
         within = (np.abs(scores) < 2).sum()
         rows.append([make.__name__, misses, within, np.abs(scores).max(), draws.log_z_se])

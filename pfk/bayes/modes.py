@@ -82,7 +82,7 @@ class _Search:
 
     def matters(self, mode: Mode) -> bool:
         """Whether a mode has enough mass for the proposals to aim at it."""
-        return mode.log_mass > self.best.log_mass - _DEPTH
+        return mode.log_mass >= self.best.log_mass - _DEPTH
 
     def starts(self, rest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The best of a few points in each of some cells that cover the prior, and their heights.
@@ -147,10 +147,8 @@ class _Search:
             root = self.best.root
         ends = climbed(self.density, starts, root, self._is_known)
         for end in sorted(ends, key=lambda end: -end.height):
-            is_stuck_low = (
-                not end.is_level and self.modes and end.height < self.best.height - _HOPELESS
-            )
-            if end.height > -np.inf and not is_stuck_low:
+            is_low = bool(self.modes) and end.height < self.best.height - _HOPELESS
+            if end.height > -np.inf and (end.is_level or not is_low):
                 self._enter(end)
 
     def from_the_prior(self, starts: np.ndarray, heights: np.ndarray) -> None:

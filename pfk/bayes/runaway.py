@@ -8,13 +8,13 @@ from pfk.bayes.priors import Priors
 from pfk.errors import LimitError
 
 _FAR = 10.0  # from the start, in the log or logit of a parameter
-_NO_PRIOR_MASS = -1e3  # a log density of one coordinate's prior
+_NO_PRIOR_MASS = -1e6  # a log density of one coordinate's prior
 
 
 def refuse_if_runaway(density: Density, priors: Priors, start: np.ndarray, end: End) -> None:
     """Raise if a climb from `start` ended far out, where the likelihood was still growing."""
     own = priors.by_column(Coordinate.log_density, end.point[None])[0]
-    if not end.is_level and own.min() < _NO_PRIOR_MASS:
+    if own.min() < _NO_PRIOR_MASS:
         raise priors.unsettled(end.point, own)
     first, last = priors.by_column(Coordinate.logs, np.array([start, end.point]))
     is_far = (np.abs(last - first) > _FAR) & [axis.stretched for axis in priors.axes]

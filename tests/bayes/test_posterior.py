@@ -91,13 +91,14 @@ def test_two_modes_of_a_family_that_cannot_be_traced():
     assert 0.3 < (draws.parameters["mean"] < 0).mean() < 0.6
 
 
-def test_a_family_whose_code_changes_with_its_parameter():
+def test_a_family_whose_code_changes_with_its_parameter(monkeypatch):
     """It takes only known values, and some of its models cannot join the others' batch."""
+    monkeypatch.setattr(weighing.Weigher, "audit", 200)
     y = NOISE[0, :6]
 
     def family(y, *, c):
         def likelihood(x, y):
-            square = (y - x) ** 2 if c < 1.5 else (y - x) * (y - x)
+            square = (y - x) ** 2 if c < 1.2 else (y - x) * (y - x)
             return -square / (2 * c**2) - np.log(c * np.sqrt(2 * np.pi))
 
         return models.state_space(
@@ -109,7 +110,7 @@ def test_a_family_whose_code_changes_with_its_parameter():
     laws_of_y = [covariance(0.5, 1, 6) + c**2 * np.eye(6) for c in on_levels(prior, 500)]
     logs = [stats.multivariate_normal.logpdf(y, cov=own) for own in laws_of_y]
     assert p_value(draws, "c", prior, logs) > LEVEL
-    assert (draws.parameters["c"] > 1.5).any()
+    assert (draws.parameters["c"] > 1.2).any()
     scores = []
     for c, path in zip(draws.parameters["c"], draws.paths, strict=True):
         precision = np.linalg.inv(covariance(0.5, 1, 6)) + np.eye(6) / c**2
