@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 NEWEST_PYTHON ?= $(shell sh tools/newest_python.sh)
 OLDEST_JAX := $(shell sed -n 's/^ *"jax>=\(.*\)",/\1/p' pyproject.toml)
+OLDEST_PANDAS := $(shell sed -n 's/^ *"pandas>=\(.*\)",/\1/p' pyproject.toml)
 BIN := $(VENV)/bin
 PYTEST := pytest --quiet --numprocesses 2 --dist worksteal
 # Inputs of the benchmark that pfk cannot ship. It runs without them.
@@ -10,7 +11,7 @@ SWEEP ?= $(wildcard ../shared/sweep)
 DATA ?= $(wildcard ../shared/data)
 RATES ?= $(wildcard ../shared/data/GBP_vs_USD_9798.txt)
 
-.PHONY: demo test test-rest test-all audit docs newest gpu gpu-oldest gpu-newest lint notebooks package rivals bench
+.PHONY: demo test test-rest test-all audit docs newest oldest-pandas gpu gpu-oldest gpu-newest lint notebooks package rivals bench
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -65,6 +66,15 @@ newest: .venv-newest/.installed
 		print('Compiler options that it lacks:', *backend.missing_options() or ['none'])"
 	.venv-newest/bin/$(PYTEST) \
 		tests/tracing tests/intervals "tests/test_manual.py::test_examples_and_links[README.md]"
+
+$(VENV)/oldest-pandas/.installed: $(VENV)/.installed-dev
+	rm -rf $(@D)
+	$(BIN)/pip install --quiet --no-deps --target $(@D) pandas==$(OLDEST_PANDAS) pytz tzdata
+	touch $@
+
+# Time zones and frequencies differ between the versions of pandas.
+oldest-pandas: $(VENV)/oldest-pandas/.installed
+	PYTHONPATH=$(<D) $(BIN)/$(PYTEST) tests/series
 
 # XLA's GPU compiler, beside an environment and of its jaxlib's version. It needs no card.
 %/cuda/.installed: %/.installed

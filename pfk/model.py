@@ -36,16 +36,16 @@ class Emission(Protocol):
         """What the state or the signal is, in a few words."""
 
     def ranks(self, t: Array, signal: Array, /) -> Array:
-        """(2,) in JAX: the chance of an observation below that of time t, and up to it."""
+        """(3,) in JAX: the log chances of an observation below time t's, at it, and above it."""
 
     def mean(self, paths: np.ndarray, /) -> np.ndarray:
         """(n, P): the centre of each observation, or for a volatility the square of its scale."""
 
     def simulate(self, generator: np.random.Generator, paths: np.ndarray, /) -> np.ndarray:
-        """(n, P), for paths (n, P, ...)."""
+        """Draw observations (n, P) given the paths (n, P, ...)."""
 
     def ahead(self, steps: int, **future: object) -> "Emission":
-        """The same for the times that follow, given what is known of them."""
+        """The law of the observations at the next `steps` times, given what is known of them."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -70,7 +70,8 @@ class _Climb:
         self.slope = slope
         self.failures = 0
         move = self.covariance @ slope
-        self.is_level = slope @ move < 2 * _SETTLED and gain < 10 * _SETTLED and not is_edge.any()
+        has_slowed = bool(slope @ move < 2 * _SETTLED and gain < 10 * _SETTLED)
+        self.is_level = has_slowed and not is_edge.any()
         self.is_over = self.is_level or not slope.any()
         reach = 1 + 3 * np.linalg.norm(self.move)
         self.move = move * np.fmin(1, reach / np.linalg.norm(move))
@@ -79,7 +80,7 @@ class _Climb:
         """After a move that led lower, aim at the top of the parabola along it."""
         promise = self.slope @ self.move
         self.failures += 1
-        is_negligible = self.slope @ self.covariance @ self.slope < 2 * _SETTLED
+        is_negligible = bool(self.slope @ self.covariance @ self.slope < 2 * _SETTLED)
         self.is_over = is_negligible or self.failures > _MOST_FAILURES
         self.is_level = self.is_over and (is_negligible or gain > -_SETTLED)
         self.move = self.move * np.clip(np.nan_to_num(promise / (promise - gain) / 2), 0.1, 0.5)

@@ -59,7 +59,7 @@ def images(
     mirrored[count:] = values[count:]
     signs = [sorted({own, other}) for own, other in zip(values, mirrored, strict=True)]
     pairs = [list(itertools.combinations(group, 2)) for group in _groups(priors, count)]
-    exchanges = [[pair] for own in pairs for pair in own]
+    exchanges: list[Sequence] = [[pair] for own in pairs for pair in own]
     exchanges += _some_products([[(0, 0), *own] for own in pairs], generator)
     found = np.vstack(
         [
