@@ -15,7 +15,7 @@ def log_total(terms: Array, weights: Array | float = 1.0) -> Array:
 
 
 def log_z(log_potentials: Array, initial: Array, successors: Array, probabilities: Array) -> Array:
-    """The arguments are those of `FiniteModel`."""
+    """Compute log Z of a chain on finite states, given the arrays of a `FiniteModel`."""
 
     def step(future: Array, t: Array) -> tuple[Array, None]:
         moves = probabilities[t] if probabilities.ndim == 3 else probabilities

@@ -41,25 +41,25 @@ class KalmanPlan(MarkovPlan):
     fixed: tuple[Table, ...] = ()
 
     def path_like(self) -> jax.ShapeDtypeStruct:
-        """Paths are floats in the shape of the centre."""
+        """Return the shape and the type of one path, which holds floats."""
         return jax.ShapeDtypeStruct(self.by_time[0].shape, np.float64)
 
     def start(self, count: int) -> np.ndarray:
-        """No deviation from the centre."""
+        """Return deviations of 0 from the centre, as the states before time 0."""
         return np.zeros((count, self.by_time[1].shape[-1]))
 
     @staticmethod
     def step(
         fixed: object, row: tuple[Array, ...], t: Array, state: Array, label: Label
     ) -> tuple[Array, Array]:
-        """One Gaussian move of the deviations, shown with the centre added."""
+        """Move the deviations by one time, and return them and the states that they give."""
         centre, matrix, drift, spread = row
         state = times(matrix, state) + drift + times(spread, streams.noise(label, spread.shape[1:]))
         return state, centre + state.reshape(-1, *centre.shape)
 
 
 def _by_smoother(reading: Reading) -> SmootherPlan | None:
-    """The plan of a Gaussian structural model, whose moves are sparse, if it keeps its digits."""
+    """Plan a Gaussian structural model by the smoother; None for others, or if it is imprecise."""
     parts = parts_of(reading.model)
     if parts is None or not isinstance(parts.family, Gaussian):
         return None
@@ -78,7 +78,7 @@ def _by_smoother(reading: Reading) -> SmootherPlan | None:
 
 
 def _form(model: Read) -> SmootherPlan | KalmanPlan:
-    """The posterior, which is the plan already."""
+    """Compute a linear Gaussian model's posterior, which is also its plan, or raise `Unsuited`."""
     if not isinstance(model, Reading):
         raise Unsuited(NEEDS)
     plan = _by_smoother(model)

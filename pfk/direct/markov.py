@@ -35,7 +35,7 @@ def require_work(length: int, options: Options) -> None:
 
 
 def direct_draws(plan: Any, paths: np.ndarray, slots: int) -> Draws:
-    """The paths of a plan that knows its log Z, and that went through so many slots for them."""
+    """Wrap a direct sampler's paths as `Draws`. `slots` counts its steps, with the padding."""
     steps = len(paths) * plan.length
     details = {"algorithm": plan.algorithm, "particle_steps": steps, "occupancy": steps / slots}
     none = np.zeros(len(paths), np.int64)
@@ -57,7 +57,7 @@ class MarkovPlan(Plan):
         return self.by_time[0].shape[np.ndim(self.log_unit)]
 
     def effort(self, draws: int) -> float:
-        """No other method is worth a look beside a direct one."""
+        """Report a cost of 0, so that a direct method is always preferred."""
         return 0.0
 
     def path_like(self) -> jax.ShapeDtypeStruct:
@@ -72,16 +72,16 @@ class MarkovPlan(Plan):
     def step(
         fixed: tuple[Table, ...], row: tuple[Array, ...], t: Array, state: Array, label: Label
     ) -> tuple[Array, Array]:
-        """The states at time t, and what the paths show of them."""
+        """Draw the chain's states at time t, and return them with the paths' values there."""
         raise NotImplementedError
 
     def draw(self, label: Label, max_steps: Array) -> tuple[Array, CouplingInfo]:
-        """As `Plan.draw`. It cannot fail, and takes no coupling steps."""
+        """Draw one path inside JAX. It cannot fail, and takes no coupling steps."""
         path = _follow(self.step, self.fixed, self.by_time, 0, self.start(1), label)[1][0]
         return path, CouplingInfo(jnp.bool_(True), jnp.int32(0), jnp.int64(0))
 
     def sample(self, key: Array, count: int, options: Options) -> Draws:
-        """As `Plan.sample`: blocks of draws, each taken through a chunk of times at once."""
+        """Draw `count` paths on the host, with a block of draws and of times in each call."""
         require_work(self.length, options)
         like = self.path_like()
         paths = empty_paths(count, like, options)[0]
@@ -115,7 +115,7 @@ def _follow(
     state: Table,
     label: Label,
 ) -> tuple[Table, Table]:
-    """The last states and the paths, through the times from `first` on that the tables cover."""
+    """Run the chain from time `first` through the tables. Returns the last states and the paths."""
 
     def body(state: Table, now: tuple[Array, tuple[Table, ...]]) -> tuple[Table, Array]:
         return step(fixed, now[1], now[0], state, streams.at(label, now[0]))

@@ -1,4 +1,4 @@
-"""The direct samplers by name, as the first release had them."""
+"""The public `kalman` and `transfer_matrix`, each of which draws by one direct method."""
 
 import dataclasses
 import math

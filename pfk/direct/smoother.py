@@ -38,7 +38,7 @@ _PROBE = Label(*np.array([[1], [2]], np.uint64))
 
 
 class Tables(NamedTuple):
-    """All that a draw needs."""
+    """The model, the filter's gains and the posterior mean, from which paths are drawn."""
 
     latent: Latent
     factors: Factors
@@ -48,14 +48,14 @@ class Tables(NamedTuple):
 
 
 def _deviations(tables: Tables, labels: Label) -> tuple[Array, Array, Array]:
-    """Paths less the mean (N, d, n); the factors' slopes along them; and those at signals of 0."""
+    """Draw paths less their mean (N, d, n), with the factors' slopes along them and at 0."""
     noise, more = standard_noise(tables.latent, labels)
     pulls = jax.vmap(product)(tables.roots, more)
     return *covariance.deviations(*tables[:3], noise, pulls), pulls
 
 
 def _paths(tables: Tables, labels: Label) -> Array:
-    """(n, N, d)."""
+    """Draw one posterior path for each label, as an array (n, N, d)."""
     return (tables.mean[..., None] + _deviations(tables, labels)[0]).transpose(2, 0, 1)
 
 
@@ -72,7 +72,7 @@ def _solves(tables: Tables, paths: Array, slopes: Array, pulls: Array) -> Array:
 
 
 def set_up(latent: Latent) -> tuple[Tables, Array, Array, Array]:
-    """The tables, log Z, its error, and whether the draws will keep their digits."""
+    """Run the smoother. Returns its tables, log Z, its error, and whether draws are precise."""
     factors = kalman.factors_of(latent)
     value, error = kalman.log_z(latent, factors)
     gains = covariance.gains_of(latent, factors)
@@ -116,22 +116,22 @@ class SmootherPlan(Plan):
         return self.shape[0]
 
     def effort(self, draws: int) -> float:
-        """No other method is worth a look beside a direct one."""
+        """Report a cost of 0, so that a direct method is always preferred."""
         return 0.0
 
     def fault(self) -> Number:
-        """As `Plan.fault`."""
+        """Return the plan's status, which is IMPRECISE if the smoother failed its own checks."""
         usual = super().fault()
         xp = namespace(self.log_unit)
         return xp.where((usual == Status.OK) & ~self.is_precise, int(Status.IMPRECISE), usual)
 
     def draw(self, label: Label, max_steps: Array) -> tuple[Array, CouplingInfo]:
-        """As `Plan.draw`. It cannot fail, and takes no coupling steps."""
+        """Draw one path inside JAX. It cannot fail, and takes no coupling steps."""
         path = _paths(self.tables, label)[0, : self.length].reshape(self.shape)
         return path, CouplingInfo(jnp.bool_(True), jnp.int32(0), jnp.int64(0))
 
     def sample(self, key: Array, count: int, options: Options) -> Draws:
-        """As `Plan.sample`."""
+        """Draw `count` paths on the host, with a block of draws in each compiled call."""
         require_work(self.length, options)
         paths = empty_paths(count, jax.ShapeDtypeStruct(self.shape, np.float64), options)[0]
         fitting = _VALUES * backend.widening() // self.tables.mean.size

@@ -39,25 +39,25 @@ class TransferPlan(MarkovPlan):
     fixed: tuple[Table, ...]
 
     def fault(self) -> Number:
-        """As `Plan.fault`."""
+        """Return the plan's status, which is IMPRECISE if rounding spoiled its log weights."""
         shown = super().fault()
         is_lost = (shown == Status.OK) & (self.log_z_se == np.inf)
         return generic.namespace(shown).where(is_lost, int(Status.IMPRECISE), shown)
 
     def path_like(self) -> jax.ShapeDtypeStruct:
-        """Paths are the model's integer values."""
+        """Return the shape and the type of one path, which holds integers."""
         values = self.by_time[1]
         return jax.ShapeDtypeStruct((len(values), *values.shape[2:]), np.int64)
 
     def start(self, count: int) -> np.ndarray:
-        """Any state will do, since the first step ignores it."""
+        """Return arbitrary states for before time 0, since the first step ignores them."""
         return np.zeros(count, np.int64)
 
     @staticmethod
     def step(
         fixed: tuple[Table, ...], row: tuple[Array, ...], t: Array, state: Array, label: Label
     ) -> tuple[Array, Array]:
-        """Choose a successor in proportion to its move times its future."""
+        """Draw each next state in proportion to its move's chance times its futures' weight."""
         future, values, *varying = row
         first, successors, steady = fixed
         options = successors[state]
@@ -70,7 +70,7 @@ class TransferPlan(MarkovPlan):
 
 
 def _log_sum(terms: Table) -> Table:
-    """logsumexp over the last axis, which is -inf for a row of nothing else."""
+    """Compute logsumexp over the last axis. A row that is all -inf gives -inf."""
     xp = generic.namespace(terms)
     top = xp.nan_to_num(terms.max(axis=-1), neginf=0)
     return top + xp.log(xp.exp(terms - top[..., None]).sum(axis=-1))
@@ -103,7 +103,7 @@ def _check_digits(model: FiniteModel, future: Table) -> None:
 
 
 def _form(model: Read) -> FiniteModel:
-    """The model, if its states are finite."""
+    """Return the model if its states are finite, and otherwise raise `Unsuited`."""
     if not isinstance(model, FiniteModel):
         raise Unsuited(NEEDS)
     return model

@@ -30,14 +30,14 @@ Terms = list[Array]
 
 
 class Walk(NamedTuple):
-    """What compiled code depends on."""
+    """The static options of a polymer: whether it is in its ground state, and where it ends."""
 
     ground: bool
     end: tuple[int, ...] | None
 
 
 class _Row(NamedTuple):
-    """The sites of one time, by their counts."""
+    """The sums over all paths to each site of one time."""
 
     log_sum: Array  # of the paths' weights; in the ground state, of the number of best paths
     gain: Array | None  # the greatest, in the ground state
@@ -50,7 +50,7 @@ def _exp(x: Array) -> Array:
 
 
 def _weighed(terms: Terms) -> tuple[Array, Terms]:
-    """The largest of some logs, and each one's weight beside it. A NaN in the last is passed on."""
+    """Return the largest log, and exp(log - largest) for each. A NaN in the last is passed on."""
     if len(terms) == 2:  # the larger needs no exponential
         first_wins = terms[0] > terms[1]
         ratio = _exp(jnp.where(first_wins, terms[1] - terms[0], terms[0] - terms[1]))
@@ -70,7 +70,7 @@ def _shifted(row: Array, sign: int, fill: float) -> Terms:
 
 
 def _among_best(gain: Array, best: Array, log_count: Array) -> Array:
-    """The log of a number of paths, if their gain counts as the best."""
+    """Keep a log count of paths where their gain ties with the best, and give -inf elsewhere."""
     return jnp.where(gain >= best - TIE * jnp.abs(best), log_count, -jnp.inf)
 
 
@@ -85,7 +85,7 @@ def _sources(row: _Row) -> tuple[Terms, Array | None]:
 
 
 def _forward(walk: Walk, field: Array, beta: Array) -> tuple[_Row, _Row]:
-    """The last row, and the row before each time. Before time 0 one path waits at the origin."""
+    """Sum the paths forwards from the origin. Returns the last sums, and those before each time."""
 
     def step(row: _Row, t: Array) -> tuple[_Row, _Row]:
         terms, best = _sources(row)
@@ -99,7 +99,7 @@ def _forward(walk: Walk, field: Array, beta: Array) -> tuple[_Row, _Row]:
 
 
 def _ending(last: _Row) -> tuple[Array, Array]:
-    """log Z, or the best gain; and the law of the end."""
+    """Compute log Z, or the ground state's gain, and the law of the last site."""
     terms = last.log_sum
     best = None
     if last.gain is not None:
@@ -134,12 +134,12 @@ def marginals(walk: Walk, field: Array, beta: Array) -> tuple[Array, Array, Arra
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def log_z(walk: Walk, field: Array, beta: Array) -> Array:
-    """For these energies. For ground states, beta is its sign."""
+    """Compute log Z of a polymer in this field. For ground states, pass only the sign of beta."""
     return _ending(_forward(walk, field, beta)[0])[0]
 
 
 def _log_z_jvp(walk: Walk, values: tuple[Array, Array], changes: tuple) -> tuple[Array, Array]:
-    """log Z changes as minus beta times the energy does, on average. Walls have no say."""
+    """Differentiate log Z, as the mean change of -beta times the energy. Walls add nothing."""
     field, beta = values
     value, chances, largest = marginals(walk, field, beta)
     trusted = jnp.where(jnp.isnan(value) | (largest > LARGEST_LOG), np.nan, 1)

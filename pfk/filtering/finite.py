@@ -21,7 +21,7 @@ def _moved(logs: Array, successors: Array, probabilities: Array) -> Array:
 def finite_steps(
     log_potentials: Array, initial: Array, successors: Array, probabilities: Array
 ) -> Steps:
-    """The arguments are those of `FiniteModel`. A state's value is its number."""
+    """Filter a chain given by the arrays of a `FiniteModel`. A state's value is its number."""
     values = jnp.arange(len(initial))
 
     def moments(chances: Array) -> tuple[Array, Array]:

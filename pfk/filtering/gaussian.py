@@ -30,7 +30,7 @@ _DIFFUSE_SHARE = 0.1
 
 
 def _laplace(latent: Latent, t: Array, signals: Array, spread: Array) -> Factors:
-    """The potential about its mode under the predicted law of the signals, with no convex part."""
+    """Expand a log potential at the signals' filtered mode, leaving out any convex part."""
 
     def expansion(own: Latent, at: Array) -> Factors:
         factor = own.expansion(t, at)
@@ -53,7 +53,7 @@ def _laplace(latent: Latent, t: Array, signals: Array, spread: Array) -> Factors
 
 
 def _matched(latent: Latent, t: Array, spread: Array, factor: Factors) -> Factors:
-    """For one signal: the factor that gives the same mass, mean and variance as the potential."""
+    """Find the Gaussian factor of one signal that matches the potential's mass and moments."""
     [[variance]] = spread
     [[weight]] = factor.weight
     usual = variance / (1 + weight * variance)
@@ -84,7 +84,7 @@ def _normal_residual(factor: Factors, signal: Array, variance: Array) -> Array:
 def _approximate_residual(
     ranks: Program, t: Array, uniform: Array, factor: Factors, signal: Array, variance: Array
 ) -> Array:
-    """The residual under a Gaussian forecast of one signal, whose potential is about `factor`."""
+    """Compute the residual under a Gaussian forecast of one signal. `factor` places the nodes."""
     [[weight]] = factor.weight
     variance = jnp.maximum(variance, (1e-9 * (1 + jnp.abs(signal))) ** 2)  # so that nodes differ
     after = variance / (1 + weight * variance)
@@ -111,7 +111,7 @@ class _Belief(NamedTuple):
 
 
 def _step(fixed: tuple[Latent, Program | None], belief: _Belief, now: tuple) -> tuple:
-    """Take in one time's potential, and move on."""
+    """Update the state's law with one time's potential, and predict the next state."""
     latent, ranks = fixed
     mean, before, diffuse = belief
     t, row, given, uniform = now
@@ -146,7 +146,7 @@ def _step(fixed: tuple[Latent, Program | None], belief: _Belief, now: tuple) -> 
 
 
 def _first_belief(latent: Latent, unit: Any) -> _Belief:
-    """The first state's law. With no unit of the signal, none of it counts as diffuse."""
+    """Build the first state's law. If `unit` is None, no part of it counts as diffuse."""
     root = jnp.asarray(latent.root)
     diffuse = root[:, :0]
     if unit is not None:
@@ -167,7 +167,10 @@ def gaussian_steps(
     uniforms: Table,
     is_pure: bool,
 ) -> Steps:
-    """The filter, which is exact if the factors are given. There is a uniform for each time."""
+    """Run the Gaussian filter, which is exact if `factors` are given.
+
+    `uniforms` has one entry for each time, to randomise the residuals of counts.
+    """
     length = len(uniforms)
     ranks, unit = observer or (None, None)
     first = (_first_belief if is_pure else _first_belief_on_host)(latent, unit)

@@ -19,7 +19,7 @@ _MOST_ROUNDS = 14
 
 
 def nodes(ends: Array, size: int) -> tuple[Array, Array]:
-    """The nodes, and the logs of their spacings."""
+    """Place `size` quadrature nodes within these ends, and give the logs of their spacings."""
     window, core = ends
     centre = core.mean()
     scale = (core[1] - core[0]) / 2
@@ -29,12 +29,15 @@ def nodes(ends: Array, size: int) -> tuple[Array, Array]:
 
 
 def hull(ends: Array, others: Array) -> Array:
-    """The smallest intervals that hold both."""
+    """Return the smallest intervals that contain both `ends` and `others`."""
     return SIDES * namespace(ends, others).maximum(SIDES * ends, SIDES * others)
 
 
 def around(x: Array, is_live: Array, reach: Array) -> Array:
-    """Ends just outside the nodes marked in each row of (2, K); or `reach` beyond an outer one."""
+    """Find an interval just around the marked nodes, for each row of `is_live` (2, K).
+
+    Where an outermost node is marked, the interval goes `reach` beyond it.
+    """
     wide = jnp.concatenate([x[:1] - reach, x, x[-1:] + reach])
     lower = wide[is_live.argmax(axis=1)]
     upper = wide[::-1][is_live[:, ::-1].argmax(axis=1)]
@@ -44,7 +47,7 @@ def around(x: Array, is_live: Array, reach: Array) -> Array:
 def zoomed(
     log_density: Callable[[Array], Array], ends: Array, depths: Array, support: Array
 ) -> Array:
-    """Ends that closely hold where a log density is within each of two depths of its top."""
+    """Find the two intervals on which a log density is within each of `depths` of its maximum."""
 
     def refit(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         ends, _, count = carry

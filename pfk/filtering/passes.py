@@ -1,4 +1,4 @@
-"""A pass through the times: whole inside a trace, and on the host a few times to a call.
+"""A scan over the times, run whole inside a trace and in short compiled calls on the host.
 
 So on the host Ctrl-C is heard between the calls, and series of any length share compiled code.
 """
@@ -26,7 +26,7 @@ def _some_steps(step: Step, reverse: bool, fixed: Any, carry: Any, table: Any, c
 def scanned(
     step: Step, fixed: Any, carry: Any, table: Any, chunk: int | None, reverse: bool = False
 ) -> Any:
-    """The outputs of a scan. It is pure if `chunk` is None, and else takes so many rows a call."""
+    """Return the outputs of a scan: in JAX if `chunk` is None, and else `chunk` rows to a call."""
     if chunk is None:
         return lax.scan(lambda *now: step(fixed, *now), carry, table, reverse=reverse)[1]
     fixed = jax.device_put(fixed)

@@ -31,7 +31,7 @@ def residual(
     window: Array,
     filtered: Array,
 ) -> Array:
-    """The residual at time t. It has no derivative.
+    """Compute the quantile residual of the observation at time t. It has no derivative.
 
     A sharp observation's step and an outlier's tail both lie where the filtered law does, so the
     nodes are closest there.

@@ -11,7 +11,7 @@ _STATIC = {"static": True}
 
 
 class Steps(NamedTuple):
-    """What a filter finds at each time, or at one."""
+    """A filter's moments, log predictive densities and residuals, for all times or for one."""
 
     mean: Any
     sd: Any
@@ -26,7 +26,9 @@ class Steps(NamedTuple):
 @register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Filtered:
-    """From `pfk.filter`. It is a pytree, and its arrays are NumPy's unless the model is traced.
+    """The law of each state given the data so far, as `pfk.filter` returns it.
+
+    It is a pytree, and its arrays are NumPy's unless the model is traced.
 
     Attributes:
         mean, sd: of each state given the observations up to its time, (P,) or (P, d).

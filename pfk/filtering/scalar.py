@@ -45,7 +45,7 @@ _PAIRS_IN_A_CALL = 1 << 24
 
 
 class _Mixture(NamedTuple):
-    """The law of a state, as the moves from some nodes. Each is (K,)."""
+    """The law of a state, as a mixture of the moves from K nodes. Each array is (K,)."""
 
     log_weight: Array
     mean: Array
@@ -53,14 +53,14 @@ class _Mixture(NamedTuple):
 
 
 class _Wanted(NamedTuple):
-    """What a forward pass must reach at one time, beyond the filtered law."""
+    """The extra range that a forward pass must cover at one time, beyond the filtered law."""
 
     ends: Any  # (2, 2) of a window and its core
     depth: Any  # added to the usual ones
 
 
 class _Rule(NamedTuple):
-    """The nodes of one time, as a forward pass left them."""
+    """The quadrature nodes of one time, with their filtered chances and their error."""
 
     ends: Array  # (2, 2) as `nodes` takes them
     own_ends: Array  # (2, 2) those of the filtered law alone
@@ -69,7 +69,7 @@ class _Rule(NamedTuple):
 
 
 class _Review(NamedTuple):
-    """What a backward pass makes of one time's nodes."""
+    """A backward pass's verdict on one time's nodes, and where the next pass should put them."""
 
     ends: Array  # (2, 2) that the next pass should reach
     spills: Array  # whether some later data put mass beyond the present ends
@@ -106,12 +106,12 @@ def _moments(chances: Array, x: Array, spread: Array | float = 0.0) -> tuple[Arr
 
 
 def _imbalance(chances: Array) -> Array:
-    """The error of a sum, as its even and odd terms and its two ends show it."""
+    """Estimate a quadrature's error from its even and odd terms, and from its two end terms."""
     return jnp.abs(chances[::2].sum() - chances[1::2].sum()) + chances[0] + chances[-1]
 
 
 def _first_law(model: Exposed, size: int) -> _Mixture:
-    """The law of the first state, as so many equal parts."""
+    """Write the law of the first state as a mixture of `size` identical parts."""
     centre, scale = model.first()
     scale = jnp.where(scale == 0, _POINT * (1 + jnp.abs(centre)), scale)
     return _Mixture(*(jnp.full(size, value) for value in (-np.log(size), centre, scale)))
@@ -189,7 +189,7 @@ def _highest_potential(model: Exposed, t: Array, core: Array) -> Array:
 
 
 class _Ahead(NamedTuple):
-    """What a backward pass brings from time t + 1."""
+    """The nodes of time t + 1 and their chances, which a backward pass carries to time t."""
 
     x: Array  # (K,) the nodes
     most: Array  # (K,) a bound on each one's chance, given the data up to any later time
@@ -199,7 +199,7 @@ class _Ahead(NamedTuple):
 
 
 def _backward(model: Exposed, ahead: _Ahead, row: tuple[Array, _Rule]) -> tuple[_Ahead, _Review]:
-    """One step of the review of a forward pass."""
+    """Check whether one time's nodes hold the mass that later data may put on its state."""
     t, rule = row
     size = len(ahead.x)
     x = nodes(rule.ends, size)[0]
@@ -254,7 +254,7 @@ _start_on_host = backend.host_jit(static_argnums=1)(_start)
 def _next(
     wanted: _Wanted, review: _Review, count: Any, is_concave: Any, size: int
 ) -> tuple[_Wanted, Any]:
-    """What the pass after this numbered one must reach, and whether it is needed.
+    """Decide what the pass after number `count` must cover, and whether that pass is needed.
 
     No window shrinks while any spills, since its neighbours may be all that holds a state back.
     """
@@ -271,7 +271,7 @@ def _next(
 def _passes(
     model: Exposed, first: _Mixture, wanted: _Wanted, chunk: int | None
 ) -> tuple[Steps, _Rule, _Review]:
-    """A forward pass and its review. `chunk` is as in `scanned`."""
+    """Filter forwards, then check the nodes backwards. `chunk` is the times in a call, or None."""
     times = np.arange(len(wanted.depth))
     zeros: Any = np.zeros(len(first.mean))
     nothing = _Ahead(zeros, zeros, zeros, gain=zeros[0], growth=zeros[:2])
@@ -280,12 +280,16 @@ def _passes(
 
 
 def _nothing_wanted(length: int) -> _Wanted:
-    """What a first pass must reach."""
+    """Ask for no range beyond the filtered law, as a first pass does."""
     return _Wanted(np.tile(NO_ENDS, (length, 1, 1)), np.zeros(length))
 
 
 def scalar_steps(model: Exposed, ranks: Program | None, uniforms: Array) -> tuple[Steps, Any]:
-    """The pure filter, and each time's error. `ranks` is of (t, the state)."""
+    """Filter a scalar state inside JAX, and give each time's error too.
+
+    `ranks(t, state)` gives the log chances below, at and above the observation, for the
+    residuals.
+    """
     length = len(uniforms)
     times = np.arange(length)
     first, is_concave = _start(model, SIZES[0])
@@ -310,7 +314,7 @@ def scalar_steps(model: Exposed, ranks: Program | None, uniforms: Array) -> tupl
 def ever_finer(
     model: Exposed, ranks: Program | None, uniforms: np.ndarray
 ) -> Iterator[tuple[Steps, Any]]:
-    """On the host: what `scalar_steps` gives, and then the same with more and more nodes."""
+    """Yield the filter's results and errors on the host, with twice as many nodes each time."""
     length = len(uniforms)
     whole = model.widely_shared()
     model = replace(model, size=0)  # a step does not use it, so all lengths share their code

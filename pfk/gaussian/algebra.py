@@ -25,7 +25,10 @@ _VECTORS = 60  # and arrays (P, d)
 
 
 class Chain(NamedTuple):
-    """u_t = matrix_t u_{t-1} + drift_t + spread_t e_t, for standard normal e_t. u_{-1} is 0."""
+    """A Gaussian chain u_t = matrix_t u_{t-1} + drift_t + spread_t e_t.
+
+    The noise e_t is standard normal, and u_{-1} is 0.
+    """
 
     matrix: Table  # (P, d, d)
     drift: Table  # (P, d)
@@ -86,7 +89,10 @@ def _eliminate(system: Array, count: int) -> tuple[Array, Array, Array]:
 def _triangular(
     system: Array, signs: Array | None, k: int, d: int
 ) -> tuple[Array, Array, Array, Array, Array]:
-    """Rows in (e, m, 1) as: k rows with all of e, their order, rows in (m, 1), signs, a rest."""
+    """Split a sum of squares in (e, m, 1) into k rows that hold all of e, and rows in (m, 1).
+
+    Returns the k rows, the order of their pivots, the other rows, their signs, and a constant.
+    """
     if signs is None:
         first, rest, order = _eliminate(system, k)
         second, rest, _ = _eliminate(rest[:, k:], d)
@@ -133,7 +139,7 @@ def _twisted(chain: Chain, twist: Twist) -> Chain:
 def _backward(
     chain: Chain, factors: Squares, ahead: Squares, count: Array, convex: bool
 ) -> tuple[Squares, Any]:
-    """Through `count` times, given the weight `ahead` of all that follow them."""
+    """Filter backwards through `count` times, given the weight `ahead` of all later times."""
 
     def step(ahead: Squares, now: tuple[Chain, Squares]) -> tuple[Squares, Any]:
         move, factor = now
@@ -170,7 +176,10 @@ def noisy_entries(chain: Chain) -> np.ndarray:
 
 
 def _without_idle_rows(factors: Squares, size: int) -> Squares:
-    """A small state gets as many rows as it has entries, so that all its uses share their code."""
+    """Drop the factors' rows that are always 0, and pad the rest to a common number.
+
+    A small state gets as many rows as it has entries, so that all its uses share their code.
+    """
     used = np.any(factors.rows, axis=(0, 2)) | np.any(factors.targets, axis=0)
     count = int(used.sum())
     spare = max(size - count, 0) if size <= _SMALL else -count % 2 if count else 2
@@ -183,7 +192,7 @@ def _without_idle_rows(factors: Squares, size: int) -> Squares:
 
 
 def _untwisted(chain: Chain) -> tuple[Chain, Twist]:
-    """Tables for a tilted chain. Noise that no move uses is left as it is."""
+    """Allocate the tables of a weighted chain, with a twist that leaves the noise as it is."""
     length, size, count = chain.spread.shape
     twist = Twist(
         np.zeros((length, count, size)),
@@ -233,17 +242,17 @@ def tilt(chain: Chain, factors: Squares) -> Tilted:
 
 
 def algebra_bytes(length: int, size: int) -> float:
-    """About the most that the search for a mode, or a posterior with its check, holds at once."""
+    """Estimate the peak memory of the search for a mode, or of a posterior with its check."""
     return FLOAT * length * (_TABLES * size**2 + _VECTORS * size)
 
 
 @backend.host_jit(static_argnums=2)
 def twist_each(spread: Array, psi: Squares, convex: bool) -> tuple[Twist, Squares]:
-    """`twist_move` for each time by itself."""
+    """Weight the move of each time by its own factor alone, with `twist_move`."""
     return jax.vmap(lambda a, b: twist_move(a, b, convex))(spread, psi)
 
 
 def linear_factors(slope: np.ndarray) -> Squares:
-    """exp(slope_t . u), for slopes (P, d)."""
+    """Write the factors exp(slope_t . u) as `Squares`, for slopes (P, d)."""
     zeros = np.zeros_like(slope)
     return Squares(zeros[:, 0], slope, zeros[:, None] * zeros[..., None], zeros, 1 + zeros)

@@ -21,7 +21,7 @@ _SOLVE = functools.partial(lax.linalg.triangular_solve, left_side=True, transpos
 
 
 def by_blocks(latent: Latent, factors: Factors) -> tuple[Array, Array]:
-    """The log mass of normal observations, less their constants; and its error from rounding."""
+    """Compute log Z of normal observations, less their constants, and its rounding error."""
     assert latent.banded is not None
     banded = latent.banded
     length, size, _ = latent.rows.spread.shape

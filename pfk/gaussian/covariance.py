@@ -15,16 +15,16 @@ from pfk.gaussian.latent import Factors, Latent, Rows, product
 
 
 class Gains(NamedTuple):
-    """What the filter's variances give, whatever the data. Z is the loadings."""
+    """The parts of the Kalman filter that do not depend on the observed values."""
 
     cross: Array  # (N, d, k) the predicted covariance of the state with the signals
-    spread: Array  # (N, k, k) V, that of the signals
-    inverse: Array  # (N, k, k) of variance I + weight V
-    log_det: Array  # (N,) of the same
+    spread: Array  # (N, k, k) V, the predicted covariance of the signals
+    inverse: Array  # (N, k, k) the inverse of variance I + weight V
+    log_det: Array  # (N,) the log determinant of variance I + weight V
 
 
 def updated(covariance: Array, loadings: Array, factor: Factors) -> tuple[Array, Gains]:
-    """The covariance once a factor is taken in, by Joseph's form; and that time's gains."""
+    """Update a covariance with one time's factor, in Joseph's form, and return the gains too."""
     cross = product(covariance, loadings.T)
     spread = product(loadings, cross)
     total = factor.variance * jnp.eye(len(spread)) + product(factor.weight, spread)
@@ -42,7 +42,7 @@ def predicted(latent: Latent, row: Rows, covariance: Array) -> Array:
 
 
 def gains_of(latent: Latent, factors: Factors) -> Gains:
-    """Run the variances through all times."""
+    """Run the covariance recursion through all times, and return each time's gains."""
 
     def step(covariance: Array, now: tuple[Rows, Factors]) -> tuple[Array, Gains]:
         row, factor = now
@@ -53,7 +53,7 @@ def gains_of(latent: Latent, factors: Factors) -> Gains:
 
 
 class Filtered(NamedTuple):
-    """For n runs of the filter's means."""
+    """The predicted signals and the updates of the mean, for n runs of the Kalman filter."""
 
     signals: Array  # (N, k, n) as predicted
     steps: Array  # (N, k, n) the mean moves by `cross` times these
@@ -62,8 +62,11 @@ class Filtered(NamedTuple):
 def _filtered(
     latent: Latent, factors: Factors, gains: Gains, start: Array, pushes: Array, pulls: Array
 ) -> Filtered:
-    """Means from `start` (d, n), with `pushes` (N, d, n) for drifts and `pulls` (N, k, n) for the
-    factors' slopes at signals of 0."""
+    """Run the Kalman recursion for the mean, for n sets of inputs at once.
+
+    It begins at `start` (d, n). `pushes` (N, d, n) are the drifts, and `pulls` (N, k, n) are the
+    factors' slopes at signals of 0.
+    """
 
     def step(mean: Array, now: tuple) -> tuple[Array, Filtered]:
         row, weight, own, push, pull = now
@@ -96,7 +99,7 @@ def log_mass(factor: Factors, gains: Gains, signals: Array) -> Array:
 
 
 def log_z(latent: Latent, factors: Factors, gains: Gains) -> Array:
-    """Of the chain with these factors."""
+    """Compute log Z of a Gaussian chain that is weighted by these factors."""
     signals = filtered(latent, factors, gains).signals[..., 0]
     return jax.vmap(log_mass)(factors, gains, signals).sum()
 
@@ -109,7 +112,7 @@ class Noise(NamedTuple):
 
 
 def _smoothed(latent: Latent, factors: Factors, gains: Gains, steps: Array) -> tuple[Noise, Array]:
-    """The posterior mean of the noise; and there, each factor's slope (N, k, n)."""
+    """Smooth backwards, for the noise's posterior mean and the factors' slopes (N, k, n) there."""
 
     def step(ahead: Array, now: tuple[Rows, Array, Gains, Array]) -> tuple[Array, Any]:
         row, weight, own, forward = now
@@ -148,7 +151,7 @@ _NEGLIGIBLE = 1e-11  # a pivot below this share of its diagonal entry is roundin
 
 
 def concave_root(weight: Array) -> Array:
-    """L (k, k) with L L' = weight, if that has no negative part. Otherwise such parts are left out.
+    """Find L (k, k) with L L' = weight, leaving out any negative part of the weight.
 
     It is Cholesky's, so that it is smooth in the weight.
     """

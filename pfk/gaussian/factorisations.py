@@ -18,7 +18,7 @@ from pfk.runtime import backend
 
 
 def in_turn(function: Callable[..., Any], *arrays: Array) -> Any:
-    """`function(*arrays)`, for which the lanes of a `vmap` take turns. It has no gradient."""
+    """Call `function(*arrays)`, on a CPU one element of a `vmap` at a time. It has no gradient."""
     if not backend.on_cpu():
         return function(*arrays)
     # The wrapper hides the defaults of `function`, which JAX would otherwise trace.

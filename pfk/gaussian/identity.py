@@ -1,4 +1,4 @@
-"""The check on a twist: the user's path density is the twisted one times the claimed constant.
+"""A check that a weighted Gaussian chain, times its constant, has the user's path density.
 
 Paths are compared through their noise, which has a density even where the state has none. The
 twisted noise z gives the user's noise e, which must lead the user's own moves along the path.
@@ -26,7 +26,7 @@ _TOLERANCE = 2e-3  # in the log density at one time
 
 
 class Probes(NamedTuple):
-    """Paths of the twisted model, one for each reach."""
+    """The test paths of the weighted chain, one for each scale of noise in `REACHES`."""
 
     noise: np.ndarray  # (P, n, k) z
     paths: np.ndarray  # (P, n, d)
@@ -34,7 +34,7 @@ class Probes(NamedTuple):
 
 
 def probe_noise(length: int, size: int) -> np.ndarray:
-    """(P, n, size): fixed normal noise, scaled by each probe's reach."""
+    """Make the fixed normal noise (P, n, size) of the test paths, scaled by `REACHES`."""
     return np.random.default_rng(0).normal(size=(length, len(REACHES), size)) * REACHES[:, None]
 
 
@@ -42,8 +42,11 @@ def probe_noise(length: int, size: int) -> np.ndarray:
 def _replay(
     model: Traced, t: Array, centre: Array, twist: Twist, z: Array, before: Array, paths: Array
 ) -> tuple[Array, ...]:
-    """For some times, and each probe: the user's log potential, the energy of the user's noise,
-    by how much the user's move misses the path, and the size of the numbers in that move."""
+    """Run the user's model along the test paths, at some times.
+
+    Returns the log potential, half the squared norm of the user's noise, by how much the user's
+    move misses the path, and the size of the numbers in that move.
+    """
     first, later = (jnp.zeros(s or ()) for s in (model.initial_noise, model.transition_noise))
 
     def at(
@@ -69,7 +72,7 @@ def identity_error(
     log_mass: float,
     factors: np.ndarray | None = None,
 ) -> float:
-    """How far the log densities differ on paths like draws; infinite if the identity fails.
+    """Measure how far the two log densities differ on typical paths; inf if the check fails.
 
     `factors` (P, n) take the place of the model's log potentials, if the twist was by those.
     """

@@ -28,7 +28,7 @@ _ROUNDING = 1e-6  # of log Z, by the filter on covariances
 
 
 class Weighted(NamedTuple):
-    """An estimate of log Z."""
+    """An importance sampling estimate of log Z, with its standard error."""
 
     value: Array
     error: Array
@@ -36,34 +36,34 @@ class Weighted(NamedTuple):
 
 
 def concave_factors(latent: Latent, signals: Array) -> tuple[Factors, Array]:
-    """The potentials to second order with no convex part, and the roots of their weights."""
+    """Expand the log potentials to second order, less any convex part; also give their roots."""
     factors = latent.expanded(signals)
     roots = jax.vmap(covariance.concave_root)(factors.weight)
     return factors._replace(weight=jax.vmap(product)(roots, roots.mT)), roots
 
 
 def _newton(latent: Latent, signals: Array) -> tuple[Noise, Array]:
-    """The noise and the signals (N, k) of the mode of the expansion about these signals."""
+    """Take one Newton step from these signals, and return the new noise and signals (N, k)."""
     factors = concave_factors(latent, signals)[0]
     noise = covariance.smoothed(latent, factors, covariance.gains_of(latent, factors))[0]
     return noise, latent.signals(latent.paths(*noise))[..., 0]
 
 
 def _log_density(latent: Latent, point: tuple[Noise, Array]) -> Array:
-    """Of the noise of a path, up to a constant."""
+    """Compute the log posterior density of a path's noise, up to a constant."""
     (first, later), signals = point
     potentials = jax.vmap(latent.log_potential)(jnp.arange(len(signals)), signals)
     return potentials.sum() - ((first**2).sum() + (later**2).sum()) / 2
 
 
 def _mode(latent: Latent, noise: Noise) -> tuple[tuple[Noise, Array], Array, Array]:
-    """From a path's noise: the mode, its log density, and whether the search came to rest."""
+    """Search from a path's noise. Returns the mode, its log density and whether it converged."""
     start = noise, latent.signals(latent.paths(*noise))[..., 0]
     return climbed(lambda p: _log_density(latent, p), lambda p: _newton(latent, p[1]), start)
 
 
 def standard_noise(latent: Latent, labels: Label) -> tuple[Noise, Array]:
-    """For n labels: the noise of the chain, and (N, k, n) more for the signals."""
+    """Draw standard normal noise for n labels: the chain's, and (N, k, n) for the signals."""
     length, _, added = latent.rows.spread.shape
     size = added + latent.rows.loadings.shape[1]
     count = latent.root.shape[1]
@@ -102,7 +102,11 @@ def _tail_index(logs: Array) -> Array:
 
 
 def laplace(latent: Latent, label: Label, is_concave: bool) -> tuple[Factors, Array, Array]:
-    """The factors at the mode, the roots of their weights, and whether that mode seems alone."""
+    """Build Laplace's approximation at the posterior mode.
+
+    Returns the Gaussian factors, the square roots of their weights, and whether no other mode
+    was found.
+    """
     known = lax.stop_gradient(latent)
     still = Noise(
         jnp.zeros((latent.root.shape[1], 1)), jnp.zeros((*latent.rows.spread.shape[::2], 1))
@@ -115,7 +119,7 @@ def laplace(latent: Latent, label: Label, is_concave: bool) -> tuple[Factors, Ar
 
 
 def importance(latent: Latent, label: Label, count: int, is_concave: bool) -> Weighted:
-    """From at least `count` paths, whose randomness is that of a label (1,)."""
+    """Estimate log Z from at least `count` paths, drawn with the randomness of `label` (1,)."""
     factors, roots, is_alone = laplace(latent, label, is_concave)
     gains = covariance.gains_of(latent, factors)
     centre = latent.signals(latent.paths(*covariance.smoothed(latent, factors, gains)[0]))

@@ -23,7 +23,7 @@ _ROUNDING = 1e-12  # of log Z, for each time and as a share of its size
 
 
 class _Belief(NamedTuple):
-    """The state of the filter."""
+    """The Gaussian law of the state, as its mean and a square root of its covariance."""
 
     mean: Array  # (d, 1)
     root: Array  # (d, columns)
@@ -31,7 +31,7 @@ class _Belief(NamedTuple):
 
 
 class _Scalar(NamedTuple):
-    """A factor of one signal, as in `Factors`."""
+    """A Gaussian factor of one signal. Its numbers mean what those of `Factors` do."""
 
     loadings: Array  # (1, d)
     target: Array
@@ -54,7 +54,7 @@ def _one_at_a_time(loadings: Array, factor: Factors) -> _Scalar:
 
 
 def _observed(belief: _Belief, factor: _Scalar) -> tuple[_Belief, Array]:
-    """Take in a factor. Gives its log mass, and about how far rounding can have moved that.
+    """Update the state's law with a factor, and return its log mass and rounding error too.
 
     A reflection gathers the signal's spread into one column, and that column is shrunk.
     """
@@ -85,7 +85,7 @@ def _observed(belief: _Belief, factor: _Scalar) -> tuple[_Belief, Array]:
 
 
 def _square(root: Array) -> Array:
-    """(d, d): a root of the same covariance."""
+    """Reduce a covariance's square root of any width to one of the shape (d, d)."""
     if len(root) == 1:
         return jnp.sqrt((root**2).sum(keepdims=True))
     wide = jnp.pad(root, ((0, 0), (0, max(len(root) - root.shape[1], 0))))
@@ -93,7 +93,7 @@ def _square(root: Array) -> Array:
 
 
 def _by_steps(latent: Latent, factors: Factors) -> tuple[Array, Array]:
-    """The log mass of the factors, less their constants; and its error from rounding."""
+    """Filter one time at a time, for log Z less the factors' constants, and its rounding error."""
 
     def step(belief: _Belief, now: tuple[Rows, Factors]) -> tuple[_Belief, Array]:
         row, factor = now
@@ -108,7 +108,7 @@ def _by_steps(latent: Latent, factors: Factors) -> tuple[Array, Array]:
 
 
 def _by_roots(latent: Latent, factors: Factors) -> tuple[Array, Array]:
-    """log Z, and its error from rounding."""
+    """Compute log Z and its rounding error by a square-root filter."""
     mass, error = (_by_steps if latent.factors is None else by_blocks)(latent, factors)
     value = mass + factors.constant.sum()
     error += EPS * jnp.abs(factors.constant).sum()
@@ -116,7 +116,10 @@ def _by_roots(latent: Latent, factors: Factors) -> tuple[Array, Array]:
 
 
 def factors_of(latent: Latent) -> Factors:
-    """Those of a quadratic potential. About the filtered means, none of their terms is large."""
+    """Write a quadratic log potential as Gaussian factors.
+
+    They are expanded about the filtered means, where none of their terms is large.
+    """
     if latent.factors is not None:
         return latent.factors
     known = lax.stop_gradient(latent)
@@ -127,7 +130,7 @@ def factors_of(latent: Latent) -> Factors:
 
 
 def _by_covariances(latent: Latent, factors: Factors) -> Array:
-    """log Z."""
+    """Compute log Z by the filter on covariances, which JAX can differentiate."""
     return covariance.log_z(latent, factors, covariance.gains_of(latent, factors))
 
 
@@ -138,13 +141,13 @@ def agrees(value: Array, other: Array) -> Array:
 
 @jax.custom_jvp
 def checked_log_z(latent: Latent, factors: Factors) -> tuple[Array, Array, Array]:
-    """log Z, its error, and 1; or NaN in place of the 1, if a derivative is taken and is NaN."""
+    """Compute log Z, its error, and a flag: 1, or NaN if a derivative is taken and is NaN."""
     return *_by_roots(latent, factors), jnp.ones(())
 
 
 @checked_log_z.defjvp
 def _log_z_rule(values: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    """The value by square roots, and the change by covariances."""
+    """Take log Z from the square-root filter, and its derivative from the covariance filter."""
     value, error = _by_roots(*lax.stop_gradient(values))
     other, change = jax.jvp(_by_covariances, values, tangents)
     trust = jnp.where(agrees(value, other), 1, np.nan).astype(float)

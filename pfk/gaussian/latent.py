@@ -25,7 +25,7 @@ _SMALL = 6  # up to this inner size, XLA does better to fuse a product than to c
 
 
 def product(a: Any, b: Any) -> Array:
-    """a @ b, for matrices."""
+    """Multiply two matrices, by elementwise operations if their inner size is small."""
     if a.shape[1] > _SMALL:
         return a @ b
     terms = (a[:, i, None] * b[i] for i in range(a.shape[1]))
@@ -47,14 +47,14 @@ class Banded(NamedTuple):
         return below * wide[:-2] + own * x + above * wide[2:] + full
 
     def transposed(self) -> "Banded":
-        """Its transpose."""
+        """Return the transposed matrix, in the same banded form."""
         below, own, above = self.bands
         bands = jnp.stack([jnp.roll(above, 1), own, jnp.roll(below, -1)])
         return Banded(bands, self.rows.T, self.places.T)
 
 
 class Rows(NamedTuple):
-    """What varies with time."""
+    """The moves and the loadings of a Gaussian chain, with one row for each time."""
 
     is_seen: Array  # (N,) false in the padding
     loadings: Array  # (N, k, d) the signals are loadings @ x
@@ -81,7 +81,10 @@ class Factors(NamedTuple):
 @register_dataclass
 @dataclass(frozen=True)
 class Latent:
-    """x_0 = mean + root @ noise, and the rest is as `rows` say."""
+    """A Gaussian chain whose potentials depend on a few linear signals of its state.
+
+    The first state is mean + root @ noise, and `rows` holds the moves.
+    """
 
     mean: Array  # (d,)
     root: Array  # (d, m_0)
@@ -92,19 +95,19 @@ class Latent:
     shape: tuple[int, ...] = field(metadata={"static": True})  # of the potential's argument
 
     def moved(self, row: Rows, x: Array) -> Array:
-        """The linear part of a move, applied to x (d, n). The padding forgets its past."""
+        """Apply a move's matrix to x (d, n). The result is 0 at the padded times."""
         moved = product(row.matrix, x) if self.banded is None else self.banded.times(x)
         return moved * row.is_seen
 
     def moved_back(self, row: Rows, x: Array) -> Array:
-        """The transpose of `moved`."""
+        """Apply the transpose of a move's matrix to x (d, n). It is 0 at the padded times."""
         if self.banded is None:
             assert row.matrix is not None
             return product(row.matrix.T, x) * row.is_seen
         return self.banded.transposed().times(x) * row.is_seen
 
     def log_potential(self, t: Array, signals: Array) -> Array:
-        """For signals (k,). It is 0 in the padding."""
+        """Evaluate the log potential of time t at signals (k,). It is 0 at the padded times."""
         assert self.potential is not None
         last = self.rows.is_seen.sum() - 1
         value = self.potential.shielded(jnp.minimum(t, last), signals.reshape(self.shape))
@@ -120,11 +123,11 @@ class Latent:
         )
 
     def expanded(self, signals: Array) -> Factors:
-        """`expansion` at each time, about signals (N, k)."""
+        """Expand the log potential of every time to second order, about signals (N, k)."""
         return jax.vmap(self.expansion)(jnp.arange(len(signals)), signals)
 
     def paths(self, first: Array, noise: Array, is_centred: bool = False) -> Array:
-        """(N, d, n), from noise (m_0, n) and (N, m, n). If centred, less the chain's mean."""
+        """Build paths (N, d, n) from noise (m_0, n) and (N, m, n), less their mean if centred."""
 
         def step(x: Array, now: tuple[Rows, Array]) -> tuple[Array, Array]:
             row, own = now
@@ -135,12 +138,12 @@ class Latent:
         return lax.scan(step, start, (self.rows, noise))[1]
 
     def signals(self, paths: Array) -> Array:
-        """(N, k, n), of paths (N, d, n)."""
+        """Compute the signals (N, k, n) of paths (N, d, n)."""
         return jax.vmap(product)(self.rows.loadings, paths)
 
 
 def latent_of(model: Exposed) -> Latent:
-    """Any model with affine Gaussian moves. Its signals are its whole state."""
+    """Convert a model with affine Gaussian moves to a `Latent` whose signals are its state."""
     size = math.prod(model.shape)
     first, later = (jnp.zeros(shape) for shape in model.noise_shapes)
 
@@ -160,7 +163,7 @@ def latent_of(model: Exposed) -> Latent:
 
 
 def _banded(matrix: np.ndarray, gains: Any) -> Banded:
-    """The matrix, with these factors on its diagonal."""
+    """Store a matrix as `Banded`, with its diagonal multiplied by `gains`."""
     size = len(matrix)
     rest = np.triu(matrix, 2) + np.tril(matrix, -2)
     full = np.flatnonzero(rest.any(axis=1))
@@ -184,7 +187,7 @@ def _observations(family: Gaussian, size: int) -> Factors:
 
 
 def structural_latent(parts: Parts) -> Latent:
-    """A structural model, with its sparse moves and its one signal. Needs float64."""
+    """Convert a structural model to a `Latent` with banded moves and one signal. Needs float64."""
     state = parts.state
     family = parts.family
     length = len(family.y)

@@ -47,14 +47,14 @@ def is_quadratic(model: Traced) -> bool:
 
 
 def mean_of_move(model: Traced, t: Array, x: Array) -> Array:
-    """Flat, for a flat state."""
+    """Compute the mean of x_t given x_{t-1} = x, with both states as flat vectors."""
     assert model.transition_noise is not None
     return model.transition(jnp.zeros(model.transition_noise), t, x.reshape(model.shape)).ravel()
 
 
 @backend.host_jit()
 def _linearise(model: Traced, times: Array, before: Array, path: Array) -> Chain:
-    """`linearise` at some times, given the path's states at those and at the times before."""
+    """Linearise the moves at some times, given the path's states then and one time before."""
     first, later = (jnp.zeros(s or ()) for s in (model.initial_noise, model.transition_noise))
 
     def spread(jacobian: Array) -> Array:
@@ -97,7 +97,7 @@ def _expand(
 
 
 def _newton_factors(model: Traced, path: np.ndarray) -> Squares:
-    """The log potentials to second order: with no convex part, and flat where undefined."""
+    """Expand the log potentials to second order, with no convex part, and flat where undefined."""
     expand = partial(_expand, model.log_potential.padded(), model.shape)
     inputs = np.arange(len(path)), path
     value, slope, curvature = in_chunks(expand, inputs, times_in_a_chunk(path.shape[1]))
@@ -116,7 +116,7 @@ def _noise_energy(drift: Table, spread: Table) -> float:
 
 
 def _log_density(chain: Chain, factors: Squares) -> float:
-    """Of the path about which they were expanded, up to a constant."""
+    """Compute the log density, up to a constant, of the path about which these were expanded."""
     if not all(np.isfinite(part).all() for part in chain):
         return -math.inf
     first = _noise_energy(chain.drift[:1], chain.spread[:1])
@@ -133,7 +133,11 @@ def _without_noise(model: Traced, length: int) -> Array:
 
 
 def find_mode(model: Traced) -> tuple[np.ndarray, Chain, Squares] | None:
-    """Damped Newton steps from the path with no noise; and the expansion where they end."""
+    """Search for the posterior mode by damped Newton steps, from the path with no noise.
+
+    Returns the last path, with the moves and the potentials expanded about it; or None if the
+    moves are not finite at the start.
+    """
 
     def about(path: np.ndarray) -> tuple[np.ndarray, Chain, Squares]:
         return path, linearise(model, path), _newton_factors(model, path)

@@ -22,7 +22,7 @@ def climbed(
     start: Tree,
     settled: float = _SETTLED,
 ) -> tuple[Tree, Array, Array]:
-    """Move towards `aim(point)` while that gains. It cannot be differentiated in reverse mode.
+    """Maximise `height` by damped steps towards `aim(point)`. It has no reverse-mode derivative.
 
     Returns:
         The last point, its height, and whether the search came to rest at a finite one.

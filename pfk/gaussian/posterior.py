@@ -35,7 +35,7 @@ def too_fine() -> LimitError:
 
 
 def squares_about(model: Traced, centre: np.ndarray) -> Squares | None:
-    """The log potentials, if they are finite and quadratic."""
+    """Write the log potentials as squares about a path; None unless finite and quadratic."""
     try:
         if is_quadratic(model):
             with np.errstate(all="ignore"):
@@ -46,7 +46,7 @@ def squares_about(model: Traced, centre: np.ndarray) -> Squares | None:
 
 
 def probe(centre: np.ndarray, tilted: Tilted) -> Probes:
-    """Paths of a tilted chain, with potentials of 1."""
+    """Draw the fixed test paths of a weighted chain, for `identity_error`."""
     matrix, drift, spread = map(np.asarray, tilted.chain)
     noise = probe_noise(len(centre), spread.shape[2])
     paths = drift[:, None] + noise @ spread.mT
@@ -56,7 +56,7 @@ def probe(centre: np.ndarray, tilted: Tilted) -> Probes:
 
 
 def linear_gaussian_posterior(reading: Reading) -> Posterior | None:
-    """None unless the model is linear and Gaussian, with a finite Z."""
+    """Compute and check the posterior; None unless the model is linear Gaussian with finite Z."""
     model = reading.traced
     if not (is_affine(model) and is_quadratic(model)):
         return None

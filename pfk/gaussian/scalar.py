@@ -11,7 +11,7 @@ from pfk.gaussian.newton import climbed
 from pfk.tracing.exposed import Exposed
 
 _SETTLED = 1e-3  # a gain in log density that is too small to move any knot
-_HEAVY = 3.0  # noise that is not normal is taken as normal noise so many times as wide
+_HEAVY = 3.0  # noise that is not normal is taken as normal noise this many times as wide
 _NEAREST = -14.0  # in powers of 2 of the Gaussian's own reach: where a side's reach is sought
 _FARTHEST = 3.0
 _HALVINGS = 9
@@ -21,7 +21,7 @@ _SIDES = np.array([[-1.0], [1.0]])
 
 
 class Approximation(NamedTuple):
-    """Each array is (N,)."""
+    """A Gaussian approximation to the posterior of a scalar path. Each array is (N,)."""
 
     mode: Array
     variance: Array
@@ -40,7 +40,7 @@ class Move(NamedTuple):
 
 
 def affine_moves(model: Exposed) -> Move:
-    """Of a model whose moves are affine. Row t is the move into time t."""
+    """Read the gain, drift and deviation of affine moves. Row t is the move into time t."""
 
     def out_of(t: Array) -> Move:
         (drift, sd), (gain, _) = jax.jvp(
@@ -69,19 +69,19 @@ def _moves(model: Exposed, path: Array) -> tuple[Array, Array]:
 
 
 def log_density(model: Exposed, path: Array) -> Array:
-    """Of a path, up to a constant. A state that has no noise is taken to be where it should."""
+    """Compute a path's log density, up to a constant. Moves with no noise add nothing to it."""
     means, variances = _moves(model, path)
     energy = jnp.where(variances == 0, 0, (path - means) ** 2 / variances + jnp.log(variances))
     return (_potentials(model, path) - energy / 2).sum()
 
 
 def _derivative(function: object, path: Array) -> Array:
-    """Of a function of a path, each of whose entries depends on one state."""
+    """Differentiate a function of a path, each of whose entries depends on one state."""
     return jax.jvp(function, (path,), (jnp.ones_like(path),))[1]  # type: ignore[arg-type]
 
 
 def _about(model: Exposed, path: Array) -> Approximation:
-    """The posterior of the model that is linear and quadratic about a path, with no convex part."""
+    """Take one Newton step from a path, leaving out any convex part of the log potentials."""
 
     def slopes(path: Array) -> Array:
         return _derivative(lambda x: _potentials(model, x), path)
@@ -125,8 +125,12 @@ def _prior(model: Exposed) -> tuple[Array, Array]:
 
 
 def first_guess(model: Exposed, deviations: Array | float = 0.0) -> Array:
-    """The path with no noise, moved by so many of the prior's deviations. Or, for none and if it
-    is likelier, each state's own mode: Newton's method comes down an exponential only slowly."""
+    """Choose the path from which the search for the mode starts.
+
+    It is the path with no noise, shifted by `deviations` of the prior. With no shift, it is each
+    state's own mode if that path is likelier, since Newton's method comes down an exponential
+    only slowly.
+    """
     mean, sd = _prior(model)
 
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -145,7 +149,7 @@ def first_guess(model: Exposed, deviations: Array | float = 0.0) -> Array:
 
 
 def approximation(model: Exposed, start: Array) -> Approximation:
-    """At the mode that a search from this path finds."""
+    """Search for a mode from the path `start`, and build the Gaussian approximation there."""
     mode, _, is_settled = climbed(
         lambda path: log_density(model, path),
         lambda path: _about(model, path).mode,
@@ -156,8 +160,9 @@ def approximation(model: Exposed, start: Array) -> Approximation:
 
 
 def reaches(model: Exposed, about: Approximation, deviations: float) -> Array:
-    """(2, N): how far below and above the mode each state's density falls as much as a Gaussian's
-    does in so many deviations. A state's own potential counts in full, and the rest as Gaussian.
+    """Find how far below and above the mode (2, N) each log density falls by deviations^2 / 2.
+
+    A state's own potential counts in full, and the rest of the model as Gaussian.
     """
     others = jnp.maximum(1 / about.variance - about.curvature, 0)
     usual = deviations * jnp.sqrt(about.variance)

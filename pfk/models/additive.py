@@ -27,7 +27,7 @@ class Parts(TypedDict):
 
 
 def as_deviations(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Table:
-    """One standard deviation, or one for each entry of a state of this shape."""
+    """Check for one positive standard deviation, or one for each entry of the state."""
     sd = as_table(name, value)
     is_valid = (sd > 0) & (sd < np.inf)
     if sd.shape not in ((), shape) or not (is_traced(sd) or is_valid.all()):
@@ -39,7 +39,7 @@ def as_deviations(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Table:
 
 
 def _first_mean(initial_mean: ArrayLike, deviations: dict[str, object]) -> Table:
-    """In the shape of the state. Where it is one number, the deviations may give that shape."""
+    """Check the first state's mean. If it is one number, the deviations may give its shape."""
     start = as_table("initial_mean", initial_mean)
     if not start.ndim:
         given = [as_table(name, sd) for name, sd in deviations.items() if not callable(sd)]
@@ -69,7 +69,10 @@ def additive_parts(
     noise: Noise = jax.random.normal,
     missing: Table | None = None,
 ) -> Parts:
-    """The fields of a model, for a likelihood of (t, x, y_t). Rows of NaN are `missing`."""
+    """Build a model's functions from `log_likelihood(t, x, y_t)` and the moves' mean and sd.
+
+    The times marked in `missing` have no observation. By default they are the rows of NaN.
+    """
     start = _first_mean(initial_mean, {"initial_sd": initial_sd, "sd": sd})
     start_sd = as_deviations("initial_sd", initial_sd, start.shape)
     fixed_sd = np.ones(()) if callable(sd) else as_deviations("sd", sd, start.shape)

@@ -57,20 +57,20 @@ class Steady(NamedTuple):
 
     @property
     def meaning(self) -> str:
-        """As `Emission.meaning`."""
+        """The name of what the state measures, such as "level"."""
         return self.name or ("log variance" if self.is_volatility else "level")
 
     def ranks(self, t: Array, state: Array) -> Array:
-        """As `Emission.ranks`."""
+        """The log chances of a value below, equal to and above the observation at time t."""
         below, above = self.tails(t, state)
         return jnp.stack([below, -np.inf, above])
 
     def mean(self, paths: np.ndarray) -> np.ndarray:
-        """As `Emission.mean`."""
+        """Each observation's mean given these paths; for a volatility, its variance."""
         return np.exp(paths) if self.is_volatility else paths
 
     def ahead(self, steps: int, **future: object) -> Self:
-        """As `Emission.ahead`."""
+        """Return this same emission for future times, and refuse any future values."""
         refuse_future(future)
         return self
 
@@ -85,7 +85,7 @@ def _counts(generator: np.random.Generator, mean: np.ndarray) -> np.ndarray:
 
 
 class Family:
-    """By default the mean is the exposure times exp(signal)."""
+    """The law of an observation given its signal. By default its mean is exposure * e^signal."""
 
     takes: ClassVar[tuple[str, ...]] = ("exposure",)
     meaning = "log mean"  # of the signal
@@ -121,7 +121,7 @@ class Family:
         self.table = self._table()
 
     def _rows(self, span: slice) -> Any:
-        """The `columns` at some times, with 0 where the observation is missing."""
+        """Compute the table's rows for some times, with 0 where the observation is missing."""
         xp = self.xp
         missing = self.missing[span]
         # A missing value must not reach the arithmetic, whose derivatives would pass it on.
@@ -130,7 +130,7 @@ class Family:
             return xp.where(missing[:, None], 0, xp.column_stack(self.columns(*filled)))
 
     def _table(self) -> Any:
-        """The `columns` at all times, (P, k)."""
+        """Compute the table (P, k) of the numbers that the log density needs at each time."""
         if self.xp is not np or len(self.y) <= _BLOCK:
             return self._rows(slice(None))
         table = np.empty((len(self.y), self._rows(slice(1)).shape[1]))
@@ -140,11 +140,11 @@ class Family:
         return table
 
     def as_dispersion(self, value: object) -> Any:
-        """The dispersion, if this family allows it."""
+        """Check that the dispersion is one that this family allows, and return it."""
         return as_scale("dispersion", value)
 
     def valid(self, y: Any) -> Any:
-        """The data, if this family can have given them."""
+        """Check that the observations are possible in this family, and return them."""
         return y
 
     def total(self, values: Any, otherwise: float) -> Any:
@@ -159,7 +159,7 @@ class Family:
 
     @property
     def unit(self) -> Any:
-        """Of the signal."""
+        """The scale of the signal, by which the width of a diffuse prior is measured."""
         return 1.0
 
     def information(self) -> np.ndarray:
@@ -171,7 +171,7 @@ class Family:
         raise NotImplementedError
 
     def ranks(self, t: Array, signal: Array) -> Array:
-        """As `Emission.ranks`."""
+        """The log chances of a value below, equal to and above the observation at time t."""
         y = jnp.asarray(self.y)[t]
         below, above = self.tails(y, signal, jnp.asarray(self.size)[t])
         if not self.is_count:
@@ -179,11 +179,11 @@ class Family:
         return jnp.stack([jnp.where(y > 0, below, -np.inf), self.log_likelihood(t, signal), above])
 
     def mean(self, signal: np.ndarray) -> np.ndarray:
-        """Of each observation, given its signal."""
+        """The mean of each observation, given its signal."""
         return self.size * np.exp(signal)
 
     def simulate(self, generator: np.random.Generator, signal: np.ndarray) -> np.ndarray:
-        """NaN where the exposure, the trials or a regressor is unknown."""
+        """Draw an observation for each signal; NaN where its size or its signal is unknown."""
         known = ~np.isnan(signal + self.size)
         size = np.broadcast_to(self.size, known.shape)[known]
         values = np.full(known.shape, np.nan)
@@ -198,7 +198,7 @@ class Family:
         raise NotImplementedError
 
     def ahead(self, steps: int, **future: Any) -> Self:
-        """For `mean` and `simulate` at the times that follow."""
+        """Copy the family, with the exposure or the trials of the next `steps` times."""
         name = next((name for name in ("exposure", "trials") if name in self.takes), "")
         refuse_future(future.keys() - {name})
         if name not in future and np.nanmin(self.size) < np.nanmax(self.size):
@@ -209,7 +209,7 @@ class Family:
         return result
 
     def columns(self, y: Any, size: Any) -> list[Table]:
-        """What `formula` needs at each time."""
+        """Compute the parts of the log density that do not depend on the signal."""
         raise NotImplementedError
 
     def formula(self, signal: Array, *row: Array) -> Array:
@@ -217,19 +217,19 @@ class Family:
         raise NotImplementedError
 
     def log_likelihood(self, t: Array, signal: Array) -> Array:
-        """At time t; 0 where the observation is missing."""
+        """The log density of the observation at time t given its signal; 0 if it is missing."""
         return jnp.where(
             jnp.asarray(self.missing)[t], 0.0, self.formula(signal, *jnp.asarray(self.table)[t])
         )
 
 
 class Counts(Family):
-    """Whole numbers."""
+    """A family whose observations are whole numbers."""
 
     is_count = True
 
     def valid(self, y: Any) -> Any:
-        """As `Family.valid`."""
+        """Check that the observations are whole numbers of at least 0, and return them."""
         return as_counts("y", y)
 
 
@@ -237,18 +237,18 @@ class Poisson(Counts):
     """Counts whose variance is their mean."""
 
     def tails(self, y: Array, signal: Array, size: Array) -> Tails:
-        """As `Family.tails`."""
+        """The log chances of a Poisson count below y and above it."""
         log_mean = signal + jnp.log(size)
         return gamma_tails(jnp.maximum(y, 1), log_mean)[1], gamma_tails(y + 1, log_mean)[0]
 
     def information(self) -> np.ndarray:
-        """As `Family.information`."""
+        """Each count's Fisher information at the data's overall level, which is its mean."""
         return self.mean(self.level)
 
     def draw(
         self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray
     ) -> np.ndarray:
-        """As `Family.draw`."""
+        """Draw Poisson counts with the means size * exp(signal)."""
         return _counts(generator, size * np.exp(signal))
 
     def columns(self, y: Any, size: Any) -> list[Table]:
@@ -256,7 +256,7 @@ class Poisson(Counts):
         return [y, size, y * self.xp.log(size) - log_gamma(y + 1)]
 
     def formula(self, signal: Array, *row: Array) -> Array:
-        """As `Family.formula`."""
+        """The log probability of a Poisson count, given its signal."""
         count, exposure, constant = row
         return count * signal - exposure * jnp.exp(signal) + constant
 
@@ -268,23 +268,23 @@ class Binomial(Counts):
     meaning = "log odds"
 
     def valid(self, y: Any) -> Any:
-        """As `Family.valid`."""
+        """Check that the observations are counts of at most the trials, and return them."""
         return checked("y", super().valid(y), y > self.size, "at most the number of trials")
 
     def tails(self, y: Array, signal: Array, size: Array) -> Tails:
-        """As `Family.tails`."""
+        """The log chances of fewer successes than y, and of more."""
         below = log_beta_below(size - y + 1, jnp.maximum(y, 1), -signal)
         above = log_beta_below(y + 1, jnp.maximum(size - y, 1), signal)
         return below, jnp.where(y < size, above, -np.inf)
 
     def information(self) -> np.ndarray:
-        """As `Family.information`."""
+        """Each count's Fisher information n p (1 - p), at the overall chance of success p."""
         return self.size / (2 * np.cosh(self.level / 2)) ** 2
 
     def draw(
         self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray
     ) -> np.ndarray:
-        """As `Family.draw`."""
+        """Draw the numbers of successes in `size` trials, with these log odds."""
         return generator.binomial(size.astype(np.int64), np.exp(-np.logaddexp(0, -signal)))
 
     @property
@@ -304,7 +304,7 @@ class Binomial(Counts):
         return [y, misses, log_gamma(size + 1) - log_gamma(y + 1) - log_gamma(misses + 1)]
 
     def formula(self, signal: Array, *row: Array) -> Array:
-        """As `Family.formula`."""
+        """The log probability of a number of successes, given the log odds."""
         hits, misses, constant = row
         return constant - hits * jax.nn.softplus(-signal) - misses * jax.nn.softplus(signal)
 
@@ -328,17 +328,17 @@ class NegativeBinomial(Counts):
         return [y, self.xp.log(size / self.dispersion), constant]
 
     def tails(self, y: Array, signal: Array, size: Array) -> Tails:
-        """As `Family.tails`."""
+        """The log chances of a negative binomial count below y and above it."""
         odds = signal + jnp.log(size / self.dispersion)
         below = log_beta_below(self.dispersion, jnp.maximum(y, 1), -odds)
         return below, log_beta_below(y + 1, self.dispersion, odds)
 
     def information(self) -> np.ndarray:
-        """As `Family.information`."""
+        """Each count's Fisher information about its signal, at the data's overall level."""
         return 1 / (1 / self.mean(self.level) + 1 / self.dispersion)
 
     def formula(self, signal: Array, *row: Array) -> Array:
-        """As `Family.formula`."""
+        """The log probability of a negative binomial count, given its signal."""
         count, offset, constant = row
         odds = signal + offset
         return constant - count * jax.nn.softplus(-odds) - self.dispersion * jax.nn.softplus(odds)
@@ -352,7 +352,7 @@ class Gamma(Family):
     def draw(
         self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray
     ) -> np.ndarray:
-        """As `Family.draw`."""
+        """Draw gamma amounts with the means size * exp(signal)."""
         return generator.gamma(self.dispersion, size * np.exp(signal) / self.dispersion)
 
     def columns(self, y: Any, size: Any) -> list[Table]:
@@ -362,19 +362,19 @@ class Gamma(Family):
         return [scaled, self.dispersion * log(scaled) - log(y) - log_gamma(self.dispersion)]
 
     def valid(self, y: Any) -> Any:
-        """As `Family.valid`."""
+        """Check that the observations are positive, and return them."""
         return checked("y", y, y <= 0, "greater than 0")
 
     def tails(self, y: Array, signal: Array, size: Array) -> Tails:
-        """As `Family.tails`."""
+        """The log chances of a gamma amount below y and above it."""
         return gamma_tails(self.dispersion, jnp.log(self.dispersion * y / size) - signal)
 
     def information(self) -> np.ndarray:
-        """As `Family.information`."""
+        """Each amount's Fisher information about its signal, which is the shape."""
         return np.full(len(self.y), self.dispersion)
 
     def formula(self, signal: Array, *row: Array) -> Array:
-        """As `Family.formula`."""
+        """The log density of a gamma amount, given its signal."""
         scaled, constant = row
         return constant - self.dispersion * signal - scaled * jnp.exp(-signal)
 
@@ -386,29 +386,32 @@ class Gaussian(Family):
     meaning = "mean"
 
     def as_dispersion(self, value: object) -> Any:
-        """A variance of 0 makes the observations exact."""
+        """Check that the variance is at least 0. At 0 the observations are exact."""
         return as_parameter("dispersion", value, lambda number: number >= 0, "be at least 0")
 
     @property
     def unit(self) -> Any:
-        """The reach of the data. A fit needs a prior that does not move with the dispersion."""
+        """The data's greatest distance from their mean, or the noise's deviation if larger.
+
+        A fit needs a prior that does not move with the dispersion.
+        """
         xp = self.xp
         reach = xp.where(self.missing, 0, abs(self.y - self.level)).max()
         square = xp.maximum(reach**2, self.dispersion)
         return xp.sqrt(xp.where(square > 0, square, 1))
 
     def tails(self, y: Array, signal: Array, size: Array) -> Tails:
-        """As `Family.tails`."""
+        """The log chances of a normal observation below y and above it."""
         return normal_tails((y - signal) / jnp.sqrt(self.dispersion))
 
     def information(self) -> np.ndarray:
-        """As `Family.information`."""
+        """Each observation's Fisher information, which is the inverse of its variance."""
         return np.full(len(self.y), 1 / self.dispersion if self.dispersion else np.inf)
 
     def draw(
         self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray
     ) -> np.ndarray:
-        """As `Family.draw`."""
+        """Draw normal observations with the signals as their means."""
         return generator.normal(signal, math.sqrt(self.dispersion))
 
     @property
@@ -421,11 +424,11 @@ class Gaussian(Family):
         return signal
 
     def columns(self, y: Any, size: Any) -> list[Table]:
-        """The observation."""
+        """The observation itself, which is all that the log density needs."""
         return [y]
 
     def formula(self, signal: Array, *row: Array) -> Array:
-        """As `Family.formula`."""
+        """The log density of a normal observation, given its mean."""
         with np.errstate(divide="ignore"):
             constant = self.xp.log(self.dispersion) + LOG_TWO_PI
         return -0.5 * ((row[0] - signal) ** 2 / self.dispersion + constant)
@@ -439,17 +442,17 @@ class Volatility(Family):
     is_volatility = True
 
     def tails(self, y: Array, signal: Array, size: Array) -> Tails:
-        """As `Family.tails`."""
+        """The log chances of a return below y and above it, given its log variance."""
         return normal_tails(standardised(y, signal))
 
     def information(self) -> np.ndarray:
-        """As `Family.information`."""
+        """Each return's Fisher information about its log variance, which is 1/2."""
         return np.full(len(self.y), 0.5)
 
     def draw(
         self, generator: np.random.Generator, signal: np.ndarray, size: np.ndarray
     ) -> np.ndarray:
-        """As `Family.draw`."""
+        """Draw normal returns with the mean 0 and the variances exp(signal)."""
         return generator.normal(0, np.exp(signal / 2))
 
     @property
@@ -462,7 +465,7 @@ class Volatility(Family):
         return [y**2]
 
     def formula(self, signal: Array, *row: Array) -> Array:
-        """As `Family.formula`."""
+        """The log density of a return, given its log variance."""
         return -0.5 * (signal + row[0] * jnp.exp(-signal) + LOG_TWO_PI)
 
 

@@ -22,7 +22,7 @@ _TOLERANCE = 1e-5  # float32 probabilities pass
 
 
 def _normalised(name: str, probabilities: Table) -> Table:
-    """Rows that must sum to 1 up to rounding, made to do so exactly. Traced faults become NaN."""
+    """Check that rows sum to 1 up to rounding, and rescale them. Traced faults become NaN."""
     sums = probabilities.sum(axis=-1, keepdims=True)
     wrong = ~(abs(sums[..., 0] - 1) <= _TOLERANCE) | (probabilities < 0).any(axis=-1)
     if isinstance(probabilities, Array):  # mending the rounding is no part of the derivative
@@ -65,7 +65,7 @@ def _check_shapes(start: Table, matrix: Table, log_potentials: Table) -> None:
 
 
 def _potentials(log_likelihoods: Table) -> Table:
-    """With 0 where an observation is missing."""
+    """Check the log likelihoods, and put 0 in the rows of missing observations."""
     xp = generic.namespace(log_likelihoods)
     found = xp.where(xp.isnan(log_likelihoods).all(axis=1, keepdims=True), 0, log_likelihoods)
     t = first_true(~(found < np.inf).all(axis=1)) if xp is np else None

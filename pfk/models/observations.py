@@ -77,7 +77,7 @@ class Observed:
         return None
 
     def beside(self, name: str, column: Any, *, scalar: bool = True) -> Any:
-        """Other data at each step: by label if they have labels, and else with the rows of y.
+        """Align another column with the series: by its labels if it has any, else by position.
 
         None and a single number stay as they are.
         """
@@ -97,12 +97,12 @@ class Observed:
 
 
 def observed(y: Any) -> Observed:
-    """A series of numbers as a ready model takes it."""
+    """Convert a series to float64, with one row for each step of time."""
     return arranged(as_values(y), index_of(y), "y")
 
 
 def arranged(values: np.ndarray, index: "pd.Index | None", name: str) -> Observed:
-    """In time order, with NaN for each absent period. A warning says what has moved."""
+    """Put rows in time order, with NaN for each absent period, and warn of what has moved."""
     if index is None:
         return Observed(values, None, None, Timeline(np.arange(len(values))))
     timeline = of_index(index)
@@ -121,8 +121,11 @@ def arranged(values: np.ndarray, index: "pd.Index | None", name: str) -> Observe
 
 
 def checked(name: str, values: Any, wrong: Any, wanted: str) -> Any:
-    """The values, unless one is not as `wanted`. A traced one that is wrong becomes infinite,
-    which leaves the model with no likelihood. NaN would only mark it as missing."""
+    """Return the values, or raise if any is marked `wrong`. `wanted` says what they must be.
+
+    A traced value that is wrong becomes infinite, which leaves the model with no likelihood. NaN
+    would only mark it as missing.
+    """
     if is_traced(wrong):
         return jnp.where(wrong, np.inf, values)
     if wrong.any():
