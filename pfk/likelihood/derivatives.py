@@ -20,7 +20,7 @@ from pfk.plan import Status
 from pfk.runtime.generic import is_traced
 from pfk.tracing.exposed import Exposed
 from pfk.tracing.flatten import unpacked
-from pfk.tracing.kinks import JUMP, KINK, Kink, kinks_of, numbers_behind, numbers_in_centre
+from pfk.tracing.kinks import JUMP, KINK, Kink, kinks_at_draws, kinks_at_nodes
 from pfk.tracing.program import Program, Value, tests_for_nan
 from pfk.tracing.reading import Function, functions_of
 
@@ -91,27 +91,6 @@ class Limits(NamedTuple):
         return value, status
 
 
-def _everything(*programs: Program) -> list[Value]:
-    """All the scalars and tables that these programs use."""
-    return [a for program in programs for a in numbers_behind(program, [program.code.output])]
-
-
-def _moving_kinks(route: Route, laws: tuple[str, ...], programs: list[Program]) -> list[Kink]:
-    """A model's jumps and kinks, with all that moves them past the route's nodes or draws."""
-    initial, transition, potential = programs
-    kinks = kinks_of(potential) + kinks_of(transition)
-    if isinstance(route, Importance):  # every number moves the draws
-        return [Kink(kink.order, _everything(*programs)) for kink in kinks]
-    if laws[0] == "uniform":  # the first nodes move with the ends of the support
-        kinks = [Kink(kink.order, kink.movers + _everything(initial)) for kink in kinks]
-    if laws[0] == "laplace":
-        kinks.append(Kink(KINK, numbers_in_centre(initial)))
-    if laws[1] == "laplace":  # a first state with no noise is the centre of the first move
-        first = _everything(initial) if laws[0] == "uniform" else numbers_in_centre(initial)
-        kinks.append(Kink(KINK, numbers_in_centre(transition) + first))
-    return kinks
-
-
 def _may_hide_gaps(program: Program) -> bool:
     """Whether a `where` may skip NaN in the data, in a way that `shielded` does not make safe."""
     has_choice = any(op.name == "select_n" for op in program.code.ops)
@@ -148,4 +127,6 @@ def limits_of(model: Any, route: Route, with_gaps: bool = True) -> Limits:
     programs = [unpacked(function.body, for_kinks=True) for function in functions]
     may_spoil = with_gaps and functions[2].is_traced and _may_hide_gaps(programs[2])
     gaps = _gaps(functions[2], model.length) if may_spoil else []
-    return Limits(_moving_kinks(route, own.laws, programs), gaps)
+    if isinstance(route, Importance):
+        return Limits(kinks_at_draws(programs), gaps)
+    return Limits(kinks_at_nodes(own.laws, programs), gaps)

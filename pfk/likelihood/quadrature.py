@@ -100,9 +100,11 @@ def _refitted(model: Exposed, windows: Array, chances: Array) -> Array:
     return _clipped(model, jnp.where(is_live.any(axis=1), moved, windows))
 
 
-def attempt(model: Exposed, search: Search, size: int) -> tuple[Integral, Search]:
+def attempt(
+    model: Exposed, search: Search, size: int, has_moving_kink: bool = False
+) -> tuple[Integral, Search]:
     """The sum over a rule of this size, and what to try next."""
-    found = summed(model, even_rule(search.windows, size))
+    found = summed(model, even_rule(search.windows, size), has_moving_kink)
     return _integral(found), _next(lax.stop_gradient(model), search, found)
 
 
@@ -126,9 +128,11 @@ def _better(new: Integral, old: Integral) -> Integral:
     return jax.tree.map(functools.partial(jnp.where, new.error <= old.error), new, old)
 
 
-def _adapted(model: Exposed) -> Integral:
+def _adapted(model: Exposed, has_moving_kink: bool = False) -> Integral:
     """The search, inside JAX. The lanes of a `vmap` share the size of each rule."""
-    branches = [functools.partial(attempt, size=size) for size in SIZES]
+    branches = [
+        functools.partial(attempt, size=size, has_moving_kink=has_moving_kink) for size in SIZES
+    ]
 
     def step(carry: tuple[Integral, Search]) -> tuple[Integral, Search]:
         best, search = carry
@@ -149,17 +153,22 @@ def change(gradient: Any, tangent: Any) -> Array:
     return sum((a * b).sum() for a, b in pairs)  # type: ignore[return-value]
 
 
-@jax.custom_jvp
-def log_z(model: Exposed) -> tuple[Array, Array, Array]:
-    """log Z, its error, and 1 if the model is undefined where there is mass."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def log_z(has_moving_kink: bool, model: Exposed) -> tuple[Array, Array, Array]:
+    """log Z, its error, and 1 if the model is undefined where there is mass.
+
+    A moving kink changes only how the derivatives are found.
+    """
     found = _adapted(model)
     return found.value, found.error, 1.0 * found.is_undefined
 
 
 @log_z.defjvp
-def _log_z_rule(values: tuple[Exposed], tangents: tuple[Exposed]) -> tuple[tuple, tuple]:
+def _log_z_rule(
+    has_moving_kink: bool, values: tuple[Exposed], tangents: tuple[Exposed]
+) -> tuple[tuple, tuple]:
     """The rule has found the gradient already."""
-    found = _adapted(*values)
+    found = _adapted(*values, has_moving_kink)
     zero = jnp.zeros(())
     slope = change(found.gradient, *tangents)
     return (found.value, found.error, 1.0 * found.is_undefined), (slope, zero, zero)

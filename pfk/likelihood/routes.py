@@ -22,8 +22,10 @@ from pfk.models.structural_state import Parts, parts_of
 from pfk.plan import Status
 from pfk.randomness import streams
 from pfk.runtime import backend
-from pfk.runtime.generic import namespace
+from pfk.runtime.generic import is_traced, namespace
 from pfk.tracing.exposed import Exposed, exposed_in_trace
+from pfk.tracing.flatten import unpacked
+from pfk.tracing.kinks import KINK, kinks_at_nodes
 from pfk.tracing.reading import functions_of
 
 _STATIC = {"static": True}
@@ -160,6 +162,7 @@ class Quadrature(Route):
 
     name: ClassVar[str] = "quadrature"
     model: Exposed
+    has_moving_kink: bool = field(default=False, metadata=_STATIC)  # moved by a traced number
 
     def _judged(self, value: Any, error: Any, is_undefined: Any, is_concave: Any) -> Estimate:
         """Give a rule's result its status."""
@@ -168,7 +171,8 @@ class Quadrature(Route):
 
     def estimate(self, key: Array, count: int) -> Estimate:
         """As `Route.estimate`."""
-        value, error, is_undefined = quadrature.log_z(jax.tree.map(jnp.asarray, self.model))
+        model = jax.tree.map(jnp.asarray, self.model)
+        value, error, is_undefined = quadrature.log_z(self.has_moving_kink, model)
         return self._judged(value, error, is_undefined > 0, False)
 
     def on_host(self, key: Array, count: int, with_gradient: bool = False) -> tuple[Estimate, Any]:
@@ -198,10 +202,16 @@ def traced_route(model: Model) -> Route:
     parts = parts_of(model)
     if parts is not None:
         return structural_route(parts)
-    found = routes_of(exposed_in_trace(functions_of(model), model.length))
+    functions = functions_of(model)
+    found = routes_of(exposed_in_trace(functions, model.length))
     if not found:
         raise Unsuited(
             "This needs a scalar state that moves as mean + sd * noise, or affine moves with "
             "normal noise. For any other model, pfk.log_z and pfk.sample work outside a trace."
         )
-    return found[0]
+    route = found[0]
+    if isinstance(route, Quadrature) and any(function.is_traced for function in functions):
+        programs = [unpacked(function.body, for_kinks=True) for function in functions]
+        kinks = kinks_at_nodes(route.model.laws, programs)
+        return Quadrature(route.model, any(k.order == KINK and is_traced(k.movers) for k in kinks))
+    return route

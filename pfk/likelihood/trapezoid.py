@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pfk.likelihood import cells
 from pfk.likelihood.densities import NOTHING, log_constant, log_shape
 from pfk.runtime import backend
 from pfk.runtime.arrays import take
@@ -87,25 +88,39 @@ def _at_nodes(model: Exposed, x: Array, log_weight: Array) -> tuple[_Nodes, Arra
     return nodes, is_undefined
 
 
-def _forward(model: Exposed, nodes: _Nodes, x: Array) -> Array:
+def _gaps(
+    model: Exposed, targets: Array, mean: Array, inverse_sd: Array, widths: Array | None
+) -> tuple[Array, Any]:
+    """How far each target is from each move's mean, and the slope of that in the target.
+
+    Given the widths of the targets' cells, the slope of a Laplace move is averaged over them.
+    """
+    if widths is None or model.laws[1] != "laplace":
+        return targets - mean, 1.0
+    return cells.averaged_distance(targets - mean, inverse_sd, widths)
+
+
+def _forward(model: Exposed, nodes: _Nodes, x: Array, widths: Array | None) -> Array:
     """(N, 2 K): the log weight of all that comes before each node."""
     size = x.shape[1] // 2
     sources = jax.tree.map(lambda a: a[:, :size, None], nodes)
     own = sources.log_weight + jnp.log(sources.inverse_sd)
 
     def step(before: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-        weight, mean, inverse_sd, targets = row
-        moves = log_shape(model.laws[1], model.degrees[1], (targets - mean) * inverse_sd)
+        weight, mean, inverse_sd, targets, width = row
+        gaps = _gaps(model, targets, mean, inverse_sd, width)[0]
+        moves = log_shape(model.laws[1], model.degrees[1], gaps * inverse_sd)
         terms = before[:size, None] + weight + moves
         top = lax.stop_gradient(terms.max(axis=0))
         return top + jnp.log(jnp.exp(terms - top).sum(axis=0)), before
 
-    rows = own, sources.mean, sources.inverse_sd, jnp.roll(x, -1, axis=0)
+    later = jax.tree.map(lambda a: jnp.roll(a, -1, axis=0), (x, widths))
+    rows = own, sources.mean, sources.inverse_sd, *later
     return backend.scan_some(step, jnp.zeros(x.shape[1]), rows, model.length)[1]
 
 
 def _backward(
-    model: Exposed, nodes: _Nodes, x: Array, before: Array, last: Array
+    model: Exposed, nodes: _Nodes, x: Array, widths: Array | None, before: Array, last: Array
 ) -> tuple[Array, Array, Array, Array]:
     """From the chances of the last time: those (N, 2 K) of the others, and the derivatives of
     log Z in each move's mean and 1 / sd (N, K), and in its degrees of freedom."""
@@ -113,18 +128,19 @@ def _backward(
     own = before + nodes.log_weight + jnp.log(nodes.inverse_sd)
 
     def step(ahead: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
-        weight, mean, inverse_sd, targets, reached = row
-        share = (jnp.log(ahead + _TINY) - reached)[:, None]
-        e = (targets[:, None] - mean) * inverse_sd
+        weight, mean, inverse_sd, targets, width, reached = row
+        share = jnp.log(ahead[:, None] + _TINY) - reached
+        gaps, slopes = _gaps(model, targets, mean, inverse_sd, width)
+        e = gaps * inverse_sd
         moves, pull = jax.vjp(lambda df, e: log_shape(model.laws[1], df, e), model.degrees[1], e)
         pairs = jnp.exp(share + weight + moves)
         chances = pairs.sum(axis=0)
         by_df, by_e = pull(pairs * (np.arange(2 * size) < size))
-        by_mean = -by_e[:, :size].sum(axis=0) * inverse_sd[:size]
+        by_mean = -(by_e * slopes)[:, :size].sum(axis=0) * inverse_sd[:size]
         by_inverse = (chances[:size] + (by_e * e)[:, :size].sum(axis=0)) / inverse_sd[:size]
         return chances[:size], (chances, by_mean, by_inverse, by_df)
 
-    later = (jnp.roll(a[:, :size], -1, axis=0) for a in (x, before))
+    later = jax.tree.map(lambda a: jnp.roll(a[:, :size, None], -1, axis=0), (x, widths, before))
     rows = own, nodes.mean, nodes.inverse_sd, *later
     found = backend.scan_some(step, last[:size], rows, model.length - 1, reverse=True)[1]
     return found[0].at[model.length - 1].set(last), found[1], found[2], found[3].sum()
@@ -137,18 +153,31 @@ def _spill(chances: Array) -> Array:
     return (ends / jnp.maximum(1 - ratio, 1 / chances.shape[1])).sum(axis=1)
 
 
-def summed(model: Exposed, rule: Rule) -> Summed:
-    """All that the rule gives. It can be differentiated further in forward mode."""
+def _averaged_nodes(model: Exposed, x: Array, log_weight: Array, widths: Array | None) -> _Nodes:
+    """The model at the nodes, with its derivatives averaged over any cells of these widths."""
+
+    def at(x: Array) -> _Nodes:
+        return _at_nodes(model, x, log_weight)[0]
+
+    return at(x) if widths is None else cells.averaged(at, x, widths[:, : x.shape[1]])
+
+
+def summed(model: Exposed, rule: Rule, has_moving_kink: bool = False) -> Summed:
+    """Sum the model by a rule. The result can be differentiated further in forward mode."""
     size = rule.x.shape[2]
     x, log_weight = (jnp.asarray(a).reshape(model.size, -1) for a in rule)
+    widths = jnp.exp(log_weight) if has_moving_kink else None
     is_fixed = model.first()[1] == 0
     # A fixed first state lies at each of the first nodes, which share the weight 1.
     log_weight = log_weight.at[0].set(jnp.where(is_fixed, -np.log(size), log_weight[0]))
     nodes, is_undefined = _at_nodes(model, x, log_weight)
-    before = _forward(model, nodes, x)
+    if has_moving_kink:
+        nodes = _averaged_nodes(model, x, log_weight, widths)
+    before = _forward(model, nodes, x, widths)
     ends = take(before + nodes.log_weight, model.length - 1)
     total = jax.nn.logsumexp(ends[:size])
-    both, by_mean, by_inverse, by_df = _backward(model, nodes, x, before, jnp.exp(ends - total))
+    last = jnp.exp(ends - total)
+    both, by_mean, by_inverse, by_df = _backward(model, nodes, x, widths, before, last)
     chances = both[:, :size]
 
     # A node with no mass may have infinite derivatives, so the likeliest takes its place.
@@ -161,7 +190,8 @@ def summed(model: Exposed, rule: Rule) -> Summed:
 
     def parts(model: Exposed) -> tuple[_Nodes, Array, Array]:
         constant = (model.length - 1) * log_constant(model.laws[1], model.degrees[1])
-        return _at_nodes(model, safe, log_weight[:, :size])[0], constant, model.degrees[1]
+        nodes = _averaged_nodes(model, safe, log_weight[:, :size], widths)
+        return nodes, constant, model.degrees[1]
 
     (_, constant, _), pull = jax.vjp(parts, model)
     by_node = _Nodes(*(jnp.where(has_mass, a, 0) for a in (chances, by_mean, by_inverse)))

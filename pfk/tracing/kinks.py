@@ -53,7 +53,7 @@ def numbers_behind(program: Program, registers: list[int], zeros: Any = ()) -> l
     return found
 
 
-def numbers_in_centre(program: Program) -> list[Value]:
+def _numbers_in_centre(program: Program) -> list[Value]:
     """The scalars and tables that a function of a key depends on when its noise is 0."""
     zeros: set[int] = set()
     for op in program.code.ops:
@@ -270,3 +270,30 @@ class _Finder:
 def kinks_of(program: Program) -> list[Kink]:
     """The jumps and kinks of a program in its last argument."""
     return list(_Finder(program).kinks())
+
+
+def _everything(*programs: Program) -> list[Value]:
+    """All the scalars and tables that these programs use."""
+    return [a for program in programs for a in numbers_behind(program, [program.code.output])]
+
+
+def kinks_at_draws(programs: list[Program]) -> list[Kink]:
+    """The jumps and kinks of a model's three programs. Every number moves the draws past them."""
+    _, transition, potential = programs
+    kinks = kinks_of(potential) + kinks_of(transition)
+    return [Kink(kink.order, _everything(*programs)) for kink in kinks]
+
+
+def kinks_at_nodes(laws: tuple[str, ...], programs: list[Program]) -> list[Kink]:
+    """The jumps and kinks of a model's three programs and its two laws of noise, with all that
+    moves them past the nodes of a quadrature."""
+    initial, transition, potential = programs
+    kinks = kinks_of(potential) + kinks_of(transition)
+    if laws[0] == "uniform":  # the first nodes move with the ends of the support
+        kinks = [Kink(kink.order, kink.movers + _everything(initial)) for kink in kinks]
+    if laws[0] == "laplace":
+        kinks.append(Kink(KINK, _numbers_in_centre(initial)))
+    if laws[1] == "laplace":  # a first state with no noise is the centre of the first move
+        first = _everything(initial) if laws[0] == "uniform" else _numbers_in_centre(initial)
+        kinks.append(Kink(KINK, _numbers_in_centre(transition) + first))
+    return kinks

@@ -133,7 +133,7 @@ def test_a_kink_spoils_only_the_hessian_in_what_moves_it(monkeypatch):
     def expected(shift, scale):
         move = lambda x, z: stats.norm.pdf(z, 0.7 * x, 0.5)  # noqa: E731
         errors = lambda x, y: stats.laplace.logpdf(y, x + shift, scale)  # noqa: E731
-        return grid.smooth(Y, errors, stats.norm.pdf, move, -6, 6, 1201).log_z
+        return grid.smooth(Y, errors, stats.norm.pdf, move, -6, 6, 1200).log_z
 
     def first(p):
         (value, info), slope = jax.value_and_grad(likelihood, has_aux=True)(p)
@@ -143,10 +143,45 @@ def test_a_kink_spoils_only_the_hessian_in_what_moves_it(monkeypatch):
     low, middle, high = (expected(0.2, 0.7 + step) for step in (-0.001, 0, 0.001))
     assert (info.ok, info.status) == (False, Status.NOT_SMOOTH)
     assert value == pytest.approx(middle, abs=1e-3)
-    by_shift = (expected(0.21, 0.7) - expected(0.19, 0.7)) / 0.02
-    np.testing.assert_allclose(slope, [by_shift, (high - low) / 0.002], atol=0.02)
+    by_shift = [(expected(0.21, s) - expected(0.19, s)) / 0.02 for s in (0.699, 0.7, 0.701)]
+    np.testing.assert_allclose(slope, [by_shift[1], (high - low) / 0.002], atol=1e-3)
+    mixed = (by_shift[2] - by_shift[0]) / 0.002
+    assert bend[1, 0] == pytest.approx(mixed, abs=2e-3)
     assert np.isnan(bend[0, 0])
     assert bend[1, 1] == pytest.approx((high - 2 * middle + low) / 1e-6, rel=1e-3)
+
+
+def test_the_gradient_is_right_in_each_parameter_that_moves_a_kink(monkeypatch):
+    """The kinks are in the first density, the noise of the moves, their mean and the potential."""
+    monkeypatch.setattr(quadrature, "SIZES", (512,))
+
+    def likelihood(p):
+        start, drift, knee, shift = p
+        model = chain(
+            lambda t, x: -abs(jnp.asarray(Y)[t] - x - shift) / 0.7,
+            lambda key: start + jax.random.laplace(key) / 2,
+            lambda key, t, x: drift + jnp.maximum(x, knee) / 2 + jax.random.laplace(key) / 2,
+        )
+        return pfk.log_z(model)
+
+    def expected(start, drift, knee, shift):
+        move = lambda x, z: np.exp(-2 * abs(z - drift - np.maximum(x, knee) / 2))  # noqa: E731
+        errors = lambda x, y: -abs(y - x - shift) / 0.7  # noqa: E731
+        return grid.smooth(Y, errors, stats.laplace(start, 0.5).pdf, move, -6, 6, 2400).log_z
+
+    p = np.array([0.13, -0.21, 0.17, 0.26])
+    # Each step moves the kinks by whole cells of the grid, so that the grid's own error cancels.
+    right = [(expected(*p + step) - expected(*p - step)) / 0.02 for step in 0.01 * np.eye(4)]
+    np.testing.assert_allclose(jax.jit(jax.grad(likelihood))(p), right, rtol=1e-3, atol=1e-3)
+
+
+def test_only_a_moving_kink_has_its_derivatives_averaged():
+    def is_averaged(name):
+        found = jax.eval_shape(lambda a: traced_route(KEPT[name][0](a)), 0.5)
+        return found.has_moving_kink
+
+    assert all(map(is_averaged, ["abs", "pinball", "Laplace moves", "a Laplace start"]))
+    assert not any(map(is_averaged, ["a Laplace scale", "poisson", "their scale", "a wall"]))
 
 
 def test_derivatives_see_the_ends_of_a_uniform_start_move():
