@@ -41,11 +41,12 @@ def _derivative(case: Case, order: int) -> None:
     fine = stencil @ values[1:4] / STEP**order
     coarse = stencil @ values[::2] / (2 * STEP) ** order
     right = fine + (fine - coarse) / 3
-    # No error is stated for a derivative. A gradient may lose one of the value's digits, and a
-    # second derivative half of them. Three digits are enough.
+    # No error is stated for a derivative. It must keep half of the value's digits, up to three.
     error = info.error + references[2].error
-    share = 1e-3 + (10 * error if order == 1 else np.sqrt(error))
-    allowed = share * (1 + abs(right))
+    share = np.sqrt(error)
+    if order == 1 and "kinks" in case.family.traits:  # half would pass a sum that ignores the kink
+        share = min(share, 10 * error)
+    allowed = (1e-3 + share) * (1 + abs(right))
     if not abs(fine - coarse) < allowed:
         raise Unconverged(f"Two steps give the differences {coarse:.6g} and {fine:.6g}.")
     name, unit = case.varied()
