@@ -1,4 +1,4 @@
-"""A parameter's range, stretched over the whole line."""
+"""The map between a bounded parameter and an unbounded coordinate, by a log or a logit."""
 
 import math
 from typing import NamedTuple
@@ -28,11 +28,11 @@ class Axis(NamedTuple):
             return upper - np.exp(-u) if math.isfinite(upper) else u
 
     def value(self, u: float) -> float:
-        """The parameter at one."""
+        """Convert one unbounded coordinate u to the parameter's value."""
         return float(self.values(np.asarray(u)))
 
     def coordinate(self, value: float) -> float:
-        """The inverse of `value`."""
+        """Convert a parameter's value to its unbounded coordinate u."""
         gaps = (value - self.lower, self.upper - value)
         logs = [math.log(gap) if gap < math.inf else 0.0 for gap in gaps]
         return logs[0] - logs[1] if self.stretched else value
@@ -45,6 +45,6 @@ class Axis(NamedTuple):
         return u * (math.isfinite(lower) - math.isfinite(upper))
 
     def rate(self, value: float) -> float:
-        """d value / du."""
+        """The derivative of the parameter with respect to its coordinate u, at this value."""
         gaps = (value - self.lower, self.upper - value)
         return 1 / sum(1 / gap for gap in gaps) if self.stretched else 1.0

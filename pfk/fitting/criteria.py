@@ -33,8 +33,10 @@ class Profile(NamedTuple):
 
 
 def _units(parts: Parts, is_diffuse: np.ndarray) -> np.ndarray:
-    """(d, r): the r combinations of these first states that reach the data, each in the units of
-    its error in a regression with no noise."""
+    """Find the r combinations (d, r) of the diffuse first states that affect the data.
+
+    Each is scaled by its standard error in a regression in which the state has no noise.
+    """
     chosen = np.eye(len(is_diffuse))[:, is_diffuse]
     matrix = parts.matrix
     moved = chosen
@@ -54,7 +56,7 @@ def _units(parts: Parts, is_diffuse: np.ndarray) -> np.ndarray:
 def _maximum(
     route: Kalman | Importance, is_diffuse: np.ndarray, units: np.ndarray, evaluator: Evaluator
 ) -> Profile:
-    """Of log Z over these first states, when they are fixed. It starts at their posterior mean."""
+    """Maximise log Z over the diffuse first states, starting from their posterior mean."""
     from scipy import optimize
 
     def at(latent: Latent) -> tuple[float, np.ndarray]:
@@ -78,9 +80,9 @@ def _maximum(
 
 
 def profile(model: Model, log_z: float, has_wide_start: bool, evaluator: Evaluator) -> Profile:
-    """log Z itself, for a model with no diffuse state that pfk knows of.
+    """Maximise the log likelihood over the diffuse first states; with none, return `log_z`.
 
-    Those are a structural model's, but for its AR(1) and any that is fixed; and that of
+    A structural model's are diffuse, but for its AR(1) and any that is fixed. So is that of
     `linear_gaussian`, if it is not stationary or pfk made it wide.
     """
     parts = parts_of(model)

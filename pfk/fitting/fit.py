@@ -1,4 +1,4 @@
-"""`pfk.fit` and `pfk.log_likelihood`."""
+"""The public `fit`, for maximum likelihood, and `log_likelihood`, for a grid of values."""
 
 import math
 import warnings
@@ -42,7 +42,7 @@ _FINDINGS = {
 def _search(
     objective: Objective, u: np.ndarray, options: tuple[Any, ...]
 ) -> tuple[Maximum, np.ndarray]:
-    """Where a search from u ends, and that place once it is put on its boundaries."""
+    """Search from u. Returns the maximum, and its coordinates moved onto any boundary."""
     first = objective.start(u)
     if not len(u):
         return Maximum(u, u, np.zeros((0, 0)), [], True, 0), u
@@ -53,7 +53,7 @@ def _search(
 def _maximum(
     evaluator: Evaluator, task: Problem, y: object, *options: Any
 ) -> tuple[Maximum, np.ndarray, Value]:
-    """A search with the quick checks. If the full ones differ at its end, it goes on by those."""
+    """Maximise with quick checks of the likelihood, and go on with full ones if they disagree."""
     quick = Objective(evaluator._replace(is_strict=False), task, y)
     u = np.array([a.coordinate(v) for a, v in zip(task.axes, task.start.values(), strict=True)])
     with advised(quick.model(u)):
@@ -102,7 +102,7 @@ def _zero_returns(model: Model, y: object) -> Iterator[str]:
 
 
 def _observations(model: Model) -> int:
-    """The times that have one, as far as the model shows."""
+    """Count the times that have an observation, as far as the model shows them."""
     if isinstance(model, FiniteModel):
         return int(model.log_potentials.any(axis=1).sum()) or 1
     if model.y is None:

@@ -1,4 +1,4 @@
-"""A family's log likelihood as a function of its stretched parameters, with its gradient."""
+"""A family's log likelihood and gradient, as functions of unbounded coordinates."""
 
 import math
 from collections.abc import Callable
@@ -31,7 +31,10 @@ def agree(first: Point | Value, second: Point | Value) -> bool:
 
 
 class _Traced:
-    """A family that JAX can trace. The code that sums its models is shared with other fits."""
+    """The compiled log likelihood and gradient of a family that JAX can trace.
+
+    The code that sums over its models' paths is shared with other fits.
+    """
 
     def __init__(self, build: Callable[[Any], Model]) -> None:
         def route(values: Array) -> tuple[Route, bool]:
@@ -48,13 +51,13 @@ class _Traced:
     def __call__(
         self, values: np.ndarray, evaluator: Evaluator
     ) -> tuple[Value, np.ndarray | None] | None:
-        """The log likelihood and its gradient, if the route's own check passes.
+        """Compute the log likelihood and its gradient; None if the method's own check fails.
 
         A model with a jump or a kink gets no gradient, whose differences would be too rough.
         """
         route, is_smooth = self.route(values)
         found, gradient = route.on_host(evaluator.key, evaluator.num_samples, bool(is_smooth))
-        # Heavy weights still lead the way. Where the search ends, the value is checked in full.
+        # Heavy-tailed weights can still guide the search, whose last value is checked in full.
         if not (found.status == Status.OK or isinstance(route, Importance)):
             return None
         if not np.isfinite(found.value + found.error):
@@ -67,7 +70,7 @@ class _Traced:
 
 
 class Objective:
-    """Calling it gives the `Point` at some coordinates."""
+    """The log likelihood that a fit maximises, as a function of unbounded coordinates."""
 
     def __init__(self, evaluator: Evaluator, task: Problem, y: object) -> None:
         self.evaluator = evaluator
@@ -76,12 +79,12 @@ class Objective:
         self.traced: _Traced | None = None
 
     def model(self, u: np.ndarray) -> Model:
-        """At these coordinates."""
+        """Build the model at these coordinates, with pfk's warnings silenced."""
         with quietly():
             return self.task.family(self.y, **self.task.parameters(u))
 
     def start(self, u: np.ndarray) -> Point:
-        """The first point. It settles whether the family is traced, and whether draws are made."""
+        """Evaluate the first point, and decide whether to trace the family and to allow draws."""
         found = self.evaluator(self.model(u))
         if not math.isfinite(found.log_z):
             raise InputError(
@@ -122,7 +125,8 @@ class Objective:
             return Point(u, -math.inf)
 
     def settled(self, top: Maximum) -> np.ndarray:
-        """On each boundary itself, if the model exists there."""
+        """Move each coordinate whose maximum is on a boundary onto it, if the model exists
+        there."""
         u = top.last.copy()
         for i in np.flatnonzero(np.isinf(top.u)):
             moved = np.where(np.arange(len(u)) == i, top.u, u)
@@ -132,7 +136,7 @@ class Objective:
 
 
 def _point(u: np.ndarray, found: Value) -> Point:
-    """A value as the search takes it. One that nothing vouches for counts as it stands."""
+    """Convert a log likelihood to a search's `Point`. An unknown error is taken as 0."""
     if not math.isfinite(found.log_z):
         return Point(u, -math.inf)
     return Point(u, found.log_z, found.error if found.error < math.inf else 0.0, found.jitter)

@@ -33,14 +33,14 @@ class Problem(NamedTuple):
     has_wide_start: bool  # whether pfk itself made the first state diffuse
 
     def parameters(self, u: np.ndarray) -> Parameters:
-        """All the parameters, given the stretched coordinates of those that are estimated."""
+        """All the parameters, given the unbounded coordinates of those that are estimated."""
         values = [axis.value(x) for axis, x in zip(self.axes, u, strict=True)]
         estimated = dict(zip(self.start, values, strict=True))
         return dict.fromkeys(self.order) | estimated | self.held
 
 
 def unwrapped(family: object, fixed: Mapping[str, Any] | None) -> tuple[Any, Parameters]:
-    """The keywords of a `functools.partial` count as fixed."""
+    """Check a family, and return it with its fixed parameters, including those of a `partial`."""
     fixed = checks.as_named("fixed", fixed, "values, as in {'a': 1}")
     if isinstance(family, functools.partial) and not family.args:
         fixed = family.keywords | fixed
@@ -54,7 +54,7 @@ def unwrapped(family: object, fixed: Mapping[str, Any] | None) -> tuple[Any, Par
 
 
 def check_names(family: Any, names: set[str], place: str = "start") -> list[str]:
-    """The family's own parameters, in their order, if it takes all of these and needs no other."""
+    """Check that the family takes these names and needs no other, and list its parameters."""
     own = parameters_of(family)
     named = [p for p in own if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
     known = [p.name for p in named]
@@ -76,7 +76,7 @@ def check_names(family: Any, names: set[str], place: str = "start") -> list[str]
 
 
 def observations(y: object, fewest: int = _FEWEST_OBSERVATIONS) -> np.ndarray:
-    """The observations that are not missing, if they can determine anything."""
+    """Return the observations that are not missing, or raise if they are too few or all equal."""
     with quietly():  # the model will warn
         values = observed(y).values
     seen = values[~np.isnan(values)]
@@ -106,7 +106,10 @@ def _axis(name: str, usual: Axis, bounds: Bounds) -> Axis:
 
 
 def inside(name: str, axis: Axis, given: object, guess: float | None) -> float:
-    """A start. One on a bound, or a guess beyond it, moves a little way in."""
+    """Choose a starting value strictly within the bounds, from the user's or else the guess.
+
+    A value on a bound, or a guess beyond it, moves a little way in.
+    """
     value = checks.as_number(f"The start of {name}", guess if given is None else given)
     if given is not None and not axis.lower <= value <= axis.upper:
         raise InputError(f"The start of {name} must lie in {tuple(axis)}; got {value:g}.")

@@ -21,13 +21,13 @@ BOUNDARY = "boundary"
 UNDETERMINED = "not determined"
 RUNAWAY = "runs away"
 _SMALL = 1e-100  # keeps a divisor above 0
-_LEAST_CURVATURE = 1e-12  # the same for an eigenvalue
+_LEAST_CURVATURE = 1e-12  # keeps an eigenvalue above 0
 _SINGULAR = 1e-9  # an eigenvalue of the correlations below this is only rounding
 _LEAST_WIDTH = 1e-3  # of a first difference, along an axis that is not stretched
 _RADIUS = 1.5  # of a first step, along a stretched axis
 _LARGEST_RADIUS = 50.0
 _MOST_REJECTED = 8  # steps in a row
-_MOST_WALLS = 2
+_MOST_WALLS = 2  # steps, far from the start, to points where the model fails
 _REACHES = (2, 4, 8, 16)  # of the walks out from a maximum, in unit steps
 _LOOSE = 0.02  # an eigenvalue of the correlations below this may belong to a ridge or a saddle
 _FLAT = 0.01  # a fall in log likelihood that is too small to mean anything
@@ -37,7 +37,7 @@ class Point(NamedTuple):
     """The log likelihood at u."""
 
     u: np.ndarray
-    value: float  # -inf where the model cannot be had
+    value: float  # -inf where the model is invalid
     error: float = 0.0
     jitter: float = 0.0
     slope: np.ndarray | None = None  # its exact gradient in u, where that can be had
@@ -55,7 +55,7 @@ class Maximum(NamedTuple):
 
 
 class Search:
-    """The climb from one start. `at` gives the point at some coordinates."""
+    """A search for a maximum from one start. `at` evaluates the log likelihood at coordinates."""
 
     def __init__(
         self,
@@ -78,7 +78,7 @@ class Search:
         self.tolerance = tolerance
         self.widths = np.where(self.stretched, 0.02, 0.01 * np.abs(start.u) + _LEAST_WIDTH)
         self.open: dict[int, list[int]] = {}  # the sides on which an axis is flat
-        self.walls = 0  # far-flung steps whose aim lay where the model fails
+        self.walls = 0  # steps, far from the start, to points where the model failed
 
     @property
     def bend(self) -> float:
@@ -91,12 +91,12 @@ class Search:
         return np.where(self.stretched, 1, 10 * self.widths / math.sqrt(self.bend))
 
     def _pair(self, shift: np.ndarray) -> tuple[Point, Point, float]:
-        """The points to either side, and the second difference."""
+        """Evaluate the points at plus and minus `shift` from here, and their second difference."""
         up, down = (self.at(self.here.u + side * shift) for side in (1, -1))
         return up, down, up.value + down.value - 2 * self.here.value
 
     def _along(self, i: int) -> tuple[Point, Point, float]:
-        """`_pair` along an axis, whose width is changed until the bend is about as wanted."""
+        """Take a second difference along axis i, adjusting the step until it is near `bend`."""
         widest = math.sqrt(self.bend) if self.stretched[i] else math.inf
         for tries_left in range(5, -1, -1):
             up, down, second = self._pair(self.widths * np.eye(len(self.axes))[i])
@@ -133,7 +133,7 @@ class Search:
 
     @property
     def left(self) -> float:
-        """What a step of at most the first radius should gain, even if the curvature is wrong."""
+        """The gain in log likelihood still expected from one step of at most the first radius."""
         values, vectors = np.linalg.eigh(self.curvature)
         values = np.abs(values) + _LEAST_CURVATURE
         slope = self.slope @ vectors
@@ -147,7 +147,7 @@ class Search:
         return self.left < goal or is_stuck or self.rounds >= self.max_rounds
 
     def _try(self, u: np.ndarray) -> Point:
-        """The point at u. The search moves there if it is higher."""
+        """Evaluate the point at u, and move there if it is higher."""
         here = self.here
         trial = self.at(u)
         far = np.abs((here.u - self.start) * self.stretched).max() > 2 and self.left > 10
@@ -166,7 +166,7 @@ class Search:
         self.tick()
 
     def climb(self) -> None:
-        """Let SciPy climb from here, in coordinates whose units are those of this point."""
+        """Run SciPy's trust region method from the present point, in this point's units."""
         from scipy import optimize
 
         origin = self.here.u
@@ -222,8 +222,10 @@ class Search:
         return None
 
     def _loose_directions(self, kept: np.ndarray) -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
-        """Among these axes: each small eigenvalue of the correlations, its vector, and that as a
-        shift of u."""
+        """Yield the directions among these axes in which the likelihood barely curves down.
+
+        Each is a small eigenvalue of the scaled curvature, its vector, and that as a shift of u.
+        """
         sizes = np.sqrt(np.abs(np.diag(self.curvature)[kept])) + _SMALL
         values, vectors = np.linalg.eigh(
             self.curvature[np.ix_(kept, kept)] / np.outer(sizes, sizes)

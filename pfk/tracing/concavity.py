@@ -33,8 +33,11 @@ from pfk.tracing.program import Op, Program, Value
 
 
 class _Part(NamedTuple):
-    """A value's place in the formula of the normal distribution function, which JAX writes as
-    1 + erf(w) near 0, as erfc(|w|) below, and as 2 - erfc(|w|) above."""
+    """One step of JAX's formula for the normal distribution function, as it is recognised.
+
+    JAX writes twice that function as 1 + erf(w) near 0, as erfc(|w|) below, and as 2 - erfc(|w|)
+    above.
+    """
 
     name: str
     of: "_Varying"  # w
@@ -50,19 +53,19 @@ class _Varying(NamedTuple):
 
 
 def _facts(value: Value) -> Facts:
-    """Those of any value."""
+    """Return what is known of a value's sign and curvature, whether it varies or is constant."""
     return value.facts if isinstance(value, _Varying) else of_constant(value)
 
 
 def _plus(a: Value, b: Value) -> Facts:
-    """a + b, of which at least one varies."""
+    """Derive the sign and curvature of a + b, where at least one depends on the state."""
     if not isinstance(a, _Varying):
         return shifted(b.facts, a)
     return summed(a.facts, b.facts) if isinstance(b, _Varying) else shifted(a.facts, b)
 
 
 def _times(a: Value, b: Value) -> Facts:
-    """a * b, of which at least one varies."""
+    """Derive the sign and curvature of a * b, where at least one depends on the state."""
     if not isinstance(a, _Varying):
         return scaled(b.facts, a)
     if not isinstance(b, _Varying):
@@ -71,14 +74,14 @@ def _times(a: Value, b: Value) -> Facts:
 
 
 def _changed(value: Value, rule: Callable[[Facts], Facts], plain: Callable[[Any], Any]) -> Value:
-    """A function of one value: by its rule if the value varies, and else by computing it."""
+    """Apply a function to one value: by `rule` if it depends on the state, and else by `plain`."""
     if isinstance(value, _Varying):
         return value._replace(facts=rule(value.facts).completed())
     return plain(value)
 
 
 def _over(a: Value, b: Value) -> Facts:
-    """a / b, of which at least one varies."""
+    """Derive the sign and curvature of a / b, where at least one depends on the state."""
     facts = _times(a, _changed(b, lambda v: power(v, -1.0), jnp.reciprocal))
     if isinstance(a, _Varying):
         return facts
@@ -87,7 +90,7 @@ def _over(a: Value, b: Value) -> Facts:
 
 
 def _raised(base: Value, exponent: Value) -> Facts:
-    """base ** exponent."""
+    """Derive the sign and curvature of base ** exponent."""
     if not isinstance(exponent, _Varying):
         return power(base.facts, exponent)
     if isinstance(base, _Varying):
@@ -121,7 +124,7 @@ def _rearranged(op: Op, values: tuple[Value, ...], data: tuple[int, ...]) -> lis
 
 
 def _truth(name: str, values: tuple[Value, ...]) -> Facts:
-    """Those of a test, such as `isnan`, whose outcome no state may change."""
+    """Derive whether a logical test, such as `isnan`, is true for every state or false for all."""
     a = _facts(values[0])
     b = _facts(values[-1])
     if name == "or":
@@ -140,7 +143,7 @@ def _truth(name: str, values: tuple[Value, ...]) -> Facts:
 
 
 def _part(name: str, values: tuple[Value, ...]) -> _Part | None:
-    """The place of an operation's result in that formula, if it has one."""
+    """Recognise an operation as a step in JAX's formula for the normal distribution function."""
     first = values[0]
     last = values[-1]
     parts = [getattr(value, "part", None) for value in values]
@@ -164,7 +167,7 @@ def _part(name: str, values: tuple[Value, ...]) -> _Part | None:
 
 
 def _derived(op: Op, values: tuple[Value, ...]) -> list[Facts]:
-    """The facts of an operation's results. Nothing is known of one that has no rule."""
+    """Derive the sign and curvature of an operation's results. With no rule, nothing is known."""
     varying = {i for i, value in enumerate(values) if isinstance(value, _Varying)}
     data = tuple(range(1, len(values))) if op.name == "select_n" else data_operands(op)
     if op.dtype == bool and data is None:
@@ -188,7 +191,7 @@ def _derived(op: Op, values: tuple[Value, ...]) -> list[Facts]:
 
 
 def _apply(op: Op, *values: Value) -> list[Value]:
-    """One operation of the proof."""
+    """Run one operation, and attach what is known to each result that depends on the state."""
     results = op.apply(*(v.like if isinstance(v, _Varying) else v for v in values))
     if not any(isinstance(value, _Varying) for value in values):
         return results

@@ -47,7 +47,7 @@ class Facts(NamedTuple):
 
 
 def of_constant(value: Value) -> Facts:
-    """All is known of a constant, unless it is NaN."""
+    """Return the facts of a constant, which has a known sign and is affine unless it is NaN."""
     if jnp.issubdtype(jnp.result_type(value), np.bool_):
         return Facts(positive=value, negative=~value)
     is_real = ~jnp.isnan(value)
@@ -58,7 +58,7 @@ def of_constant(value: Value) -> Facts:
 
 
 def _oriented(rising: Any, falling: Any, factor: Any) -> tuple[Any, Any]:
-    """A pair of opposite facts, once their value is multiplied by a constant."""
+    """Update two opposite facts, such as convex and concave, for a value times `factor`."""
     return tuple(
         (factor == 0) | ((factor > 0) & same) | ((factor < 0) & other)
         for same, other in ((rising, falling), (falling, rising))
@@ -66,7 +66,7 @@ def _oriented(rising: Any, falling: Any, factor: Any) -> tuple[Any, Any]:
 
 
 def scaled(v: Facts, factor: Any) -> Facts:
-    """factor * v."""
+    """Derive the sign and curvature of factor * v, for a constant factor."""
     return Facts(
         *_oriented(v.convex, v.concave, factor),
         *_oriented(v.positive, v.negative, factor),
@@ -79,7 +79,7 @@ def scaled(v: Facts, factor: Any) -> Facts:
 
 
 def product(a: Facts, b: Facts) -> Facts:
-    """a * b, where both vary."""
+    """Derive the sign and curvature of a * b, where both depend on the state."""
     return Facts(
         positive=(a.positive & b.positive) | (a.negative & b.negative),
         negative=(a.positive & b.negative) | (a.negative & b.positive),
@@ -89,7 +89,7 @@ def product(a: Facts, b: Facts) -> Facts:
 
 
 def summed(a: Facts, b: Facts) -> Facts:
-    """a + b. Log-convex terms of one sign have a log-convex sum."""
+    """Derive the facts of a + b. Log-convex terms of one sign have a log-convex sum."""
     positive = a.positive & b.positive
     negative = a.negative & b.negative
     log_convex = (positive | negative) & a.log_convex & b.log_convex
@@ -99,7 +99,7 @@ def summed(a: Facts, b: Facts) -> Facts:
 
 
 def shifted(v: Facts, constant: Any) -> Facts:
-    """v + constant. One less a distribution function is the same function, mirrored."""
+    """Derive the facts of v + constant. 1 - F is a symmetric distribution function F, mirrored."""
     plain = summed(v, of_constant(constant))
     is_opposite = jnp.where(constant > 0, v.negative, v.positive)
     is_mirrored = is_opposite & (abs(constant) == v.ceiling)
@@ -111,12 +111,12 @@ def shifted(v: Facts, constant: Any) -> Facts:
 
 
 def chosen(condition: Any, then: Facts, otherwise: Facts) -> Facts:
-    """`jnp.where`, for each fact."""
+    """Take each fact from `then` where the condition holds, and from `otherwise` elsewhere."""
     return Facts(*map(functools.partial(jnp.where, condition), then, otherwise))
 
 
 def power(v: Facts, exponent: Any) -> Facts:
-    """v ** exponent."""
+    """Derive the sign and curvature of v ** exponent, for a constant exponent."""
     is_even = exponent % 2 == 0
     is_real = v.positive | (exponent % 1 == 0)
     bowl = (is_even & (v.affine | (v.negative & v.concave))) | (v.positive & v.convex)
@@ -133,30 +133,30 @@ def power(v: Facts, exponent: Any) -> Facts:
 
 
 def exponential(v: Facts) -> Facts:
-    """exp(v)."""
+    """Derive the sign and curvature of exp(v)."""
     return Facts(positive=True, log_convex=v.convex, log_concave=v.concave)
 
 
 def _log(v: Facts) -> Facts:
-    """log(v)."""
+    """Derive the sign and curvature of log(v)."""
     is_chance = v.positive & (v.ceiling > 0) & (v.ceiling <= 1)
     curvatures = v.positive & v.log_convex, v.positive & v.log_concave
     return Facts(*curvatures, negative=is_chance, nonzero=is_chance)
 
 
 def distribution(v: Facts) -> Facts:
-    """The logistic or the normal distribution function of v."""
+    """Derive the facts of the logistic or the normal distribution function of v."""
     return Facts(positive=True, log_concave=v.concave, ceiling=jnp.where(v.affine, 1.0, np.nan))
 
 
 def _absolute(v: Facts) -> Facts:
-    """|v|."""
+    """Derive the sign and curvature of the absolute value of v."""
     unsigned = Facts(convex=v.affine, positive=True)
     return chosen(v.positive, v, chosen(v.negative, scaled(v, -1.0), unsigned))
 
 
 def larger(a: Facts, b: Facts) -> Facts:
-    """max(a, b), or its smooth form log(exp(a) + exp(b))."""
+    """Derive the facts of max(a, b), which hold for log(exp(a) + exp(b)) too."""
     return Facts(convex=a.convex & b.convex, positive=a.positive | b.positive)
 
 

@@ -1,4 +1,4 @@
-"""Operations defined by simpler ones. Values come from the operation, and proofs from these."""
+"""Operations rewritten in simpler ones. Proofs use these, and values still come from JAX's."""
 
 import functools
 import math
@@ -85,12 +85,12 @@ def _solve(matrix: Array, b: Array, **params: Any) -> Array:
 
 
 def _sign_of_zero(x: Array) -> Array:
-    """An interval does not know the sign of its zero, and gets both from this."""
+    """The sign of 0 * x, as 1 or -1. An interval does not know that sign, and gets both."""
     return jnp.sign(1 / (0 * x))
 
 
 def _atan2(y: Array, x: Array) -> Array:
-    """Each quotient is used where it is at most 1."""
+    """Write atan2 with arctan, using y / x or x / y, whichever is at most 1 in size."""
     side = jnp.pi * jnp.where(y < 0, -1, jnp.where(y > 0, 1, _sign_of_zero(y)))
     flat = jnp.arctan(y / x) + jnp.where(x < 0, side, 0)
     angle = jnp.where(jnp.abs(y) < jnp.abs(x), flat, side / 2 - jnp.arctan(x / y))

@@ -39,7 +39,7 @@ class Sum:
         return self + -other
 
     def scaled(self, factor: Column | float) -> "Sum":
-        """Times a column."""
+        """Multiply the sum by a number, or by one number for each time."""
         return Sum(
             self.constant * factor,
             {entry: _kept(slope * factor, slope) for entry, slope in self.slopes.items()},
@@ -47,7 +47,7 @@ class Sum:
         )
 
     def only(self, kept: Column) -> "Sum":
-        """The same at the times that are kept, and 0 at the others even if it was NaN there."""
+        """Keep the sum at the marked times, and make it 0 at the others, even where it was NaN."""
         return Sum(
             np.where(kept, self.constant, 0),
             {entry: np.where(kept, slope, 0) for entry, slope in self.slopes.items()},
@@ -55,7 +55,7 @@ class Sum:
         )
 
     def columns(self) -> list[Column]:
-        """All of its own numbers. Those inside its terms are left out."""
+        """List the constant, the slopes and the weights, but not the numbers inside the terms."""
         return [self.constant, *self.slopes.values(), *self.weights.values()]
 
     def undefined(self) -> Column:
@@ -67,7 +67,7 @@ class Sum:
         return np.logical_or.reduce(np.isinf(self.columns()[1:] or [np.zeros_like(self.constant)]))
 
     def gradient(self, size: int) -> np.ndarray:
-        """(P, size): the slopes, for a state with so many entries."""
+        """Return the slopes as an array (P, size), for a state with `size` entries."""
         found = np.zeros((len(self.constant), size))
         for entry, slope in self.slopes.items():
             found[:, entry] = slope
@@ -104,7 +104,7 @@ Expression = Sum | Term | Column
 
 
 def _kept(result: Column, *sources: Column) -> Column:
-    """An infinite coefficient marks a time as unreliable, so it never turns into NaN."""
+    """Make a result infinite wherever a source is, so that NaN cannot hide an unreliable time."""
     return np.where(np.isinf(sources).any(axis=0), np.inf, result)
 
 
@@ -128,7 +128,7 @@ def _unreliable(value: Expression) -> Column:
 
 
 def _spelling(value: Expression) -> object:
-    """Something short that only an equal expression shares."""
+    """Compute a short fingerprint that only equal expressions share."""
     if isinstance(value, Term):
         return value.digest
     if isinstance(value, Sum):
@@ -138,13 +138,13 @@ def _spelling(value: Expression) -> object:
 
 
 def as_sum(value: Expression) -> Sum:
-    """A value in float64, whether it depends on the state or not."""
+    """Convert a float expression, or a column of constants, to a `Sum`."""
     assert not isinstance(value, Term), "only a conversion makes a float of another type"
     return value if isinstance(value, Sum) else Sum(value.astype(np.float64))
 
 
 def total(parts: Iterable[Sum]) -> Sum:
-    """The sum of one or more."""
+    """Add up one or more sums."""
     return functools.reduce(Sum.__add__, parts)
 
 

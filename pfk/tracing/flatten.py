@@ -174,7 +174,7 @@ class _Flattener(Builder):
         return self.add(op, len(equation.outvars))
 
     def whole(self, body: Body, inputs: list[int], avals: Sequence[Any]) -> list[int]:
-        """The output of a call that is proved to be a known function; else nothing."""
+        """Add a call as one operation if it is proved to be a known function; else return []."""
         name = known.jaxpr_of(body).debug_info.func_name.strip("_")
         if len(avals) != len(inputs) + 1:
             return []
@@ -205,7 +205,7 @@ class _Flattener(Builder):
         return self.emit("pick", _pick, register, entries=flat, shape=entries.shape)
 
     def unroll(self, equation: core.JaxprEqn, inputs: list[int]) -> list[int]:
-        """A scan. Its sliced inputs and stacked outputs are those with an axis more."""
+        """Unroll a scan. Its sliced inputs and stacked outputs are those with an axis more."""
         body = equation.params["jaxpr"]
         length = equation.params["length"]
         inner: Any = known.jaxpr_of(body)
@@ -247,7 +247,7 @@ def flatten(body: Body, by_name: bool = True) -> Program:
 
 
 def unpacked(body: Body, by_name: bool = True, for_kinks: bool = False) -> Program:
-    """As `flatten`, with the scalars in a list.
+    """Turn a jaxpr into a program whose scalars stay in a list, so that known ones stay known.
 
     With `for_kinks`, a function whose derivative the user gave is inlined like any other, and the
     places where JAX's special functions change formula are named "seam".

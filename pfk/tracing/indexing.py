@@ -1,4 +1,4 @@
-"""Data that are too short. JAX clamps an index that is out of range, so they would go unseen.
+"""Find reads beyond the end of a model's data, which JAX would hide by clamping the index.
 
 Each read at an index that depends on the time is checked, and what it gives beyond an array's end
 is *marked*. Whatever is computed from a marked value is marked too, whether or not it would change
@@ -33,7 +33,7 @@ class Overrun(NamedTuple):
 
 
 class _Marked(NamedTuple):
-    """A value, and for each entry 0, or the code 2 size + by_time of an overrun behind it."""
+    """A value with a mark for each entry: 0, or 2 * size + by_time if an overrun affects it."""
 
     value: Value
     marks: Array
@@ -154,7 +154,10 @@ def _plainly_within(program: Program, last_time: int) -> bool:
 
 
 def overrun(program: Program, times: np.ndarray, *states: Value) -> Overrun | None:
-    """At some rising times. `states` is an array of them, and then the program's key if any."""
+    """Find the first of these rising times at which a read beyond an end affects the result.
+
+    `states` holds an array of states to try, and then the program's key if it takes one.
+    """
     if not len(times) or _plainly_within(program, times[-1]):
         return None
     marks = np.asarray(_marks(program, times, *states))

@@ -1,4 +1,4 @@
-"""JAX's own functions that say more when kept whole than by their parts.
+"""Recognise JAX's own functions, of which more can be proved whole than from their parts.
 
 A name is only a hint. A call counts as such a function once its body is seen to be what the
 installed JAX traces for that function. Under `vmap` the operands may be laid out in any way, so
@@ -70,7 +70,7 @@ class _Mismatch(Exception):
 
 
 def _formulas(body: Body, inputs: Sequence[_Formula], numbers: dict[Any, int]) -> list[_Formula]:
-    """Those of a jaxpr's results. `numbers` gives each distinct expression its number."""
+    """Number the expressions of a jaxpr's results. `numbers` holds those seen so far."""
     jaxpr = jaxpr_of(body)
     if jaxpr.constvars:
         raise _Mismatch
@@ -109,7 +109,7 @@ def _formulas(body: Body, inputs: Sequence[_Formula], numbers: dict[Any, int]) -
 
 @functools.cache
 def _on_scalars(name: str, count: int) -> Body:
-    """What the installed JAX traces for a known function of so many scalars."""
+    """Trace a known function of `count` scalars, with the installed JAX."""
     return jax.make_jaxpr(ELEMENTWISE[name])(*[np.float64(1)] * count)
 
 
@@ -134,7 +134,7 @@ def operand_layouts(name: str, body: Body) -> list[np.ndarray] | None:
 
 
 def draw(keys: Array, *parameters: Array, law: str, shape: tuple[int, ...]) -> Array:
-    """An array of `shape` from each key."""
+    """Draw an array of this shape from each key, by the `jax.random` function named `law`."""
     function = functools.partial(LAWS[law], shape=shape)
     if law == "uniform" and parameters:
         return function(keys, minval=parameters[0], maxval=parameters[1])

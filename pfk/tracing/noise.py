@@ -93,7 +93,10 @@ def _uses_only_draws(program: Program, draws: Sequence[Op]) -> bool:
 
 
 def read_noise(program: Program, length: int) -> Noise | None:
-    """None unless all the randomness comes from draws of one law, with independence proved."""
+    """Rewrite a function of a key as a function of its noise.
+
+    Returns None unless all its randomness comes from draws of one law, with independence proved.
+    """
     keyed = dependents(program, 0)
     if program.code.output not in keyed:
         return Noise(program, "fixed", (), math.nan, program, (), np.zeros(0, int))

@@ -49,7 +49,10 @@ class Op(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Code:
-    """Equal code is one object, so comparing and hashing it costs nothing."""
+    """The operations of a program, without its data.
+
+    Equal code is one object, so comparing and hashing it costs nothing.
+    """
 
     ops: tuple[Op, ...]
     num_arguments: int
@@ -64,7 +67,7 @@ class Code:
 
 @functools.lru_cache(maxsize=1024)
 def make_code(ops: tuple[Op, ...], num_arguments: int, output: int, shape: tuple[int, ...]) -> Code:
-    """The operations that the output needs."""
+    """Build a `Code` from only those operations that the output needs."""
     needed = {output}
     kept = []
     for op in reversed(ops):
@@ -105,7 +108,7 @@ class Program:
         return jnp.asarray(self.run(arguments, Op.apply))
 
     def shielded(self, *arguments: Value) -> Array:
-        """The same value, whose gradient is not spoiled by data that `isnan` finds missing."""
+        """Evaluate the program so that missing data, which `isnan` finds, leave no NaN gradient."""
         return jnp.asarray(self.run(arguments, _shielded if tests_for_nan(self.code) else Op.apply))
 
     def packed(self) -> "Program":
@@ -177,7 +180,10 @@ class Builder:
         self.tables: list[Table] = []
 
     def add(self, op: Op, count: int = 1) -> list[int]:
-        """The registers of `op`'s outputs. Those that it names itself are ignored."""
+        """Add an operation with `count` results, and return their registers.
+
+        Any outputs that `op` names itself are ignored.
+        """
         op = op._replace(outputs=())
         if op not in self.ops:
             outputs = range(self.next_register, self.next_register + count)
@@ -192,12 +198,12 @@ class Builder:
         return self.add(Op(name, function, tuple(params.items()), inputs, (), dtype))[0]
 
     def table(self, value: Table) -> int:
-        """The register of an array of data."""
+        """Add an array of data, and return its register."""
         self.tables.append(value)
         return self.emit("table", None, dtype=value.dtype, index=len(self.tables) - 1)
 
     def row(self, table: int, dtype: Any = np.float64, index: tuple[int, ...] = ()) -> int:
-        """An entry of a table's row for the time, which is argument 0."""
+        """Add a read of one entry from a table's row t, where t is argument 0."""
         return self.emit("row", _row, table, 0, dtype=dtype, index=index)
 
     def program(self, output: int, shape: tuple[int, ...] = ()) -> Program:
@@ -205,7 +211,7 @@ class Builder:
         return self.unpacked(output, shape).packed()
 
     def unpacked(self, output: int, shape: tuple[int, ...]) -> Program:
-        """As `program`, but with the scalars in a list, so that the known ones stay known."""
+        """Build the program with its scalars in a list, so that the known ones stay known."""
         code = make_code(tuple(self.ops.values()), self.num_arguments, output, shape)
         scalars: Any = self.scalars
         return Program(scalars, tuple(self.tables), code)

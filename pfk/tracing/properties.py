@@ -12,7 +12,7 @@ UNKNOWN = 0
 
 
 class _Function(NamedTuple):
-    """An operation that is real wherever its operands are."""
+    """The sign and curvature of an operation that is real wherever its operands are."""
 
     sign: int = UNKNOWN  # if it never is 0
     curvature: int = UNKNOWN
@@ -35,7 +35,7 @@ _FUNCTIONS = {
 
 
 def lone_term(value: Expression, name: str) -> tuple[Column, Term] | None:
-    """If the value is a multiple of one term, and that of this operation: the weight and term."""
+    """Return the weight and the term, if the value is a multiple of one operation `name`."""
     if not isinstance(value, Sum) or value.slopes or len(value.weights) != 1:
         return None
     [(term, weight)] = value.weights.items()
@@ -64,7 +64,7 @@ def _is_log_gumbel(term: Term) -> bool:
 
 
 def _function(term: Term) -> _Function | None:
-    """None where the operation may be undefined, or is not known."""
+    """Look up a term's sign and curvature; None if its operation is unknown or may be undefined."""
     if is_softplus(term):
         return _Function(1, CONVEX, rising=True)
     if _is_log_gumbel(term):
@@ -81,7 +81,7 @@ def passes_on_nan(term: Term) -> bool:
 
 
 def is_real(value: Sum) -> bool:
-    """Whether it is a real number for every state, at all but its undefined times."""
+    """Whether a sum is a real number for every state, at each time at which it holds no NaN."""
     terms = terms_within(value)
     if not all(map(passes_on_nan, terms)):
         return False
@@ -90,7 +90,7 @@ def is_real(value: Sum) -> bool:
 
 
 def sign(value: Sum) -> Column | None:
-    """-1, 0, 1 or NaN at each time, if no state has a say in it."""
+    """Return a sum's sign at each time (-1, 0, 1 or NaN), or None if it may depend on the state."""
     if not is_real(value):
         return None
     signs = [np.sign(value.constant)]
@@ -108,7 +108,7 @@ def sign(value: Sum) -> Column | None:
 
 
 def is_concave(value: Sum) -> Column:
-    """The times at which it is proved concave in the state.
+    """Mark the times at which a sum is proved concave in the state.
 
     Affine functions are both convex and concave. A sum with weights of the right signs keeps
     either. A convex function keeps convexity if it rises, and makes an affine operand convex in

@@ -29,7 +29,7 @@ class Squares(NamedTuple):
 
 
 class _Product(NamedTuple):
-    """Of two affine functions. Each is (P, 1 + d): the value at u = 0, then the slope."""
+    """A weighted product of two affine functions, each (P, 1 + d): its value at 0, then slopes."""
 
     weight: np.ndarray  # (P,)
     left: np.ndarray
@@ -37,7 +37,7 @@ class _Product(NamedTuple):
 
 
 def _affine(value: Sum, size: int) -> np.ndarray:
-    """(P, 1 + size): the constant and then the slopes."""
+    """Return a sum's constant and then its slopes, as one array (P, 1 + size)."""
     return np.column_stack([value.constant, value.gradient(size)])
 
 
@@ -67,7 +67,7 @@ def signed_root(matrix: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def _completed(squares: Squares, curvature: np.ndarray, size: np.ndarray) -> Squares:
-    """With -u.curvature.u / 2 as more squares, which take in the slope that lies along them."""
+    """Add -u.curvature.u / 2 as more squares, and absorb the slope that lies along them."""
     rows, signs = signed_root(curvature, size)
     units = np.sqrt(np.where(size > 0, size, 1))
     inverse = np.linalg.pinv((rows / units[:, None]).mT)
@@ -85,7 +85,10 @@ def _completed(squares: Squares, curvature: np.ndarray, size: np.ndarray) -> Squ
 
 
 def read_squares(potential: Program, centre: np.ndarray) -> Squares | None:
-    """An unrolled potential in u = x - centre (P, d). None unless it is finite and quadratic."""
+    """Write an unrolled log potential as squares in u = x - centre, for a centre (P, d).
+
+    Returns None unless it is finite and quadratic.
+    """
     length, entries = centre.shape
     whole = read_expression(potential, centre)
     affine = _affine(whole, entries)

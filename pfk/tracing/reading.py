@@ -45,7 +45,11 @@ _PASSED: "weakref.WeakSet[Code]" = weakref.WeakSet()
 @register_dataclass
 @dataclass(frozen=True)
 class Traced:
-    """A model as programs. Each takes standard normals of the given shape, or for None a key."""
+    """A model's three functions as programs, in a pytree that compiled code can take.
+
+    `initial` and `transition` take standard normals of the given shapes, or a key for a shape of
+    None.
+    """
 
     initial: Program  # (noise) -> x_0
     transition: Program  # (noise, t, x) -> x_t
@@ -56,11 +60,11 @@ class Traced:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of a state: () or (d,)."""
+        """The shape of one state: () or (d,)."""
         return self.initial.code.shape
 
     def padded(self) -> "Traced":
-        """With no length of its own, for code that nearby lengths share."""
+        """Pad the data and set the length to 0, so that nearby lengths share compiled code."""
         programs = {
             n: getattr(self, n).padded() for n in ("initial", "transition", "log_potential")
         }
@@ -106,7 +110,7 @@ class Function:
 
 
 class _Part(NamedTuple):
-    """A function, and what it is read as."""
+    """One of the user's functions, with its program and any noise that was recognised in it."""
 
     function: Function
     program: Program
@@ -173,7 +177,10 @@ def _read(
     points: list[tuple[Value, ...]],
     has_users_code: bool = True,
 ) -> _Part:
-    """The boldest reading that passes. `length` is None for a function that takes no key."""
+    """Turn a function into a program, recognising as much as passes the check at `points`.
+
+    `length` is None if no noise is to be recognised.
+    """
     is_ready = not has_users_code and getattr(function.own, "__module__", "").startswith(
         "pfk.models."
     )
@@ -206,7 +213,7 @@ def _require(need: float, what: str, length: int, size: int, limit: float) -> No
 
 @dataclass(frozen=True)
 class Reading:
-    """What pfk has made of a model with real states."""
+    """A model with real states, with its functions traced and checked against the originals."""
 
     length: int
     initial: _Part
@@ -283,7 +290,7 @@ def is_traced_model(model: object) -> bool:
 
 
 def state_shape(model: FeynmanKac) -> tuple[int, ...]:
-    """From a trace of `initial` alone. Needs float64."""
+    """Find the shape of a model's state by tracing `initial` alone. Needs float64."""
     return Function("initial", model.initial, _key(0)).shape
 
 
@@ -319,7 +326,10 @@ def functions_of(model: FeynmanKac, memory_limit: float = math.inf) -> tuple[Fun
 
 
 def read(model: FeynmanKac, memory_limit: float = CPU_LIMIT, check_indices: bool = True) -> Reading:
-    """Needs float64. A model that is too large for every method is refused before it is read."""
+    """Trace a model's functions, find their noise, and check both. Needs float64.
+
+    A model that is too large for every method is refused before it is read.
+    """
     initial, transition, potential = functions_of(model, memory_limit)
     if initial.is_traced or transition.is_traced or potential.is_traced:
         raise traced_model()
@@ -350,7 +360,7 @@ def read_simulator(
     states: np.ndarray,
     is_checked: bool = True,
 ) -> Program:
-    """A function of (key, t, x), for use at these times and near these states. Needs float64."""
+    """Trace a function of (key, t, x), and check it at these times and states. Needs float64."""
     like = jax.ShapeDtypeStruct((), np.int64), jax.ShapeDtypeStruct(states.shape[1:], states.dtype)
     own = Function(name, function, _key(0), *like)
     if not is_checked:

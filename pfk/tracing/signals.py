@@ -25,7 +25,7 @@ _SIGNAL = 1  # the register of a function's second argument
 
 
 class Signals(NamedTuple):
-    """A log potential, split."""
+    """A log potential, as an affine part plus k functions that each take one linear signal."""
 
     constant: np.ndarray  # (P,)
     slope: np.ndarray  # (P, d)
@@ -42,7 +42,7 @@ def _along(vector: np.ndarray, direction: np.ndarray) -> np.ndarray:
 
 
 def _common(a: np.ndarray, b: np.ndarray) -> np.ndarray | None:
-    """The one direction of both, at each time. Zeros and missing values fit any."""
+    """Find the direction that a and b share at each time, or None. Zeros and NaN in b fit any."""
     b = np.where(np.isfinite(b).all(axis=1, keepdims=True), b, 0)
     a = np.where(a.any(axis=1, keepdims=True), a, b)
     return a if (np.abs(b - _along(b, a)[:, None] * a) <= _ROUNDING * np.abs(b)).all() else None
@@ -111,13 +111,13 @@ class _Writer(Builder):
         return self.emit("add", lax.add, first, second)
 
     def weighted(self, weight: Column, term: Term) -> int:
-        """A term of weight 0 counts for nothing, even where it is NaN."""
+        """Add weight * term, which is 0 where the weight is 0, even if the term is NaN."""
         zero = self.column(np.zeros(len(weight)))
         product = self.times(weight, self.terms[term])
         return self.emit("select_n", lax.select_n, self.column(weight != 0), zero, product)
 
     def inner(self, weight: Column, term: Term) -> int:
-        """`weighted` in as few operations as will do, since each loosens a bound."""
+        """Add weight * term in as few operations as possible, since each loosens a bound."""
         if (weight == 1).all():
             return self.terms[term]
         return self.times(weight, self.terms[term]) if weight.all() else self.weighted(weight, term)

@@ -27,7 +27,10 @@ _ROUNDING = 1e-9
 
 
 def _check(values: np.ndarray, beside: np.ndarray | float = 0.0) -> list[float]:
-    """A sum with fixed, irregular weights, of values that may be differences of those `beside`."""
+    """Summarise values as a sum with fixed, irregular weights, and a tolerance for that sum.
+
+    If the values are differences of large numbers, `beside` holds those, for their rounding.
+    """
     values, beside = (np.arcsinh(np.nan_to_num(a, posinf=0, neginf=0)) for a in (values, beside))
     weights = np.sin(np.arange(1.0, values.size + 1) ** 2)
     rounding = _ROUNDING * np.linalg.norm(np.sinh(np.clip(beside, -300, 300)))
@@ -57,7 +60,7 @@ _start = backend.host_jit()(_centre_and_spread)
 
 
 def _centred(noise: Noise | None) -> tuple[Program, np.ndarray] | None:
-    """The function of its noise, and noise of 0, if that is the noise's centre."""
+    """Return a function of noise with its noise of 0; None if the law is unknown or uniform."""
     if noise is None or noise.law == "uniform":
         return None
     return noise.program.padded(), np.zeros(noise.shape)
@@ -100,7 +103,7 @@ def _of_chain(model: FiniteModel) -> Signature:
 
 
 def signature(model: FiniteModel | Reading, like: Signature | None = None) -> Signature:
-    """Of a model, at the states of the signature `like` if there is one. Needs float64."""
+    """Compute a model's signature, at the states that `like` used if it is given. Needs float64."""
     with np.errstate(all="ignore"):
         if isinstance(model, FiniteModel):
             return _of_chain(model)

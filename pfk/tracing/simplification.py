@@ -26,7 +26,8 @@ _ROUNDING = 1e-13  # coefficients that agree to this share are taken to be equal
 
 
 def _result(op: Op, *operands: Expression) -> Sum | Term:
-    """An operation as it stands. Its weight is NaN where its data are, or inf if unreliable."""
+    """Make an operation a term, unsimplified. Its weight is NaN with its data, or inf if
+    unreliable."""
     term = Term(op, *operands)
     if op.dtype != np.float64:
         return term
@@ -43,13 +44,14 @@ def _call(name: str, function: Callable[..., Any], *operands: Expression) -> Sum
 
 
 def _exp(exponent: Sum) -> Sum:
-    """An offset of log 0 becomes a weight of 0."""
+    """Write exp(exponent) as an expression. Where the exponent's constant is -inf, its weight is
+    0."""
     present = exponent.constant != -np.inf
     return _call("exp", lax.exp, exponent.only(present)).only(present)
 
 
 def _softplus(value: Sum) -> Sum:
-    """log(1 + exp value)."""
+    """Write log(1 + exp(value)) as an expression."""
     return _call("logaddexp", jnp.logaddexp, value, np.zeros(len(value.constant)))
 
 
@@ -65,7 +67,7 @@ class _Exponential(NamedTuple):
     exponent: Sum
 
     def value(self) -> Sum:
-        """As an expression."""
+        """Write factor * exp(exponent) as a `Sum`."""
         return _exp(self.exponent).scaled(self.factor)
 
     def log(self) -> Sum:
@@ -73,15 +75,15 @@ class _Exponential(NamedTuple):
         return self.exponent + Sum(np.log(self.factor))
 
     def times(self, other: "_Exponential") -> "_Exponential":
-        """The product of two."""
+        """Multiply two exponentials, by adding their exponents."""
         return _Exponential(self.factor * other.factor, self.exponent + other.exponent)
 
     def over(self, other: "_Exponential") -> "_Exponential":
-        """The quotient of two."""
+        """Divide two exponentials, by subtracting their exponents."""
         return _Exponential(self.factor / other.factor, self.exponent - other.exponent)
 
     def power(self, exponent: Column | float) -> "_Exponential":
-        """To a power that does not depend on the state."""
+        """Raise the exponential to a power that does not depend on the state."""
         return _Exponential(self.factor**exponent, self.exponent.scaled(exponent))
 
 
@@ -95,13 +97,13 @@ _LOGARITHMS: dict[str, Callable[[Sum], Sum]] = {
 
 
 def _is_zero(value: Sum, beside: Sum) -> bool:
-    """Up to the rounding of `beside`, at the times at which it is defined."""
+    """Whether a sum is 0 up to the rounding of `beside`, at the times at which it is defined."""
     room = _ROUNDING * (1 + np.abs(beside.columns()).max(axis=0))
     return not ((np.abs(value.columns()) > room) & ~value.undefined()).any()
 
 
 def _added(a: _Exponential, b: _Exponential) -> _Exponential | None:
-    """For two of one sign, with affine exponents: a (1 + b / a)."""
+    """Write a + b as a (1 + b / a); None unless they have one sign and affine exponents."""
     if a.exponent.weights or b.exponent.weights or (a.factor * b.factor < 0).any():
         return None
     first = a.factor != 0
@@ -196,7 +198,8 @@ def _as_exponential(op: Op, *values: Expression) -> Sum | None:
 
 
 def _normal_distribution(op: Op, *values: Expression) -> Sum | None:
-    """JAX writes 2 Phi(sqrt(2) w) as a choice between 1 + erf(w) and a form for the tails.
+    """Recognise JAX's formula for 2 Phi(sqrt(2) w), a choice of 1 + erf(w) or a form for the
+    tails.
 
     That form is 2 - erfc|w| where w > 0, and else erfc|w|. Both are equal for every w.
     """
@@ -224,13 +227,13 @@ def _normal_distribution(op: Op, *values: Expression) -> Sum | None:
 
 
 def _only_term(value: Expression, name: str) -> Term | None:
-    """The term that a value is, if that is of this operation."""
+    """Return the term, if the value is exactly one operation `name` with a weight of 1."""
     found = lone_term(value, name)
     return found[1] if found is not None and (found[0] == 1).all() else None
 
 
 def _linear(op: Op, *values: Expression) -> Sum | None:
-    """None unless the operation is linear in whatever depends on the state."""
+    """Work out an operation that is linear in whatever depends on the state; None for any other."""
     first = values[0]
     last = values[-1]
     if op.name == "add":
@@ -275,7 +278,7 @@ _ON_FLOATS = (_linear, _as_exponential, _of_exponentials, _normal_distribution)
 
 
 def _on_columns(op: Op, *columns: Column) -> Column:
-    """In shapes that nearby lengths share, since JAX compiles each operation."""
+    """Apply an operation to data, padded so that nearby lengths share its compiled code."""
     length = len(columns[0])
     [result] = op.apply(*(padded(column, table_size(length)) for column in columns))
     return np.asarray(result)[:length]

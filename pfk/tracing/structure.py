@@ -18,7 +18,7 @@ class Degree(NamedTuple):
 
 
 def _degree(op: Op, inputs: list[Degree]) -> Degree:
-    """That of an operation's result, from those of its operands."""
+    """Bound the polynomial degree of an operation's result, from the degrees of its operands."""
     params = dict(op.params)
     state = max(d.state for d in inputs)
     noise = max(d.noise for d in inputs)

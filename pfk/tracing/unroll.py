@@ -35,7 +35,7 @@ class _Entries:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of the array."""
+        """The shape of the array that depends on the state."""
         return self.registers.shape
 
 
@@ -83,7 +83,7 @@ class _Unroller(Builder):
         raise NotUnrolled(op.name)
 
     def plus(self, a: int, b: int, dtype: Any = np.float64) -> int:
-        """The register of a sum of two."""
+        """Add an operation that sums two registers, and return its register."""
         return self.emit("add", lax.add, a, b, dtype=dtype)
 
     def rearranged(self, op: Op, values: tuple[Value, ...], data: list[int]) -> list[np.ndarray]:
@@ -122,7 +122,8 @@ class _Unroller(Builder):
 
 @backend.host_jit(static_argnums=1)
 def _unroll(program: Program, shape: tuple[int, ...], times: Array) -> Program:
-    """`unroll`, with tables for these times."""
+    """Rewrite a program as operations on scalars, with a row of its data for each of these
+    times."""
     built = []
 
     def tables(t: Array) -> tuple[Table, ...]:
@@ -137,5 +138,8 @@ def _unroll(program: Program, shape: tuple[int, ...], times: Array) -> Program:
 
 
 def unroll(program: Program, shape: tuple[int, ...], length: int) -> Program:
-    """A scalar function of (t, x), for states of this shape and times below `length`."""
+    """Rewrite a scalar function of (t, x) as operations on the single entries of the state.
+
+    The result holds for states of this shape, and for times below `length`.
+    """
     return jax.device_get(_unroll(program.padded(), shape, np.arange(table_size(length + 1))))
