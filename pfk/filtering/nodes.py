@@ -12,9 +12,9 @@ from jax import Array, lax
 
 from pfk.runtime.generic import namespace
 
-COARSE = 64  # nodes of each round of a zoom
+COARSE = 64  # nodes in each round of the search for where a density lies
 SIDES = np.array([-1.0, 1.0])
-NO_ENDS = np.full((2, 2), np.inf) * -SIDES  # which add nothing to a hull
+NO_ENDS = np.full((2, 2), np.inf) * -SIDES  # empty intervals, which `hull` ignores
 _MOST_ROUNDS = 14
 
 

@@ -33,11 +33,11 @@ from pfk.tracing.program import Program
 SIZES = (256, 512, 1024, 2048)  # nodes at each time. A trace has only the first.
 _DEPTHS = np.array([40.0, 9.0])  # below the top log density: the window's end, and its core's
 _LEAST_CHANCES = np.array([1e-14, 1e-6])  # of a node that the next window, or its core, must hold
-_FIRST_REACHES = np.array([12.0, 5.0])  # of the two, in deviations of the predicted law
+_FIRST_REACHES = np.array([12.0, 5.0])  # of a window and its core, in predicted deviations
 _POINT = 1e-9  # the scale that stands for a fixed first state, as a share of its size
 _NEGLIGIBLE = 1e-9  # a chance that calls for no other nodes
 _HEAVY = 1e-3  # a chance beyond an end that calls for a window twice as wide
-_USUAL_MISFIT = 2.0  # which no other path avoids. Under a Gaussian model its mean is 1.
+_USUAL_MISFIT = 2.0  # the misfit allowed at each time. Under a Gaussian model its mean is 1.
 _WORST_MISFIT = 100.0  # a cap, since a potential may have no top
 _MOST_PASSES = 16
 _MOST_PAIRS = 1e9  # of nodes, in a pass that the host repeats with more of them

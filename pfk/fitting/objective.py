@@ -125,8 +125,7 @@ class Objective:
             return Point(u, -math.inf)
 
     def settled(self, top: Maximum) -> np.ndarray:
-        """Move each coordinate whose maximum is on a boundary onto it, if the model exists
-        there."""
+        """Move coordinates onto the boundaries that hold their maxima, if the model allows."""
         u = top.last.copy()
         for i in np.flatnonzero(np.isinf(top.u)):
             moved = np.where(np.arange(len(u)) == i, top.u, u)

@@ -23,8 +23,8 @@ RUNAWAY = "runs away"
 _SMALL = 1e-100  # keeps a divisor above 0
 _LEAST_CURVATURE = 1e-12  # keeps an eigenvalue above 0
 _SINGULAR = 1e-9  # an eigenvalue of the correlations below this is only rounding
-_LEAST_WIDTH = 1e-3  # of a first difference, along an axis that is not stretched
-_RADIUS = 1.5  # of a first step, along a stretched axis
+_LEAST_WIDTH = 1e-3  # of a first difference, along an axis with no bounds
+_RADIUS = 1.5  # of a first step, along an axis on a log or logit scale
 _LARGEST_RADIUS = 50.0
 _MOST_REJECTED = 8  # steps in a row
 _MOST_WALLS = 2  # steps, far from the start, to points where the model fails
@@ -39,7 +39,7 @@ class Point(NamedTuple):
     u: np.ndarray
     value: float  # -inf where the model is invalid
     error: float = 0.0
-    jitter: float = 0.0
+    jitter: float = 0.0  # by how much the value fails to be smooth in u
     slope: np.ndarray | None = None  # its exact gradient in u, where that can be had
 
 

@@ -20,8 +20,8 @@ from pfk.runtime.memory import FLOAT
 from pfk.tracing.quadratic import Squares
 
 _SMALL = 8  # up to this size of state, code that is shared is worth more than arithmetic saved
-_TABLES = 14  # arrays (P, d, d) that are held at once
-_VECTORS = 60  # and arrays (P, d)
+_TABLES = 14  # how many arrays (P, d, d) are held at once
+_VECTORS = 60  # how many arrays (P, d) are held at once
 
 
 class Chain(NamedTuple):

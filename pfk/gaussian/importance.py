@@ -19,8 +19,8 @@ from pfk.gaussian.newton import climbed
 from pfk.randomness import streams
 from pfk.randomness.streams import Label, Stream
 
-_PAIRS = 128  # of antithetic paths, held at once
-_STATES = 1 << 21  # in those, at most
+_PAIRS = 128  # the most pairs of antithetic paths that are held at once
+_STATES = 1 << 21  # the most entries of states in one path of each of those pairs, all together
 _OTHER_STARTS = 4  # for a search for other modes
 _APART = 1.0  # modes whose noise differs by more than this are not the same
 HEAVY = 0.7  # the tail index of the weights from which their mean cannot be trusted
@@ -73,8 +73,10 @@ def standard_noise(latent: Latent, labels: Label) -> tuple[Noise, Array]:
 
 
 def _has_other_mode(latent: Latent, label: Label, mode: Noise) -> Array:
-    """Whether a search from a path of the prior ends at another mode. Even a low one shows that
-    there may be more."""
+    """Whether a search from a path of the prior ends at another mode.
+
+    Even a low one shows that there may be more.
+    """
 
     def differs(i: Array) -> Array:
         noise = standard_noise(latent, streams.branch(label, Stream.PILOT, i // 2))[0]

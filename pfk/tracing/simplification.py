@@ -26,8 +26,10 @@ _ROUNDING = 1e-13  # coefficients that agree to this share are taken to be equal
 
 
 def _result(op: Op, *operands: Expression) -> Sum | Term:
-    """Make an operation a term, unsimplified. Its weight is NaN with its data, or inf if
-    unreliable."""
+    """Make an operation into a term as it stands, with a weight of 1.
+
+    The weight is NaN at the times at which its data are, and inf where the term is unreliable.
+    """
     term = Term(op, *operands)
     if op.dtype != np.float64:
         return term

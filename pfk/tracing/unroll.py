@@ -122,8 +122,7 @@ class _Unroller(Builder):
 
 @backend.host_jit(static_argnums=1)
 def _unroll(program: Program, shape: tuple[int, ...], times: Array) -> Program:
-    """Rewrite a program as operations on scalars, with a row of its data for each of these
-    times."""
+    """Rewrite a program as operations on scalars, with a row of data for each time."""
     built = []
 
     def tables(t: Array) -> tuple[Table, ...]:
