@@ -11,7 +11,7 @@ SWEEP ?= $(wildcard ../shared/sweep)
 DATA ?= $(wildcard ../shared/data)
 RATES ?= $(wildcard ../shared/data/GBP_vs_USD_9798.txt)
 
-.PHONY: demo test test-rest test-all audit docs newest oldest-pandas gpu gpu-oldest gpu-newest lint notebooks package rivals bench
+.PHONY: demo test test-rest test-all audit docs newest oldest-pandas gpu gpu-oldest gpu-newest lint notebooks package rivals release bench
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -101,11 +101,15 @@ notebooks: $(VENV)/.installed-dev
 	$(BIN)/python tools/run_notebooks.py $(NOTEBOOK_FLAGS)
 
 package: $(VENV)/.installed-dev
-	sh tools/check_package.sh $(BIN)/python
+	sh tools/check_package.sh $(BIN)/python $(or $(SOURCES),wheel)
 
 # The rivals are exact too, and the scalar one gives the very same draws.
 rivals: $(VENV)/.installed-dev
 	$(BIN)/pytest --quiet benchmarks/test_rivals.py
+
+# The checks that `.ci/run` leaves out, to keep it short.
+release: gpu-oldest rivals
+	$(MAKE) package SOURCES="sdist git"
 
 bench: $(VENV)/.installed-dev .venv-particles/.installed
 	$(BIN)/python -m benchmarks $(PARTS) --particles .venv-particles/bin/python \

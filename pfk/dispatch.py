@@ -1,4 +1,4 @@
-"""The one place where a method of drawing is chosen."""
+"""The list of the methods of drawing, and the choice among them."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -36,7 +36,7 @@ Lacks = dict[Method[Any], PfkError]
 
 
 def read_model(model: Model, memory_limit: float) -> Read:
-    """A model as the methods get it. Needs float64."""
+    """Check a model, and trace its functions for the methods to read. Needs float64."""
     if not isinstance(model, FeynmanKac | FiniteModel):
         raise InputError(f"model must be a pfk.FeynmanKac or come from pfk.models; got {model!r}.")
     if isinstance(model, FiniteModel) and model.xp is not np:
@@ -76,7 +76,7 @@ def _fastest(
 
 
 def _refusal(lacks: Lacks) -> PfkError:
-    """Of the kind of the last method that took the model on."""
+    """One error with every method's reason. Its class is that of the last method that tried."""
     errors = [lacks[method] for method in METHODS if method in lacks]
     kind = next((type(e) for e in reversed(errors) if not isinstance(e, Unsuited)), Unsuited)
     reasons = [str(error) for error in errors]
@@ -87,7 +87,7 @@ def _refusal(lacks: Lacks) -> PfkError:
 
 
 def make_plan(key: Array, model: Read, name: str | None, options: Options) -> Plan:
-    """By the named method; for "auto" by the fastest; and for None by the forests if they reach."""
+    """Plan by the named method; for "auto" by the fastest; for None by the forests if they can."""
     lacks: Lacks = {}
     if name is None:
         try:
@@ -111,7 +111,8 @@ def _not_traceable() -> InputError:
 
 
 def _traced_real_plan(model: FeynmanKac, name: str | None) -> Plan:
-    """The simulation smoother, or the hull. Its knots must be known, so they suit any numbers."""
+    """Build the simulation smoother, or a hull. Under `jit` its number of knots is static, so it
+    takes enough for the worst parameters."""
     try:
         route = jax.lax.stop_gradient(traced_route(model))
     except Unsuited:
@@ -127,7 +128,7 @@ def _traced_real_plan(model: FeynmanKac, name: str | None) -> Plan:
 
 
 def make_traced_plan(key: Array, model: Model, name: str | None, options: Options) -> Plan:
-    """Inside a trace: by the forests if they are named or given room, and else directly."""
+    """Plan inside a trace: by the forests if they are named or given a capacity, else directly."""
     if isinstance(model, FeynmanKac):
         return _traced_real_plan(model, name)
     if not isinstance(model, FiniteModel) or name == "envelope":

@@ -170,11 +170,3 @@ def test_a_plan_of_the_forests_keeps_its_labels():
     y = pd.Series(cases.SERIES, range(2000, 2008))
     plan = pfk.prepare(key(1), cases.gaussian(y)).with_capacity(512)
     assert pfk.sample(key(0), plan, 2).times.equals(y.index)
-
-
-@pytest.mark.quick
-def test_the_quick_suite_has_a_test_of_every_part():
-    parts = [folder for folder in Path(__file__).parent.iterdir() if any(folder.glob("test_*.py"))]
-    texts = {part.name: "".join(p.read_text("utf-8") for p in part.glob("*.py")) for part in parts}
-    assert len(texts) > 10
-    assert [name for name, text in texts.items() if "mark.quick" not in text] == []

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfk.bayes.adapting import Survey
+from pfk.bayes.adapting import ProposalFitter
+from pfk.bayes.likelihoods import Likelihoods, Masses
 from pfk.bayes.tails import FAR, Tails
 from pfk.bayes.thinning import Thinned
-from pfk.bayes.weighing import Weigher, Weights
 from pfk.errors import LimitError
 
 _ROOM = 0.1  # in logs, by which a raised bound exceeds the ratio that broke it
@@ -28,7 +28,7 @@ _MOST_RAISES = 40
 
 
 class Accepted(NamedTuple):
-    """The outcome of a run."""
+    """The accepted parameters, with the evidence and the figures of their rejection."""
 
     points: np.ndarray  # (n, k)
     computed: np.ndarray  # (n, k) the points whose models were used: those, or their stand-ins
@@ -39,21 +39,21 @@ class Accepted(NamedTuple):
     details: dict[str, float]
 
 
-class _Run:
+class _Rejection:
     """The proposals from one law, and the bound that they have set."""
 
     def __init__(
-        self, law: Thinned, weigher: Weigher, tails: Tails, generator: np.random.Generator
+        self, law: Thinned, likelihoods: Likelihoods, tails: Tails, generator: np.random.Generator
     ) -> None:
         self.tails = tails
         self.law = law
-        self.weigher = weigher
+        self.likelihoods = likelihoods
         self.generator = generator
-        self.points = np.zeros((0, len(weigher.priors.names)))
+        self.points = np.zeros((0, len(likelihoods.priors.names)))
         self.computed = self.points
         self.log_ratios = np.zeros(0)
         self.log_uniforms = np.zeros(0)
-        self.weights = Weights.of_sums(np.zeros(0), np.zeros(0))
+        self.masses = Masses.of_sums(np.zeros(0), np.zeros(0))
         self.bound = -math.inf
         self.raises = -1  # the first batch only sets it
         self.survived = 0  # proposals since it was last raised
@@ -61,18 +61,18 @@ class _Run:
     def extend(self, count: int) -> None:
         """Make more proposals, and check each against the bound."""
         points = self.law.draw(self.generator, count)
-        offsets = self.weigher.priors.log_density(points) - self.law.log_density(points)
+        offsets = self.likelihoods.priors.log_density(points) - self.law.log_density(points)
         computed, is_negligible = self.tails.followed(
             points, self.tails.log_evidence - FAR - offsets
         )
         offsets[is_negligible] = -np.inf
-        found = self.weigher.weigh(computed, offsets)
+        found = self.likelihoods.masses(computed, offsets)
         self.computed = np.vstack([self.computed, computed])
         log_ratios = found.log_mass + offsets
         self.points = np.vstack([self.points, points])
         self.log_ratios = np.append(self.log_ratios, log_ratios)
         self.log_uniforms = np.append(self.log_uniforms, np.log(self.generator.random(count)))
-        self.weights = self.weights.joined(found)
+        self.masses = self.masses.joined(found)
         self.survived += count
         if log_ratios.max() > self.bound:
             self.bound = log_ratios.max() + _ROOM
@@ -80,21 +80,21 @@ class _Run:
             self.survived = 0
 
     def accepted(self) -> np.ndarray:
-        """The numbers of those that pass under today's bound. A path's own chance counts too."""
+        """The numbers of the proposals that pass the present bound, with any path of theirs."""
         return np.flatnonzero(
-            (self.log_uniforms < self.log_ratios - self.bound) & self.weights.passes
+            (self.log_uniforms < self.log_ratios - self.bound) & self.masses.passes
         )
 
     @property
     def acceptance(self) -> float:
-        """That of the parameters alone."""
+        """The chance that a proposal's parameters pass, whatever becomes of its path."""
         return float(np.exp(self.log_ratios - self.bound).mean())
 
     def outcome(self, count: int) -> Accepted:
-        """The first so many that are accepted, and the evidence from all proposals."""
+        """The first `count` accepted proposals, and the evidence that all the proposals give."""
         chosen = self.accepted()[:count]
-        ratios = np.exp(self.log_ratios + self.weights.log_chance - self.bound)
-        numerical = float(ratios @ np.where(ratios > 0, self.weights.error, 0) / ratios.sum())
+        ratios = np.exp(self.log_ratios + self.masses.log_chance - self.bound)
+        numerical = float(ratios @ np.where(ratios > 0, self.masses.error, 0) / ratios.sum())
         sampling = ratios.std(ddof=1) / ratios.mean() / math.sqrt(len(ratios))
         error = math.hypot(sampling, numerical, self.law.error)
         details = {
@@ -102,9 +102,9 @@ class _Run:
             "acceptance": float(ratios.mean()),
             "bound_raised": self.raises,
             "bound_survived": self.survived,
-            "likelihood_error": float(self.weights.error[chosen].max()),
+            "likelihood_error": float(self.masses.error[chosen].max()),
         }
-        paths = self.weights.paths[chosen]
+        paths = self.masses.paths[chosen]
         steps = np.diff(chosen, prepend=-1)
         log_evidence = self.bound + math.log(ratios.mean())
         return Accepted(
@@ -121,19 +121,19 @@ class _Run:
 
 
 def accept(
-    survey: Survey,
-    weigher: Weigher,
+    fitter: ProposalFitter,
+    likelihoods: Likelihoods,
     tails: Tails,
     count: int,
     report: Callable[[int], object],
 ) -> Accepted:
-    """So many independent draws. A run whose acceptance is poor serves only to fit a better law."""
-    audit = weigher.audit
-    good = _GOOD * _WORSE ** (len(weigher.priors.names) - 1)
+    """Make `count` independent draws. A run that accepts too few serves to fit a better law."""
+    audit = likelihoods.audit
+    good = _GOOD * _WORSE ** (len(likelihoods.priors.names) - 1)
     afresh = count / good + audit  # about the proposals that a new law and a new run would take
-    law = survey.adapted()
+    law = fitter.adapted()
     for fits in range(_MOST_FITS + 1):
-        run = _Run(law, weigher, tails, survey.generator)
+        run = _Rejection(law, likelihoods, tails, fitter.generator)
         run.extend(audit // _BATCHES)
         patience = afresh * _PATIENCE**fits if fits < _MOST_FITS else math.inf
         while run.acceptance >= _HOPELESS and run.raises <= _MOST_RAISES:
@@ -146,5 +146,5 @@ def accept(
             run.extend(audit // _BATCHES)
         if not math.isfinite(run.bound):
             break
-        law = survey.improved(law, run.points, run.log_ratios)
+        law = fitter.improved(law, run.points, run.log_ratios)
     raise run.unsettled()

@@ -32,15 +32,15 @@ def _tempered(logs: np.ndarray, worth: float) -> np.ndarray:
 
 
 def _refitted(mixture: Mixture, points: np.ndarray, log_ratios: np.ndarray) -> Mixture:
-    """To some proposals, with one part more if they are worth it."""
+    """Fit a mixture again to weighted proposals, with one more part if they can determine it."""
     least = _FEWEST_WORTH * (points.shape[1] + 1)
     weights = _tempered(log_ratios, least)
     is_rich = weights.sum() ** 2 / (weights**2).sum() > 2 * least * (len(mixture.shares) + 1)
     return (mixture.split() if is_rich else mixture).fitted(points, weights)
 
 
-class Survey:
-    """The points at which the density has been computed, and the law that they suggest."""
+class ProposalFitter:
+    """Fit the law of the proposals, in rounds, to the points at which the density is known."""
 
     def __init__(self, density: Density, mixture: Mixture, generator: np.random.Generator) -> None:
         self.density = density
@@ -54,12 +54,12 @@ class Survey:
         self.laws: list[Mixture | Thinned] = []  # that of each round
 
     def _add(self, points: np.ndarray, heights: np.ndarray) -> None:
-        """Keep some more."""
+        """Record the log density at some more points."""
         self.points = np.vstack([self.points, points])
         self.heights = np.append(self.heights, heights)
 
     def _explore(self, law: Mixture | Thinned) -> None:
-        """One round."""
+        """Draw one round of points from a law, and compute the density at them."""
         points = law.draw(self.generator, self.count)
         self._add(points, self.density(points))
         self.laws.append(law)
@@ -82,18 +82,18 @@ class Survey:
         return law.normalised(self.generator, batches)
 
     def _after(self, rounds: int) -> Thinned:
-        """The law for the proposals that count, after so many more rounds."""
+        """Explore for so many more rounds, and give the law from which to propose."""
         for _ in range(rounds):
             self._explore(self._fitted(self.power, 1))
         return self._fitted(1, _FINAL_BATCHES)
 
     def adapted(self) -> Thinned:
-        """The first such law."""
+        """The first law from which to propose."""
         self._explore(self.mixture)
         return self._after(_ROUNDS + self.points.shape[1] // 3 - 1)
 
     def improved(self, law: Thinned, points: np.ndarray, log_ratios: np.ndarray) -> Thinned:
-        """A better one, given those of its proposals at which it fell shortest."""
+        """A better law, given the log ratios of a run's proposals. It learns from the largest."""
         worst = np.argsort(-log_ratios)[: self.count]
         self._add(points[worst], log_ratios[worst] + law.log_density(points[worst]))
         self.laws.append(law)

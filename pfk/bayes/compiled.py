@@ -1,4 +1,4 @@
-"""The weighing of a family whose models have a route: in compiled batches, on all the cores."""
+"""Compute a family's likelihoods and paths in compiled batches, on all the cores."""
 
 import contextlib
 from collections.abc import Callable, Iterable
@@ -12,10 +12,10 @@ from jax import Array, lax
 
 from pfk import dispatch, pure
 from pfk.bayes.footprint import Footprint, footprint, hull_knots
+from pfk.bayes.likelihoods import Builder, ByEnvelopes, Likelihoods, Masses
 from pfk.bayes.priors import Priors
 from pfk.bayes.stacking import Stack, Stacker, stacker
 from pfk.bayes.tails import GOAL
-from pfk.bayes.weighing import Builder, EnvelopeWeigher, Weigher, Weights
 from pfk.direct.smoother import SmootherPlan, set_up
 from pfk.envelopes.hull import build as hull
 from pfk.envelopes.hull.plan import traced_plan
@@ -44,7 +44,7 @@ _LAPLACE_ERROR = 0.02  # for each time: about the most by which Laplace's log Z 
 
 
 class _Drawn(NamedTuple):
-    """For each of n parameters."""
+    """One attempt at a path for each of n parameters."""
 
     path: Any
     status: Any
@@ -53,7 +53,7 @@ class _Drawn(NamedTuple):
 
 @backend.host_jit()
 def _summed(routes: Route, key: Array) -> tuple[Array, Array]:
-    """log Z and its error along a batch of routes, with NaN where a check fails."""
+    """log Z and its error for each route of a batch, with NaN where a check fails."""
     # Not by `vmap`: LAPACK's batches wait for XLA's threads, and deadlock if each runs one.
     found = lax.map(lambda route: route.estimate(key, SAMPLES), routes)
     return jnp.where(found.status == Status.OK, found.value, np.nan), found.error
@@ -61,7 +61,7 @@ def _summed(routes: Route, key: Array) -> tuple[Array, Array]:
 
 @backend.host_jit("staged quick", static_argnums=0)
 def _by_smoothers(shape: tuple[int, ...], routes: Kalman, key: Array, numbers: Array) -> _Drawn:
-    """One path along each of a batch of routes."""
+    """One path for each linear Gaussian model of a batch, by the simulation smoother."""
 
     def draw(row: tuple[Kalman, Array]) -> _Drawn:
         plan = SmootherPlan(*set_up(row[0].latent), shape)
@@ -75,7 +75,7 @@ def _by_smoothers(shape: tuple[int, ...], routes: Kalman, key: Array, numbers: A
 def _by_hulls(
     length: int, knots: int, batch: tuple[Exposed, batches.Located], labels: Label, most: Array
 ) -> _Drawn:
-    """For each model: a hull, and the first that it accepts of `most` proposals, of its labels'."""
+    """Build a hull for each model, and give the first of `most` proposals that it accepts."""
 
     def draw(model: Exposed, where: batches.Located, labels: Label) -> _Drawn:
         model = replace(model, length=np.int64(length))  # so that the lanes share their loops
@@ -90,12 +90,12 @@ def _by_hulls(
     return jax.vmap(draw)(*batch, labels)
 
 
-class _TracedWeigher(Weigher):
-    """For any route that gives log Z with a negligible error. The host draws its paths."""
+class _InBatches(Likelihoods):
+    """Compute likelihoods in batches, where their error is negligible. The host draws the paths."""
 
     def __init__(
         self,
-        plain: Weigher,
+        plain: Likelihoods,
         stack: Stacker,
         shape: tuple[int, ...],
         threads: DeviceThreads,
@@ -124,7 +124,7 @@ class _TracedWeigher(Weigher):
         return jax.tree.map(lambda *each: np.concatenate(each), *self.map(batch, groups))
 
     def quick(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As `Weigher.quick`."""
+        """log Z and its error at each point, with NaN where the route's own check fails."""
 
         def work(routes: Route, numbers: np.ndarray) -> Any:
             if not isinstance(routes, Quadrature):
@@ -143,31 +143,31 @@ class _TracedWeigher(Weigher):
             dispatch.read_model(model, self.evaluator.memory_limit)
 
     def check(self, points: np.ndarray) -> None:
-        """As `Weigher.check`. Only a quadrature can miss a peak."""
+        """Check the model in full, and any quadrature too, since that can miss a peak."""
         if self.method == Quadrature.name:
             super().check(points)
         self._read(points[0])
 
 
-class _DrawingWeigher(_TracedWeigher):
-    """It draws its paths in compiled batches too, and by Kalman unless a subclass differs."""
+class _BySmoothers(_InBatches):
+    """Draw the paths in compiled batches too, by the simulation smoother unless overridden."""
 
     def _drawn(self, routes: Any, key: Array, numbers: np.ndarray, most: int) -> _Drawn:
-        """A batch of paths, each within so many proposals."""
+        """Try to draw a path for each route of one batch, within `most` proposals."""
         return _by_smoothers(self.shape, routes, key, numbers)
 
     def _draws(self, key: Array, points: np.ndarray, most: int) -> _Drawn:
-        """The same for any number of points."""
+        """Try to draw a path at each of any number of points, within `most` proposals."""
         return self._in_batches(lambda routes, own: self._drawn(routes, key, own, most), points)
 
     def warm_up(self, point: np.ndarray) -> None:
-        """As `Weigher.warm_up`. A refusal counts only at parameters that are proposed."""
+        """Compile the drawing and the checks. A refusal counts only at a proposal, so not here."""
         self._drawn(self._stacked(point[None]).routes, self.evaluator.key, np.arange(self.lanes), 1)
         with contextlib.suppress(PfkError):
             self._read(point)
 
     def paths(self, key: Array, points: np.ndarray, report: Callable[[int], object]) -> np.ndarray:
-        """As `Weigher.paths`. Whether a lane fails says nothing of the path that it would give."""
+        """One exact path at each point. A failure says nothing of the path, so retrying is fair."""
         paths = np.empty((len(points), *self.shape))
         status = np.full(len(points), _REJECTED)
         for attempt in range(1, _MOST_ATTEMPTS + 1):
@@ -184,8 +184,8 @@ class _DrawingWeigher(_TracedWeigher):
         return paths
 
 
-class _HullWeigher(_DrawingWeigher):
-    """For a concave potential, in which no peak can hide from a small rule."""
+class _ByHulls(_BySmoothers):
+    """Use small quadrature rules and hulls, for a concave potential, in which no peak can hide."""
 
     is_noisy: np.ndarray  # (N,) the times at which the family's state takes noise
 
@@ -196,7 +196,7 @@ class _HullWeigher(_DrawingWeigher):
         return steps.min(axis=1, where=self.is_noisy, initial=np.inf) > _LEAST_STEP * sizes
 
     def _drawn(self, routes: Quadrature, key: Array, numbers: np.ndarray, most: int) -> _Drawn:
-        """As `_DrawingWeigher._drawn`."""
+        """Try to draw a path for each route of one batch, from a hull of its own."""
         length = self.shape[0]
         knots = hull_knots(length)
         batch = routes.model, batches.located(routes.model)
@@ -218,7 +218,7 @@ class _HullWeigher(_DrawingWeigher):
         return np.where(is_close, value, laplace), np.where(is_close, error, laplace_error)
 
     def quick(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As `Weigher.quick`."""
+        """log Z and its error at each point, by the smaller pair of rules."""
         return self._by_rules(points, batches.SMALL)
 
     def rough(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -230,8 +230,8 @@ class _HullWeigher(_DrawingWeigher):
 
         return self._in_batches(work, points), np.zeros(len(points))
 
-    def _enter_hulls(self, found: Weights, points: np.ndarray, doubtful: np.ndarray) -> np.ndarray:
-        """Enter one proposal of a hull for each of these. Gives those at which no hull holds."""
+    def _enter_hulls(self, found: Masses, points: np.ndarray, doubtful: np.ndarray) -> np.ndarray:
+        """Give each doubtful proposal a hull's mass and path. Return those that no hull serves."""
         self.made += 1
         key = jax.random.fold_in(self.evaluator.key, self.made)
         paths, status, masses = self._draws(key, points[doubtful], 1)
@@ -241,8 +241,8 @@ class _HullWeigher(_DrawingWeigher):
             found.enter(doubtful[j], masses[j], *outcome)
         return doubtful[~holds]
 
-    def _settle(self, found: Weights, points: np.ndarray, doubtful: np.ndarray) -> None:
-        """As `Weigher._settle`. The hull serves where the moves are too fine for any rule."""
+    def _settle(self, found: Masses, points: np.ndarray, doubtful: np.ndarray) -> None:
+        """Try finer rules; then hulls, which serve moves too narrow for any rule; then the host."""
         if len(doubtful):
             finer = self._by_rules(points[doubtful], batches.LARGE)
             found.log_mass[doubtful], found.error[doubtful] = finer
@@ -252,36 +252,38 @@ class _HullWeigher(_DrawingWeigher):
         super()._settle(found, points, doubtful)
 
     def check(self, points: np.ndarray) -> None:
-        """As `Weigher.check`."""
+        """Check the model in full. Its sums need no check, since its potential is concave."""
         self._read(points[0])
 
 
-def _traced(plain: Weigher, point: np.ndarray, threads: DeviceThreads, batch: Footprint) -> Weigher:
-    """That of the route which the family takes under a trace. Raises if it has none."""
+def _traced(
+    plain: Likelihoods, point: np.ndarray, threads: DeviceThreads, batch: Footprint
+) -> Likelihoods:
+    """The batched likelihoods that suit the family's traced model. Raises if there are none."""
     values = repeated(plain.priors.values(point[None]), batch.lanes)
     stack = stacker(plain.build, values)
     first = stack(values).routes
     if isinstance(first, Importance):
-        return EnvelopeWeigher(plain)
+        return ByEnvelopes(plain)
     with plain.at(point) as model:
         shape = (model.length, *state_shape(model)) if isinstance(model, FeynmanKac) else ()
     plain.method = first.name
-    kind = _DrawingWeigher if isinstance(first, Kalman) else _TracedWeigher
+    kind = _BySmoothers if isinstance(first, Kalman) else _InBatches
     if isinstance(first, Quadrature) and hull.suits(first.model):
         with beside(batches.warm_up, first.model):
             where = batches.located(first.model)
         if where.is_concave[0]:
-            by_hulls = _HullWeigher(plain, stack, shape, threads, batch)
+            by_hulls = _ByHulls(plain, stack, shape, threads, batch)
             by_hulls.is_noisy = np.asarray(where.about.step_variance[0]) > 0
             return by_hulls
     return kind(plain, stack, shape, threads, batch)
 
 
-def weigher_for(
+def likelihoods_for(
     build: Builder, priors: Priors, point: np.ndarray, evaluator: Evaluator, threads: DeviceThreads
-) -> Weigher:
-    """The quickest that serves a family, as its model at this point shows."""
-    plain = Weigher(build, priors, evaluator, "")
+) -> Likelihoods:
+    """The quickest way to a family's likelihoods, judged by its model at one point."""
+    plain = Likelihoods(build, priors, evaluator, "")
     with plain.at(point) as model:
         if not hasattr(model, "length"):
             evaluator(model)  # which says what a family must return
@@ -291,4 +293,4 @@ def weigher_for(
     with plain.at(point) as model:
         found = evaluator._replace(is_strict=False)(model)
     plain.method = found.method
-    return EnvelopeWeigher(plain) if found.was_drawn or found.method == Importance.name else plain
+    return ByEnvelopes(plain) if found.was_drawn or found.method == Importance.name else plain

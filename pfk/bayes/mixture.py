@@ -26,7 +26,7 @@ def _log_student(x: np.ndarray, degrees: float) -> np.ndarray:
 
 
 class Mixture(NamedTuple):
-    """Of m parts in k dimensions."""
+    """A mixture of m Student-t parts in k dimensions, their heavier copies and the prior."""
 
     priors: Priors
     shares: np.ndarray  # (m,)
@@ -47,12 +47,12 @@ class Mixture(NamedTuple):
         return np.stack([parts, copies]) + weights[..., None]
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        """(n,)."""
+        """The mixture's log density (n,) at some points."""
         own = np.logaddexp.reduce(self._log_parts(points).reshape(-1, len(points)))
         return np.logaddexp(own, math.log(_SHARES[2]) + self.priors.log_density(points))
 
     def draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
-        """(count, k) independent points."""
+        """Draw independent points (count, k)."""
         size = self.centres.shape[1]
         kind = generator.choice(3, count, p=_SHARES)
         part = generator.choice(len(self.shares), count, p=self.shares)
@@ -68,7 +68,7 @@ class Mixture(NamedTuple):
         return points
 
     def split(self) -> "Mixture":
-        """With its largest part cut in two along its longest axis."""
+        """The mixture with its largest part cut in two along its longest axis."""
         largest = self.shares.argmax()
         turn, sizes, _ = np.linalg.svd(self.roots[largest])
         step = 0.6 * sizes[0] * turn[:, 0]
@@ -79,7 +79,7 @@ class Mixture(NamedTuple):
         return Mixture(self.priors, self.shares[order] / (1 + is_cut), centres, self.roots[order])
 
     def fitted(self, points: np.ndarray, weights: np.ndarray) -> "Mixture":
-        """To weighted points, by expectation and maximisation. Few points leave it near itself."""
+        """The mixture fitted to weighted points by the EM method. Few points change it little."""
         kept = weights > 0
         points = points[kept]
         weights = weights[kept] * weights.sum() / (weights**2).sum()  # so they sum to their worth

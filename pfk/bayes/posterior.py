@@ -1,4 +1,4 @@
-"""`pfk.posterior`."""
+"""The public `posterior`."""
 
 import contextlib
 import functools
@@ -11,14 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pfk.bayes.accepting import Accepted, accept
-from pfk.bayes.adapting import Survey
-from pfk.bayes.compiled import weigher_for
+from pfk.bayes.adapting import ProposalFitter
+from pfk.bayes.compiled import likelihoods_for
+from pfk.bayes.likelihoods import Likelihoods
 from pfk.bayes.modes import find_modes, mixture_at
 from pfk.bayes.priors import described
 from pfk.bayes.propriety import check_proper
 from pfk.bayes.tails import Tails
 from pfk.bayes.task import Target, Task, checked_task, first_point, target_of
-from pfk.bayes.weighing import Weigher
 from pfk.draws import POINTWISE, Draws
 from pfk.errors import InputError
 from pfk.evaluator import SAMPLES, Evaluator
@@ -75,14 +75,14 @@ def _pointwise(
 
 
 def _paths(
-    weigher: Weigher, found: Accepted, key: jax.Array, report: Callable[[int], object]
+    likelihoods: Likelihoods, found: Accepted, key: jax.Array, report: Callable[[int], object]
 ) -> np.ndarray:
-    """One for each draw of the parameters, unless it came with its own."""
+    """Draw a path for each accepted parameter that did not come with one."""
     paths = found.paths.copy()
     lacking = np.flatnonzero([path is None for path in paths])
     report(len(paths) - len(lacking))
     if len(lacking):
-        drawn = weigher.paths(key, found.computed[lacking], report)
+        drawn = likelihoods.paths(key, found.computed[lacking], report)
         for i, path in zip(lacking, drawn, strict=True):
             paths[i] = path
     return np.stack(list(paths))
@@ -91,7 +91,7 @@ def _paths(
 def _drawn(
     key: jax.Array, task: Task, target: Target, y: object, count: int, memory: float, bar: Any
 ) -> tuple[Accepted, np.ndarray, str]:
-    """The parameters, the paths of the target's models at them, and the likelihood's method."""
+    """Draw the parameters and their paths. Also give the name of the likelihood's method."""
     for_sums, for_paths = jax.random.split(devices.moved_here(key))
     generator = np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
     priors = target.priors
@@ -104,16 +104,16 @@ def _drawn(
 
     with DeviceThreads() as threads:
         with beside(check_zeros) as checking:
-            weigher = weigher_for(target.build, priors, start, evaluator, threads)
+            likelihoods = likelihoods_for(target.build, priors, start, evaluator, threads)
             checking.result()
-        with beside(weigher.warm_up, start):
-            rough = Tails(weigher.rough, priors, start).log_density
+        with beside(likelihoods.warm_up, start):
+            rough = Tails(likelihoods.rough, priors, start).log_density
             modes = find_modes(rough, priors, start, target.varied, generator)
-            tails = Tails(weigher.quick, priors, start, modes)
-            survey = Survey(tails.log_density, mixture_at(modes, priors), generator)
-            found = accept(survey, weigher, tails, count, lambda done: bar.update(done - bar.n))
-            weigher.check(found.computed[:_CHECKED])
-            return found, _paths(weigher, found, for_paths, bar.update), weigher.method
+            tails = Tails(likelihoods.quick, priors, start, modes)
+            fitter = ProposalFitter(tails.log_density, mixture_at(modes, priors), generator)
+            found = accept(fitter, likelihoods, tails, count, lambda done: bar.update(done - bar.n))
+            likelihoods.check(found.computed[:_CHECKED])
+            return found, _paths(likelihoods, found, for_paths, bar.update), likelihoods.method
 
 
 def _results(

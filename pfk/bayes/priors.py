@@ -9,34 +9,14 @@ from pfk.bayes.coordinates import Coordinate
 from pfk.errors import InputError, LimitError
 from pfk.models.ready import Range
 
-_WIDE = 10.0  # the deviation of a mean's default prior, in units of the state
 _EXAMPLE = "as in priors={'sigma': scipy.stats.halfnorm(scale=1)}"
 _SLACK = 1e-3  # a fit's range stops this short of a correlation of 1, at most
 _EXTREME = 10.0  # the size of a log or logit at which a parameter is blamed for a refusal
 _Map = Callable[[Coordinate, np.ndarray], np.ndarray]
 
 
-def default_prior(name: str, guess: float, unit: float, is_variance: bool) -> Any:
-    """For a ready model's parameter. `unit` is the scale of the state."""
-    from scipy import stats
-
-    if name == "mu":
-        return stats.norm(guess, _WIDE * unit)
-    if name == "rho":
-        return stats.beta(5, 1.5, -1, 2)
-    if name == "leverage":  # near 1 or -1 the moves have too little noise for any sum or grid
-        return stats.beta(4, 4, -1, 2)
-    if name == "a":
-        return stats.uniform(-1, 2)
-    if name == "dispersion" and is_variance:
-        return stats.gamma(0.5, scale=2 * unit**2)
-    if name in ("df", "dispersion"):
-        return stats.gamma(2, scale=10)
-    return stats.halfnorm(scale=unit / _WIDE if name == "slope" else unit)
-
-
 def checked_prior(name: str, prior: Any, allowed: Range) -> Any:
-    """A frozen distribution of one real number, which keeps to what the model allows."""
+    """Check that a prior is a frozen distribution of one number, within the `allowed` range."""
     if not all(
         callable(getattr(prior, own, None)) for own in ("logpdf", "ppf", "support")
     ) or not hasattr(prior, "dist"):
@@ -59,7 +39,7 @@ def checked_prior(name: str, prior: Any, allowed: Range) -> Any:
 
 
 def described(prior: Any) -> dict[str, Any]:
-    """As plain JSON: its name in `scipy.stats`, and its arguments."""
+    """A prior as plain JSON: its name in `scipy.stats`, and its arguments."""
     numbers = {name: np.asarray(value).tolist() for name, value in prior.kwds.items()}
     return {"name": prior.dist.name, "args": np.asarray(prior.args).tolist(), "kwds": numbers}
 

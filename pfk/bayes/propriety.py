@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pfk.bayes.likelihoods import Builder
 from pfk.bayes.priors import Priors
-from pfk.bayes.weighing import Builder
 from pfk.errors import OUT_OF_RANGE, InputError, Unsuited
 from pfk.gaussian.scalar import log_density
 from pfk.model import FeynmanKac

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from pfk.bayes.weighing import Builder
+from pfk.bayes.likelihoods import Builder
 from pfk.errors import OUT_OF_RANGE
 from pfk.likelihood.routes import Route, traced_route
 from pfk.plan import Status
@@ -21,7 +21,7 @@ class Stack(NamedTuple):
     is_own: np.ndarray  # (n,) false where another route stands in
 
     def vouched(self, found: np.ndarray) -> np.ndarray:
-        """Some numbers or statuses (m, ...) of the first m routes, with NaN for any stand-in's."""
+        """Results (m, ...) of the first m routes, with NaN wherever another route stood in."""
         unknown = np.nan if found.dtype.kind == "f" else int(Status.NAN)
         return np.where(self.is_own[: len(found)], found.T, unknown).T
 
@@ -35,7 +35,7 @@ def _form(route: Route) -> Hashable:
 
 
 def _one_by_one(build: Builder, usual: np.ndarray) -> Stacker:
-    """For a family that takes only known values, as one that calls NumPy on them does.
+    """Stack the routes of a family that cannot be traced, as when it calls NumPy on parameters.
 
     The usual route stands in for a model that cannot be built, or whose code is another. The host
     then sums that model by itself, or says why it cannot.
@@ -60,7 +60,7 @@ def _one_by_one(build: Builder, usual: np.ndarray) -> Stacker:
 
 
 def stacker(build: Builder, usual: np.ndarray) -> Stacker:
-    """By one trace of the family, if that works for the `usual` values (n, k)."""
+    """A function from parameters to their routes. It is traced if that works at `usual` (n, k)."""
     routes = kept_jit(jax.vmap(lambda values: traced_route(build(values))))
     try:
         routes(usual)

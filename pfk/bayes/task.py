@@ -7,8 +7,8 @@ import numpy as np
 
 from pfk.bayes import effects
 from pfk.bayes.coordinates import Coordinate
-from pfk.bayes.priors import Priors, checked_prior, default_prior
-from pfk.bayes.weighing import Builder
+from pfk.bayes.likelihoods import Builder
+from pfk.bayes.priors import Priors, checked_prior
 from pfk.errors import InputError
 from pfk.fitting.parameters import NO_FACTS, check_names, inside, observations, unwrapped
 from pfk.model import Model
@@ -81,11 +81,11 @@ def checked_task(
     free.sort(key=lambda name: order.index(name) if name in order else len(order))
 
     def prior(name: str) -> Any:
-        if arguments.get(name) is None and name in guess:
-            is_variance = held.get("family") == "gaussian"
-            return default_prior(name, guess[name], facts.unit(name, seen, held), is_variance)
+        default = facts.default_prior(name, held)
+        if arguments.get(name) is None and name in guess and default is not None:
+            return default(guess[name], facts.unit(name, seen, held))
         if name not in given:
-            raise InputError(f"{name} has a start, but no prior. Give it one in priors.")
+            raise InputError(f"{name} is unknown, and has no default prior. Give it one in priors.")
         return checked_prior(name, given[name], facts.range_of(name))
 
     each = {name: prior(name) for name in free}

@@ -26,7 +26,7 @@ _BATCH = 4000  # points of the mixture that are thinned together
 
 
 class Guess:
-    """Of the log density. Each part of a mixture has a spline in its own units, for what is near.
+    """An interpolation of the log density, by one spline about each part of a mixture.
 
     Far points are drawn in, and low ones count for less, lest they bend it where the mass is.
     """
@@ -58,7 +58,7 @@ class Guess:
         return away / shrinkage[..., None], distances
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        """(n,)."""
+        """The interpolated log density (n,) at some points."""
         places, distances = self._placed(points)
         nearest = distances.argmin(axis=0)
         depths = np.zeros(len(points))
@@ -77,7 +77,7 @@ class Thinned(NamedTuple):
     error: float = 0.0  # of that log
 
     def _log_chances(self, points: np.ndarray) -> np.ndarray:
-        """That each is kept."""
+        """The log of the chance that each point of the mixture is kept."""
         offered = self.mixture.log_density(points)
         wanted = np.minimum(self.aim(points) - offered, math.log(_CAP))
         floor = _FLOOR * points.shape[1]
@@ -85,18 +85,18 @@ class Thinned(NamedTuple):
         return kept - math.log(_CAP + floor)
 
     def normalised(self, generator: np.random.Generator, batches: int) -> "Thinned":
-        """With its share estimated from so many batches."""
+        """This law, with the share of points that it keeps estimated from so many batches."""
         logs = [self._log_chances(self.mixture.draw(generator, _BATCH)) for _ in range(batches)]
         chances = np.exp(logs)
         error = chances.std() / chances.mean() / math.sqrt(chances.size)
         return self._replace(log_kept=math.log(chances.mean()), error=error)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        """(n,). An error in `log_kept` moves all alike, so it has no bearing on a rejection."""
+        """The log density (n,). An error in `log_kept` moves all alike, and biases no draw."""
         return self.mixture.log_density(points) + self._log_chances(points) - self.log_kept
 
     def draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
-        """(count, k) independent points."""
+        """Draw independent points (count, k)."""
         kept: list[np.ndarray] = []
         while len(kept) < count:
             points = self.mixture.draw(generator, _BATCH)

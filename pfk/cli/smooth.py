@@ -1,4 +1,4 @@
-"""`pfk smooth`."""
+"""The command `pfk smooth`."""
 
 import dataclasses
 import functools
@@ -82,7 +82,7 @@ def _reader(file: str, options: dict[str, Any]) -> Callable[[str], Series]:
 
 
 def _report(found: Fit, numbers: dict[str, float]) -> dict[str, Any]:
-    """Print a fit, and give what is saved of it."""
+    """Print a fit, and return the details of it that are saved with the draws."""
     click.echo(found.summary(), err=True)
     click.echo(
         f"Fit {'converged' if found.converged else 'NOT converged'} after {found.rounds} "
@@ -121,8 +121,8 @@ def _values_and_starts(
     """The parameters that are given, and the starts or the priors. None asks for pfk's own."""
     values = _parameters(model, options["param"], complete=not (fit or options["posterior"]))
     starts: dict[str, Any] = _parameters(model, options["start"], complete=False)
-    if starts and not fit:
-        raise InputError("--start gives a starting value for --fit. Add --fit, or use --param.")
+    if starts and not (fit or options["posterior"]):
+        raise InputError("--start is for --fit or --posterior. Add --fit, or use --param.")
     if options["prior"] and not options["posterior"]:
         raise InputError("--prior is for --posterior. Add that, or use --param.")
     if options["posterior"]:
@@ -137,7 +137,7 @@ def _values_and_starts(
 
 
 def _data(file: str, options: dict[str, Any]) -> tuple[Series, dict[str, Any], dict[str, Any]]:
-    """The series, the model's other arguments, and their future. It says what it has read."""
+    """Read the series, the model's other columns and their future, and say what was read."""
     read = _reader(file, options)
     series = read(options["column"])
     if options["transform"]:
@@ -188,9 +188,9 @@ def _predictions(
 def _joint_draws(
     key: jax.Array, source: dict[str, Any], given: dict[str, Any], options: dict[str, Any]
 ) -> tuple[Draws, Model]:
-    """Draws with their parameters, whose table it prints; and the model of the first."""
+    """Draw parameters and paths, and print their table. Also give the first draw's model."""
     family, y, fixed = source.values()
-    passed = {name: options[name] for name in ("memory_limit", "progress")}
+    passed = {name: options[name] for name in ("start", "memory_limit", "progress")}
     draws = posterior(
         key, family, y, shared.paths_wanted(options, len(y)), priors=given, fixed=fixed, **passed
     )
@@ -205,7 +205,9 @@ def _joint_draws(
 @click.option("--model", type=click.Choice(sorted(_MODELS)), required=True)
 @click.option("--param", multiple=True, metavar="NAME=VALUE", help="A parameter. Repeat for each.")
 @click.option("--fit", is_flag=True, help="Estimate the parameters that --param does not give.")
-@click.option("--start", multiple=True, metavar="NAME=VALUE", help="A starting value for --fit.")
+@click.option(
+    "--start", multiple=True, metavar="NAME=VALUE", help="Where --fit or --posterior starts."
+)
 @click.option("--posterior", is_flag=True, help="Draw the parameters that --param does not give.")
 @click.option("--prior", multiple=True, metavar="NAME=LAW", help="As 'sigma=halfnorm(scale=1)'.")
 @click.option("--forecast", type=click.IntRange(1), metavar="STEPS", help="Predict so many more.")
@@ -258,7 +260,8 @@ def smooth(file: str, model: str, fit: bool, **options: Any) -> None:
     if options["posterior"]:
         source = {"model": builder, "y": series.values, "fixed": parameters | data}
         start |= priors.respelt(laws, columns=list(data.get("regressors", ())))
-        draws, built = _joint_draws(key, source, start, options)
+        first = _parameters(model, options["start"], complete=False)
+        draws, built = _joint_draws(key, source, start, options | {"start": first})
         draws = dataclasses.replace(draws, times=_labels(series))
     else:
         built = builder(series.values, **parameters | data)

@@ -14,6 +14,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from pfk.model import Emission, FeynmanKac
+from pfk.models import default_priors
 from pfk.models.additive import additive_parts
 from pfk.models.families import Binomial, Family, Poisson, Steady, Volatility
 from pfk.models.observations import Observed, is_missing, observed
@@ -42,10 +43,15 @@ __all__ = [
 ]
 
 _STATE_RANGES = {"rho": CORRELATION, "sigma": POSITIVE}
+_STATE_PRIORS = {
+    "mu": default_priors.mean,
+    "rho": default_priors.persistence,
+    "sigma": default_priors.deviation,
+}
 
 
 def _as_correlation(name: str, value: object, reason: str = "") -> Any:
-    """A parameter strictly between -1 and 1."""
+    """Check that a parameter lies strictly between -1 and 1."""
     return as_parameter(name, value, lambda r: abs(r) < 1, f"lie strictly between -1 and 1{reason}")
 
 
@@ -104,11 +110,18 @@ def _of_family(title: str, series: Observed, family: Family, state: Parameters) 
 
 
 def _guess_volatility(seen: np.ndarray, given: Parameters, **more: float) -> Parameters:
-    """The data's own variance, and a persistence that is usual for daily returns."""
+    """Starting values: the data's own variance, and a persistence usual for daily returns."""
     return {"mu": math.log(np.mean(seen**2) or 1), "rho": 0.9, "sigma": 0.25, **more}
 
 
-@ready(Facts(commands=("stochastic-volatility",), ranges=_STATE_RANGES, guess=_guess_volatility))
+@ready(
+    Facts(
+        commands=("stochastic-volatility",),
+        ranges=_STATE_RANGES,
+        priors=_STATE_PRIORS,
+        guess=_guess_volatility,
+    )
+)
 def stochastic_volatility(y: ArrayLike, *, mu: float, rho: float, sigma: float) -> FeynmanKac:
     """Returns that are normal with the variance exp(x_t), where x is a stationary AR(1).
 
@@ -135,6 +148,7 @@ def stochastic_volatility(y: ArrayLike, *, mu: float, rho: float, sigma: float) 
     Facts(
         commands=("leverage-volatility",),
         ranges=_STATE_RANGES | {"leverage": CORRELATION},
+        priors=_STATE_PRIORS | {"leverage": default_priors.leverage},
         guess=functools.partial(_guess_volatility, leverage=-0.1),
     )
 )
@@ -193,6 +207,7 @@ def leverage_volatility(
     Facts(
         commands=("student-t-volatility",),
         ranges=_STATE_RANGES | {"df": DEGREES},
+        priors=_STATE_PRIORS | {"df": default_priors.shape},
         guess=functools.partial(_guess_volatility, df=10.0),
     )
 )
@@ -238,7 +253,7 @@ def student_t_volatility(
 
 
 def _guess_counts(seen: np.ndarray, given: Parameters) -> Parameters:
-    """The log of the mean count or, where there are trials, the log odds."""
+    """Starting values, with the log of the mean count as mu; or the log odds, given trials."""
     level = (np.abs(seen).sum() + 0.5) / len(seen)
     if "trials" in given:
         trials = np.nanmean(as_array("trials", given["trials"]))
@@ -246,7 +261,14 @@ def _guess_counts(seen: np.ndarray, given: Parameters) -> Parameters:
     return {"mu": math.log(level), "rho": 0.8, "sigma": 0.3}
 
 
-@ready(Facts(commands=("poisson-counts", "poisson"), ranges=_STATE_RANGES, guess=_guess_counts))
+@ready(
+    Facts(
+        commands=("poisson-counts", "poisson"),
+        ranges=_STATE_RANGES,
+        priors=_STATE_PRIORS,
+        guess=_guess_counts,
+    )
+)
 def poisson_counts(y: ArrayLike, *, mu: float, rho: float, sigma: float) -> FeynmanKac:
     """Poisson counts with the mean exp(x_t), where x is a stationary AR(1).
 
@@ -267,7 +289,14 @@ def poisson_counts(y: ArrayLike, *, mu: float, rho: float, sigma: float) -> Feyn
     return _of_family("poisson_counts", series, Poisson(series.values), _state(mu, rho, sigma))
 
 
-@ready(Facts(commands=("binomial-counts", "binomial"), ranges=_STATE_RANGES, guess=_guess_counts))
+@ready(
+    Facts(
+        commands=("binomial-counts", "binomial"),
+        ranges=_STATE_RANGES,
+        priors=_STATE_PRIORS,
+        guess=_guess_counts,
+    )
+)
 def binomial_counts(
     y: ArrayLike, *, trials: ArrayLike, mu: float, rho: float, sigma: float
 ) -> FeynmanKac:
@@ -293,7 +322,7 @@ def binomial_counts(
 
 
 def _guess_student(seen: np.ndarray, given: Parameters) -> Parameters:
-    """The median for a level, since outliers would drag the mean."""
+    """Starting values, with the median as the level, since outliers would drag the mean."""
     step = typical_step(seen)
     state = {"mu": float(np.median(seen)), "rho": 0.8, "sigma": step / 3}
     return state | {"scale": step / 2, "df": 5.0}
@@ -303,6 +332,7 @@ def _guess_student(seen: np.ndarray, given: Parameters) -> Parameters:
     Facts(
         commands=("student-t",),
         ranges=_STATE_RANGES | {"scale": POSITIVE, "df": DEGREES},
+        priors=_STATE_PRIORS | {"scale": default_priors.deviation, "df": default_priors.shape},
         guess=_guess_student,
         is_in_units_of_y=True,
     )

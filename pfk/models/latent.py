@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from pfk.errors import InputError
 from pfk.model import FeynmanKac, LinearGaussian
+from pfk.models import default_priors
 from pfk.models.additive import Noise, additive_parts, as_deviations
 from pfk.models.families import LOG_TWO_PI, Steady
 from pfk.models.observations import as_values, observed
@@ -94,7 +95,7 @@ def state_space(
 
 
 def _guess_linear(seen: np.ndarray, given: Parameters) -> Parameters:
-    """The ratio of the moments at lags 2 and 1 estimates a, whatever the observations' noise."""
+    """Starting values. The ratio of the moments at lags 2 and 1 estimates a, whatever c is."""
     second = seen[2:] @ seen[:-2]
     first = seen[1:-1] @ seen[:-2]
     gain = second / first if first else 0.0
@@ -112,6 +113,11 @@ def _wide_start(seen: np.ndarray) -> Parameters:
         commands=("linear-gaussian",),
         ranges={"b": POSITIVE, "c": POSITIVE, "initial_sd": POSITIVE},
         guess=_guess_linear,
+        priors={
+            "a": default_priors.coefficient,
+            "b": default_priors.deviation,
+            "c": default_priors.deviation,
+        },
         assumed=_wide_start,
         is_in_units_of_y=True,
     )

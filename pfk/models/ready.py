@@ -1,4 +1,4 @@
-"""What `pfk.fit` and `pfk smooth` know about a ready model.
+"""What `pfk.fit`, `pfk.posterior` and `pfk smooth` know about a ready model.
 
 A model's own file states these facts, in a `@ready` above the function that builds it. Fitting and
 the command line look them up here, so neither has a list of models.
@@ -7,12 +7,13 @@ the command line look them up here, so neither has a list of models.
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
 from pfk.model import Model
+from pfk.models.default_priors import DefaultPrior
 
 Parameters = dict[str, Any]
 Range = tuple[float, float]
@@ -32,6 +33,7 @@ class Facts:
         ranges: where a fit may look for each parameter. Any other parameter has no bounds.
         guess: starting values, from the observations that are not missing and from what the user
             gave. The parameters that it names are the ones that a fit estimates.
+        priors: the default prior of each parameter that `guess` names.
         assumed: values that a fit holds unless the user gives others, from the same observations.
         commands: the model's names after `pfk smooth --model`, with the full name first.
         is_in_units_of_y: whether the state is, and so is no log or log odds.
@@ -39,6 +41,7 @@ class Facts:
 
     ranges: Mapping[str, Range]
     guess: Callable[[np.ndarray, Parameters], Parameters] | None = None
+    priors: Mapping[str, DefaultPrior] = field(default_factory=dict)
     assumed: Callable[[np.ndarray], Parameters] | None = None
     commands: tuple[str, ...] = ()
     is_in_units_of_y: bool = False
@@ -47,6 +50,10 @@ class Facts:
     def unit(self, name: str, seen: np.ndarray, given: Parameters) -> float:
         """The scale of a parameter's default prior, from the observations that are not missing."""
         return (float(seen.std()) or 1.0) if self.is_in_units_of_y else 1.0
+
+    def default_prior(self, name: str, given: Parameters) -> DefaultPrior | None:
+        """A parameter's default prior, if it has one. `given` holds the fixed arguments."""
+        return self.priors.get(name)
 
     def range_of(self, name: str) -> Range:
         """Where a fit may look for this parameter."""
@@ -83,7 +90,7 @@ def ready(facts: Facts) -> Callable[[Builder], Builder]:
 
 
 def facts_of(family: object) -> Facts | None:
-    """None for a user's own family, which need not even be hashable."""
+    """The facts of a ready model, or None for a user's own family, which may be unhashable."""
     return next((facts for builder, facts in _FACTS.items() if builder is family), None)
 
 

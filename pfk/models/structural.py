@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pfk.errors import InputError
-from pfk.models import components
+from pfk.models import components, default_priors
 from pfk.models.components import Block, as_deviation
 from pfk.models.families import FAMILIES
 from pfk.models.first_state import first_state
@@ -80,6 +80,13 @@ def _autoregression(ar: float | None, rho: float | None) -> list[Block]:
         ranges=dict.fromkeys(("level", "slope", "ar", "dispersion", "initial_sd"), POSITIVE)
         | {"rho": CORRELATION},
         guess=first_guess,
+        priors={
+            "level": default_priors.deviation,
+            "slope": default_priors.slope_deviation,
+            "ar": default_priors.deviation,
+            "rho": default_priors.persistence,
+            "dispersion": default_priors.shape,
+        },
     )
 )
 def structural(

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pfk.models import components
+from pfk.models import components, default_priors
+from pfk.models.default_priors import DefaultPrior
 from pfk.models.families import FAMILIES
 from pfk.models.observations import as_values
 from pfk.models.ready import POSITIVE, Facts, Parameters, Range, typical_step
@@ -24,26 +25,32 @@ class StructuralFacts(Facts):
     has_effects = True
 
     def unit(self, name: str, seen: np.ndarray, given: Parameters) -> float:
-        """That of the signal; for a drift, over the size of its regressor."""
+        """The scale of the signal; for a drift, divided by the size of its regressor."""
         unit = (float(seen.std()) or 1.0) if given.get("family") == "gaussian" else 1.0
         if name.startswith(DRIFT):
             return unit / _size_of(given.get("regressors"), name.removeprefix(DRIFT))
         return unit
+
+    def default_prior(self, name: str, given: Parameters) -> DefaultPrior | None:
+        """The noise of a season or an effect is a deviation; a Gaussian's dispersion a variance."""
+        if name == "dispersion" and given.get("family") == "gaussian":
+            return default_priors.variance
+        return default_priors.deviation if self.takes_keyword(name) else self.priors.get(name)
 
     def range_of(self, name: str) -> Range:
         """The noise of a season or of an effect is a deviation."""
         return POSITIVE if self.takes_keyword(name) else super().range_of(name)
 
     def takes_keyword(self, name: str) -> bool:
-        """Names such as `season_12`, `harmonics_12` and `drift_price`."""
+        """Whether the name is like `season_12`, `harmonics_12` or `drift_price`."""
         return bool(BY_PERIOD.fullmatch(name)) or name.startswith(DRIFT)
 
     def is_number(self, name: str) -> bool:
-        """The others are columns, mappings or words, and have options of their own."""
+        """Whether an argument is one number. The others have command-line options of their own."""
         return name in _NUMBERS
 
     def other_keywords(self) -> str:
-        """The seasons' parameters."""
+        """The words by which a list of the parameters mentions those of seasons and drifts."""
         return ", season_12 and harmonics_12 for any period, and drift_NAME for any regressor"
 
     def spelt_out(self, held: Parameters, start: Parameters) -> tuple[Parameters, Parameters]:

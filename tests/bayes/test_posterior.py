@@ -14,8 +14,8 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import pfk
 from pfk import models
-from pfk.bayes import compiled, weighing
-from pfk.bayes.adapting import Survey
+from pfk.bayes import compiled, likelihoods
+from pfk.bayes.adapting import ProposalFitter
 from pfk.bayes.modes import find_modes, mixture_at
 from pfk.bayes.priors import Priors
 from pfk.cli import main
@@ -93,7 +93,7 @@ def test_two_modes_of_a_family_that_cannot_be_traced():
 
 def test_a_family_whose_code_changes_with_its_parameter(monkeypatch):
     """It takes only known values, and some of its models cannot join the others' batch."""
-    monkeypatch.setattr(weighing.Weigher, "audit", 200)
+    monkeypatch.setattr(likelihoods.Likelihoods, "audit", 200)
     y = NOISE[0, :6]
 
     def family(y, *, c):
@@ -137,7 +137,7 @@ def test_no_proposal_goes_far_beyond_the_priors_reach():
     rng = np.random.default_rng(0)
     priors = Priors({"sigma": stats.halfnorm()})
     mixture = mixture_at(find_modes(priors.log_density, priors, np.zeros(1), 1, rng), priors)
-    law = Survey(priors.log_density, mixture, rng).adapted()
+    law = ProposalFitter(priors.log_density, mixture, rng).adapted()
     assert priors.values(law.mixture.draw(rng, 50_000)).min() < 1e-12
     assert priors.values(law.draw(rng, 50_000)).min() > 1e-12
 
@@ -151,7 +151,7 @@ def test_thinned_proposals_have_their_density_and_follow_a_curved_tail():
     rng = np.random.default_rng(0)
     priors = Priors(dict.fromkeys("ab", stats.norm(0, 10)))
     mixture = mixture_at(find_modes(banana, priors, np.zeros(2), 2, rng), priors)
-    law = Survey(banana, mixture, rng).adapted()
+    law = ProposalFitter(banana, mixture, rng).adapted()
     points = law.draw(rng, 40_000)
     ratios = np.exp(banana(points) - law.log_density(points))
     error = np.hypot(stats.sem(ratios), law.error)
@@ -213,7 +213,7 @@ def test_a_coarse_hull_is_calibrated_unless_its_path_is_retried(monkeypatch):
     chances = []
 
     def by_hulls_alone(self, points, offsets):
-        found = weighing.Weights.of_sums(*np.zeros((2, len(points))))
+        found = likelihoods.Masses.of_sums(*np.zeros((2, len(points))))
         assert not len(self._enter_hulls(found, points, np.arange(len(points))))
         chances.append((self.priors.values(points)[:, 0], found.passes.copy()))
         if is_retried:
@@ -221,7 +221,7 @@ def test_a_coarse_hull_is_calibrated_unless_its_path_is_retried(monkeypatch):
         return found
 
     monkeypatch.setattr(compiled, "hull_knots", lambda _: 2)
-    monkeypatch.setattr(compiled._HullWeigher, "weigh", by_hulls_alone)
+    monkeypatch.setattr(compiled._ByHulls, "masses", by_hulls_alone)
     for is_retried in (False, True):
         draws = pfk.posterior(key(0), walk, y, 500, priors={"sigma": prior})
         assert (p_value(draws, "sigma", prior, logs) > LEVEL) != is_retried
@@ -267,24 +267,24 @@ def test_a_regression_with_rough_counts_against_importance_sampling():
 
 def test_outliers_take_the_full_quadrature_and_the_grid(monkeypatch):
     """Where no sum can be had, as is made so for one mu in twenty, the grid's mass stands in."""
-    quick = compiled._TracedWeigher.quick
+    quick = compiled._InBatches.quick
 
-    def failing(weigher, points):
-        return tuple(np.where(points[:, 0] % 0.2 < 0.01, np.nan, a) for a in quick(weigher, points))
+    def failing(self, points):
+        return tuple(np.where(points[:, 0] % 0.2 < 0.01, np.nan, a) for a in quick(self, points))
 
-    def weigh(weigher, points, offsets, plain=weighing.Weigher.weigh):
+    def masses(self, points, offsets, plain=likelihoods.Likelihoods.masses):
         with monkeypatch.context() as patch:
-            patch.setattr(compiled._TracedWeigher, "quick", failing)
-            patch.setattr(weighing.Weigher, "_sure", unsure)
-            return plain(weigher, points, offsets)
+            patch.setattr(compiled._InBatches, "quick", failing)
+            patch.setattr(likelihoods.Likelihoods, "_sure", unsure)
+            return plain(self, points, offsets)
 
-    def unsure(weigher, point):
+    def unsure(self, point):
         refused.append(point)
         raise pfk.LimitError
 
     refused = []
-    monkeypatch.setattr(weighing.Weigher, "weigh", weigh)
-    monkeypatch.setattr(weighing.Weigher, "audit", 200)
+    monkeypatch.setattr(likelihoods.Likelihoods, "masses", masses)
+    monkeypatch.setattr(likelihoods.Likelihoods, "audit", 200)
     y = np.array([0.3, 4.0, -0.5])
     fixed = {"df": 3, "scale": 0.5, "rho": 0, "sigma": 1}
     draws = pfk.posterior(key(0), models.student_t, y, 30, priors={"mu": stats.norm()}, fixed=fixed)
@@ -303,7 +303,7 @@ def test_outliers_take_the_full_quadrature_and_the_grid(monkeypatch):
 
 
 def test_an_envelope_serves_where_the_likelihood_is_only_estimated(monkeypatch):
-    monkeypatch.setattr(weighing.EnvelopeWeigher, "audit", 20)
+    monkeypatch.setattr(likelihoods.ByEnvelopes, "audit", 20)
     monkeypatch.setattr("pfk.bayes.adapting._POINTS", 20)
     y = np.array([[2.0, 0], [4, 1]])
 
@@ -387,7 +387,7 @@ def test_a_refusal_at_some_parameters_ends_the_run():
         ({"priors": {"a": stats.norm()}, "fixed": {"a": 1}}, "both fixed"),
         ({"start": {"b": -1}}, "start of b must lie in"),
         ({"start": {"a": 0.5}, "fixed": {"a": 1}}, "both fixed and given a start"),
-        ({"start": {"initial_sd": 1}}, "initial_sd has a start, but no prior"),
+        ({"start": {"initial_sd": 1}}, "initial_sd is unknown, and has no default prior"),
         ({"fixed": {"a": 1, "b": 1, "c": 1}}, "No parameter is unknown"),
     ],
 )
@@ -417,7 +417,7 @@ def test_the_command(tmp_path):
         tmp_path / "a.npz",
     ]
     result = CliRunner().invoke(
-        main, [*words, "--prior", "b=uniform(0, scale=60)", *map(str, more)]
+        main, [*words, "--prior", "b=uniform(0, scale=60)", "--start", "b=30", *map(str, more)]
     )
     assert result.exit_code == 0, result.output
     assert "The state is the level of y." in result.stderr

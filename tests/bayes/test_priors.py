@@ -9,6 +9,8 @@ from scipy import integrate, special, stats
 import pfk
 from pfk import models
 from pfk.bayes.coordinates import Coordinate
+from pfk.bayes.priors import checked_prior
+from pfk.models.ready import by_command
 from tests import laws
 from tests.cases import key
 from tests.laws import LEVEL
@@ -153,3 +155,12 @@ def test_a_model_too_large_is_refused_before_its_batch_is_built():
         pfk.posterior(
             key(0), models.structural, np.arange(2000.0), 5, fixed=fixed, memory_limit=1e8
         )
+
+
+@pytest.mark.quick
+def test_each_parameter_that_a_ready_model_estimates_has_a_default_prior_within_its_range():
+    given = dict.fromkeys(["slope", "ar", "season_4"]) | {"family": "gamma"}
+    for _, facts in by_command().values():
+        for name, guess in facts.guess(np.arange(1.0, 9), given).items():
+            prior = facts.default_prior(name, given)(guess, 1.0)
+            assert checked_prior(name, prior, facts.range_of(name)) is prior

@@ -4,7 +4,7 @@ It comes from one of two places, and never from an importance sampler's estimate
 
 - A sum whose numerical error is known and negligible. The path is then drawn given the parameters.
 - An envelope's mass. Each proposal of parameters then has one proposal of a path, and stands or
-  falls with it. To try the path again would weigh the parameters by the mass, and not by Z.
+  falls with it. To try the path again would weight the parameters by the mass, and not by Z.
 """
 
 import contextlib
@@ -30,8 +30,8 @@ _AUDIT = 1000  # fresh proposals that the bound must survive
 _SLOW_AUDIT = 200  # the same where each takes an envelope's set-up on the host
 
 
-class Weights(NamedTuple):
-    """At n parameters. Each array is (n,)."""
+class Masses(NamedTuple):
+    """The likelihood, or the envelope's mass that replaces it, at each of n parameters."""
 
     log_mass: np.ndarray  # log Z, or the log of an envelope's mass
     error: np.ndarray
@@ -40,14 +40,14 @@ class Weights(NamedTuple):
     paths: np.ndarray  # of objects: each such path that was accepted, and else None
 
     @staticmethod
-    def of_sums(value: np.ndarray, error: np.ndarray) -> "Weights":
-        """Where each value is log Z itself."""
+    def of_sums(value: np.ndarray, error: np.ndarray) -> "Masses":
+        """The masses for values that are log Z itself, with no path attached."""
         count = len(value)
-        return Weights(value, error, np.zeros(count), np.ones(count, bool), np.full(count, None))
+        return Masses(value, error, np.zeros(count), np.ones(count, bool), np.full(count, None))
 
-    def joined(self, more: "Weights") -> "Weights":
-        """With those at further parameters."""
-        return Weights(*map(np.append, self, more))
+    def joined(self, more: "Masses") -> "Masses":
+        """These masses, followed by those at further parameters."""
+        return Masses(*map(np.append, self, more))
 
     def enter(self, i: int, log_mass: float, log_chance: float, path: np.ndarray | None) -> None:
         """Put an envelope's one proposal in the place of a sum."""
@@ -58,8 +58,8 @@ class Weights(NamedTuple):
         self.paths[i] = path
 
 
-class Weigher:
-    """By the host's own sums, one parameter at a time. The others build on it."""
+class Likelihoods:
+    """Compute likelihoods and paths on the host, one parameter at a time. Subclasses are faster."""
 
     audit = _AUDIT
 
@@ -105,7 +105,7 @@ class Weigher:
         """log Z only as well as the search for modes needs it, with an error of 0."""
         return self.quick(points)[0], np.zeros(len(points))
 
-    def _is_far(self, found: Weights, offsets: np.ndarray, known: np.ndarray) -> np.ndarray:
+    def _is_far(self, found: Masses, offsets: np.ndarray, known: np.ndarray) -> np.ndarray:
         """Which proposals have a ratio that is as good as 0, beside those of the `known` ones."""
         with np.errstate(invalid="ignore"):
             ratios = found.log_mass + offsets
@@ -114,7 +114,7 @@ class Weigher:
         return is_low | (offsets == -np.inf) | (found.log_mass == -np.inf)
 
     def envelope(self, model: Model) -> EnvelopePlan:
-        """That of one model."""
+        """Build the envelope of one model."""
         plan = prepare(
             self.evaluator.key,
             model,
@@ -125,7 +125,7 @@ class Weigher:
         assert isinstance(plan, EnvelopePlan)
         return plan
 
-    def _enter_envelope(self, found: Weights, points: np.ndarray, i: int) -> None:
+    def _enter_envelope(self, found: Masses, points: np.ndarray, i: int) -> None:
         """Give proposal i its envelope's mass, and one proposal of a path."""
         self.made += 1
         with self.at(points[i]) as model:
@@ -133,8 +133,8 @@ class Weigher:
             key = jax.random.fold_in(self.evaluator.key, self.made)
             found.enter(i, float(plan.log_unit), *single_proposal(plan, key))
 
-    def _settle(self, found: Weights, points: np.ndarray, doubtful: np.ndarray) -> None:
-        """Replace the weights at these numbers, whose errors are not negligible."""
+    def _settle(self, found: Masses, points: np.ndarray, doubtful: np.ndarray) -> None:
+        """Compute again, by slower means, the masses of the `doubtful` proposals."""
         for i in doubtful:
             try:
                 found.log_mass[i], found.error[i] = self._sure(points[i])
@@ -143,9 +143,9 @@ class Weigher:
             except PfkError:
                 self._enter_envelope(found, points, i)
 
-    def weigh(self, points: np.ndarray, offsets: np.ndarray) -> Weights:
-        """For proposals whose log ratios are log Z plus these offsets."""
-        found = Weights.of_sums(*self.quick(points))
+    def masses(self, points: np.ndarray, offsets: np.ndarray) -> Masses:
+        """The masses of some proposals, whose log ratios to their law are log Z plus `offsets`."""
+        found = Masses.of_sums(*self.quick(points))
         is_fine = (found.error < GOAL) & ~np.isnan(found.log_mass)
         is_far = self._is_far(found, offsets, is_fine)
         found.log_mass[is_far & ~is_fine] = -np.inf
@@ -154,7 +154,7 @@ class Weigher:
         return found
 
     def host_path(self, key: Array, point: np.ndarray) -> np.ndarray:
-        """By whatever exact method serves these parameters."""
+        """Draw one path at a point, by whichever exact method serves its model."""
         with self.at(point) as model:
             return sample(
                 key, model, 1, progress=False, memory_limit=self.evaluator.memory_limit
@@ -182,17 +182,17 @@ class Weigher:
                     )
 
 
-class EnvelopeWeigher(Weigher):
-    """By an envelope at each proposal, for a family whose likelihood is only estimated."""
+class ByEnvelopes(Likelihoods):
+    """Build an envelope at each proposal, for a family whose likelihood can only be estimated."""
 
     audit = _SLOW_AUDIT
 
-    def __init__(self, plain: Weigher) -> None:
+    def __init__(self, plain: Likelihoods) -> None:
         super().__init__(plain.build, plain.priors, plain.evaluator, "envelope")
 
-    def weigh(self, points: np.ndarray, offsets: np.ndarray) -> Weights:
-        """As `Weigher.weigh`. An estimate only spares the envelope of a proposal far off."""
-        found = Weights.of_sums(*self.quick(points))
+    def masses(self, points: np.ndarray, offsets: np.ndarray) -> Masses:
+        """Each proposal's envelope and path. An estimate of Z only spares the hopeless ones."""
+        found = Masses.of_sums(*self.quick(points))
         is_far = self._is_far(found, offsets, found.error < 1)
         found.log_mass[is_far] = -np.inf
         for i in np.flatnonzero(~is_far).tolist():
