@@ -1,4 +1,4 @@
-"""Whether this device gives exact draws. Every reference is computed by NumPy and SciPy."""
+"""The tests that `pfk check` runs on a device, mostly against values from NumPy and SciPy."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -44,7 +44,7 @@ def _require(condition: Any, finding: str) -> None:
 
 
 def margins() -> None:
-    """The elementary functions lie inside the intervals that the proofs give them."""
+    """Check that the elementary functions lie inside the intervals that the proofs give them."""
     from scipy import special
 
     ranges = {
@@ -68,12 +68,12 @@ def margins() -> None:
 
 @backend.host_jit()
 def _enclosed(program: Any, x: jax.Array) -> Span:
-    """The interval that the proofs give a function at each point."""
+    """Bound a function at each point by the interval arithmetic that the proofs use."""
     return jax.vmap(lambda x: evaluate(program, (), Span(x, x)).range)(x)
 
 
 def random_numbers() -> None:
-    """The hash, and pfk's own normals, exp and log."""
+    """Check the hash behind the random numbers, and pfk's own normals, exp and log."""
     from scipy.special import ndtri
 
     labels = streams.child(streams.Label(*np.ones((2, 1), np.uint64)), np.arange(4096), 1)
@@ -95,7 +95,7 @@ def random_numbers() -> None:
 def _compare(
     draws: Draws, states: np.ndarray, first: np.ndarray, move: np.ndarray, weights: np.ndarray
 ) -> None:
-    """With a chain on these states (S,), whose potentials are (P, S)."""
+    """Check the draws' moments and log Z against a chain with states (S,) and weights (P, S)."""
     filtered = [first * weights[0]]
     ahead = [np.ones(len(states))]
     for early, late in zip(weights[1:], weights[:0:-1], strict=True):
@@ -123,9 +123,9 @@ def _finite_chain() -> tuple[Any, tuple[np.ndarray, ...]]:
 
 
 def _counts(method: str, vector: bool = False, floor: float = 0.0) -> None:
-    """Draws for a few counts agree with a fine grid, as a scalar or a vector state.
+    """Check draws of a small Poisson model, with a scalar or a vector state, against a fine grid.
 
-    A floor on their rate ends its concavity.
+    With a `floor` added to the rate, the log potential is no longer concave.
     """
     from scipy.stats import norm, poisson
 
@@ -152,13 +152,13 @@ def _counts(method: str, vector: bool = False, floor: float = 0.0) -> None:
 
 
 def direct_method() -> None:
-    """The transfer matrix has the right law."""
+    """Check that draws by the transfer matrix have the right law."""
     model, chain = _finite_chain()
     _compare(sample(jax.random.key(0), model, _DRAWS, method="direct", progress=False), *chain)
 
 
 def forests_under_vmap() -> None:
-    """The forests have the right law, and `vmap` of `cftp` gives the same draws."""
+    """Check that the forests have the right law, and that `vmap` of `cftp` gives the same draws."""
     model, chain = _finite_chain()
     key = jax.random.key(0)
     plan = prepare(key, model, progress=False)
@@ -170,7 +170,7 @@ def forests_under_vmap() -> None:
 
 
 def polymer_sweep() -> None:
-    """A study's sweep gives the log Z of the transfer matrix."""
+    """Check that a study and `sample` find the same log Z for one polymer."""
     settings = checked(Settings(beta=2.0, disorder="gaussian"))
     labels = disorder.environment_labels(0, 200, np.arange(1))
     energies = disorder.whole_environments(settings, 200, labels)

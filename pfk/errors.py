@@ -26,8 +26,8 @@ class TooLarge(LimitError):
 
 
 class Declined(Unsuited):
-    """Internal: a method passes a model on to a more general one, and has nothing to say of it."""
+    """Internal: a method leaves a model to a more general one, with no reason to show the user."""
 
 
-# What a user's family may raise at parameters that it does not allow, as from math.log(-1).
+# What a user's function from parameters to a model may raise at bad values, as math.log(-1) does.
 OUT_OF_RANGE = (PfkError, ArithmeticError, ValueError)

@@ -25,7 +25,7 @@ _HARMLESS = 1e4  # a log potential below this size is too small to cost any digi
 
 
 class Emission(Protocol):
-    """How a ready model's observations depend on its state. It simulates them on the host."""
+    """How a built-in model's observations depend on its state. It simulates them on the host."""
 
     @property
     def is_volatility(self) -> bool:
@@ -36,10 +36,10 @@ class Emission(Protocol):
         """What the state or the signal is, in a few words."""
 
     def ranks(self, t: Array, signal: Array, /) -> Array:
-        """(3,) in JAX: the log chances of an observation below time t's, at it, and above it."""
+        """In JAX, the log chances (3,) of an observation below time t's, at it, and above it."""
 
     def mean(self, paths: np.ndarray, /) -> np.ndarray:
-        """(n, P): the centre of each observation, or for a volatility the square of its scale."""
+        """The centre (n, P) of each observation, or for a volatility the square of its scale."""
 
     def simulate(self, generator: np.random.Generator, paths: np.ndarray, /) -> np.ndarray:
         """Draw observations (n, P) given the paths (n, P, ...)."""
@@ -83,9 +83,9 @@ class FeynmanKac:
     components: Mapping[str, list[int]] | None = field(default=None, repr=False)
     observe: Callable[[Array, Array, Array], ArrayLike] | None = None
     emission: Emission | None = field(default=None, repr=False)  # internal
-    y: Any = field(default=None, repr=False)  # internal: a ready model's data, (P, ...)
+    y: Any = field(default=None, repr=False)  # internal: a built-in model's data, (P, ...)
     title: str = "FeynmanKac"  # internal: the function that built it, for its repr
-    parameters: Mapping[str, Any] = field(default_factory=dict)  # internal: likewise
+    parameters: Mapping[str, Any] = field(default_factory=dict)  # internal: for its repr
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "length", as_count("length", self.length))
@@ -95,7 +95,7 @@ class FeynmanKac:
                 raise InputError(f"{name} must be a function; got {getattr(self, name)!r}.")
         if self.times is not None and len(self.times) != self.length:
             raise InputError(f"times has {len(self.times)} labels; it needs {self.length}.")
-        if self.times is not None and self.emission is None:  # a ready model has seen to its own
+        if self.times is not None and self.emission is None:  # a built-in model has checked them
             warn_if_disordered(self.times)
 
     def __repr__(self) -> str:
@@ -137,7 +137,7 @@ class FiniteModel:
 
     @property
     def xp(self) -> ModuleType:
-        """The array functions for its tables."""
+        """The module, `numpy` or `jax.numpy`, that matches the model's arrays."""
         return generic.namespace(self.log_potentials)
 
     def in_jax(self, convert: Callable[[Table], Array] = jnp.asarray) -> "FiniteModel":
@@ -149,21 +149,21 @@ class FiniteModel:
         return replace(self, **arrays)
 
     def moves(self, t: Number | int) -> Table:
-        """(S, K): the probabilities of the move into time t, or into the last time."""
+        """The probabilities (S, K) of the move into time t. A t beyond the end means the last."""
         if self.probabilities.ndim == 2:
             return self.probabilities
         return self.probabilities[self.xp.minimum(t, self.length - 1)]
 
     def require(self, tables: int, what: str, limit: float) -> None:
-        """Refuse some work, named by `what`, unless so many tables (P, S) are within the limit."""
+        """Raise unless `tables` arrays (P, S) fit in memory. `what` names the work in the error."""
         size = tables * memory.FLOAT * self.log_potentials.size
         whole = f"{what}, for {self.length:,} times and {len(self.initial):,} states,"
         memory.require(size, whole, "Use fewer times or fewer states.", limit)
 
     def levelled(self) -> tuple["FiniteModel", Number]:
-        """The same law with each time's largest log potential taken out, and the sum of those.
+        """Subtract each time's largest log potential, and return that model and the sum taken out.
 
-        A huge log potential would otherwise round away the logs of the moves.
+        A huge one would round away the logs of the moves. Small known ones are left as they are.
         """
         xp = self.xp
         if xp is np:
@@ -175,7 +175,7 @@ class FiniteModel:
         return replace(self, log_potentials=visited - tops), tops.sum()
 
     def visited(self) -> Table:
-        """(P, S): whether some whole path of positive weight passes through."""
+        """Mark the times and states (P, S) that some whole path of positive weight goes through."""
         xp = self.xp
         times = xp.arange(self.length)
 
@@ -202,7 +202,7 @@ class FiniteModel:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Polymer(FiniteModel):
-    """A walk on a lattice, whose states are the counts of `pfk.models.lattice`."""
+    """A walk on a lattice, whose states are numbered as `pfk.models.lattice` describes."""
 
     environment: Table  # (P, 2P-1, ...)
     beta: Number  # in the ground state, its sign
@@ -212,7 +212,7 @@ class Polymer(FiniteModel):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class LinearGaussian(FeynmanKac):
-    """A scalar linear Gaussian model, which shows its data and parameters."""
+    """A scalar linear Gaussian model, with its parameters as attributes."""
 
     a: float
     b: float
@@ -233,7 +233,7 @@ def impossible(time: int) -> InputError:
 
 
 def traced_model() -> InputError:
-    """The error for a traced model in a function of the host."""
+    """The error for a traced model that was passed to a function which needs known values."""
     return InputError(
         "This model is traced. Inside jit or vmap, use pfk.log_z, pfk.filter or pfk.marginals, or "
         "pfk.prepare with pfk.cftp."

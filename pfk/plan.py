@@ -63,7 +63,7 @@ class Status(enum.IntEnum):
 
 
 class CouplingInfo(NamedTuple):
-    """How a call of `cftp` went."""
+    """Whether a call of `cftp` succeeded, and how many steps it took."""
 
     ok: Array  # () whether the path is a draw
     status: Array  # () a Status
@@ -71,13 +71,13 @@ class CouplingInfo(NamedTuple):
 
 
 def unless_failed(path: Table, ok: Array) -> Array:
-    """The path where it is a draw, and else values that no path can hold."""
+    """Return the path if `ok`, and else fill it with NaN, or the least int64 for integer states."""
     missing = jnp.nan if jnp.issubdtype(path.dtype, jnp.floating) else np.iinfo(np.int64).min
     return jnp.where(ok, path, missing)
 
 
 class About(NamedTuple):
-    """What draws should say of their model, beyond what a method knows."""
+    """What draws record of their model, whatever the method: its times, details and data."""
 
     times: Times = None
     details: Mapping[str, Any] = {}
@@ -89,7 +89,7 @@ class About(NamedTuple):
 
 
 class _WithoutForests:
-    """Every plan has had the forests' attributes since the first release.
+    """Default values of the forests' attributes, which all plans have had since the first release.
 
     A plan of another method answers as one root that has one child at each time would. Nothing in
     pfk reads these.
@@ -111,7 +111,7 @@ class _WithoutForests:
         return 1
 
     def with_capacity(self, capacity: int) -> Self:
-        """The same plan with other room. It gives the same draws wherever both finish.
+        """Return the plan with another capacity. It gives the same draws wherever both finish.
 
         Args:
             capacity: the slots for the particles of one generation.
@@ -142,14 +142,14 @@ class Plan(_WithoutForests):
     about: About = About()
 
     def described(self, about: About) -> Self:
-        """A copy whose draws carry these labels."""
+        """Copy the plan, so that its draws record `about`."""
         plan = copy.copy(self)
         object.__setattr__(plan, "about", about)
         return plan
 
     @property
     def length(self) -> int:
-        """P."""
+        """P, the number of times."""
         raise NotImplementedError
 
     @property
@@ -158,25 +158,25 @@ class Plan(_WithoutForests):
         return np.float64(self.length)
 
     def effort(self, draws: int) -> float:
-        """The expected work for the set-up and so many draws, in steps of plain scalar code."""
+        """Estimate the work for the set-up and `draws` draws, in steps of plain scalar code."""
         raise NotImplementedError
 
     def fault(self) -> Number:
-        """The `Status` of the set-up. One that is traced cannot raise, and says so by log Z."""
+        """The `Status` of the set-up. A traced set-up cannot raise, so it is read from log Z."""
         xp = namespace(self.log_unit)
         known = xp.where(self.log_unit == -np.inf, int(Status.NO_PATH), int(Status.OK))
         return xp.where(self.log_unit < np.inf, known, int(Status.NAN))
 
     def draw(self, label: Label, max_steps: Array) -> tuple[Array, CouplingInfo]:
-        """Pure: the path of one label (1,)."""
+        """Draw one path from a random label of shape (1,), in pure JAX."""
         raise NotImplementedError
 
     def sample(self, key: Array, count: int, options: Options) -> Draws:
-        """On the host: the paths of the labels of `fold_in(key, i)`, for i below `count`."""
+        """Draw `count` paths from the host. Path i gets its randomness from `fold_in(key, i)`."""
         raise NotImplementedError
 
     def aligned(self, plans: Sequence[Self]) -> Self:
-        """The same plan, with the shapes that all of `plans` can share."""
+        """Return an equivalent plan whose shapes all of `plans` can share, so that they stack."""
         return self
 
     def summary(self) -> str:
@@ -193,7 +193,7 @@ class Plan(_WithoutForests):
 
 
 def require_paths(count: int, shape: tuple[int, ...], options: Options) -> int:
-    """The bytes of so many paths of one shape, with their steps. Raises unless they fit."""
+    """Count the bytes of `count` paths and their numbers of steps, and raise unless they fit."""
     size = count * (math.prod(shape) + 1) * memory.FLOAT
     remedy = "Ask for fewer draws, or use a shorter series."
     memory.require(size, "The paths alone", remedy, options.memory_limit)
@@ -203,7 +203,7 @@ def require_paths(count: int, shape: tuple[int, ...], options: Options) -> int:
 def empty_paths(
     count: int, like: jax.ShapeDtypeStruct, options: Options
 ) -> tuple[np.ndarray, float]:
-    """The output of a run, and the bytes of the memory limit that are left beside it."""
+    """Allocate the array for a run's paths, and return it with the bytes left under the limit."""
     left = options.memory_limit - require_paths(count, like.shape, options)
     return np.empty((count, *like.shape), like.dtype), min(left, 2.0**60)
 

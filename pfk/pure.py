@@ -1,4 +1,4 @@
-"""The door for pure calls, which a user can put inside `jit`, `vmap` and `scan`."""
+"""The public `cftp` and `metropolis_step`, which can go inside `jit`, `vmap` and `scan`."""
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from pfk.runtime.lanes import per_shard
 
 
 def _on_device(plan: Plan) -> Plan:
-    """A single plan with JAX's arrays, if float64 is on."""
+    """Convert a plan's arrays to JAX's. Raises if it is stacked, or if float64 is off."""
     if not isinstance(plan, Plan):
         raise InputError(f"Expected a plan from pfk.prepare(key, model); got {type(plan)}.")
     if not jax.enable_x64.value or plan.log_unit.dtype != np.float64:
@@ -33,7 +33,7 @@ def _on_device(plan: Plan) -> Plan:
 
 @kept_jit
 def _draw(key: Array, plan: Plan, max_steps: Array) -> tuple[Array, CouplingInfo]:
-    """The plan's draw for the label of this key."""
+    """Draw the path of this key. A fault in the plan's set-up shows in the status."""
     fault = plan.fault()
     path, info = plan.draw(streams.from_key(key), jnp.where(fault == Status.OK, max_steps, 0))
     status = jnp.where(fault == Status.OK, info.status, fault).astype(info.status.dtype)

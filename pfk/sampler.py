@@ -1,4 +1,4 @@
-"""The door for draws: options are checked, a model is read, and its plan draws."""
+"""The public `sample`, `sample_many` and `prepare`: check the options, make a plan, and draw."""
 
 import contextlib
 import dataclasses
@@ -40,7 +40,7 @@ def _along(potential: Program, times: Array, states: Array) -> Array:
 
 
 def _pointwise(found: FiniteModel | Program, paths: np.ndarray) -> np.ndarray:
-    """The log potentials (n, P) along some paths, of a chain or by a traced function."""
+    """Evaluate the log potentials (n, P) along paths, from a finite model or a traced potential."""
     times = np.arange(paths.shape[1])
     if isinstance(found, FiniteModel):
         return np.asarray(found.log_potentials)[times, paths]
@@ -49,7 +49,7 @@ def _pointwise(found: FiniteModel | Program, paths: np.ndarray) -> np.ndarray:
 
 
 def log_potentials(model: Model, paths: np.ndarray) -> np.ndarray:
-    """(n, P), along some paths of a model."""
+    """Evaluate a model's log potentials (n, P) along n paths."""
     if isinstance(model, FiniteModel):
         return _pointwise(model, paths)
     with checks.float64():
@@ -57,7 +57,7 @@ def log_potentials(model: Model, paths: np.ndarray) -> np.ndarray:
 
 
 def labelled(model: Model) -> About:
-    """What any draws of this model say of it: its times, its states' names and its data."""
+    """Collect what draws record of their model: its times, its states' names and its data."""
     details: dict[str, Any] = {}
     if isinstance(model, FeynmanKac) and model.names is not None:
         parts = model.components or {name: [i] for i, name in enumerate(model.names)}
@@ -67,7 +67,10 @@ def labelled(model: Model) -> About:
 
 
 def _about(model: Model, found: Read, own: Signature) -> About:
-    """What the draws will say of this model. Its numbers are those that it was read with."""
+    """Collect what draws record of their model, with its signature and its log potential.
+
+    Those two come from `found`, so they have the numbers that the model had when it was traced.
+    """
     about = labelled(model)
     potential = found if isinstance(found, FiniteModel) else found.potential.program
     logs = None if isinstance(model, Polymer) else functools.partial(_pointwise, potential)
@@ -76,7 +79,7 @@ def _about(model: Model, found: Read, own: Signature) -> About:
 
 @contextlib.contextmanager
 def advised(model: Model | Plan) -> Iterator[None]:
-    """A refusal for cost ends with the model's own advice, if it has any."""
+    """Add the model's advice on how to make it cheaper, if it has any, to a `LimitError`."""
     try:
         yield
     except LimitError as error:
@@ -86,7 +89,7 @@ def advised(model: Model | Plan) -> Iterator[None]:
 
 
 def _checked_plan(plan: Plan, method: str, options: Options) -> Plan:
-    """A plan that the user brings, on the host."""
+    """Check a user's plan against the method and the options, and move it to the host."""
     for name, value in options.own.items():
         if name != "capacity" and value != getattr(ForestOptions, name):
             raise InputError(f"A plan has already fixed {name}. Give it to pfk.prepare instead.")
@@ -114,7 +117,7 @@ def _method(model: Model, method: str | None, options: Options) -> str | None:
 
 
 def _new_plan(key: Array, model: Model, method: str | None, options: Options) -> Plan:
-    """Read the model, and let the dispatcher make its plan. Both are work for a CPU."""
+    """Trace the model, choose a method and make its plan, all on the CPU."""
     method = _method(model, method, options)
     with devices.on_host():
         key = devices.moved_here(key)
@@ -140,10 +143,10 @@ def prepare(
     work_limit: float = WORK_LIMIT,
     progress: bool | None = None,
 ) -> Plan:
-    """Do all that comes before drawing.
+    """Choose a method for a model and do its set-up, so that many draws can share that work.
 
     This works inside `jit`, `vmap` and `scan` too, with float64 on, for finite states, a linear
-    Gaussian model, or one that the hull serves. On finite states the method is then "direct", or
+    Gaussian model, or one that suits the hull envelope. On finite states the method is "direct", or
     the forests if both `num_roots` and `capacity` are given. What would raise outside shows in the
     status of `cftp`.
 
@@ -297,10 +300,10 @@ def sample_many(
     progress: bool | None = None,
     **options: Any,
 ) -> list[Draws] | dict[Any, Draws]:
-    """`sample` for each of many series, with one progress bar. Their lengths may differ.
+    """Draw exact paths for each of many series, with one progress bar. Their lengths may differ.
 
     Args:
-        key: series i gets the key `fold_in(key, i)`.
+        key: a JAX key. Series i gets the key `fold_in(key, i)`.
         series: a list or a dict of models. With `model`, a list or a dict of series, or a frame
             with one in each column.
         num_samples: how many paths for each.

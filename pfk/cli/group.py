@@ -24,13 +24,13 @@ class _Notes(logging.Handler):
     """Shows pfk's log on standard error."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        """One plain line."""
+        """Print the record's message alone."""
         click.echo(record.getMessage(), err=True)
 
 
 @contextlib.contextmanager
 def _plain_messages() -> Iterator[None]:
-    """Warnings, and pfk's log, as plain lines on standard error."""
+    """Print warnings and pfk's log as plain lines on standard error, while the block runs."""
     log = logging.getLogger("pfk")
     handler = _Notes()
     level = log.level
@@ -46,7 +46,7 @@ def _plain_messages() -> Iterator[None]:
 
 
 class _Commands(click.Group):
-    """The group, whose commands all end in the same way."""
+    """A click group that turns the errors and interrupts of its commands into short messages."""
 
     def invoke(self, ctx: click.Context) -> Any:
         """Run a command, and turn its errors into one message."""

@@ -96,7 +96,7 @@ sampling = together(
 
 
 def imported(name: str) -> Any:
-    """From the current folder, or from an installed package."""
+    """Import MODULE:FUNCTION from an installed package or from the current folder."""
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
     try:
@@ -111,7 +111,10 @@ def named_disorder(name: str) -> Any:
 
 
 def stop(status: int, message: str) -> NoReturn:
-    """Python would wait for each thread, and a compiled call cannot be interrupted."""
+    """Print a message and exit, waiting at most a second for pfk's threads.
+
+    Python would wait for each thread, and a compiled call cannot be interrupted.
+    """
     click.echo(f"\n{message}", err=True)
     if not workers.ended_within(seconds=1):
         sys.stdout.flush()
@@ -133,14 +136,14 @@ def check_outputs(options: dict[str, Any], source: str | None = None) -> None:
 
 
 def paths_wanted(options: dict[str, Any], size: int) -> int:
-    """`--samples`, or its default, which is less for paths of a large size."""
+    """The number of paths to draw: `--samples`, or a default that is lower for large paths."""
     usual = _FORECAST_PATHS if options.get("forecast") else _PATHS
     usual = _POSTERIOR_PATHS if options.get("posterior") else usual
     return options["samples"] or max(min(usual, _MOST_STATES // size), _PATHS)
 
 
 def draw(key: jax.Array, model: Model, options: dict[str, Any], guide: bool | None = None) -> Draws:
-    """Sample, and report on standard error."""
+    """Draw paths with the command's options, and describe them on standard error."""
     passed = {
         name: options[name]
         for name in ("method", "offspring", "work_limit", "memory_limit", "progress")

@@ -44,7 +44,7 @@ def _read(path: str, options: dict[str, Any]) -> np.ndarray:
 
 
 def _from_array(path: str, limit: float) -> np.ndarray:
-    """An array may have more axes than a table, and is not read until it is known to fit."""
+    """Load an environment of any dimension from a .npy file, once it is known to fit in memory."""
     try:
         field = np.load(path, mmap_mode="r")
     except (ValueError, EOFError) as error:

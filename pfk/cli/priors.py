@@ -40,7 +40,7 @@ def _number(node: ast.expr) -> float:
 
 
 def _distribution(text: str) -> Any:
-    """A frozen distribution. The text is parsed and never run."""
+    """Parse text such as "norm(0, 10)" into a frozen SciPy distribution, without running it."""
     name, bracket, rest = text.partition("(")
     if not bracket:
         raise ValueError(

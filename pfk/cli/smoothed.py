@@ -21,7 +21,7 @@ _PERCENTILES = (5, 25, 50, 75, 95)
 
 
 def _as_text(label: str) -> str:
-    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    """Put an apostrophe before a label that a spreadsheet would otherwise run as a formula."""
     risky = label.startswith(("=", "+", "-", "@", "\t", "\r")) and not cells.is_number(label)
     return "'" + label if risky else label
 
@@ -36,14 +36,14 @@ def _rows(labels: Sequence[str], paths: np.ndarray) -> Iterator[tuple[str, list[
 
 @dataclass(frozen=True)
 class Stretch:
-    """The data's times or the forecast's, with the emission that goes with them."""
+    """The paths over the data's times or over the forecast's, with their observations' law."""
 
     drawn: Draws | Forecast
     emission: Emission
     observations: np.ndarray | None
 
     def mean(self) -> np.ndarray:
-        """Of the observations, given the state. For volatility, of their squares."""
+        """The observations' centre (n, P) on each path, or for a volatility its squared scale."""
         return self.emission.mean(self.drawn.paths)
 
     def parts(self) -> dict[str, np.ndarray]:
@@ -73,14 +73,17 @@ def stored(series: Series, past: Stretch, future: Stretch | None) -> dict[str, n
 
 
 def _future_labels(series: Series, future: Times) -> list[str]:
-    """Months and quarters are named as such, and not by their first days."""
+    """Write the forecast's times like the data's, so that months and quarters keep their names."""
     import pandas as pd
 
     return times.spelt_like(pd.Index(future), series.labels[-1] if series.labels else "")
 
 
 def table(series: Series, past: Stretch, future: Stretch | None) -> str:
-    """The columns `component` and `kind` appear where there is more than one of each."""
+    """Write the CSV table of each time's mean, deviation and percentiles.
+
+    The columns `component` and `kind` appear only where there is more than one of each.
+    """
     text = io.StringIO()
     labels = series.labels or list(map(str, range(len(series.values))))
     writer = csv.writer(text, lineterminator="\n")
@@ -101,7 +104,10 @@ def table(series: Series, past: Stretch, future: Stretch | None) -> str:
 
 
 def plot(series: Series, past: Stretch, future: Stretch | None, model: str, path: str) -> None:
-    """The state on the scale of the data; a closer look at a short forecast; the components."""
+    """Save a picture of the state on the scale of the data.
+
+    More panels show a short forecast from close by, the components and the parameters.
+    """
     from matplotlib.figure import Figure
 
     assert isinstance(past.drawn, Draws)

@@ -38,14 +38,18 @@ def check(model: str, given: dict[str, Any]) -> None:
 
 
 def components(given: dict[str, Any]) -> list[str]:
-    """Those that are asked for with no deviation."""
+    """Name the components that `--slope` and `--season` add, without their deviations."""
     return ["slope"] * given["slope"] + [season_name(period) for period in given["season"]]
 
 
 def columns(
     series: Series, given: dict[str, Any], read: Callable[[str], Series]
 ) -> tuple[Series, dict[str, Any], dict[str, Any]]:
-    """The series; the model's other data; and their future, from the rows after the last value."""
+    """Read the columns that `--exposure`, `--trials` and `--regressor` name.
+
+    Returns the series, those columns, and their future values. For a forecast, the future comes
+    from the rows after the last observation, and those rows are cut from the other two.
+    """
     import pandas as pd
 
     def beside(name: str) -> pd.Series:

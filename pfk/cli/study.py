@@ -27,7 +27,7 @@ def _listed(kind: type, example: str) -> Any:
 
 
 def _end(context: click.Context, option: click.Parameter, text: str) -> Any:
-    """A kind of end, or a site."""
+    """Parse `--end`, which is "free", "pinned" or the coordinates of a site."""
     return (
         text
         if text in settings.ENDS
@@ -36,7 +36,7 @@ def _end(context: click.Context, option: click.Parameter, text: str) -> Any:
 
 
 def _twins(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> Any:
-    """The changes of each twin, by its name."""
+    """Parse each `--twin` into a dict of its changes, under the twin's name."""
     found = {}
     for name, _, changes in (text.partition(":") for text in texts):
         pairs = (change.partition("=") for change in changes.split(","))
@@ -58,7 +58,7 @@ _figures = click.option(
 
 
 def _observables(names: tuple[str, ...]) -> dict[str, Any]:
-    """The user's functions, by their own names."""
+    """Import each `--observable`, and return the functions under their own names."""
     found = {name.replace(":", ".").rpartition(".")[2]: shared.imported(name) for name in names}
     if len(found) < len(names):
         raise InputError("Two observables have the same function name. Rename one.")

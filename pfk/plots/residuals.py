@@ -19,17 +19,19 @@ _Z = 1.96
 
 
 def _correlations(values: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    """The autocorrelations of a series at some lags. Its NaN count for nothing."""
+    """The autocorrelations of a series at some lags. NaN values add nothing to the sums."""
     centred = np.nan_to_num(values - np.nanmean(values))
     return np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred)
 
 
 def diagnostics(filtered: Any, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
-    """The residuals in time, against normal quantiles, and their and their squares' correlations.
+    """Plot a filter's residuals in time and against normal quantiles, with two autocorrelations.
+
+    Those are of the residuals and of their squares.
 
     Args:
-        filtered: from `pfk.filter`, of a ready model.
-        axes: four. By default pyplot makes new ones.
+        filtered: the result of `pfk.filter`, for a model from `pfk.models`.
+        axes: four axes to draw on. By default pyplot makes new ones.
 
     Returns:
         The axes.

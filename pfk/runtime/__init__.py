@@ -1,1 +1,1 @@
-"""What runs the mathematics: devices, threads, limits, progress and files."""
+"""Support for running the mathematics: devices, threads, limits, progress and files."""

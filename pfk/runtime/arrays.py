@@ -11,7 +11,7 @@ import numpy as np
 if TYPE_CHECKING:  # pandas is slow to import
     import pandas as pd
 
-# NumPy's on the host, and JAX's inside a compiled function. One pytree is each in turn.
+# An array: NumPy's on the host, and JAX's in a compiled function. One pytree may hold either.
 Table: TypeAlias = np.ndarray | jax.Array
 Number: TypeAlias = Table | np.float64 | np.int64  # of shape (), unless plans are stacked
 Flag: TypeAlias = Table | np.bool_  # likewise
@@ -21,7 +21,7 @@ Tree = TypeVar("Tree")
 
 
 def rows(values: Tree, index: object) -> Tree:
-    """The same rows of each array in a pytree."""
+    """Take the same rows of each array in a pytree."""
     return jax.tree.map(lambda a: a[index], values)
 
 
@@ -32,7 +32,10 @@ def first_true(marks: Table) -> int | None:
 
 
 def take(values: Tree, index: object) -> Tree:
-    """`rows` for a kernel: no index is checked or wrapped, and XLA clamps one out of range."""
+    """Index each array of a pytree in compiled code, with no check and no negative indices.
+
+    XLA clamps an index that is out of range.
+    """
     return jax.tree.map(
         lambda a: (
             jnp.asarray(a).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,4 +1,8 @@
-"""Every choice that depends on the back end. None of them changes a draw."""
+"""Sizes, compiler options and loops that suit a CPU or a GPU. None of them changes a draw.
+
+A pool is an array whose slots hold the particles of many forests, and a tile is the part of it that
+is processed at once. A mode is a named set of XLA's options for a CPU.
+"""
 
 import functools
 import math
@@ -26,7 +30,7 @@ _CPU_MODES: dict[str, dict[str, Any]] = {
     "default": _SERIAL,
     "wide": _WIDE,
 }
-# Here `staged` holds: XLA would otherwise drop the barriers, and then fuse gathers with arithmetic.
+# These keep the barriers of `staged`. XLA would drop them, and then fuse gathers with arithmetic.
 _BARRIERS = {_PASSES: _SERIAL[_PASSES] + ",cse_barrier_expander,optimization-barrier-expander"}
 _CPU_MODES |= {f"staged {name}": options | _BARRIERS for name, options in _CPU_MODES.items()}
 # In jaxlib 0.10.2 the wide mode computes atan wrongly. So a user's function gets that mode only
@@ -52,7 +56,7 @@ def on_cpu() -> bool:
 
 
 def lockstep() -> bool:
-    """Whether work takes all its tiles at once, so that every loop has a known length.
+    """Whether to process whole arrays and not tile by tile, so that every loop has a known length.
 
     A GPU waits for the host on each trip of any other loop. A CPU gains by skipping empty tiles.
     """
@@ -60,7 +64,7 @@ def lockstep() -> bool:
 
 
 def tile_size(capacity: float = math.inf) -> int:
-    """Slots processed at once, unless in lockstep: a strip that fits in the cache.
+    """The number of slots that a CPU processes at once, which is chosen to fit in its cache.
 
     It is no power of two, or the rows of a history would contend for one cache set.
     Small pools are those of `cftp`, which the user's `jit` compiles. There XLA would split a pass
@@ -75,7 +79,7 @@ def largest_tile(capacity: int) -> int:
 
 
 def fills_spare_room() -> bool:
-    """Whether work that may prove needless should fill a round. A GPU pays for every slot."""
+    """Whether to fill empty slots with work that may prove needless. A GPU pays for every slot."""
     return not on_cpu()
 
 
@@ -108,28 +112,28 @@ def pool_size() -> int:
 
 
 def widening() -> int:
-    """How many times as many steps a pool takes at once as on a CPU."""
+    """The factor by which batches on this device should be larger than on a CPU."""
     return pool_size() >> 13
 
 
 def history_limit() -> int:
-    """The most states in the history of a pool that has not had to grow."""
+    """The most past states that a pool stores, unless an overflow has made it grow."""
     return 1 << 24 if on_cpu() else _LARGEST_HISTORY
 
 
 def shared_capacity(capacity: int, chains: int, length: int) -> int:
-    """The room that so many chains share in `cftp`. More only helps an accelerator."""
+    """The number of slots that `chains` chains share in `cftp`. Only a GPU gains from more."""
     most = min(capacity * chains, _LARGEST_ROOM, _LARGEST_HISTORY // length)
     return capacity if on_cpu() else max(capacity, most)
 
 
 def strip_lanes() -> int:
-    """Tiles of 64 sites that a study's sweep updates at once."""
+    """How many tiles of 64 sites a study updates at once, for long polymers in one dimension."""
     return 64 if on_cpu() else 1 << 12
 
 
 def sweep_chunk() -> int:
-    """Sites that a study's general sweep updates at once."""
+    """How many sites a study's general transfer-matrix recursion updates at once."""
     return 1 << 10 if on_cpu() else 1 << 16
 
 
@@ -143,7 +147,7 @@ def workers() -> list[jax.Device]:
 
 
 def fastest_mode(operations: Iterable[str]) -> str:
-    """The mode in which to grow forests of a model that uses these operations."""
+    """Choose the fastest compiler mode that is safe for a model with these operations."""
     return "wide" if _WIDE_OPERATIONS.issuperset(operations) else "default"
 
 
@@ -158,7 +162,7 @@ def _accepts(options: dict[str, Any]) -> bool:
 
 @functools.cache
 def _cpu_options(mode: str) -> dict[str, Any]:
-    """Those of a mode that this jaxlib has. They are never set for the whole process."""
+    """Select the options of a mode that this jaxlib has. They are never set for the process."""
     wanted = _CPU_MODES[mode]
     if _accepts(wanted):
         return wanted
@@ -177,7 +181,10 @@ def host_jit(
     static_argnums: int | tuple[int, ...] = (),
     donate_argnums: int | tuple[int, ...] = (),
 ) -> Callable[[Kernel], Kernel]:
-    """`jax.jit` for functions that only the host calls. Importing starts no back end."""
+    """Make a `jax.jit` decorator with a mode's options, for functions never called in a trace.
+
+    The options are looked up at the first call, so importing starts no back end.
+    """
 
     def options() -> dict[str, Any]:
         own = _cpu_options(mode) if on_cpu() else None
@@ -188,17 +195,20 @@ def host_jit(
 
 @functools.cache
 def compiled(function: Kernel, mode: str, static: Any, donated: Any = ()) -> Kernel:
-    """`host_jit`, for a function whose mode is chosen at each call."""
+    """Jit a function in a compiler mode that is chosen at run time, once for each mode."""
     return host_jit(mode, static_argnums=static, donate_argnums=donated)(function)
 
 
 def staged(values: Carry) -> Carry:
-    """Have these computed by themselves, once. Only the "staged" modes obey."""
+    """Make XLA compute these values once, unfused with their uses. Only "staged" modes obey."""
     return lax.optimization_barrier(values)
 
 
 def if_any(marks: Array, then: Callable[[], Carry], otherwise: Callable[[], Carry]) -> Carry:
-    """`then()`, which must be right in any case. A CPU saves its work where nothing is marked."""
+    """Return `then()`, or on a CPU the cheaper `otherwise()` if no entry of `marks` is true.
+
+    So `then()` must be right in either case.
+    """
     return lax.cond(marks.any(), then, otherwise) if on_cpu() else then()
 
 
@@ -234,7 +244,7 @@ def scan_some(
 def bounded_loop(
     goes: Callable[[Carry], Array], step: Callable[[Carry], Carry], carry: Carry, most: int
 ) -> Carry:
-    """`lax.while_loop`, for at most so many trips. In lockstep it takes them all."""
+    """Apply `step` while `goes` holds, at most `most` times. A GPU runs every trip, with a mask."""
     if not lockstep():
         return lax.while_loop(
             lambda c: (c[0] < most) & goes(c[1]), lambda c: (c[0] + 1, step(c[1])), (0, carry)
@@ -247,8 +257,11 @@ def bounded_loop(
 
 
 def loop_on_cpu(loop: Callable[..., Any], parallel: Callable[..., Any]) -> Callable[..., Any]:
-    """Two forms of one function. XLA compiles a small scalar loop whole, and on a CPU that
-    beats its prefix scans severalfold; under `vmap` the loop is no longer small."""
+    """Combine two forms of a function: `loop` on a CPU, and `parallel` elsewhere or under `vmap`.
+
+    XLA compiles a small scalar loop whole, and on a CPU that beats its prefix scans severalfold.
+    Under `vmap` the loop is no longer small.
+    """
 
     @jax.custom_batching.custom_vmap
     def function(*arguments: Array) -> ArrayTree:

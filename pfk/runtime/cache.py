@@ -1,4 +1,4 @@
-"""Compiled code that outlives the process."""
+"""Keep compiled code on disk, so that later processes need not compile it again."""
 
 import contextlib
 import os
@@ -60,7 +60,7 @@ def _mend(folder: Path) -> None:
 
 
 def _trim(folder: Path) -> None:
-    """Remove the entries that have gone unused the longest, until the rest fit in the bound."""
+    """Remove the entries that have gone unused the longest, until the rest fit in MOST_BYTES."""
     entries = _entries(folder)
     size = 0
     for path in sorted(entries, key=lambda p: -max(entries[p].st_atime, entries[p].st_mtime)):
@@ -156,7 +156,10 @@ def keep_compilations(folder: PathLike | None = None) -> Path:
 
 
 def keep_for_a_command() -> None:
-    """Keep compiled code where that is possible and safe, since the user has not asked for it."""
+    """Turn on the cache for the `pfk` command, but only where that is possible and safe.
+
+    The user has not asked for it, so a folder that cannot be used is no error.
+    """
     known = jax.config.values["jax_compilation_cache_dir"]
     if known:
         _look_after(Path(known), is_bounded=False)

@@ -37,7 +37,7 @@ def float64() -> Iterator[None]:
 
 
 def as_key(key: Any) -> jax.Array:
-    """One typed key, from a typed key or a raw `PRNGKey`."""
+    """Convert one typed key or raw `PRNGKey` to a typed key, or raise."""
     dtype = getattr(key, "dtype", None)
     if dtype is not None and dtype == np.uint32 and key.ndim == 1:
         with contextlib.suppress(TypeError):
@@ -48,7 +48,7 @@ def as_key(key: Any) -> jax.Array:
 
 
 def as_count(name: str, value: Any, minimum: int = 1) -> int:
-    """A whole number of at least `minimum`."""
+    """Return the value as an int, or raise unless it is a whole number of at least `minimum`."""
     try:
         count = operator.index(value)
     except TypeError:
@@ -59,7 +59,7 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
 
 
 def as_array(name: str, value: Any) -> np.ndarray:
-    """A float64 copy."""
+    """Copy the value into a float64 NumPy array, or raise unless it holds real numbers."""
     try:
         if np.iscomplexobj(value):
             raise TypeError("it is complex")
@@ -77,7 +77,7 @@ def require_x64() -> None:
 
 
 def as_traced(name: str, value: Any, scalar: bool = False) -> jax.Array:
-    """A float64 array of JAX's, whose values need not be known."""
+    """Convert a value, which may be traced, to a float64 JAX array, or raise."""
     require_x64()
     array = jnp.asarray(value if is_traced(value) else as_array(name, value))
     if jnp.iscomplexobj(array) or (scalar and array.shape):
@@ -89,7 +89,7 @@ def as_traced(name: str, value: Any, scalar: bool = False) -> jax.Array:
 
 
 def as_number(name: str, value: object) -> float:
-    """One finite number."""
+    """Return the value as a float, or raise unless it is one finite number."""
     number = as_array(name, value)
     if number.shape or not np.isfinite(number):
         raise InputError(f"{name} must be one finite number; got {value!r}.")
@@ -97,7 +97,7 @@ def as_number(name: str, value: object) -> float:
 
 
 def as_positive(name: str, value: object) -> float:
-    """One finite number above zero."""
+    """Return the value as a float, or raise unless it is one finite number above zero."""
     number = as_number(name, value)
     if number <= 0:
         raise InputError(f"{name} must be greater than 0; got {value!r}.")
@@ -105,14 +105,17 @@ def as_positive(name: str, value: object) -> float:
 
 
 def spoiled(values: Any, is_valid: Any) -> jax.Array:
-    """Traced values, times NaN where they are not valid. So their derivatives are NaN there too."""
+    """Multiply values by NaN where they are not valid, so that their derivatives are NaN too."""
     return values * jnp.where(is_valid, 1.0, np.nan)
 
 
 def as_parameter(
     name: str, value: object, is_valid: Callable[[Any], Any] | None = None, wanted: str = ""
 ) -> Any:
-    """One finite number, which must be as `wanted`. A traced one that is not becomes NaN."""
+    """Check that a parameter is one finite number that passes `is_valid`.
+
+    A known value that fails raises, with `wanted` in the message. A traced one becomes NaN.
+    """
     if is_traced(value):
         traced = as_traced(name, value, scalar=True)
         return spoiled(traced, jnp.isfinite(traced) & (is_valid is None or is_valid(traced)))
@@ -123,17 +126,17 @@ def as_parameter(
 
 
 def as_scale(name: str, value: object) -> Any:
-    """A parameter above zero."""
+    """Check that a parameter is finite and above zero. A traced one that is not becomes NaN."""
     return as_parameter(name, value, lambda number: number > 0, "be greater than 0")
 
 
 def as_table(name: str, value: Any) -> Any:
-    """Float64 values: in JAX if they are traced, and else in NumPy."""
+    """Convert values to a float64 array: JAX's if they are traced, and else NumPy's."""
     return (as_traced if is_traced(value) else as_array)(name, value)
 
 
 def as_probability(name: str, value: object) -> float:
-    """One number from 0 to 1."""
+    """Return the value as a float, or raise unless it is one number from 0 to 1."""
     number = as_number(name, value)
     if not 0 <= number <= 1:
         raise InputError(f"{name} must be a probability, from 0 to 1; got {value!r}.")
@@ -141,19 +144,19 @@ def as_probability(name: str, value: object) -> float:
 
 
 def as_limit(name: str, value: object) -> float:
-    """A number above zero, or infinity for no limit."""
+    """Return the value as a float, or raise unless it is above zero. Infinity means no limit."""
     return np.inf if isinstance(value, float) and value == np.inf else as_positive(name, value)
 
 
 def as_choice(name: str, value: Choice, choices: Iterable[Choice]) -> Choice:
-    """One of `choices`."""
+    """Return the value, or raise unless it is one of `choices`."""
     if getattr(value, "ndim", 0) or value not in list(choices):
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
     return value
 
 
 def as_mapping(name: str, value: Any, meaning: str) -> dict[Any, Any]:
-    """A new dict, which is empty for None. `meaning` says what it maps to what."""
+    """Copy the value into a dict, empty for None. `meaning` tells the error what it should map."""
     try:
         return {} if value is None else dict(value)
     except (TypeError, ValueError):
@@ -161,7 +164,7 @@ def as_mapping(name: str, value: Any, meaning: str) -> dict[Any, Any]:
 
 
 def as_named(name: str, value: Any, meaning: str) -> dict[str, Any]:
-    """`as_mapping`, for keys that are names."""
+    """Copy the value into a dict, empty for None, and raise unless its keys are strings."""
     found = as_mapping(name, value, f"names to {meaning}")
     if not all(isinstance(own, str) for own in found):
         raise InputError(f"{name} must be a dict that maps names to {meaning}; got {value!r}.")

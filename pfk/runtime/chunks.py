@@ -18,12 +18,12 @@ _CHUNK_BITS = 18  # a table of matrices has about 2 ** this many numbers in one 
 
 
 def times_in_a_chunk(size: int) -> int:
-    """For work with a square matrix of this size at each time."""
+    """How many times to process in one call, when each has a square matrix of this size."""
     return int(np.clip(2 ** (_CHUNK_BITS - (size**2 - 1).bit_length()), 4, 1024))
 
 
 def chunks(values: Tree, size: int, reverse: bool = False) -> Iterator[tuple[slice, Tree]]:
-    """Each span of `size` rows of some arrays, and those rows. Zeros fill up the last."""
+    """Yield each slice of `size` rows of some arrays, with those rows. Zeros pad the last."""
     length = len(jax.tree.leaves(values)[0])
     starts = range(0, length, size)
     for start in reversed(starts) if reverse else starts:
@@ -35,7 +35,10 @@ def chunks(values: Tree, size: int, reverse: bool = False) -> Iterator[tuple[sli
 
 
 def in_chunks(function: Callable[..., Any], arguments: tuple[Any, ...], size: int) -> Any:
-    """`function(*arguments)` in NumPy, for a function that treats each row by itself."""
+    """Apply a function that treats each row by itself to `size` rows at a time.
+
+    The results are joined as NumPy arrays.
+    """
     length = len(jax.tree.leaves(arguments)[0])
     parts = [jax.device_get(function(*chunk)) for _, chunk in chunks(arguments, size)]
     return jax.tree.map(lambda *each: np.concatenate(each)[:length], *parts)

@@ -19,7 +19,7 @@ _PATIENCE = 20  # seconds for the driver's tool to answer
 
 
 def chosen() -> list[jax.Device]:
-    """Those on which this thread may work: the one of `jax.default_device`, or else all."""
+    """List the devices that this thread may use: that of `jax.default_device`, or else all."""
     wanted = jax.default_device.value
     return [wanted] if isinstance(wanted, jax.Device) else jax.local_devices(backend=wanted)
 
@@ -40,7 +40,7 @@ def on_host() -> contextlib.AbstractContextManager[Any]:
 
 
 def moved_here(key: jax.Array) -> jax.Array:
-    """A key that is tied to no device. Compiled work would otherwise follow it to its own."""
+    """Copy a key so that it is tied to no device, or compiled work would follow it there."""
     words: Any = np.asarray(jax.random.key_data(key))
     return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
 
@@ -69,7 +69,7 @@ def memory_errors() -> Iterator[None]:
 
 
 def _version(package: str) -> str | None:
-    """That of an installed package, or None."""
+    """The version of an installed package, or None if it is absent."""
     try:
         return metadata.version(package)
     except metadata.PackageNotFoundError:
@@ -91,7 +91,7 @@ def _cards() -> list[str]:
 
 
 def plugin_fault() -> str | None:
-    """In words, if a CUDA plugin is not of jaxlib's version. It starts no back end."""
+    """Describe a mismatch between a CUDA plugin and jaxlib, if any, without starting a back end."""
     jaxlib = _version("jaxlib")
     for cuda in _CUDA:
         for package in (f"jax-{cuda}-plugin", f"jax-{cuda}-pjrt"):
@@ -104,7 +104,7 @@ def plugin_fault() -> str | None:
 
 
 def unused_gpu() -> str | None:
-    """In words, if this machine has an NVIDIA card and the work would go to the CPU."""
+    """Return a warning if this machine has an NVIDIA card and the work would go to the CPU."""
     cards = _cards() if is_cpu(chosen()[0]) else []
     if not cards:
         return None

@@ -2,11 +2,11 @@
 
 import math
 
-_ROUNDING = 1e-9  # an error below this share of its value is none
+_ROUNDING = 1e-9  # an error below this share of its value is only rounding, and is not shown
 
 
 def with_error(value: float, error: float | None, sign: str = "+/-") -> str:
-    """The error has two significant digits, and the value ends at the same place."""
+    """Format a value and its error, both rounded at the error's second significant digit."""
     if error is None or not math.isfinite(error):
         return f"{value:.4g}"
     if error <= _ROUNDING * max(abs(value), 1e-3):

@@ -1,6 +1,6 @@
 """exp and log in operations that XLA vectorises well. Both are good to 1e-13.
 
-Also a constant that is left to the host where it can be, since lgamma is slow to compile.
+Ratios of gamma functions are here too. Known values use NumPy, since lgamma is slow to compile.
 """
 
 import math
@@ -21,12 +21,12 @@ _STIRLING = 1e4  # from here on, two terms of Stirling's series give log Gamma t
 
 
 def larger(a: Table, b: Table | float) -> Array:
-    """`jnp.maximum` without its work to pass on NaN."""
+    """The elementwise maximum, which is cheaper than `jnp.maximum` as it need not pass on NaN."""
     return jnp.where(a > b, a, b)
 
 
 def polynomial(coefficients: Sequence[float | Array], x: Array) -> Array:
-    """By Horner's rule, with the highest power first."""
+    """Evaluate a polynomial by Horner's rule. The coefficient of the highest power comes first."""
     value = coefficients[0] * x + coefficients[1]
     for coefficient in coefficients[2:]:
         value = value * x + coefficient

@@ -14,7 +14,7 @@ TEMPORARY_SUFFIX = ".pfk-tmp"
 
 
 def _temporary(path: Path) -> Path:
-    """A new name in the same folder, since only there is a rename atomic."""
+    """Make a temporary name in the same folder as `path`, since only there is a rename atomic."""
     return path.with_name(f".{uuid.uuid4().hex}{TEMPORARY_SUFFIX}")
 
 

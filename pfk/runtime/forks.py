@@ -1,4 +1,4 @@
-"""A forked process has none of its parent's threads, so JAX would wait for them for ever."""
+"""Refuse work in a forked process, where JAX would wait for ever for its parent's threads."""
 
 import os
 import sys

@@ -19,7 +19,7 @@ Carry = TypeVar("Carry")
 
 
 def is_traced(*values: object) -> bool:
-    """Whether any of these holds a value of a `jit`, `vmap`, `grad` or `scan`."""
+    """Whether any of these pytrees holds a tracer of `jit`, `vmap`, `grad` or `scan`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
@@ -36,7 +36,7 @@ def namespace(*arrays: object) -> ModuleType:
 
 
 def log_gamma(values: Any) -> Any:
-    """Of JAX's arrays in JAX. SciPy is imported only for other arrays."""
+    """Compute log Gamma: in JAX for its arrays, by `math` for a float, and else by SciPy."""
     if isinstance(values, jax.Array):
         return lax.lgamma(values)
     if isinstance(values, float):
@@ -53,7 +53,10 @@ def scan(
     *inputs: Any,
     reverse: bool = False,
 ) -> tuple[Carry, tuple[Any, ...]]:
-    """`lax.scan` of `step(carry, *row)` over one or more rows. Each step gives a tuple."""
+    """Scan `step(carry, *row)` over one or more rows: by `lax.scan` in JAX, by a loop in NumPy.
+
+    Each step returns the carry and a tuple of outputs.
+    """
     if xp is jnp:
         return lax.scan(lambda carry, row: step(carry, *row), carry, inputs, reverse=reverse)
     length = len(inputs[0])
@@ -68,7 +71,7 @@ def scan(
 
 
 def sum_into(index: Any, values: Any, size: int) -> Any:
-    """(size,): the sum of the values that have each index."""
+    """Add up the values that share each index, into an array (size,)."""
     if namespace(index, values) is np:
         return np.bincount(index.ravel(), values.ravel(), size)
     return jnp.zeros(size).at[index].add(values)

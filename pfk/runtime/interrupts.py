@@ -1,4 +1,4 @@
-"""Ctrl-C that is never lost. This module imports nothing slow, so it can be the first to load.
+"""Make sure that Ctrl-C is never lost. This module imports nothing slow, so it can load first.
 
 Python raises `KeyboardInterrupt` in whatever Python code runs next. JAX has a callback in each
 collection of garbage, and an exception in such a callback is printed and then ignored.
@@ -60,7 +60,7 @@ def guard_imports() -> None:
 
 
 def imports_are_done() -> None:
-    """From here on the command has work to tidy, so Ctrl-C raises as usual."""
+    """Let Ctrl-C raise as usual again, since from here on the command has work to tidy."""
     if signal.getsignal(signal.SIGINT) is _end_at_once:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 

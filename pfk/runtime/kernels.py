@@ -1,4 +1,4 @@
-"""The compiled code that pfk keeps in memory, and its bound.
+"""Limit how many compiled functions, or kernels, pfk keeps in memory.
 
 JAX keeps what it has compiled for as long as the function lives. Each compiled pass takes memory
 maps, and at Linux's limit on those XLA ends the process. So each kernel here gets a function of
@@ -45,7 +45,7 @@ def maps_left() -> float:
 
 
 def _free_oldest(count: int) -> None:
-    """Let go of so many kernels, those that have gone unused the longest."""
+    """Free the `count` kernels that have gone unused the longest."""
     for _ in range(count):
         _KEPT.popitem(last=False)
     gc.collect()  # a jitted function refers to itself
@@ -81,7 +81,7 @@ def _make_room() -> None:
 def _before_compiling(event: str, duration_secs: float, **details: object) -> None:
     """Make room for whatever JAX is about to compile, which may be the user's. It never raises."""
     is_due = event == BEFORE_COMPILING and _KEPT and time.monotonic() >= _next_count
-    if is_due and _LOCK.acquire(blocking=False):  # else another thread is at the kernels
+    if is_due and _LOCK.acquire(blocking=False):  # else another thread is using _KEPT
         try:
             _give_back()
         finally:
@@ -107,9 +107,9 @@ def kept_jit(
     """`jax.jit`, with compiled code that is freed once it has long gone unused.
 
     Args:
-        function: it takes its arguments by position.
+        function: the function to compile, which takes its arguments by position.
         static_argnums: as for `jax.jit`.
-        options: gives more keywords for `jax.jit`. It is not called before the function is.
+        options: gives more keywords for `jax.jit`. It is first called when the function is.
     """
     static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
 

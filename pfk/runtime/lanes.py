@@ -1,4 +1,4 @@
-"""Batching rules for code that `vmap` would otherwise slow down."""
+"""Batching rules for code that `vmap` would slow down. A lane is one element of a batch."""
 
 import functools
 import sys
@@ -13,7 +13,7 @@ from pfk.runtime import backend
 
 
 def pooled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For `function(plan, *rows)`, whose other arguments and results have one row for each chain.
+    """Give `function(plan, *rows)` a `vmap` rule. Its `rows` and results have a row for each chain.
 
     Under `vmap`, the lanes of one plan become more rows of a single call. Lanes with plans of their
     own take turns on a CPU, and go in step on an accelerator.
@@ -48,7 +48,7 @@ def _varying(value: Any) -> set[Any]:
 
 
 def per_shard(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`. Within `shard_map`, its loops need not say which values vary."""
+    """Call a function so that, within `shard_map`, its loops need not say which values vary."""
     axes = set().union(*map(_varying, jax.tree.leaves(arguments)))
     # JAX has no public switch. If this one goes, `shard_map` will need `check_vma=False`.
     checking = getattr(sys.modules.get("jax._src.config"), "_check_vma", None)
@@ -69,7 +69,7 @@ def _nothing(function: Callable[..., Any], plan: Any, rows: Any) -> Any:
 
 @jax.custom_batching.custom_vmap
 def lanes_max(value: Array) -> Array:
-    """The identity; under `vmap`, the maximum over all lanes.
+    """Return the value unchanged, or under `vmap` its maximum over the whole batch.
 
     A loop whose trip count is shared by the lanes updates its buffers in place. Otherwise
     `vmap` would copy them whole on every trip.

@@ -24,7 +24,7 @@ def machine_memory() -> float:
 
 
 def in_words(size: float) -> str:
-    """Some bytes, to three digits."""
+    """Write a number of bytes in MiB or GiB, to three digits."""
     unit, name = (2**30, "GiB") if size >= 2**30 else (2**20, "MiB")
     return f"{float(f'{size / unit:.3g}'):,.12g} {name}"
 

@@ -9,13 +9,13 @@ from typing import Any
 
 from pfk.runtime import checks, devices
 
-COMPARED_DRAWS = 1000  # "auto" takes the method that is expected to give so many first
+COMPARED_DRAWS = 1000  # "auto" takes the method that is expected to give this many draws first
 WORK_LIMIT = 1e10  # particle steps for each draw
 
 
 @dataclass(frozen=True)
 class Options:
-    """`pfk.sample` describes each. `own` holds the options of a single method, by name."""
+    """The checked options of `pfk.sample`. `own` holds those of a single method, by name."""
 
     batch_size: int | None = None
     progress: bool | None = None
@@ -25,7 +25,7 @@ class Options:
 
 
 def checked_memory(memory_limit: float | None) -> float:
-    """The user's limit, or else that of the device."""
+    """Check the user's `memory_limit`, or take the device's default if it is None."""
     given = devices.default_limit() if memory_limit is None else memory_limit
     return checks.as_limit("memory_limit", given)
 
@@ -38,7 +38,7 @@ def checked(
     work_limit: float | None = None,
     own: Mapping[str, Any] | None = None,
 ) -> Options:
-    """The options as a user gave them. None stands for the default."""
+    """Check the options that a user gave, and put the default in place of each None."""
     work_limit = WORK_LIMIT if work_limit is None else work_limit
     return Options(
         batch_size=None if batch_size is None else checks.as_count("batch_size", batch_size),

@@ -23,33 +23,36 @@ def _rounded_up(size: int, digits: int, least: int) -> int:
 
 
 def shared_size(size: int) -> int:
-    """For arrays whose padding costs work or memory in every draw: at most an eighth more."""
+    """Round a length up finely, for arrays whose padding costs work or memory in every draw.
+
+    The result is at least 32. From 64 on it is at most an eighth more than the length.
+    """
     return _rounded_up(size, digits=4, least=32)
 
 
 def series_size(size: int) -> int:
-    """For code that is slow to compile, and whose costly loops stop at the true length."""
+    """Round a length up coarsely, for slow-compiling code whose loops stop at the true length."""
     return _rounded_up(size, digits=2, least=512) if size in _MIDDLING else shared_size(size)
 
 
 def table_size(size: int) -> int:
-    """For tables of data, whose padding costs next to nothing: a power of 2, from 1,024."""
+    """Round a length up to a power of 2, from 1,024, for data whose padding costs little."""
     return _rounded_up(size, digits=1, least=1024)
 
 
 def padded(values: Table, size: int) -> np.ndarray:
-    """With rows of zeros up to `size`."""
+    """Pad an array with rows of zeros, up to `size` rows."""
     result = np.zeros((size, *values.shape[1:]), values.dtype)
     result[: len(values)] = values
     return result
 
 
 def repeated(values: Table, size: int) -> Any:
-    """With its last row repeated up to `size`, which is what JAX reads beyond an array's end."""
+    """Pad an array to `size` rows by repeating its last, which is what JAX reads beyond the end."""
     rows = values if is_traced(values) else np.asarray(values)
     return rows[np.minimum(np.arange(size), len(values) - 1)]
 
 
 def stretched(values: Tree) -> Tree:
-    """Each array of a pytree with its last row repeated, up to the shared size."""
+    """Pad each array of a pytree to `shared_size` rows, by repeating its last row."""
     return jax.tree.map(lambda rows: repeated(rows, shared_size(len(rows))), values)

@@ -7,7 +7,7 @@ from tqdm import tqdm
 
 
 def is_shown(shown: bool | None) -> bool:
-    """With `shown` None, progress appears on a terminal and in a notebook."""
+    """Whether to show progress. If `shown` is None, it appears on a terminal and in a notebook."""
     return sys.stderr.isatty() or "ipykernel" in sys.modules if shown is None else shown
 
 
@@ -17,13 +17,13 @@ def progress_bar(total: float, shown: bool | None, **options: object) -> tqdm:
 
 
 def stage_bar(total: float, shown: bool | None, stage: str) -> tqdm:
-    """For work that has no natural unit."""
+    """Make a bar that shows only a percentage and times, for work that has no natural unit."""
     layout = "{l_bar}{bar}| {elapsed} elapsed, ETA {remaining}"
     return progress_bar(total, shown, desc=stage, bar_format=layout, smoothing=0)
 
 
 def announce(text: str, shown: bool | None) -> None:
-    """One line before a long job. Where no bar is shown, it goes to pfk's log instead."""
+    """Print one line before a long job. If `shown` is None and no bar appears, log it instead."""
     if is_shown(shown):
         print(text, file=sys.stderr, flush=True)
     elif shown is None:

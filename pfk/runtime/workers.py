@@ -24,8 +24,11 @@ class Cancelled(Exception):
 
 
 def stop_if_cancelled(pending: object = None) -> None:
-    """Long work calls this between its compiled calls, with the result of the last if it does not
-    wait for that itself. A CPU would otherwise queue up work that cannot be called back."""
+    """Raise `Cancelled` if this thread was told to stop. Call it between compiled calls.
+
+    `pending` is the result of the last call, if the caller does not wait for that itself. A CPU
+    waits for it here, or it would queue up work that cannot be cancelled.
+    """
     if pending is not None and backend.on_cpu():
         jax.block_until_ready(pending)
     if hasattr(_LOCAL, "stop") and _LOCAL.stop.is_set():
@@ -71,13 +74,13 @@ class DeviceThreads(futures.ThreadPoolExecutor):
     def finished(
         self, work: Callable[[Task], Result], tasks: Iterable[Task]
     ) -> Iterator[tuple[Task, Result]]:
-        """Each task with its result, as they finish."""
+        """Run `work` on every task, and yield each task with its result as it finishes."""
         running = {self.submit(work, task): task for task in tasks}
         for future in futures.as_completed(running):
             yield running.pop(future), future.result()
 
     def __exit__(self, kind: object, *error: object) -> None:
-        """After Ctrl-C, a thread is left to end its compiled call, or its compilation, alone."""
+        """Cancel the work and wait for the threads. After Ctrl-C, do not wait for them."""
         self._stop.set()
         self.shutdown(wait=kind is not KeyboardInterrupt, cancel_futures=True)
 
@@ -90,7 +93,7 @@ def beside(function: Callable[..., Result], *arguments: Any) -> Iterator[futures
 
 
 def ended_within(seconds: float) -> bool:
-    """Wait so long for the threads that Ctrl-C has left behind, and say whether all have ended."""
+    """Wait up to `seconds` for the threads that Ctrl-C left running, and say whether all ended."""
     deadline = time.monotonic() + seconds
     own = [thread for thread in threading.enumerate() if thread.name.startswith(_NAME)]
     for thread in own:

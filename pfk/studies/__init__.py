@@ -1,1 +1,1 @@
-"""Monte Carlo studies of polymer exponents. `pfk.study` and `pfk.report` are the way in."""
+"""Monte Carlo studies of polymer exponents, behind the public `pfk.study` and `pfk.report`."""

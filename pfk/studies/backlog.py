@@ -28,7 +28,7 @@ class Backlog:
 
 
 def backlog(store: Store, length: int, asked: int) -> Backlog:
-    """The work at one length, for a run that asks for this many environments."""
+    """Find what is left to compute at one length, for a run that wants `asked` environments."""
     settings = store.settings
     count = store.environments[length]
     files = num_shards(settings, length, count)
@@ -48,12 +48,15 @@ def backlog(store: Store, length: int, asked: int) -> Backlog:
 
 
 def in_order(backlogs: list[Backlog]) -> Iterator[tuple[Settings, Shard]]:
-    """One beta after another. Its lengths advance together, so a partial study covers them all."""
+    """Yield the shards to compute, one beta after another.
+
+    The lengths of one beta advance together, so a partial study covers them all.
+    """
     for settings in dict.fromkeys(one.settings for one in backlogs):
         own = {one.length: one for one in backlogs if one.settings == settings}
         yield from ((settings, shard) for shard in _interleaved(own))
 
 
 def _interleaved(by_length: dict[int, Backlog]) -> Iterator[Shard]:
-    """The shards of several lengths, by the share of its length that comes before each."""
+    """Merge the shards of several lengths, so that each length advances by the same share."""
     return heapq.merge(*by_length.values(), key=lambda s: s.first / by_length[s.length].count)

@@ -14,7 +14,7 @@ FIGURE = "betas.png"
 
 
 def members(folder: Path) -> list[Path]:
-    """The folders of the betas. There are none if `folder` holds a study of one beta."""
+    """List the subfolder of each beta. There are none if `folder` holds a study of one beta."""
     return [] if store.is_study(folder) else sorted(filter(store.is_study, folder.glob("beta=*")))
 
 
@@ -33,7 +33,7 @@ def _reported(folder: Path) -> list[float]:
 
 
 def require_all(folder: Path, present: Collection[float]) -> None:
-    """Raise if a beta that the folder once held is not among these."""
+    """Raise if a beta in the folder's last summary is not among those `present`."""
     for beta in _reported(folder):
         if beta not in present:
             raise InputError(
@@ -44,7 +44,10 @@ def require_all(folder: Path, present: Collection[float]) -> None:
 
 
 def places(folder: Path, wanted: list[Settings]) -> dict[Settings, Path]:
-    """The folder of each study that is to be run. These differ only in beta."""
+    """Choose a folder for each of the `wanted` settings, which differ only in beta.
+
+    Raises if they conflict with what `folder` already holds.
+    """
     existing = members(folder)
     if len(wanted) == 1 and not existing:
         return {wanted[0]: folder}

@@ -1,4 +1,7 @@
-"""What a study should take, from rates measured on one server core. Expect a factor of two."""
+"""Estimates of a study's time and memory, from rates measured on one server core.
+
+Expect them to be off by up to a factor of two.
+"""
 
 import math
 
@@ -43,7 +46,7 @@ def total_seconds(todo: list[Backlog]) -> float:
 
 
 def _duration(seconds: float) -> str:
-    """Some seconds in words, to two digits."""
+    """Write a duration in a suitable unit, to two digits."""
     units = ((365 * 86400, "years"), (86400, "days"), (3600, "hours"), (60, "minutes"), (1, "s"))
     size, name = next((unit for unit in units if seconds >= 2 * unit[0]), units[-1])
     return f"{float(f'{seconds / size:.2g}'):g} {name}"

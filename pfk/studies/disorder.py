@@ -1,4 +1,4 @@
-"""Random environments as functions of a label, so that any part can be made again.
+"""Random environments as functions of a random label, so that any part can be made again.
 
 A site is (t, ups), with `ups` as in `pfk.models.lattice`. Its weight is exp(-beta * energy).
 A run is RUN sites in a line along the last axis, from a multiple of RUN on.
@@ -27,7 +27,7 @@ _STRIDES = {1: (), 2: (1 << 16,), 3: (1 << 20, 1 << 10)}
 
 
 class Disorder(NamedTuple):
-    """All of the settings that compiled code depends on."""
+    """The settings that decide the energies. Compiled code takes them as a static argument."""
 
     name: str
     p: float | None
@@ -51,23 +51,26 @@ class Disorder(NamedTuple):
 
     @property
     def is_uniform(self) -> bool:
-        """Whether `site_energies` or `bernoulli_words` alone give the environment."""
+        """Whether there is no wall, pinning, perturbation or user's function of the site.
+
+        `site_energies` or `bernoulli_words` alone then give the environment.
+        """
         return not (self.has_walls or self.pinning or self.perturbation)
 
     @property
     def mode(self) -> str:
-        """In which to compile it. The wide mode cannot be trusted with every function."""
+        """The compiler mode for the energies. Wide vectors are not safe for a user's function."""
         return "staged wide" if self.own is None else "staged default"
 
 
 def environment_labels(seed: int, length: int, numbers: np.ndarray) -> Label:
-    """Environments are independent across numbers and across lengths."""
+    """Make the random label of each environment, independent across numbers and lengths."""
     root = Label(np.full(1, seed, np.uint64), np.zeros(1, np.uint64))
     return child(root, numbers, length)
 
 
 def path_labels(settings: Settings, labels: Label) -> Label:
-    """Those from which the paths in these environments get their randomness, at this beta."""
+    """Derive the labels from which the paths in these environments are drawn, at this beta."""
     if settings.legacy:
         return labels
     high, low = divmod(int(np.float64(settings.beta + 0.0).view(np.uint64)), 1 << 32)
@@ -115,7 +118,10 @@ def _log_gamma(site: Label, shape: Any) -> Array:
 
 
 def site_energies(disorder: Disorder, label: Label, numbers: Array, t: Array) -> Table:
-    """For any disorder that is the same at all sites, but Bernoulli's."""
+    """Draw the energies of the numbered sites at time t.
+
+    This serves every disorder but Bernoulli's and a user's function of the site.
+    """
     site = child(label, numbers, t)
     shape = disorder.shape
     if disorder.name == "log-gamma" and shape is not None:
@@ -138,7 +144,7 @@ def site_energies(disorder: Disorder, label: Label, numbers: Array, t: Array) ->
 
 
 def _drawn(disorder: Disorder, label: Label, starts: Sequence[Table], t: Array) -> Table:
-    """The random energies of some runs."""
+    """Draw the energies of RUN sites from each start, before perturbation, pinning and the wall."""
     ups = _along_runs(starts)
     if disorder.p is not None:
         words = bernoulli_words(disorder.p, label, _numbers(starts, WORD), t)
@@ -152,7 +158,7 @@ def _drawn(disorder: Disorder, label: Label, starts: Sequence[Table], t: Array) 
 
 
 def _along_runs(starts: Sequence[Table]) -> list[Any]:
-    """The counts of every site of some runs. They broadcast to (..., RUN)."""
+    """Expand each start into the `ups` of RUN consecutive sites, which broadcast to (..., RUN)."""
     wide = backend.staged([start.astype(int) for start in starts])
     return [*wide[:-1], wide[-1] + np.arange(RUN)]
 
@@ -160,7 +166,7 @@ def _along_runs(starts: Sequence[Table]) -> list[Any]:
 def run_energies(
     disorder: Disorder, label: Label, starts: Sequence[Table], t: Any, beta: Any
 ) -> Table:
-    """(..., RUN), for runs whose first sites have the counts `starts`, each (..., 1).
+    """Compute the energies (..., RUN) of consecutive sites, from the `ups` (..., 1) of the first.
 
     Plain Bernoulli disorder gives booleans. The sign of beta says which infinity is a wall.
     """
@@ -180,7 +186,7 @@ def run_energies(
 
 @backend.host_jit("default", static_argnums=(0, 1, 2))
 def _whole(disorder: Disorder, length: int, dimension: int, labels: Label, beta: Array) -> Array:
-    """`whole_environments`, one time of one environment after another."""
+    """Compute every energy of some environments, one time of one environment after another."""
     shape = (*[length] * (dimension - 1), -(-length // RUN))
     *outer, runs = jnp.indices(shape).reshape(dimension, -1, 1)
 
@@ -192,7 +198,7 @@ def _whole(disorder: Disorder, length: int, dimension: int, labels: Label, beta:
 
 
 def whole_environments(settings: Settings, length: int, labels: Label) -> np.ndarray:
-    """Energies (E, P, P, ...) by time and `ups`. Needs float64."""
+    """Compute the energies (E, P, P, ...) of E environments, by time and `ups`. Needs float64."""
     disorder = Disorder.of(settings)
     return np.asarray(
         _whole(disorder, length, settings.dimension, labels, np.float64(settings.beta))

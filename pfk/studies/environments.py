@@ -17,7 +17,7 @@ _ENTRY_BYTES = 40  # for each entry of the array and dimension, while it is made
 
 
 def with_function(settings: Settings, function: Callable[..., Any] | None) -> Settings:
-    """With the user's own disorder, which a folder knows only by its digest."""
+    """Put the user's disorder function into settings, after checking it by the stored digest."""
     if function is None and (settings.function is None or settings.own is not None):
         return settings
     if settings.function is None:
@@ -32,7 +32,7 @@ def with_function(settings: Settings, function: Callable[..., Any] | None) -> Se
 
 
 def energies(settings: Settings, length: int, number: int, times: int | None = None) -> np.ndarray:
-    """The environment as `directed_polymer` takes it; or only its first so many times."""
+    """Make an environment as `directed_polymer` takes it, or only its first `times` rows."""
     length = checks.as_count("length", length)
     number = checks.as_count("number", number, 0)
     if number >= 2**32 or length > LONGEST["transfer"][0]:

@@ -37,7 +37,10 @@ class Workers(NamedTuple):
 
 
 class _Cluster:
-    """Dask itself waits for ever where there is no worker, only a paused one, or no answer."""
+    """Watches a Dask cluster, and raises when the work cannot go on.
+
+    Dask itself waits for ever where there is no worker, only a paused one, or no answer.
+    """
 
     def __init__(self, client: Any, wait: float) -> None:
         self.client = client
@@ -58,7 +61,7 @@ class _Cluster:
             ) from error
 
     def check(self, silence: float) -> None:
-        """Raise if no worker has been able to work for too long, or if a new one is unfit."""
+        """Raise if no worker has been able to work for too long, or a new one lacks this pfk."""
         workers = self.workers()
         self._check_pauses(workers, silence)
         self.seen |= {str(one["name"]) for one in workers.values()}
@@ -113,7 +116,7 @@ class _Cluster:
 
 @contextlib.contextmanager
 def opened(executor: Any, wait: float) -> Iterator[Workers]:
-    """The workers behind the user's `executor`, for as long as the block runs."""
+    """Yield the workers of the user's `executor`, or this machine's threads if it is None."""
     if executor is None:
         with DeviceThreads() as threads:
             yield Workers(threads, len(threads.devices))
@@ -133,7 +136,7 @@ def opened(executor: Any, wait: float) -> Iterator[Workers]:
 def results(
     workers: Workers, todo: Iterable[Task], *rest: Any
 ) -> Generator[tuple[Task, Values], None, None]:
-    """Shards as they finish, with a bounded number in flight."""
+    """Submit the shards, a bounded number at a time, and yield their values as they finish."""
     todo = iter(todo)
     checked = arrived = time.monotonic()
     most = (

@@ -41,7 +41,10 @@ def _fit(n: np.ndarray, y: np.ndarray, error: np.ndarray, omega: str, cut: int) 
 def extrapolate(
     lengths: np.ndarray, y: np.ndarray, error: np.ndarray, counts: np.ndarray
 ) -> dict[str, Any]:
-    """From the logs y at each length. If there is no estimate, `refusal` says why."""
+    """Estimate the limiting exponent from the logs y of a statistic at each length.
+
+    If there is no estimate, the result's entry `refusal` says why.
+    """
     from scipy.special import chdtrc
 
     kept = (counts >= _FEWEST_ENVIRONMENTS) & np.isfinite(y + error)

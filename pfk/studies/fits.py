@@ -17,7 +17,7 @@ Parts = Iterable[Values]  # the rows of one length, in pieces. It is gone throug
 
 
 class _Overview(NamedTuple):
-    """What a first look at the rows of one length finds."""
+    """The counts and means from a first pass over the rows of one length."""
 
     environments: int
     fallbacks: int
@@ -26,7 +26,7 @@ class _Overview(NamedTuple):
 
 
 def _overview(settings: Settings, parts: Parts) -> _Overview:
-    """Count the rows, and centre the free energies."""
+    """Count the rows, and find the mean of each free energy and whether it varies."""
     names = ["free_energy", *(f"{twin.name}_free_energy" for twin in settings.twins)]
     count = 0
     fallbacks = 0
@@ -44,7 +44,10 @@ def _overview(settings: Settings, parts: Parts) -> _Overview:
 
 
 def _terms(settings: Settings, seen: _Overview, values: Values) -> dict[Any, np.ndarray]:
-    """Everything whose mean is needed: columns by name, and other terms by pairs."""
+    """Collect every array whose mean is needed.
+
+    A column's key is its name. That of a power or a product is (name, power) or (name, "product").
+    """
     names = (*PATH_STATISTICS, *settings.observables, *settings.optional)
     terms: dict[Any, np.ndarray] = {name: values[name] for name in names}
     if "exact_end_square" in settings.optional:
@@ -91,7 +94,7 @@ def _shape(means: dict[Any, np.ndarray], name: str) -> tuple[np.ndarray, ...]:
 
 
 def _estimates(settings: Settings, length: int, seen: _Overview, parts: Parts) -> Values:
-    """Each is (1 + resamples,), with the sample itself first."""
+    """Estimate the statistics of one length. Each is (1 + resamples,), with the sample first."""
     means, count = _means(settings, length, seen, parts)
     spread, skewness, kurtosis = _shape(means, "free_energy")
     found = {f"mean_{name}": mean for name, mean in means.items() if isinstance(name, str)} | {
@@ -110,7 +113,7 @@ def _estimates(settings: Settings, length: int, seen: _Overview, parts: Parts) -
 
 
 def _exact_end_square(settings: Settings) -> str:
-    """The summary's best mean square of the end point."""
+    """Name the summary's most precise estimate of the end point's mean square."""
     return "mean_exact_end_square" if "exact_end_square" in settings.optional else "mean_end_square"
 
 
@@ -148,20 +151,23 @@ def _limits(settings: Settings, summary: dict[str, Any]) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    """For JSON: what cannot be estimated is None."""
+    """Convert numbers to floats and lists for JSON, with None for any that is not finite."""
     if np.ndim(value):
         return [_plain(item) for item in value]
     return float(value) if np.isfinite(value) else None
 
 
 def _slope(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """By least squares, for each column of y."""
+    """Fit the least-squares slope of each column of y against x."""
     centred = x - x.mean()
     return centred @ y / (centred @ centred)
 
 
 def summarise(settings: Settings, by_length: Mapping[int, Parts]) -> dict[str, Any]:
-    """Each estimate has a partner ending in `_se`. Those of each length are lists."""
+    """Estimate the statistics of each length, as lists, and the exponents across lengths.
+
+    The standard error of each estimate is under the same name, followed by `_se`.
+    """
     lengths = sorted(by_length)
     seen = {length: _overview(settings, by_length[length]) for length in lengths}
     summary: dict[str, Any] = {

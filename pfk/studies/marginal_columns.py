@@ -13,12 +13,16 @@ from pfk.studies.sweep.numbers import sure_numbers
 
 
 def _sweep(settings: Settings, length: int, memory: float) -> Boxes:
-    """The general sweep for one polymer."""
+    """Set up the general transfer-matrix recursion for one polymer."""
     return Boxes(settings, sure_numbers(settings), length, memory)
 
 
 def _of_batch(settings: Settings, sweep: Boxes, labels: Label) -> Values:
-    """The polymer and its twins go back together, since their overlaps need all at each time."""
+    """Compute the columns that need the marginals, for one batch of environments.
+
+    The polymer and its twins go back through time together, since their overlaps need the marginals
+    of all at each time.
+    """
     length = sweep.length
     last, swept = sweep.forward(labels)
     ends = Ends.of(settings, swept.numbers, last)
@@ -50,7 +54,7 @@ def _of_batch(settings: Settings, sweep: Boxes, labels: Label) -> Values:
 
 
 def marginal_columns(settings: Settings, length: int, labels: Label, memory: float) -> Values:
-    """For the environments with these labels."""
+    """Compute the overlaps, energy, entropy and midpoint moments of the labelled environments."""
     sweep = _sweep(settings, length, memory / (1 + len(settings.twins)))
     starts = range(0, len(labels.count_bits), sweep.batch)
     parts = [_of_batch(settings, sweep, labels.take(np.s_[i : i + sweep.batch])) for i in starts]

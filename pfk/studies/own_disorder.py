@@ -35,7 +35,10 @@ class OwnDisorder:
 
 
 def _applied(function: Callable[..., Any], u: Table, *site: Table) -> Array:
-    """The function of each entry of u, in float64. `site` is nothing, or t and each coordinate."""
+    """Apply the user's function to each entry of u, in float64.
+
+    `site` is empty, or holds t and each coordinate.
+    """
 
     def one(u: Array, *site: Array) -> Array:
         place = site if len(site) <= 2 else (site[0], jnp.stack(site[1:]))
@@ -47,7 +50,7 @@ def _applied(function: Callable[..., Any], u: Table, *site: Table) -> Array:
 
 
 def _uniforms() -> np.ndarray:
-    """Those at which a function is tried: evenly spread, and far into both tails."""
+    """Make the uniforms at which a user's function is tested: even, and far into both tails."""
     tail = 2.0 ** -np.arange(22, 54)
     return np.concatenate([tail, (np.arange(_POINTS) + 0.381966) / _POINTS, 1 - tail])
 
@@ -69,7 +72,10 @@ def _sites(count: int, dimension: int) -> list[Table]:
 
 
 def _tried(function: Callable[..., Any], wanted: str, *arguments: Table) -> tuple[Any, list, str]:
-    """The function's values, the arrays that it holds, and its compiled program as text."""
+    """Compile and run a user's function, and raise with the message `wanted` if that fails.
+
+    Returns its values, the arrays that it holds, and its program as text.
+    """
     try:
         with checks.float64():
             applied = functools.partial(_applied, function)
@@ -82,7 +88,11 @@ def _tried(function: Callable[..., Any], wanted: str, *arguments: Table) -> tupl
 
 
 def _sums(values: np.ndarray, groups: int) -> str:
-    """Sums of one sign lose no digits. The uneven weights keep them off the edges of rounding."""
+    """Reduce values to a few weighted sums, as text of 8 digits for a digest.
+
+    Each sign is summed apart, so no digits cancel. The uneven weights keep the sums off the edges
+    of rounding.
+    """
     parts = np.maximum([values, -values], 0) * np.sqrt(2 + np.arange(len(values)) % 1009)
     return " ".join(f"{s:.7e}" for s in parts.reshape(2 * groups, -1).sum(axis=1) + 0.0)
 
@@ -93,7 +103,10 @@ def _digest(text: str) -> str:
 
 
 def own_disorder(function: Callable[[Any], Any]) -> OwnDisorder:
-    """The digest is part of the stored format. It sees a change on a millionth of the uniforms."""
+    """Check a user's function from a uniform to an energy, and identify it by a digest.
+
+    The digest is part of the stored format. It sees a change on a millionth of the uniforms.
+    """
     u = _uniforms()
     wanted = "disorder must be a JAX function from one uniform to one energy, such as jnp.log"
     values, _, program = _tried(function, wanted, u)
@@ -108,7 +121,11 @@ def own_disorder(function: Callable[[Any], Any]) -> OwnDisorder:
 
 
 def own_site_disorder(function: Callable[..., Any], dimension: int) -> OwnDisorder:
-    """The digest is part of the stored format. It covers a million sites, and every table."""
+    """Check a user's function of (u, t, x), and identify it by a digest.
+
+    The digest is part of the stored format. It covers a million sites, and every array that the
+    function holds.
+    """
     u = _uniforms()
     wanted = (
         "site_disorder must be a JAX function from a uniform, a time and a position to one energy, "

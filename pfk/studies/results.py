@@ -46,7 +46,7 @@ class Report:
     _lacking: Path | None = None  # in a partial study, the first shard that lacks rows
 
     def _frames(self) -> Iterator[Any]:
-        """All the rows, in frames that are made one at a time."""
+        """Yield all the rows as pandas frames, which are made one at a time."""
         import pandas as pd
 
         for length in self.values:
@@ -55,17 +55,17 @@ class Report:
                 yield pd.DataFrame({"length": length, **part})
 
     def _settings(self) -> Settings:
-        """Those of a study of one beta."""
+        """Return the study's settings. Raises if it has several betas."""
         if self.by_beta:
             raise InputError("This study has several betas. Take one, as report.by_beta[beta].")
         return replace(Settings.from_json(self.summary["settings"]), own=self._own)
 
     def column(self, length: int, name: str) -> np.ndarray:
-        """`values[length][name]`, without reading the other columns of a large study into memory.
+        """Read `values[length][name]`, without loading the other columns of a large study.
 
         Args:
-            length: one of the study's.
-            name: of a column.
+            length: one of the study's lengths.
+            name: the column's name.
 
         Returns:
             One value for each environment.
@@ -107,7 +107,7 @@ class Report:
         """The energies of one environment, with its wall and its pinning reward.
 
         Args:
-            length: its length.
+            length: the polymer's length P.
             number: as in the column `environment`. It need not have been computed yet.
             twin: the name of a twin, for the environment as that one sees it.
             disorder: your own function, if the study has one and this report is from `pfk.report`.
@@ -136,10 +136,10 @@ class Report:
         """The polymer in one environment, with the study's beta and its end.
 
         Args:
-            length: as in `environment`.
-            number: as in `environment`.
-            twin: as in `environment`.
-            disorder: as in `environment`.
+            length: the polymer's length P.
+            number: the environment's number, as in the column `environment`.
+            twin: the name of a twin, to get that polymer in place of the first.
+            disorder: your own function, if the study has one and this report is from `pfk.report`.
 
         Returns:
             The model, for `pfk.sample`, `pfk.log_z` and `pfk.marginals`.
@@ -261,7 +261,10 @@ def _of_betas(folder: Path, reports: list[Report]) -> Report:
 
 
 def report_with(folder: Path, own: OwnDisorder | None, most_held: float = _MOST_HELD) -> Report:
-    """`report`, for a study whose own disorder is at hand."""
+    """Build the report on a folder, and keep the user's disorder function `own` in it.
+
+    The values stay on disk if they are more than `most_held` numbers.
+    """
     parts = betas.members(folder)
     if parts:
         return _of_betas(folder, [report_with(part, own, most_held / len(parts)) for part in parts])

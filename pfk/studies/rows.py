@@ -14,7 +14,7 @@ from pfk.studies.store import Store
 
 @dataclass(frozen=True)
 class StoredRows:
-    """Those of one length, as the folder held them when it was looked at. It iterates by shard."""
+    """The rows of one length that the folder held when it was opened, read shard by shard."""
 
     store: Store
     shards: list[Shard]  # each cut to the environments that count
@@ -34,11 +34,11 @@ class StoredRows:
             }
 
     def column(self, name: str) -> np.ndarray:
-        """One column alone."""
+        """Read one column from all the shards."""
         return np.concatenate([part[name] for part in self])
 
     def whole(self) -> Values:
-        """All the columns."""
+        """Read every column from all the shards."""
         total = sum(shard.size for shard in self.shards)
         found: Values = {}
         done = 0

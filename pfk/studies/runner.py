@@ -26,7 +26,7 @@ _REPORT_BYTES = 40  # for each environment of one length, which the figures need
 
 @contextlib.contextmanager
 def _resumable(folder: Path) -> Iterator[None]:
-    """A fault of the disk ends the run with word that its shards are kept."""
+    """Turn an `OSError` into an error which says that the finished shards are kept."""
     try:
         yield
     except OSError as error:
@@ -69,18 +69,18 @@ def study(
 
     Args:
         out: the folder, which is made if need be.
-        lengths: the values of P.
+        lengths: the polymers' lengths P.
         environments: how many at each length: one number, or one for each. A smaller number than
             before takes back those that were never computed, and keeps the others.
         beta: a site's weight is exp(-beta * energy). `math.inf` gives ground states. A list
             makes one study for each, on the same environments: see `Report.by_beta`.
         p: the probability of an energy of 1, for "bernoulli" disorder. The default is 0.5.
         method: "transfer", which is far faster, or "cftp". They see the same environments.
-        seed: a whole number.
+        seed: a whole number, which fixes all the randomness.
         disorder: "bernoulli", "gaussian" or "log-gamma" energies; "exponential", "uniform" or
             "pareto" rewards, whose energy is minus the reward; or a JAX function from one uniform
             to one energy.
-        shape: of "log-gamma", by default 1; or the tail index of "pareto", by default 3.
+        shape: the shape of "log-gamma", by default 1; or the tail index of "pareto", by default 3.
         theta: gives the log-gamma polymer its stationary boundary.
         site_disorder: in place of `disorder`, a JAX function from a uniform u, a time t and a
             position x to one energy. x is a whole number, or (D,). An energy of `inf` forbids it.
@@ -90,7 +90,7 @@ def study(
         wall: whether the first coordinate must stay at 0 or above.
         pinning: a reward, which is taken from the energy wherever x = 0.
         dimension: 1, 2 or 3 transverse dimensions.
-        paths: how many in each environment.
+        paths: how many paths to draw in each environment.
         observables: functions of one path, (P,) or (P, D), by name, that return a number.
         marginals: whether to add the exact columns that need a sweep from the end back, such as
             `replica_overlap`, `energy` and `entropy`. A folder that lacks them gains them.

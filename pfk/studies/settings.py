@@ -22,9 +22,9 @@ _LARGEST_BETA = 1e6  # beyond it, log Z has too few digits left to weigh paths b
 ENDS = ("free", "pinned")
 PATH_STATISTICS = ("max_abs", "max", "end_square", "overlap")
 RESERVED = (*PATH_STATISTICS, "free_energy", "fallback", "length", "environment", "identity")
-# Columns that a shard may lack. An observable of the same name takes the place of one.
+# Columns that a shard may lack. An observable of the same name replaces such a column.
 _OF_THE_END = ("exact_end_square", "end_point", "end_mean", "end_variance", "favourite_chance")
-FAVOURITE = ("favourite_end", "favourite_end_2", "favourite_end_3")  # its coordinates
+FAVOURITE = ("favourite_end", "favourite_end_2", "favourite_end_3")  # the likeliest end, by axis
 _OF_THE_MARGINALS = ("replica_overlap", "energy", "entropy")
 _OF_THE_MIDDLE = ("middle_mean", "middle_square", "middle_variance")
 _OF_A_TWIN = ("free_energy", "end_distance", "overlap")  # the last needs the marginals
@@ -45,18 +45,18 @@ class Twin(NamedTuple):
     perturbation: float = 0.0  # the chance that a site's energy is drawn afresh
 
     def length(self, whole: int) -> int:
-        """Its own, beside a polymer of this length."""
+        """The twin's length, when the first polymer has length `whole`."""
         return 1 + max(1, math.floor(self.fraction * (whole - 1) + 0.5))
 
 
 def _stored_beta(beta: float | None) -> float | str | None:
-    """For JSON, which has no infinity."""
+    """Write an infinite beta as a string, since JSON has no infinity."""
     return beta if beta is None or math.isfinite(beta) else str(beta)
 
 
 @dataclass(frozen=True)
 class Settings:
-    """`pfk.study` describes each. `checked` puts them in their canonical form."""
+    """The arguments of `pfk.study` that decide its results. `checked` makes them canonical."""
 
     beta: float
     disorder: Any  # a name; or a function, until it is checked
@@ -81,7 +81,7 @@ class Settings:
     perturbation: float = 0.0  # in the settings of a twin
 
     def as_json(self) -> dict[str, Any]:
-        """As a manifest stores them."""
+        """Convert the settings to the dict that `study.json` stores."""
         left_out = (*_NOT_STORED, *(_SINCE_FORMAT_3 if self.legacy else ()))
         stored = {name: value for name, value in vars(self).items() if name not in left_out}
         stored["observables"] = list(self.observables)
@@ -94,7 +94,7 @@ class Settings:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Settings":
-        """The inverse of `as_json`."""
+        """Read settings from the dict that `study.json` stores."""
         changed: dict[str, Any] = {
             "beta": float(stored["beta"]),
             "observables": tuple(stored["observables"]),
@@ -106,21 +106,21 @@ class Settings:
 
     @property
     def format_version(self) -> int:
-        """That of the folder which holds these."""
+        """The format version of a folder with these settings."""
         if not self.legacy:
             return 3
         old = self.disorder in DISORDERS[:3] and self.dimension < 3 and math.isfinite(self.beta)
         return 1 if old else 2
 
     def as_legacy(self) -> "Settings | None":
-        """The same for a folder of format 1 or 2, if one could hold them."""
+        """Return the settings as format 1 or 2 has them, or None if neither can hold them."""
         stored = self.as_json()
         is_old = all(stored.get(name, usual) == usual for name, usual in _SINCE_FORMAT_3.items())
         is_old &= self.end in ENDS and self.disorder != "site function"
         return dataclasses.replace(self, legacy=True) if is_old else None
 
     def of_twin(self, twin: Twin) -> "Settings":
-        """Those of the other polymer."""
+        """Return the settings with the twin's beta and perturbation, and no twins of their own."""
         beta = self.beta if twin.beta is None else twin.beta
         return dataclasses.replace(self, beta=beta, perturbation=twin.perturbation, twins=())
 
@@ -141,7 +141,7 @@ class Settings:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The values that every shard has for each environment."""
+        """The names of the columns that every shard has."""
         return (*PATH_STATISTICS, "free_energy", "fallback", *self.observables)
 
     @property
@@ -153,17 +153,17 @@ class Settings:
 
     @property
     def optional(self) -> tuple[str, ...]:
-        """The values that a shard has unless it is older than they are."""
+        """The names of the columns that a shard may lack, if it was written before they were."""
         twins = (f"{twin.name}_{part}" for twin in self.twins for part in _OF_A_TWIN[:-1])
         names = (*_OF_THE_END, *FAVOURITE[: self.dimension], *twins, *self.of_marginals)
         return tuple(name for name in names if name not in self.observables)
 
     def fingerprint(self) -> str:
-        """A digest that each shard carries. It is part of the stored format."""
+        """Hash the settings. Each shard carries this digest, so it is part of the stored format."""
         return hashlib.sha256(json.dumps(self.as_json(), sort_keys=True).encode()).hexdigest()[:16]
 
     def differences(self, other: "Settings") -> list[str]:
-        """In words, how these stored settings differ from the `other` ones."""
+        """List in words how these stored settings differ from the `other` ones."""
         old = _SINCE_FORMAT_3 | self.as_json()
         new = other.as_json()
         if self.function and other.function and self.function != other.function:
@@ -172,7 +172,7 @@ class Settings:
 
 
 def checked_beta(given: object, method: str) -> float:
-    """One beta that this method can serve."""
+    """Convert a beta to a float, and raise unless this method can serve it."""
     beta = as_beta(given)
     if _LARGEST_BETA < abs(beta) < math.inf:
         raise InputError("beta must lie within 1e6 of 0. For ground states, use inf.")
@@ -198,13 +198,13 @@ def _checked_twin(name: str, given: Any) -> Twin:
 
 
 def _checked_twins(given: Any) -> tuple[Twin, ...]:
-    """In the order of their names."""
+    """Check the user's dict of twins, and return them in the order of their names."""
     named = checks.as_named("twins", given, "dicts, such as {'half': {'fraction': 0.5}}")
     return tuple(_checked_twin(name, named[name]) for name in sorted(named))
 
 
 def _checked_geometry(raw: Settings, dimension: int) -> dict[str, Any]:
-    """The end, its velocity, the wall and the pinning."""
+    """Check the end, its velocity, the wall and the pinning, and return them by name."""
     velocity = checks.as_number("velocity", raw.velocity) + 0.0
     if isinstance(raw.end, str):
         end: Any = checks.as_choice("end", raw.end, ENDS)
@@ -236,7 +236,7 @@ def _checked_disorder(
 
 
 def checked(raw: Settings, site_disorder: Any = None) -> Settings:
-    """The same settings in one canonical form, with None for those that do not apply."""
+    """Check the settings, and return their canonical form, with None where one does not apply."""
     if hasattr(raw.disorder, "shape"):
         raise InputError(
             "A study makes its own environments. For one that you have as an array, use "
@@ -305,7 +305,7 @@ def checked(raw: Settings, site_disorder: Any = None) -> Settings:
 
 
 def checked_sizes(settings: Settings, lengths: Any, environments: Any) -> dict[int, int]:
-    """How many environments to have at each length."""
+    """Check the lengths and the counts, and return the number of environments at each length."""
     given = list(lengths) if np.iterable(lengths) else []
     if not given:
         raise InputError(

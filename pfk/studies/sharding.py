@@ -1,4 +1,4 @@
-"""Which environments each shard of a study holds. This is part of the stored format."""
+"""Which environments each shard (one file) of a study holds. This is part of the stored format."""
 
 import bisect
 from collections.abc import Iterator
@@ -22,12 +22,12 @@ class Shard(NamedTuple):
 
     @property
     def size(self) -> int:
-        """How many they are."""
+        """The number of environments in the shard."""
         return self.stop - self.first
 
 
 def _largest(settings: Settings, length: int, log_most: int) -> int:
-    """The environments that make up a shard's work, but at most 2 ** `log_most`."""
+    """The most environments in one shard. The transfer method takes at most 2 ** `log_most`."""
     if settings.method == "cftp":
         return _BY_FORESTS
     log_sites = (settings.dimension + 1) * (length - 1).bit_length()
@@ -35,17 +35,20 @@ def _largest(settings: Settings, length: int, log_most: int) -> int:
 
 
 def least_block(settings: Settings, length: int) -> int:
-    """The environments whose paths are held at once, if memory is short."""
+    """The number of environments whose paths are held at once when memory is short."""
     return _largest(settings, length, 8)
 
 
 def path_bytes(settings: Settings, length: int) -> int:
-    """For the paths of one environment, and their statistics."""
+    """The bytes that the paths of one environment take, with their statistics."""
     return settings.paths * length * settings.dimension * _PATH_BYTES
 
 
 def whole_shard(settings: Settings, length: int, number: int) -> Shard:
-    """All that a file has room for. Small shards keep the cores busy; large ones keep files few."""
+    """Find all the environments that the file with this number has room for.
+
+    Shards grow with their number: small ones keep the cores busy, and large ones keep files few.
+    """
     size = least_block(settings, length)
     largest = size if settings.legacy else _largest(settings, length, 16)
     if not settings.legacy and settings.method != "cftp":

@@ -1,4 +1,4 @@
-"""One shard of a study: a pure function of the settings and of which environments it holds."""
+"""Compute one shard of a study, as a pure function of the settings and of its environments."""
 
 import jax
 import numpy as np
@@ -26,13 +26,16 @@ from pfk.studies.sweep.ends import Moments
 from pfk.version import __version__
 
 _POOL_LOAD = 1 << 15  # about the particles that the chains of one shard can keep busy
-_BLOCK_BYTES = 1 << 25  # of the paths that are held at once, unless the least block has more
+_BLOCK_BYTES = 1 << 25  # of the paths that are held at once, unless `least_block` needs more
 
 
 def by_forests(
     settings: Settings, length: int, labels: Label, memory_limit: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Which environments are within reach (E,), and their paths, from one shared pool."""
+    """Draw paths by coupling from the past, in the environments whose cost is within the limit.
+
+    Returns a mask (E,) of those environments, and their paths. All their particles share one array.
+    """
     assert settings.work_limit is not None
     energies = whole_environments(settings, length, labels)
     labels = path_labels(settings, labels)
@@ -67,13 +70,13 @@ def by_forests(
 
 
 def observe(observables: Observables, name: str, path: np.ndarray) -> float:
-    """A user's function of one path (P, D), which it gets as (P,) if D is 1."""
+    """Evaluate the user's observable `name` on a path (P, D), which it gets as (P,) if D is 1."""
     value = observables[name](np.array(path[:, 0] if path.shape[1] == 1 else path))
     return checks.as_number(f"The value of the observable {name}", value)
 
 
 def statistics(paths: np.ndarray, observables: Observables) -> Values:
-    """Means over the paths (E, paths, P, D) of each environment."""
+    """Average each statistic and observable over the paths (E, paths, P, D) of each environment."""
     squares = np.einsum("...d,...d", paths, paths)
     values = {
         "max_abs": np.sqrt(squares.max(axis=-1)),
@@ -128,7 +131,7 @@ def _of_block(
 
 
 def block_size(settings: Settings, length: int, memory: float) -> int:
-    """The environments whose paths are held at once. It changes no value."""
+    """The number of environments whose paths are held at once. No result depends on it."""
     size = least_block(settings, length)
     most = min(_BLOCK_BYTES, memory) / path_bytes(settings, length)
     while settings.method != "cftp" and 2 * size <= most:
@@ -143,7 +146,7 @@ def compute(
     memory_limit: float | None,
     version: str = "older",
 ) -> Values:
-    """The values for each environment of a shard. It touches no file."""
+    """Compute the columns for each environment of a shard, without touching any file."""
     if version != __version__:
         raise PfkError(
             f"A worker has pfk {__version__}, and the study's version is {version}. Install the "

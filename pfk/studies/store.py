@@ -45,7 +45,7 @@ def write_json(path: Path, content: Any) -> None:
 
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """The operating system frees the lock if its holder is killed."""
+    """Lock a folder against other runs. The operating system frees it if the holder is killed."""
     import filelock
 
     try:
@@ -101,7 +101,7 @@ class Store:
         return shard._replace(stop=shard.first + len(stored["fallback"]))
 
     def include_stored(self) -> None:
-        """Raise the counts to cover every sound shard, so that a wrong manifest hides none."""
+        """Raise the counts to cover every readable shard, so that a wrong manifest hides none."""
         for length in self.lengths():
             last = next(filter(None, map(self.held, reversed(self.files(length)))), None)
             count = self.environments.get(length, 0)
@@ -117,7 +117,7 @@ class Store:
         self.environments[length] = max(count, min(before, reached))
 
     def _identity(self, shard: Shard) -> str:
-        """What a shard's file says of itself, so that a misplaced one is noticed."""
+        """The string that a shard's file stores, so that a misplaced file is noticed."""
         return f"{self.settings.fingerprint()}/{shard.length}/{shard.number}"
 
     def _whole(self, shard: Shard) -> Shard:
@@ -141,7 +141,7 @@ class Store:
         return shard._replace(first=stop) if stop < shard.stop else None
 
     def write(self, shard: Shard, values: Values) -> None:
-        """Add what `lacking` asked for to a file, whole or not at all. No stored value changes."""
+        """Add new rows or columns to a shard's file, atomically. No stored value changes."""
         skipped = shard.first - self._whole(shard).first
         stored = self._stored(shard) or {}
         if skipped and not stored:  # it was damaged meanwhile, and the next run computes it all
@@ -246,7 +246,7 @@ def is_study(folder: Path) -> bool:
 
 
 def _probe(settings: Settings, observables: Observables, length: int) -> dict[str, Any]:
-    """The observables' values on one fixed path of this length."""
+    """Evaluate the observables on one fixed path, so that a later run can notice a change."""
     steps = np.where(np.arange(1, length) ** 2 % 7 < 2, -1, 1)
     path = np.zeros((length, settings.dimension), np.int64)
     path[np.arange(1, length), np.arange(1, length) % settings.dimension] = steps
@@ -294,7 +294,10 @@ def open_for_run(
     sizes: dict[int, int],
     observables: Observables,
 ) -> Store:
-    """A new study, or the one in `folder` extended. The caller holds the lock, and saves it."""
+    """Start a study in `folder`, or extend the one that is there.
+
+    The caller must hold the folder's lock, and save the manifest afterwards.
+    """
     try:
         store = open_store(folder)
     except NoManifest:

@@ -68,7 +68,7 @@ def _exponent(s: Summary, name: str) -> list[str]:
 
 
 def _by_length(s: Summary, columns: dict[str, str]) -> list[str]:
-    """A table of those estimates, by heading, that the summary has."""
+    """Tabulate by length those of `columns`, a dict from heading to name, that the summary has."""
     shown = {heading: name for heading, name in columns.items() if name in s}
     rows = [
         [str(length), *(_with_error(s, name, i) for name in shown.values())]
@@ -78,7 +78,7 @@ def _by_length(s: Summary, columns: dict[str, str]) -> list[str]:
 
 
 def _insides(s: Summary) -> list[str]:
-    """The columns of the marginals and of the twins, where the study has them."""
+    """Tabulate the estimates from the marginals and from the twins, where the study has them."""
     names = [
         n for n in ("replica_overlap", "energy", "entropy") if n not in s["settings"]["observables"]
     ]
@@ -111,7 +111,7 @@ def _moments(s: Summary) -> list[str]:
 
 
 def describe(s: Summary, lacking: Path | None) -> str:
-    """The report on a study of one beta."""
+    """Write the text of the report on a study of one beta."""
     spread = "Var energy" if isinstance(s["settings"]["beta"], str) else "Var log Z"
     rows = [
         [
@@ -131,7 +131,7 @@ def describe(s: Summary, lacking: Path | None) -> str:
 
 
 def describe_betas(whole: Summary, lacking: Path | None) -> str:
-    """The exponents at each beta of a folder."""
+    """Write the text of the report on several betas, with the exponents at each."""
     studies = whole["studies"]
     rows = []
     for s in studies:
