@@ -20,7 +20,7 @@ from pfk.runtime.cache import keep_for_a_command
 from pfk.version import __version__
 
 
-class _Notes(logging.Handler):
+class _EchoHandler(logging.Handler):
     """Shows pfk's log on standard error."""
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -32,7 +32,7 @@ class _Notes(logging.Handler):
 def _plain_messages() -> Iterator[None]:
     """Print warnings and pfk's log as plain lines on standard error, while the block runs."""
     log = logging.getLogger("pfk")
-    handler = _Notes()
+    handler = _EchoHandler()
     level = log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)

@@ -54,7 +54,7 @@ def _from_array(path: str, limit: float) -> np.ndarray:
     return checks.as_array("environment", field)
 
 
-def _made(key: jax.Array, options: dict[str, Any]) -> np.ndarray:
+def _random_environment(key: jax.Array, options: dict[str, Any]) -> np.ndarray:
     """A random environment, as the options describe it."""
     length, disorder, p, shape, dimension = (options[name] for name in _MADE_BY)
     law = shared.named_disorder(disorder)
@@ -84,7 +84,11 @@ def polymer(beta: float, environment: str | None, **options: Any) -> None:
     shared.check_outputs(options, environment)
     options["memory_limit"] = checked_memory(options["memory_limit"])
     environment_key, key = jax.random.split(jax.random.key(options["seed"]))
-    field = _made(environment_key, options) if environment is None else _read(environment, options)
+    field = (
+        _random_environment(environment_key, options)
+        if environment is None
+        else _read(environment, options)
+    )
     model = models.directed_polymer(field, beta)
     if (options["plot"] or options["marginals"]) and field.ndim > 2:
         raise InputError("Pictures are for one transverse dimension. Save the paths with --out.")

@@ -46,7 +46,7 @@ def _is_whole(data: bytes) -> bool:
     return True
 
 
-def _mend(folder: Path) -> None:
+def _remove_damaged(folder: Path) -> None:
     """Remove new entries that were cut short. JAX would warn of one, and never write it again."""
     stamp = folder / _STAMP
     checked = stamp.stat().st_mtime if stamp.exists() else 0.0
@@ -101,14 +101,14 @@ def _warn_of_sharing(folder: Path, consequence: str) -> None:
     )
 
 
-def _look_after(folder: Path, is_bounded: bool) -> None:
+def _warn_and_tidy(folder: Path, is_bounded: bool) -> None:
     """Warn if the folder in use is shared, and tidy it as far as it can be written to."""
     if _is_shared(folder):
         _warn_of_sharing(folder, "and JAX will run any code that they put there")
     with contextlib.suppress(OSError, InputError):
         if is_bounded:
             _trim(folder)
-        _mend(folder)
+        _remove_damaged(folder)
 
 
 def _usual_folder() -> Path:
@@ -151,7 +151,7 @@ def keep_compilations(folder: PathLike | None = None) -> Path:
         compilation_cache.reset_cache()  # JAX decides at its first compilation whether it has one
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if is_ours or known:  # an empty name turns JAX's cache off
-        _look_after(path, is_bounded=is_ours)
+        _warn_and_tidy(path, is_bounded=is_ours)
     return path
 
 
@@ -162,7 +162,7 @@ def keep_for_a_command() -> None:
     """
     known = jax.config.values["jax_compilation_cache_dir"]
     if known:
-        _look_after(Path(known), is_bounded=False)
+        _warn_and_tidy(Path(known), is_bounded=False)
     elif known is None and _is_shared(_usual_folder()):
         _warn_of_sharing(_usual_folder(), "so pfk neither keeps nor runs compiled code there")
     elif known is None:

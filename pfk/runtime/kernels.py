@@ -51,7 +51,7 @@ def _free_oldest(count: int) -> None:
     gc.collect()  # a jitted function refers to itself
 
 
-def _give_back() -> bool:
+def _free_excess() -> bool:
     """Free the kernels that this process has no room for. Returns whether it had to free all."""
     global _next_count
     left = maps_left()
@@ -70,7 +70,7 @@ def _make_room() -> None:
     if len(_KEPT) >= MOST_KEPT:
         _free_oldest(_FREED_TOGETHER)
     # With room for no more than the reserve, a model's kernels would free each other for ever.
-    if _give_back() and maps_left() < 2 * _RESERVE:
+    if _free_excess() and maps_left() < 2 * _RESERVE:
         raise LimitError(
             "This process has nearly used up its memory maps, and compiling more would crash it. "
             "pfk has freed all its own code. Call jax.clear_caches() to free the rest, close "
@@ -83,7 +83,7 @@ def _before_compiling(event: str, duration_secs: float, **details: object) -> No
     is_due = event == BEFORE_COMPILING and _KEPT and time.monotonic() >= _next_count
     if is_due and _LOCK.acquire(blocking=False):  # else another thread is using _KEPT
         try:
-            _give_back()
+            _free_excess()
         finally:
             _LOCK.release()
 

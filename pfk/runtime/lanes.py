@@ -29,7 +29,7 @@ def pooled(function: Callable[..., Any]) -> Callable[..., Any]:
         if not any(jax.tree.leaves(batched[0])):
             count = jax.tree.leaves(rows)[0].shape[1]
             flat = jax.tree.map(lambda a: a.reshape(size * count, *a.shape[2:]), rows)
-            result = batchable(plan, *flat) if size else _nothing(function, plan, flat)
+            result = batchable(plan, *flat) if size else _empty_results(function, plan, flat)
             result = jax.tree.map(lambda a: a.reshape(size, count, *a.shape[1:]), result)
         elif backend.on_cpu():
             plans = jax.tree.map(spread, plan, batched[0])
@@ -59,7 +59,7 @@ def per_shard(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.map(lambda a: lax.pcast(a, tuple(axes - _varying(a)), to="varying"), result)
 
 
-def _nothing(function: Callable[..., Any], plan: Any, rows: Any) -> Any:
+def _empty_results(function: Callable[..., Any], plan: Any, rows: Any) -> Any:
     """The results of `function` for no rows at all."""
     one = jax.tree.map(lambda a: jax.ShapeDtypeStruct((1, *a.shape[1:]), a.dtype), rows)
     return jax.tree.map(

@@ -143,7 +143,7 @@ def site_energies(disorder: Disorder, label: Label, numbers: Array, t: Array) ->
     return positive_log(u) if shape is None else -jnp.exp(-positive_log(u) / shape)
 
 
-def _drawn(disorder: Disorder, label: Label, starts: Sequence[Table], t: Array) -> Table:
+def _random_energies(disorder: Disorder, label: Label, starts: Sequence[Table], t: Array) -> Table:
     """Draw the energies of RUN sites from each start, before perturbation, pinning and the wall."""
     ups = _along_runs(starts)
     if disorder.p is not None:
@@ -170,11 +170,11 @@ def run_energies(
 
     Plain Bernoulli disorder gives booleans. The sign of beta says which infinity is a wall.
     """
-    energy = _drawn(disorder, label, starts, t)
+    energy = _random_energies(disorder, label, starts, t)
     ups = _along_runs(starts)
     if disorder.perturbation:
         coins = child(branch(label, Stream.NOISE, 1), _numbers(ups), t).move_bits
-        fresh = _drawn(disorder, backend.staged(branch(label, Stream.NOISE)), starts, t)
+        fresh = _random_energies(disorder, backend.staged(branch(label, Stream.NOISE)), starts, t)
         energy = jnp.where(uniform(backend.staged(coins)) < disorder.perturbation, fresh, energy)
     x = coordinates(ups, t)
     if disorder.pinning:
@@ -185,7 +185,9 @@ def run_energies(
 
 
 @backend.host_jit("default", static_argnums=(0, 1, 2))
-def _whole(disorder: Disorder, length: int, dimension: int, labels: Label, beta: Array) -> Array:
+def _all_energies(
+    disorder: Disorder, length: int, dimension: int, labels: Label, beta: Array
+) -> Array:
     """Compute every energy of some environments, one time of one environment after another."""
     shape = (*[length] * (dimension - 1), -(-length // RUN))
     *outer, runs = jnp.indices(shape).reshape(dimension, -1, 1)
@@ -201,5 +203,5 @@ def whole_environments(settings: Settings, length: int, labels: Label) -> np.nda
     """Compute the energies (E, P, P, ...) of E environments, by time and `ups`. Needs float64."""
     disorder = Disorder.of(settings)
     return np.asarray(
-        _whole(disorder, length, settings.dimension, labels, np.float64(settings.beta))
+        _all_energies(disorder, length, settings.dimension, labels, np.float64(settings.beta))
     )

@@ -85,7 +85,7 @@ def _means(settings: Settings, length: int, seen: _Overview, parts: Parts) -> tu
     return {name: total / count for name, (total, count) in totals.items()}, totals["max"][1]
 
 
-def _shape(means: dict[Any, np.ndarray], name: str) -> tuple[np.ndarray, ...]:
+def _shape_statistics(means: dict[Any, np.ndarray], name: str) -> tuple[np.ndarray, ...]:
     """The variance, the skewness and the excess kurtosis, from the means of four powers."""
     a, b, c, d = (means[name, k] for k in range(1, 5))
     spread = np.maximum(b - a * a, 0)
@@ -96,7 +96,7 @@ def _shape(means: dict[Any, np.ndarray], name: str) -> tuple[np.ndarray, ...]:
 def _estimates(settings: Settings, length: int, seen: _Overview, parts: Parts) -> Values:
     """Estimate the statistics of one length. Each is (1 + resamples,), with the sample first."""
     means, count = _means(settings, length, seen, parts)
-    spread, skewness, kurtosis = _shape(means, "free_energy")
+    spread, skewness, kurtosis = _shape_statistics(means, "free_energy")
     found = {f"mean_{name}": mean for name, mean in means.items() if isinstance(name, str)} | {
         "free_energy_mean": seen.centres["free_energy"] + means["free_energy", 1],
         "free_energy_variance": spread * count / (count - 1),
@@ -104,11 +104,13 @@ def _estimates(settings: Settings, length: int, seen: _Overview, parts: Parts) -
         "free_energy_excess_kurtosis": kurtosis,
     }
     if "end_point" in settings.optional and settings.end == "free":
-        found["end_point_excess_kurtosis"] = _shape(means, "end_point")[2]
+        found["end_point_excess_kurtosis"] = _shape_statistics(means, "end_point")[2]
     for twin in settings.twins:
         name = f"{twin.name}_free_energy"
         covariance = means[name, "product"] - means[name, 1] * means["free_energy", 1]
-        found[f"{twin.name}_correlation"] = covariance / np.sqrt(spread * _shape(means, name)[0])
+        found[f"{twin.name}_correlation"] = covariance / np.sqrt(
+            spread * _shape_statistics(means, name)[0]
+        )
     return found
 
 
@@ -128,7 +130,7 @@ def _best(summary: dict[str, Any], name: str) -> dict[str, Any]:
     return {"source": best, "disagrees": bool(gap > _DISAGREEMENT * np.hypot(*errors) + _ROUNDING)}
 
 
-def _limits(settings: Settings, summary: dict[str, Any]) -> dict[str, Any]:
+def _extrapolated(settings: Settings, summary: dict[str, Any]) -> dict[str, Any]:
     """The summary's entries for the two extrapolated exponents."""
     sources = {
         "zeta": (_exact_end_square(settings), 0.5)
@@ -150,10 +152,10 @@ def _limits(settings: Settings, summary: dict[str, Any]) -> dict[str, Any]:
     return found
 
 
-def _plain(value: Any) -> Any:
+def _for_json(value: Any) -> Any:
     """Convert numbers to floats and lists for JSON, with None for any that is not finite."""
     if np.ndim(value):
-        return [_plain(item) for item in value]
+        return [_for_json(item) for item in value]
     return float(value) if np.isfinite(value) else None
 
 
@@ -195,7 +197,7 @@ def summarise(settings: Settings, by_length: Mapping[int, Parts]) -> dict[str, A
             roots = np.log(tables[_exact_end_square(settings)]) / 2
             tables["end_zeta"] = _slope(np.log(np.subtract(lengths, 1)), roots)
         for name, table in tables.items():
-            summary[name] = _plain(table[..., 0])
-            summary[f"{name}_se"] = _plain(table[..., 1:].std(axis=-1, ddof=1))
-        summary |= _limits(settings, summary)
+            summary[name] = _for_json(table[..., 0])
+            summary[f"{name}_se"] = _for_json(table[..., 1:].std(axis=-1, ddof=1))
+        summary |= _extrapolated(settings, summary)
     return summary | {"best": {name: _best(summary, name) for name in ("zeta", "chi")}}

@@ -71,7 +71,9 @@ def _sites(count: int, dimension: int) -> list[Table]:
     return [t, *x]
 
 
-def _tried(function: Callable[..., Any], wanted: str, *arguments: Table) -> tuple[Any, list, str]:
+def _trial_run(
+    function: Callable[..., Any], wanted: str, *arguments: Table
+) -> tuple[Any, list, str]:
     """Compile and run a user's function, and raise with the message `wanted` if that fails.
 
     Returns its values, the arrays that it holds, and its program as text.
@@ -109,7 +111,7 @@ def own_disorder(function: Callable[[Any], Any]) -> OwnDisorder:
     """
     u = _uniforms()
     wanted = "disorder must be a JAX function from one uniform to one energy, such as jnp.log"
-    values, _, program = _tried(function, wanted, u)
+    values, _, program = _trial_run(function, wanted, u)
     wrong = ~np.isfinite(values)
     if wrong.any():
         raise InputError(
@@ -131,7 +133,7 @@ def own_site_disorder(function: Callable[..., Any], dimension: int) -> OwnDisord
         "site_disorder must be a JAX function from a uniform, a time and a position to one energy, "
         "such as lambda u, t, x: jnp.log(u) + 0.01 * jnp.sum(x**2)"
     )
-    values, tables, program = _tried(function, wanted, u, *_sites(len(u), dimension))
+    values, tables, program = _trial_run(function, wanted, u, *_sites(len(u), dimension))
     arrays = [values, *(np.asarray(table, float).ravel() for table in tables)]
     texts = [
         _sums(np.nan_to_num(a, posinf=0, neginf=0), 1) + _sums(1.0 * np.isinf(a), 1) for a in arrays

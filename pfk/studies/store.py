@@ -254,7 +254,9 @@ def _probe(settings: Settings, observables: Observables, length: int) -> dict[st
     return {"length": length, "values": values}
 
 
-def _adopt(folder: Path, settings: Settings, sizes: dict[int, int], probe: dict[str, Any]) -> Store:
+def _without_manifest(
+    folder: Path, settings: Settings, sizes: dict[int, int], probe: dict[str, Any]
+) -> Store:
     """A store for a folder with no usable manifest, keeping any shards of these settings."""
     store = Store(folder, settings, dict(sizes), probe)
     legacy = settings.as_legacy()
@@ -301,7 +303,9 @@ def open_for_run(
     try:
         store = open_store(folder)
     except NoManifest:
-        store = _adopt(folder, settings, sizes, _probe(settings, observables, min(sizes)))
+        store = _without_manifest(
+            folder, settings, sizes, _probe(settings, observables, min(sizes))
+        )
     differences = store.settings.differences(settings)
     if not differences:
         values = _probe(settings, observables, store.probe["length"])["values"]

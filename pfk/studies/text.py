@@ -32,7 +32,7 @@ def _table(*rows: list[str]) -> list[str]:
     return ["  ".join(map(str.rjust, row, widths)) for row in rows]
 
 
-def _state(studies: list[Summary], lacking: Path | None) -> list[str]:
+def _progress(studies: list[Summary], lacking: Path | None) -> list[str]:
     """How much of the work is done, and what is left to do."""
     done = sum(sum(s["environments"]) for s in studies)
     complete = all(s["complete"] for s in studies)
@@ -77,7 +77,7 @@ def _by_length(s: Summary, columns: dict[str, str]) -> list[str]:
     return _table(["length", *shown], *rows) if shown else []
 
 
-def _insides(s: Summary) -> list[str]:
+def _marginals_and_twins(s: Summary) -> list[str]:
     """Tabulate the estimates from the marginals and from the twins, where the study has them."""
     names = [
         n for n in ("replica_overlap", "energy", "entropy") if n not in s["settings"]["observables"]
@@ -126,8 +126,8 @@ def describe(s: Summary, lacking: Path | None) -> str:
     header = ["length", "environments", "fallbacks", "E max|X|", "local zeta", spread, "overlap"]
     exponents = [line for name in _EXPONENTS for line in _exponent(s, name)]
     forms = {f"The form is {fit['form']}." for fit in s["extrapolation"].values() if "form" in fit}
-    tables = [*_table(header, *rows), *_insides(s), *_moments(s)]
-    return "\n".join([*_state([s], lacking), *exponents, *forms, *tables])
+    tables = [*_table(header, *rows), *_marginals_and_twins(s), *_moments(s)]
+    return "\n".join([*_progress([s], lacking), *exponents, *forms, *tables])
 
 
 def describe_betas(whole: Summary, lacking: Path | None) -> str:
@@ -150,4 +150,4 @@ def describe_betas(whole: Summary, lacking: Path | None) -> str:
             "Betas of format 1 or 2 share their paths' random numbers. Each is right by itself, "
             "but compare only their exact columns with each other."
         )
-    return "\n".join([*_state(studies, lacking), *table, *notes])
+    return "\n".join([*_progress(studies, lacking), *table, *notes])
