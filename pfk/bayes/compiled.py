@@ -15,7 +15,7 @@ from pfk.bayes.footprint import Footprint, footprint, hull_knots
 from pfk.bayes.likelihoods import Builder, ByEnvelopes, Likelihoods, Masses
 from pfk.bayes.priors import Priors
 from pfk.bayes.stacking import Stack, Stacker, stacker
-from pfk.bayes.tails import GOAL
+from pfk.bayes.tails import GOAL, Tails
 from pfk.direct.smoother import SmootherPlan, set_up
 from pfk.envelopes.hull import build as hull
 from pfk.envelopes.hull.plan import traced_plan
@@ -159,6 +159,19 @@ class _BySmoothers(_InBatches):
     def _draws(self, key: Array, points: np.ndarray, most: int) -> _Drawn:
         """Try to draw a path at each of any number of points, within `most` proposals."""
         return self._in_batches(lambda routes, own: self._drawn(routes, key, own, most), points)
+
+    def drawable(self, points: np.ndarray, tails: Tails) -> np.ndarray:
+        """Move each remote point inward until a trial path has the digits that it needs."""
+        points = points.copy()
+        waiting = np.flatnonzero(tails.is_remote(points))
+        while len(waiting):
+            status = self._draws(self.evaluator.key, points[waiting], 1).status
+            waiting = waiting[~np.isin(status, (Status.OK, _REJECTED))]
+            if len(waiting):
+                before = points[waiting]
+                points[waiting] = tails.nearer(before)
+                waiting = waiting[(points[waiting] != before).any(axis=1)]
+        return points
 
     def warm_up(self, point: np.ndarray) -> None:
         """Compile the drawing and the checks. A refusal counts only at a proposal, so not here."""

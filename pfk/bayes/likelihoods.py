@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from pfk.bayes.priors import Priors
-from pfk.bayes.tails import DOUBT, FAR, GOAL
+from pfk.bayes.tails import DOUBT, FAR, GOAL, Tails
 from pfk.envelopes.rejection import EnvelopePlan, single_proposal
 from pfk.errors import OUT_OF_RANGE, InputError, PfkError, TooLarge
 from pfk.evaluator import Evaluator
@@ -167,6 +167,10 @@ class Likelihoods:
             found.append(self.host_path(jax.random.fold_in(key, i), point))
             report(1)
         return np.stack(found)
+
+    def drawable(self, points: np.ndarray, tails: Tails) -> np.ndarray:
+        """The points, or stand-ins of equal likelihood where float64 cannot hold their paths."""
+        return points
 
     def warm_up(self, point: np.ndarray) -> None:
         """Compile what `paths` and `check` will need."""

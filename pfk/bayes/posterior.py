@@ -112,6 +112,8 @@ def _drawn(
             tails = Tails(likelihoods.quick, priors, start, modes)
             fitter = ProposalFitter(tails.log_density, mixture_at(modes, priors), generator)
             found = accept(fitter, likelihoods, tails, count, lambda done: bar.update(done - bar.n))
+            is_bare = np.array([path is None for path in found.paths])
+            found.computed[is_bare] = likelihoods.drawable(found.computed[is_bare], tails)
             likelihoods.check(found.computed[:_CHECKED])
             return found, _paths(likelihoods, found, for_paths, bar.update), likelihoods.method
 

@@ -77,14 +77,17 @@ class Tails:
         self.lower = priors.by_column(Coordinate.from_logs, centres.min(axis=0) - reaches)
         self.upper = priors.by_column(Coordinate.from_logs, centres.max(axis=0) + reaches)
 
+    def is_remote(self, points: np.ndarray) -> np.ndarray:
+        """Whether each point has at least two rungs of the ladder inside it."""
+        return ((points < self.lower[1]) | (points > self.upper[1])).any(axis=1)
+
     def followed(self, points: np.ndarray, floors: np.ndarray) -> Followed:
         """Follow the likelihood out to each point that is remote, and has no accurate sum.
 
         A point is of no account if its log Z is below its floor.
         """
         found = Followed(points.copy(), floors == np.inf)
-        is_outside = ((points < self.lower[1]) | (points > self.upper[1])).any(axis=1)
-        remote = np.flatnonzero(is_outside & ~found.is_negligible)
+        remote = np.flatnonzero(self.is_remote(points) & ~found.is_negligible)
         if len(remote):
             values, errors = self.sums(points[remote])
             is_low = values + DOUBT * errors < floors[remote]
@@ -103,6 +106,14 @@ class Tails:
             if level >= 0:
                 found.points[i] = distinct[ladder[level]]
         return found
+
+    def nearer(self, points: np.ndarray) -> np.ndarray:
+        """Move each remote point one rung inward, unless that would change its likelihood."""
+        rungs = np.clip(points[:, None], self.lower[1:], self.upper[1:])
+        moves = (rungs != points[:, None]).any(axis=2)
+        inner = rungs[np.arange(len(points)), np.maximum(moves.sum(axis=1) - 1, 0)]
+        before, after = self.sums(np.vstack([points, inner]))[0].reshape(2, -1)
+        return np.where((np.abs(before - after) < GOAL)[:, None], inner, points)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """The posterior's log density, roughly, with -inf where it is negligible or unknown."""

@@ -8,9 +8,10 @@ import click
 import jax
 import numpy as np
 
-from pfk import gibbs, models, plots
+from pfk import models, plots
 from pfk.cli import options as shared
 from pfk.errors import InputError
+from pfk.gibbs import marginals
 from pfk.models.polymer import require_sites
 from pfk.plots.axes import detached_axes, save_figure
 from pfk.runtime import checks, memory
@@ -103,4 +104,4 @@ def polymer(beta: float, environment: str | None, **options: Any) -> None:
         ax.set_title(f"{len(draws.paths)} exact polymer paths, beta = {beta:g}")
         save_figure(ax, options["plot"])
     if options["marginals"] is not None:
-        save_figure(plots.marginals(gibbs.marginals(model), detached_axes()), options["marginals"])
+        save_figure(plots.marginals(marginals(model), detached_axes()), options["marginals"])

@@ -127,7 +127,8 @@ def _in_one_call(model: Model, key: Array) -> Filtered:
     shape = model.length, *state_shape(model)
     route = traced_route(model)
     found = _PURE(route, _observer(model), model.y, key, shape)
-    zero, status = limits_of(model, route).applied(jnp.zeros(()), found.status)
+    limits = limits_of(model, route).without_kinks()
+    zero, status = limits.applied(jnp.zeros(()), found.status)
     names = "mean", "sd", "predicted_mean", "predicted_sd", "log_predictive"
     return replace(found, status=status, **{name: getattr(found, name) + zero for name in names})
 

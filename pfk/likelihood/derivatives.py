@@ -74,6 +74,10 @@ class Limits(NamedTuple):
     kinks: list[Kink]  # each with the traced floats that move it, which may be none
     gaps: list[tuple[Array, Array]]  # traced floats, and whether missing data spoil their gradient
 
+    def without_kinks(self) -> "Limits":
+        """The limits for a sum that does not average its derivatives over a kink's cell."""
+        return self._replace(kinks=[kink._replace(order=JUMP) for kink in self.kinks])
+
     def applied(self, value: Array, status: Array) -> tuple[Array, Array]:
         """The value, with NaN for each derivative that would be wrong; and the status, which says
         so if JAX is taking one."""

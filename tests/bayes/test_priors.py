@@ -164,3 +164,13 @@ def test_each_parameter_that_a_ready_model_estimates_has_a_default_prior_within_
         for name, guess in facts.guess(np.arange(1.0, 9), given).items():
             prior = facts.default_prior(name, given)(guess, 1.0)
             assert checked_prior(name, prior, facts.range_of(name)) is prior
+
+
+def test_an_observation_too_sharp_for_float64_takes_the_limit():
+    y = np.random.default_rng(0).normal(size=30).cumsum()
+    fixed = {"a": 1, "b": 1, "initial_mean": 0, "initial_sd": 1}
+    draws = pfk.posterior(
+        key(0), models.linear_gaussian, y, 300, priors={"c": VAGUE[0]}, fixed=fixed
+    )
+    assert laws.evidence(draws, stats.norm.logpdf(np.diff(y, prepend=0)).sum()) > LEVEL
+    assert np.abs(draws.paths[draws.parameters["c"] < 1e-20] - y).max() < 1e-6

@@ -320,3 +320,14 @@ def test_the_inverse_has_every_derivative_under_vmap():
     both = inverted, lambda a: (jnp.linalg.inv(a), jnp.linalg.slogdet(a)[1])
     ours, theirs = (jax.jit(jax.hessian(total, 1), static_argnums=0)(f, matrices) for f in both)
     np.testing.assert_allclose(ours, theirs, atol=1e-12)
+
+
+def test_the_filter_gives_no_gradient_at_a_moving_kink():
+    def total(a):
+        found = pfk.filter(KEPT["abs"][0](a))
+        return found.log_predictive.sum(), found.status
+
+    (value, status), (slope, _) = jax.jit(lambda a: jax.jvp(total, (a,), (1.0,)))(0.3)
+    assert np.isfinite(value)
+    assert np.isnan(slope)
+    assert status == Status.NOT_SMOOTH
