@@ -62,10 +62,10 @@ docs: $(VENV)/.installed-dev
 # Tracing rests on how JAX builds its own functions, and that differs between versions.
 newest: .venv-newest/.installed
 	.venv-newest/bin/python -c "import jax; print('JAX', jax.__version__)"
-	.venv-newest/bin/python -c "from pfk.runtime import backend; \
+	.venv-newest/bin/python -c "from pfk.base.runtime import backend; \
 		print('Compiler options that it lacks:', *backend.missing_options() or ['none'])"
 	.venv-newest/bin/$(PYTEST) \
-		tests/tracing tests/intervals "tests/test_manual.py::test_examples_and_links[README.md]"
+		tests/analysis "tests/test_manual.py::test_examples_and_links[README.md]"
 
 $(VENV)/oldest-pandas/.installed: $(VENV)/.installed-dev
 	rm -rf $(@D)
@@ -74,7 +74,7 @@ $(VENV)/oldest-pandas/.installed: $(VENV)/.installed-dev
 
 # Time zones and frequencies differ between the versions of pandas.
 oldest-pandas: $(VENV)/oldest-pandas/.installed
-	PYTHONPATH=$(<D) $(BIN)/$(PYTEST) tests/series
+	PYTHONPATH=$(<D) $(BIN)/$(PYTEST) tests/times tests/files
 
 # XLA's GPU compiler, beside an environment and of its jaxlib's version. It needs no card.
 %/cuda/.installed: %/.installed

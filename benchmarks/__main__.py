@@ -17,10 +17,10 @@ from benchmarks.kinds import kinds
 from benchmarks.measure import VOLATILITY, key, nile, show, timed, volatility
 from benchmarks.modes import modes
 from benchmarks.reach import reach
+from pfk.base.randomness import streams
 from pfk.forests.offspring import Rounding
 from pfk.forests.pools import growth
 from pfk.forests.pools.usage import NEVER
-from pfk.randomness import streams
 from tests import cases, quadrature
 
 

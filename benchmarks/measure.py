@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 import pfk
-from pfk.series.reader import log_returns, read_series
-from pfk.series.sources import read_grid
+from pfk.files.reader import log_returns, read_series
+from pfk.files.sources import read_grid
 from tests.cases import NILE, NILE_PARAMETERS
 
 key = jax.random.key

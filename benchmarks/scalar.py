@@ -11,8 +11,8 @@ import numpy as np
 from numba import uint64
 
 from benchmarks.chains import summits
+from pfk.base.randomness import normal, streams
 from pfk.forests.bounds import level_sets
-from pfk.randomness import normal, streams
 
 jit = numba.njit(fastmath={"contract"}, error_model="numpy")
 inline = numba.njit(fastmath={"contract"}, error_model="numpy", inline="always")

@@ -7,7 +7,7 @@ import pytest
 import pfk
 from benchmarks import ensemble
 from benchmarks.chains import chain_of
-from pfk.randomness import streams
+from pfk.base.randomness import streams
 from tests import cases, laws, quadrature
 from tests.cases import key
 

@@ -1,29 +1,29 @@
 """Exact, independent paths from Feynman-Kac laws."""
 
-from pfk.runtime import interrupts as _interrupts  # noqa: F401 (first, to guard the imports)
+from pfk.base.runtime import interrupts as _interrupts  # noqa: F401 (first, to guard the imports)
 
 # isort: split
 from pfk import direct, models, plots
-from pfk.bayes.posterior import posterior
-from pfk.draws import Draws, load
-from pfk.errors import BoundError, InputError, LimitError, PfkError
-from pfk.filtering.filter import filter
-from pfk.filtering.result import Filtered
-from pfk.fitting.fit import fit, log_likelihood
-from pfk.fitting.result import Fit
-from pfk.forecasting import Forecast, forecast, posterior_predictive
+from pfk.analysis.tracing.markers import with_bounds
+from pfk.base.errors import BoundError, InputError, LimitError, PfkError
+from pfk.base.runtime.cache import keep_compilations
+from pfk.base.version import __version__
+from pfk.files.as_pandas import read_series
 from pfk.forests.genealogy import Forest, conditional_forest, free_forest
-from pfk.gibbs import log_z, marginals
-from pfk.model import FeynmanKac
-from pfk.plan import Plan, Status, stack_plans
-from pfk.pure import cftp, metropolis_step
-from pfk.runtime.cache import keep_compilations
-from pfk.sampler import prepare, sample, sample_many
-from pfk.series.as_pandas import read_series
+from pfk.inference.bayes.posterior import posterior
+from pfk.inference.fitting.fit import fit, log_likelihood
+from pfk.inference.fitting.result import Fit
+from pfk.inference.forecasting import Forecast, forecast, posterior_predictive
+from pfk.likelihood.filtering.filter import filter
+from pfk.likelihood.filtering.result import Filtered
+from pfk.likelihood.log_z import log_z, marginals
+from pfk.models.model import FeynmanKac
+from pfk.results.draws import Draws, load
+from pfk.results.plan import Plan, Status, stack_plans
+from pfk.sampling.pure import cftp, metropolis_step
+from pfk.sampling.sampler import prepare, sample, sample_many
 from pfk.studies.results import Report, report
 from pfk.studies.runner import study
-from pfk.tracing.markers import with_bounds
-from pfk.version import __version__
 
 __all__ = [
     "BoundError",

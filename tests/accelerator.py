@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 import pfk
+from pfk.base.runtime import backend, devices
 from pfk.envelopes.rejection import EnvelopePlan
-from pfk.runtime import backend, devices
 from pfk.studies import disorder
 from pfk.studies.sweep import drawing
 from tests import cases

@@ -7,8 +7,8 @@ import jax
 import pytest
 
 import pfk
-from pfk import dispatch
 from pfk.envelopes.hull.method import HULL
+from pfk.sampling import dispatch
 
 os.environ["MPLBACKEND"] = "Agg"
 # For the workers and their commands. With a worker on each core, more threads only spin.
@@ -18,11 +18,13 @@ hypothesis.settings.register_profile(
     "pfk", database=None, deadline=None, suppress_health_check=list(hypothesis.HealthCheck)
 )
 hypothesis.settings.load_profile("pfk")
+COLLECTED = pytest.StashKey[list]()
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """Property tests try the same examples in every run, unless HYPOTHESIS_SEED asks for others."""
+    config.stash[COLLECTED] = list(items)
     seed = os.environ.get("HYPOTHESIS_SEED", "0")
     for item in items:
         if hypothesis.is_hypothesis_test(getattr(item, "obj", None)):
@@ -73,3 +75,9 @@ def room_for_compiled_code():
     if maps.exists() and maps.read_bytes().count(b"\n") > 50_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture
+def collected(request):
+    """Every test that this run found, whether or not it was selected."""
+    return request.config.stash[COLLECTED]

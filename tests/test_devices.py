@@ -13,9 +13,8 @@ import pytest
 from click.testing import CliRunner
 
 import pfk
-from pfk import checking
-from pfk.cli import main
-from pfk.runtime import backend, cache, devices
+from pfk.base.runtime import backend, cache, devices
+from pfk.cli import checking, main
 from tests import accelerator
 
 

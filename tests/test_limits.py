@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import pfk
-from pfk.runtime import backend, interrupts, kernels
+from pfk.base.runtime import backend, interrupts, kernels
 from tests import cases
 from tests.cases import key
 from tests.unserved import UNSERVED

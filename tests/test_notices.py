@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import pfk
-from pfk.fitting.objective import quietly
-from pfk.runtime.workers import beside
-from pfk.series.timeline import TimesWarning
+from pfk.base.runtime.workers import beside
+from pfk.inference.fitting.objective import quietly
+from pfk.times.timeline import TimesWarning
 
 GAPPED = pd.Series(np.ones(5), pd.date_range("2020-01-01", periods=6, freq="MS").delete(3))
 

@@ -19,7 +19,7 @@ from benchmarks import envelopes, measure  # noqa: E402
 from benchmarks.gpu import card  # noqa: E402
 from benchmarks.gpu.trips import Recorder  # noqa: E402
 from benchmarks.measure import key  # noqa: E402
-from pfk.runtime import backend  # noqa: E402
+from pfk.base.runtime import backend  # noqa: E402
 from pfk.studies import shards  # noqa: E402
 from pfk.studies.settings import Settings, checked  # noqa: E402
 from pfk.studies.sharding import Shard  # noqa: E402

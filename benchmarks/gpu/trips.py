@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 
 import pfk
-from pfk.runtime import backend
+from pfk.base.runtime import backend
 
 PACKAGE = str(Path(pfk.__file__).parent)
 FRAMES = 3  # of pfk's own, which tell one loop from another

@@ -7,9 +7,9 @@ from importlib import metadata
 import click
 import jax
 
-from pfk import checking
-from pfk.runtime import checks, devices
-from pfk.version import __version__
+from pfk.base.runtime import checks, devices
+from pfk.base.version import __version__
+from pfk.cli import checking
 
 
 @click.command()

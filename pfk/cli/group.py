@@ -9,15 +9,15 @@ from typing import Any
 
 import click
 
+from pfk.base.errors import PfkError
+from pfk.base.runtime import interrupts
+from pfk.base.runtime.cache import keep_for_a_command
+from pfk.base.version import __version__
 from pfk.cli.check import check
 from pfk.cli.options import stop
 from pfk.cli.polymer import polymer
 from pfk.cli.smooth import smooth
 from pfk.cli.study import report, study
-from pfk.errors import PfkError
-from pfk.runtime import interrupts
-from pfk.runtime.cache import keep_for_a_command
-from pfk.version import __version__
 
 
 class _EchoHandler(logging.Handler):

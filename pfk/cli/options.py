@@ -12,17 +12,17 @@ import click
 import jax
 import numpy as np
 
-from pfk.dispatch import NAMES
-from pfk.draws import Draws
-from pfk.errors import InputError
+from pfk.base.errors import InputError
+from pfk.base.runtime import workers
+from pfk.base.runtime.files import check_writable
+from pfk.base.runtime.options import WORK_LIMIT
+from pfk.files import delimiters
 from pfk.forests.options import OFFSPRING
-from pfk.model import Model
+from pfk.models.model import Model
 from pfk.plots.axes import picture_format
-from pfk.runtime import workers
-from pfk.runtime.files import check_writable
-from pfk.runtime.options import WORK_LIMIT
-from pfk.sampler import sample
-from pfk.series import delimiters
+from pfk.results.draws import Draws
+from pfk.sampling.dispatch import NAMES
+from pfk.sampling.sampler import sample
 from pfk.studies.settings import DISORDERS
 
 Command = Callable[..., None]

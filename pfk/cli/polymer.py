@@ -9,16 +9,16 @@ import jax
 import numpy as np
 
 from pfk import models, plots
+from pfk.base.errors import InputError
+from pfk.base.runtime import checks, memory
+from pfk.base.runtime.options import checked_memory
 from pfk.cli import options as shared
-from pfk.errors import InputError
-from pfk.gibbs import marginals
+from pfk.files import delimiters
+from pfk.files.matrix import read_environment
+from pfk.files.sources import NPY, read_grid
+from pfk.likelihood.log_z import marginals
 from pfk.models.polymer import require_sites
 from pfk.plots.axes import detached_axes, save_figure
-from pfk.runtime import checks, memory
-from pfk.runtime.options import checked_memory
-from pfk.series import delimiters
-from pfk.series.matrix import read_environment
-from pfk.series.sources import NPY, read_grid
 from pfk.studies.environments import energies
 from pfk.studies.settings import Settings, checked
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pfk.errors import InputError
+from pfk.base.errors import InputError
 
 
 def _law(name: str) -> Any:

@@ -9,20 +9,20 @@ import click
 import jax
 import numpy as np
 
-from pfk import forecasting
-from pfk.bayes.posterior import posterior
+from pfk.base.errors import InputError
+from pfk.base.runtime.arrays import Times
 from pfk.cli import options as shared
 from pfk.cli import priors, smoothed, structural
-from pfk.draws import Draws
-from pfk.errors import InputError
-from pfk.fitting.fit import fit as fit_family
-from pfk.fitting.result import Fit
-from pfk.model import FeynmanKac, Model
+from pfk.files import delimiters
+from pfk.files.reader import Series, log_returns, read_series
+from pfk.files.sources import read_grid
+from pfk.inference import forecasting
+from pfk.inference.bayes.posterior import posterior
+from pfk.inference.fitting.fit import fit as fit_family
+from pfk.inference.fitting.result import Fit
 from pfk.models import ready
-from pfk.runtime.arrays import Times
-from pfk.series import delimiters
-from pfk.series.reader import Series, log_returns, read_series
-from pfk.series.sources import read_grid
+from pfk.models.model import FeynmanKac, Model
+from pfk.results.draws import Draws
 
 _MODELS = ready.by_command()
 # The numbers that make the keys of the fit and the forecast. No draw has them.

@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pfk import plots
-from pfk.draws import Draws
-from pfk.forecasting import Forecast
-from pfk.model import Emission
+from pfk.base.runtime.arrays import Times
+from pfk.files.reader import Series
+from pfk.inference.forecasting import Forecast
+from pfk.models.model import Emission
 from pfk.models.structural_state import Signal
 from pfk.plots.axes import detached_axes, save_figure, stacked_axes
-from pfk.runtime.arrays import Times
-from pfk.series import cells, times
-from pfk.series.reader import Series
+from pfk.results.draws import Draws
+from pfk.times import cells, parsing
 
 _PERCENTILES = (5, 25, 50, 75, 95)
 
@@ -76,7 +76,7 @@ def _future_labels(series: Series, future: Times) -> list[str]:
     """Write the forecast's times like the data's, so that months and quarters keep their names."""
     import pandas as pd
 
-    return times.spelt_like(pd.Index(future), series.labels[-1] if series.labels else "")
+    return parsing.spelt_like(pd.Index(future), series.labels[-1] if series.labels else "")
 
 
 def table(series: Series, past: Stretch, future: Stretch | None) -> str:

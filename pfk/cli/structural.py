@@ -6,11 +6,11 @@ from typing import Any
 import click
 import numpy as np
 
+from pfk.base.errors import InputError
 from pfk.cli.options import Command, together
-from pfk.errors import InputError
+from pfk.files.reader import Series
 from pfk.models.components import season_name
 from pfk.models.families import FAMILIES
-from pfk.series.reader import Series
 
 options: Callable[[Command], Command] = together(
     click.option(

@@ -7,9 +7,9 @@ from typing import Any
 
 import click
 
+from pfk.base.errors import InputError, PfkError
+from pfk.base.runtime.checks import optional_module
 from pfk.cli import options as shared
-from pfk.errors import InputError, PfkError
-from pfk.runtime.checks import optional_module
 from pfk.studies import results, runner, settings, store
 
 

@@ -11,20 +11,20 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
+from pfk.analysis.tracing.reading import Reading
+from pfk.base.errors import InputError, Unsuited
+from pfk.base.randomness import streams
+from pfk.base.randomness.streams import Label
+from pfk.base.runtime.arrays import Number, Table
 from pfk.direct.markov import NEEDS, MarkovPlan
 from pfk.direct.smoother import SmootherPlan, compiled_set_up
-from pfk.errors import InputError, Unsuited
-from pfk.gaussian.algebra import times
-from pfk.gaussian.latent import structural_latent
-from pfk.gaussian.posterior import linear_gaussian_posterior
-from pfk.method import Method, Read
 from pfk.models.families import Gaussian
 from pfk.models.structural_state import parts_of
-from pfk.plan import Status
-from pfk.randomness import streams
-from pfk.randomness.streams import Label
-from pfk.runtime.arrays import Number, Table
-from pfk.tracing.reading import Reading
+from pfk.results.method import Method, Read
+from pfk.results.plan import Status
+from pfk.sums.gaussian.algebra import times
+from pfk.sums.gaussian.latent import structural_latent
+from pfk.sums.gaussian.posterior import linear_gaussian_posterior
 
 _SMOOTHER_BYTES = 200  # for each time, state and entry of the noise
 

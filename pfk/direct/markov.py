@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pfk.draws import Draws
-from pfk.errors import LimitError
-from pfk.plan import CouplingInfo, Plan, empty_paths
-from pfk.randomness import streams
-from pfk.randomness.streams import Label
-from pfk.runtime import backend
-from pfk.runtime.arrays import Number, Table
-from pfk.runtime.chunks import chunks, times_in_a_chunk
-from pfk.runtime.options import Options
-from pfk.runtime.progress import progress_bar
-from pfk.runtime.workers import DeviceThreads, stop_if_cancelled
+from pfk.base.errors import LimitError
+from pfk.base.randomness import streams
+from pfk.base.randomness.streams import Label
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import Number, Table
+from pfk.base.runtime.chunks import chunks, times_in_a_chunk
+from pfk.base.runtime.options import Options
+from pfk.base.runtime.progress import progress_bar
+from pfk.base.runtime.workers import DeviceThreads, stop_if_cancelled
+from pfk.results.draws import Draws
+from pfk.results.plan import CouplingInfo, Plan, empty_paths
 
 _TIMES = 128  # in one compiled call, so that all lengths share it
 NEEDS = (

@@ -6,15 +6,15 @@ from typing import Any
 
 import jax
 
+from pfk.analysis.tracing.reading import read
+from pfk.base.errors import InputError
+from pfk.base.runtime import checks
+from pfk.base.runtime.options import Options
 from pfk.direct.kalman_filter import KALMAN
 from pfk.direct.transfer import TRANSFER
-from pfk.draws import Draws
-from pfk.errors import InputError
-from pfk.method import Method
-from pfk.model import FeynmanKac, FiniteModel, Model
-from pfk.runtime import checks
-from pfk.runtime.options import Options
-from pfk.tracing.reading import read
+from pfk.models.model import FeynmanKac, FiniteModel, Model
+from pfk.results.draws import Draws
+from pfk.results.method import Method
 
 
 def _draws(key: jax.Array, method: Method[Any], model: Model, num_samples: int) -> Draws:

@@ -14,21 +14,21 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
+from pfk.base.randomness import streams
+from pfk.base.randomness.streams import Label
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import Flag, Number
+from pfk.base.runtime.generic import namespace
+from pfk.base.runtime.options import Options
+from pfk.base.runtime.progress import progress_bar
+from pfk.base.runtime.workers import DeviceThreads, stop_if_cancelled
 from pfk.direct.markov import direct_draws, require_work
-from pfk.draws import Draws
-from pfk.gaussian import covariance, kalman
-from pfk.gaussian.covariance import Gains
-from pfk.gaussian.importance import standard_noise
-from pfk.gaussian.latent import Factors, Latent, product
-from pfk.plan import CouplingInfo, Plan, Status, empty_paths
-from pfk.randomness import streams
-from pfk.randomness.streams import Label
-from pfk.runtime import backend
-from pfk.runtime.arrays import Flag, Number
-from pfk.runtime.generic import namespace
-from pfk.runtime.options import Options
-from pfk.runtime.progress import progress_bar
-from pfk.runtime.workers import DeviceThreads, stop_if_cancelled
+from pfk.results.draws import Draws
+from pfk.results.plan import CouplingInfo, Plan, Status, empty_paths
+from pfk.sums.gaussian import covariance, kalman
+from pfk.sums.gaussian.covariance import Gains
+from pfk.sums.gaussian.importance import standard_noise
+from pfk.sums.gaussian.latent import Factors, Latent, product
 
 _MISS = 1e-5  # by which a path may miss its own equations, in deviations of an observation
 _ROOT_MISS = 1e-9  # by which a root's square may miss its weight, as a share of it

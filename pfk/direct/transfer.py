@@ -10,18 +10,18 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
+from pfk.base.errors import LimitError, Unsuited
+from pfk.base.randomness.streams import Label, uniform
+from pfk.base.runtime import generic
+from pfk.base.runtime.arrays import Number, Table
+from pfk.base.runtime.options import Options
 from pfk.direct.markov import NEEDS, MarkovPlan
-from pfk.errors import LimitError, Unsuited
-from pfk.method import Method, Read
-from pfk.model import FiniteModel
-from pfk.plan import Status
-from pfk.randomness.streams import Label, uniform
-from pfk.runtime import generic
-from pfk.runtime.arrays import Number, Table
-from pfk.runtime.options import Options
+from pfk.models.model import FiniteModel
+from pfk.results.method import Method, Read
+from pfk.results.plan import Status
+from pfk.sums.chain_sums import keeps_digits
 
 _MOST_ROUNDING = 1e-5  # in a log weight, below which a draw counts as exact
-LARGEST_LOG = 2.0**36  # the least number that is rounded by more
 _NEGLIGIBLE = 40.0  # a choice this far below the best, in logs, is never made
 
 
@@ -74,12 +74,6 @@ def _log_sum(terms: Table) -> Table:
     xp = generic.namespace(terms)
     top = xp.nan_to_num(terms.max(axis=-1), neginf=0)
     return top + xp.log(xp.exp(terms - top[..., None]).sum(axis=-1))
-
-
-def keeps_digits(log_z: Table, log_potentials: Table) -> Array:
-    """Whether no partial sum along a likely path is too large to be weighed exactly."""
-    gains = log_potentials.reshape(len(log_potentials), -1).max(axis=1, initial=0).sum()
-    return jnp.abs(log_z) + gains < LARGEST_LOG
 
 
 def _check_digits(model: FiniteModel, future: Table) -> None:

@@ -15,21 +15,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pfk.draws import Draws
-from pfk.errors import LimitError, Unsuited
-from pfk.method import Read
-from pfk.model import FiniteModel, undefined, wrong_bound
-from pfk.plan import CouplingInfo, Plan, Status, empty_paths
-from pfk.randomness import streams
-from pfk.randomness.streams import Label, Stream
-from pfk.runtime import backend
-from pfk.runtime.arrays import Number, Table, take
-from pfk.runtime.chunks import chunks
-from pfk.runtime.lanes import pooled
-from pfk.runtime.options import Options
-from pfk.runtime.progress import progress_bar
-from pfk.runtime.workers import DeviceThreads
-from pfk.tracing.reading import Reading
+from pfk.analysis.tracing.reading import Reading
+from pfk.base.errors import LimitError, Unsuited
+from pfk.base.randomness import streams
+from pfk.base.randomness.streams import Label, Stream
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import Number, Table, take
+from pfk.base.runtime.chunks import chunks
+from pfk.base.runtime.lanes import pooled
+from pfk.base.runtime.options import Options
+from pfk.base.runtime.progress import progress_bar
+from pfk.base.runtime.workers import DeviceThreads
+from pfk.models.model import FiniteModel, undefined, wrong_bound
+from pfk.results.draws import Draws
+from pfk.results.method import Read
+from pfk.results.plan import CouplingInfo, Plan, Status, empty_paths
 
 NEVER = -1  # in an array of times, stands for no time
 ROUNDING = 1e-6  # a log ratio above this shows that the envelope is wrong

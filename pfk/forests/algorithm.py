@@ -19,9 +19,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pfk.plan import Status
-from pfk.randomness.streams import Label, Stream, branch, child, uniform
-from pfk.runtime.arrays import Table
+from pfk.base.randomness.streams import Label, Stream, branch, child, uniform
+from pfk.base.runtime.arrays import Table
+from pfk.results.plan import Status
 
 
 class Steps(NamedTuple):

@@ -8,22 +8,22 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import register_dataclass
 
+from pfk.analysis.tracing.reading import ModelPrograms
+from pfk.base.randomness import streams
+from pfk.base.randomness.streams import Label
+from pfk.base.runtime.arrays import Table
+from pfk.base.runtime.padding import stretched
 from pfk.forests.scales import Schedule
-from pfk.randomness import streams
-from pfk.randomness.streams import Label
-from pfk.runtime.arrays import Table
-from pfk.runtime.padding import stretched
-from pfk.tracing.reading import Traced
 
 
-def start(model: Traced, label: Label) -> Array:
+def start(model: ModelPrograms, label: Label) -> Array:
     """Draw a state at time 0 for each label."""
     states = jax.vmap(model.initial)(streams.noise(label, model.initial_noise))
     chex.assert_shape(states, (*label.move_bits.shape, *model.shape))
     return states
 
 
-def move(model: Traced, t: Array, label: Label, x: Array) -> Array:
+def move(model: ModelPrograms, t: Array, label: Label, x: Array) -> Array:
     """Draw the states at time t from the states `x` before, with one label for each."""
     noise = streams.noise(label, model.transition_noise)
     moved = jax.vmap(model.transition, in_axes=(0, None, 0))(noise, t, x)
@@ -31,7 +31,7 @@ def move(model: Traced, t: Array, label: Label, x: Array) -> Array:
     return moved
 
 
-def log_potential_at(model: Traced, t: Array, x: Array) -> Array:
+def log_potential_at(model: ModelPrograms, t: Array, x: Array) -> Array:
     """log G_t for each particle; NaN where the state itself is not finite."""
     log_potential = jax.vmap(model.log_potential, in_axes=(None, 0))(t, x)
     chex.assert_shape(log_potential, (len(x),))
@@ -43,7 +43,7 @@ def log_potential_at(model: Traced, t: Array, x: Array) -> Array:
 class ContinuousDynamics:
     """Particles with real states, as a `growth.Species`. Their mean count is c_t G_t."""
 
-    model: Traced
+    model: ModelPrograms
     log_scale: Table  # (P,) log c_t
     log_peak: Table  # (P,) a proved bound on log G_t
     schedule: Schedule

@@ -9,19 +9,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from pfk.errors import InputError
+from pfk.base.errors import InputError
+from pfk.base.randomness import streams
+from pfk.base.randomness.streams import Label
+from pfk.base.runtime.arrays import take
+from pfk.base.runtime.kernels import kept_jit
+from pfk.base.runtime.lanes import pooled
 from pfk.forests import algorithm
 from pfk.forests.algorithm import StepInfo
 from pfk.forests.pools import kernel
 from pfk.forests.pools.traced_past import TracedPast
 from pfk.forests.pools.traced_pool import TracedPool, steps_of
 from pfk.forests.system import Tuned
-from pfk.plan import CouplingInfo, Status, unless_failed
-from pfk.randomness import streams
-from pfk.randomness.streams import Label
-from pfk.runtime.arrays import take
-from pfk.runtime.kernels import kept_jit
-from pfk.runtime.lanes import pooled
+from pfk.results.plan import CouplingInfo, Status, unless_failed
 
 
 def read_path(plan: Tuned, path: ArrayLike) -> tuple[Array, Array]:

@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
+from pfk.base.randomness.streams import Label, uniform
+from pfk.base.runtime import generic
+from pfk.base.runtime.arrays import Number, Table, rows, take
+from pfk.base.runtime.padding import shared_size, stretched
 from pfk.forests import offspring, scales
-from pfk.model import FiniteModel
-from pfk.randomness.streams import Label, uniform
-from pfk.runtime import generic
-from pfk.runtime.arrays import Number, Table, rows, take
-from pfk.runtime.padding import shared_size, stretched
+from pfk.models.model import FiniteModel
 
 # In choosing the scales, a state's log share is raised to this, so that it cannot underflow.
 _LOG_FLOOR = -600.0

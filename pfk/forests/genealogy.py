@@ -8,7 +8,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from pfk.errors import InputError, LimitError
+from pfk.base.errors import InputError, LimitError
+from pfk.base.randomness import streams
+from pfk.base.runtime import backend, checks
+from pfk.base.runtime.devices import CPU_LIMIT
 from pfk.forests.coupling import read_path
 from pfk.forests.pools import growth, kernel
 from pfk.forests.pools.history import Segment
@@ -16,10 +19,7 @@ from pfk.forests.pools.host_pool import check_faults
 from pfk.forests.pools.traced_pool import steps_of
 from pfk.forests.pools.usage import NEVER
 from pfk.forests.system import Tuned
-from pfk.plan import Plan, Status
-from pfk.randomness import streams
-from pfk.runtime import backend, checks
-from pfk.runtime.devices import CPU_LIMIT
+from pfk.results.plan import Plan, Status
 
 
 @dataclass(frozen=True, eq=False)

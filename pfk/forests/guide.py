@@ -21,18 +21,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pfk.gaussian.algebra import Chain, Tilted, Twist, linear_factors, tilt, times, twist_each
-from pfk.gaussian.identity import Probes, identity_error, probe_noise
-from pfk.gaussian.mode import adds_gaussian_noise, find_mode, is_affine, mean_of_move
-from pfk.gaussian.posterior import Posterior, squares_about
-from pfk.intervals.refine import gradient
-from pfk.intervals.spans import Span
-from pfk.runtime import backend
-from pfk.runtime.arrays import Table, rows
-from pfk.runtime.padding import padded, table_size
-from pfk.tracing.flatten import trace
-from pfk.tracing.quadratic import Squares
-from pfk.tracing.reading import Traced
+from pfk.analysis.intervals.refine import gradient
+from pfk.analysis.intervals.spans import Span
+from pfk.analysis.tracing.flatten import trace
+from pfk.analysis.tracing.quadratic import Squares
+from pfk.analysis.tracing.reading import ModelPrograms
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import Table, rows
+from pfk.base.runtime.padding import padded, table_size
+from pfk.sums.gaussian.algebra import Chain, Tilted, Twist, linear_factors, tilt, times, twist_each
+from pfk.sums.gaussian.identity import Probes, identity_error, probe_noise
+from pfk.sums.gaussian.mode import adds_gaussian_noise, find_mode, is_affine, mean_of_move
+from pfk.sums.gaussian.posterior import Posterior, squares_about
 
 _INSIDE = 1e-6  # how far a tangent is moved inside its range, for each deviation of the noise
 OfState = Callable[[Array, Array], Array]
@@ -41,20 +41,20 @@ OfState = Callable[[Array, Array], Array]
 class Guided(NamedTuple):
     """A model that has the user's path law, though its moves and potentials may differ."""
 
-    model: Traced
+    model: ModelPrograms
     log_mass: float  # log Z of the user's model, less log Z of this one
     twisted: bool = True  # false if the moves and the potentials are the user's own
 
 
 @backend.host_jit()
-def _slope_range(model: Traced, times: Array) -> Span:
+def _slope_range(model: ModelPrograms, times: Array) -> Span:
     """The range of each log potential's gradient over all states."""
     everywhere = Span(jnp.full(model.shape, -jnp.inf), jnp.full(model.shape, jnp.inf))
     return jax.vmap(lambda t: gradient(model.log_potential, (t,), everywhere))(times)
 
 
 @backend.host_jit()
-def _follow(model: Traced, noise: Array, length: Array) -> tuple[Array, Array]:
+def _follow(model: ModelPrograms, noise: Array, length: Array) -> tuple[Array, Array]:
     """The paths (P, n, d) that the noise (P, n, k) gives, and their log potentials."""
     noise = noise.reshape(*noise.shape[:2], *(model.transition_noise or ()))
 
@@ -78,8 +78,8 @@ def _apply(table: Table, t: Array, x: Array) -> Array:
 
 
 def _rebuilt(
-    model: Traced, first: Table, mean: OfState, spread: Table, potential: OfState
-) -> Traced:
+    model: ModelPrograms, first: Table, mean: OfState, spread: Table, potential: OfState
+) -> ModelPrograms:
     """The model with this log potential and these Gaussian moves, for standard normals z.
 
     It starts at x_0 = first + spread_0 z, and moves by x_t = mean(t, x) + spread_t z.
@@ -100,7 +100,9 @@ def _rebuilt(
     )
 
 
-def _affine(model: Traced, centre: np.ndarray, tilted: Tilted, potential: OfState) -> Traced:
+def _affine(
+    model: ModelPrograms, centre: np.ndarray, tilted: Tilted, potential: OfState
+) -> ModelPrograms:
     """The model with this log potential, whose distance from `centre` moves as `tilted.chain`."""
     matrix, drift, spread = tilted.chain
     offset = centre + drift - times(matrix, np.roll(centre, 1, axis=0))
@@ -109,7 +111,7 @@ def _affine(model: Traced, centre: np.ndarray, tilted: Tilted, potential: OfStat
     )
 
 
-def absorbed(model: Traced, posterior: Posterior) -> Guided:
+def absorbed(model: ModelPrograms, posterior: Posterior) -> Guided:
     """Rewrite a linear Gaussian model to move as its posterior does, with potentials of 1."""
     centre, tilted, _ = posterior
     return Guided(_affine(model, centre, tilted, lambda t, x: jnp.zeros(())), tilted.log_mass)
@@ -118,7 +120,9 @@ def absorbed(model: Traced, posterior: Posterior) -> Guided:
 class Guide:
     """Builds twisted forms of one model from its posterior mode, `centre`. See `make_guide`."""
 
-    def __init__(self, model: Traced, centre: np.ndarray, chain: Chain, local: Squares) -> None:
+    def __init__(
+        self, model: ModelPrograms, centre: np.ndarray, chain: Chain, local: Squares
+    ) -> None:
         self.model = model
         self.centre = centre
         self.chain = chain
@@ -207,7 +211,7 @@ class Guide:
         return Guided(new, float(mass.constant.sum() + start)), twist
 
 
-def make_guide(model: Traced) -> Guide | None:
+def make_guide(model: ModelPrograms) -> Guide | None:
     """Find the posterior mode and build a `Guide`; or return None if the model allows none.
 
     The first state and every move must add Gaussian noise of a known size.

@@ -10,19 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pfk.errors import BoundError, InputError, LimitError
+from pfk.analysis.tracing.structure import looks_up_state
+from pfk.base.errors import BoundError, InputError, LimitError
+from pfk.base.randomness import streams
+from pfk.base.randomness.streams import Stream
+from pfk.base.runtime.options import COMPARED_DRAWS, Options
 from pfk.forests import finite
 from pfk.forests.options import ForestOptions
 from pfk.forests.pilot.continuous_pilot import continuous_pilot
 from pfk.forests.pilot.finite_pilot import finite_pilot, traced_pilot
 from pfk.forests.plan import ForestPlan
 from pfk.forests.system import System, Tuning
-from pfk.method import Method, Read
-from pfk.model import FiniteModel
-from pfk.randomness import streams
-from pfk.randomness.streams import Stream
-from pfk.runtime.options import COMPARED_DRAWS, Options
-from pfk.tracing.structure import looks_up_state
+from pfk.models.model import FiniteModel
+from pfk.results.method import Method, Read
 
 # Costs for comparing methods, in units of one step of plain scalar code.
 _SET_UP = 4e8  # the pilot and its compilation

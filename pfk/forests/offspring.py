@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import register_dataclass
 
-from pfk.randomness.streams import Label, Stream, branch, uniform
-from pfk.runtime.arrays import Table
-from pfk.runtime.generic import namespace
+from pfk.base.randomness.streams import Label, Stream, branch, uniform
+from pfk.base.runtime.arrays import Table
+from pfk.base.runtime.generic import namespace
 
 _ROUNDING = 1e-9  # covers the rounding error of a mean
 

@@ -4,8 +4,8 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
-from pfk.runtime import checks
-from pfk.runtime.options import Options
+from pfk.base.runtime import checks
+from pfk.base.runtime.options import Options
 
 OFFSPRING = ("rounding", "uniform")
 BOUNDS = ("best-path", "sum")

@@ -7,7 +7,12 @@ import jax
 import numpy as np
 from jax.tree_util import register_dataclass
 
-from pfk.draws import Draws
+from pfk.base.randomness import streams
+from pfk.base.randomness.streams import Stream
+from pfk.base.runtime import backend
+from pfk.base.runtime.options import Options
+from pfk.base.runtime.progress import progress_bar
+from pfk.base.runtime.workers import DeviceThreads, thread_number
 from pfk.forests import coupling
 from pfk.forests.algorithm import Steps, step_label
 from pfk.forests.options import ForestOptions
@@ -15,13 +20,8 @@ from pfk.forests.pools import kernel
 from pfk.forests.pools.host_chains import run_chains
 from pfk.forests.pools.host_pool import Meter, Pool
 from pfk.forests.system import Tuned
-from pfk.plan import CouplingInfo, empty_paths
-from pfk.randomness import streams
-from pfk.randomness.streams import Stream
-from pfk.runtime import backend
-from pfk.runtime.options import Options
-from pfk.runtime.progress import progress_bar
-from pfk.runtime.workers import DeviceThreads, thread_number
+from pfk.results.draws import Draws
+from pfk.results.plan import CouplingInfo, empty_paths
 
 _BATCH_WORK = 2e8
 _BATCH_VALUES = 1 << 20

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfk.runtime import generic
-from pfk.runtime.arrays import Number, Table
+from pfk.base.runtime import generic
+from pfk.base.runtime.arrays import Number, Table
 
 # Peak means stay this far below their whole number, which covers the margins of the bounds.
 _CLEARANCE = 1e-5

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import register_dataclass
 
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import Flag, Number
+from pfk.base.runtime.checks import as_count
+from pfk.base.runtime.padding import stretched
 from pfk.forests.algorithm import Steps
 from pfk.forests.bounds.box_bound import CellBound
 from pfk.forests.bounds.state_bound import StateBound
 from pfk.forests.offspring import Law
 from pfk.forests.pools.kernel import Dynamics
 from pfk.forests.pools.usage import UNUSED, Usage
-from pfk.plan import Plan
-from pfk.runtime import backend
-from pfk.runtime.arrays import Flag, Number
-from pfk.runtime.checks import as_count
-from pfk.runtime.padding import stretched
+from pfk.results.plan import Plan
 
 
 @register_dataclass

@@ -1,1 +1,1 @@
-"""log Z of a model with real states, computed without draws. All but `surveyed` is pure."""
+"""The public `log_z`, `marginals` and `filter`, and the checks that the host adds to a sum."""

@@ -14,15 +14,15 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from pfk.likelihood.routes import Importance, Kalman, Quadrature, Route
-from pfk.model import FeynmanKac
-from pfk.plan import Status
-from pfk.runtime.generic import is_traced
-from pfk.tracing.exposed import Exposed
-from pfk.tracing.flatten import unpacked
-from pfk.tracing.kinks import JUMP, KINK, Kink, kinks_at_draws, kinks_at_nodes
-from pfk.tracing.program import Program, Value, tests_for_nan
-from pfk.tracing.reading import Function, functions_of
+from pfk.analysis.tracing.flatten import unpacked
+from pfk.analysis.tracing.kinks import JUMP, KINK, Kink, kinks_at_draws, kinks_at_nodes
+from pfk.analysis.tracing.noise_model import NoiseModel
+from pfk.analysis.tracing.program import Program, Value, tests_for_nan
+from pfk.analysis.tracing.reading import Function, functions_of
+from pfk.base.runtime.generic import is_traced
+from pfk.models.model import FeynmanKac
+from pfk.results.plan import Status
+from pfk.sums.routes import Importance, Kalman, Quadrature, Route
 
 _STATES = np.array([-1.3, 0.37, 2.9])  # of no meaning: a gap spoils the gradient at every state
 
@@ -125,7 +125,7 @@ def _gaps(potential: Function, length: int) -> list[tuple[Array, Array]]:
 def limits_of(model: Any, route: Route, with_gaps: bool = True) -> Limits:
     """Read the limits from a traced model that takes this route. Needs float64."""
     own = route.model if isinstance(route, Kalman | Importance | Quadrature) else None
-    if not (isinstance(own, Exposed) and isinstance(model, FeynmanKac)):
+    if not (isinstance(own, NoiseModel) and isinstance(model, FeynmanKac)):
         return Limits([], [])  # finite states need no rule, and structural families are smooth
     functions = functions_of(model)
     programs = [unpacked(function.body, for_kinks=True) for function in functions]

@@ -10,6 +10,12 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from pfk.analysis.tracing.noise_model import NoiseModel
+from pfk.analysis.tracing.reading import Reading
+from pfk.base.errors import Unsuited
+from pfk.base.runtime import backend
+from pfk.base.runtime.padding import repeated
+from pfk.base.runtime.workers import DeviceThreads
 from pfk.envelopes.grid.cells import prove_cells
 from pfk.envelopes.grid.form import Form, read_form
 from pfk.envelopes.grid.jumps import MANY_JUMPS
@@ -17,13 +23,7 @@ from pfk.envelopes.grid.method import require_survey
 from pfk.envelopes.grid.survey import CoarsePosterior, survey
 from pfk.envelopes.grid.tables import TILE
 from pfk.envelopes.grid.unconfined import Unconfined
-from pfk.errors import Unsuited
-from pfk.likelihood.trapezoid import Rule, summed
-from pfk.runtime import backend
-from pfk.runtime.padding import repeated
-from pfk.runtime.workers import DeviceThreads
-from pfk.tracing.exposed import Exposed
-from pfk.tracing.reading import Reading
+from pfk.sums.trapezoid import Rule, summed
 
 _CORE_DEPTH = 9.0  # slots with a log chance above minus this get nearly even nodes
 _GOAL = 1e-3  # an error that needs no finer rule
@@ -71,13 +71,15 @@ def _hidden(form: Form, x: np.ndarray, chances: np.ndarray, threads: DeviceThrea
 
 
 @backend.host_jit("default")
-def _summed(model: Exposed, rule: Rule) -> tuple[jax.Array, ...]:
+def _summed(model: NoiseModel, rule: Rule) -> tuple[jax.Array, ...]:
     """A rule's log Z, its error, and the chances of its nodes."""
     found = summed(model, rule)
     return found.value, found.error, found.chances
 
 
-def _refined(form: Form, model: Exposed, threads: DeviceThreads) -> Iterator[tuple[float, float]]:
+def _refined(
+    form: Form, model: NoiseModel, threads: DeviceThreads
+) -> Iterator[tuple[float, float]]:
     """log Z and its error by ever finer rules, while they may pay."""
     length = int(model.length)
     found = survey(form, length, threads)
@@ -100,7 +102,7 @@ def _refined(form: Form, model: Exposed, threads: DeviceThreads) -> Iterator[tup
         size *= 2
 
 
-def surveyed(reading: Reading, model: Exposed) -> list[tuple[float, float]]:
+def surveyed(reading: Reading, model: NoiseModel) -> list[tuple[float, float]]:
     """log Z and its error; or nothing, if no rule can be vouched for."""
     try:
         form = read_form(reading)

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from pfk.errors import InputError
-from pfk.runtime.arrays import Table
-from pfk.runtime.checks import as_table, spoiled
-from pfk.runtime.generic import is_traced, namespace
+from pfk.base.errors import InputError
+from pfk.base.runtime.arrays import Table
+from pfk.base.runtime.checks import as_table, spoiled
+from pfk.base.runtime.generic import is_traced, namespace
 
 Noise = Callable[[Array, tuple[int, ...]], Array]  # from a key and a shape to standard noise
 

@@ -13,25 +13,17 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from pfk.model import Emission, FeynmanKac
+from pfk.base.runtime.arrays import Table
+from pfk.base.runtime.checks import as_array, as_parameter, as_scale
+from pfk.base.runtime.elementary import log_student_constant
+from pfk.base.runtime.generic import namespace
 from pfk.models import default_priors
 from pfk.models.additive import additive_parts
 from pfk.models.families import Binomial, Family, Poisson, Steady, Volatility
+from pfk.models.model import Emission, FeynmanKac
 from pfk.models.observations import Observed, is_missing, observed
-from pfk.models.ready import (
-    CORRELATION,
-    DEGREES,
-    POSITIVE,
-    Facts,
-    Parameters,
-    ready,
-    typical_step,
-)
+from pfk.models.ready import CORRELATION, DEGREES, POSITIVE, Facts, Parameters, ready, typical_step
 from pfk.models.tails import Tails, normal_tails, standardised, student_tails
-from pfk.runtime.arrays import Table
-from pfk.runtime.checks import as_array, as_parameter, as_scale
-from pfk.runtime.elementary import log_student_constant
-from pfk.runtime.generic import namespace
 
 __all__ = [
     "binomial_counts",

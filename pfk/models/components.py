@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfk.errors import InputError, LimitError
+from pfk.base.errors import InputError, LimitError
+from pfk.base.runtime.checks import as_count, as_parameter
+from pfk.base.runtime.generic import namespace
 from pfk.models.observations import Observed, as_values, checked, is_missing
-from pfk.runtime.checks import as_count, as_parameter
-from pfk.runtime.generic import namespace
 
 MOST_STATES = 2000  # in one season
 

@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from pfk.errors import InputError
+from pfk.base.errors import InputError
+from pfk.base.runtime.arrays import Table
+from pfk.base.runtime.checks import as_parameter, as_scale
+from pfk.base.runtime.elementary import log_rising
+from pfk.base.runtime.generic import is_traced, log_gamma, namespace
 from pfk.models.observations import as_counts, as_values, checked, is_missing
 from pfk.models.tails import Tails, gamma_tails, log_beta_below, normal_tails, standardised
-from pfk.runtime.arrays import Table
-from pfk.runtime.checks import as_parameter, as_scale
-from pfk.runtime.elementary import log_rising
-from pfk.runtime.generic import is_traced, log_gamma, namespace
 
 LOG_TWO_PI = math.log(2 * math.pi)
 _LARGEST_MEAN = 1e12  # beyond it, a normal law is nearer to Poisson's than NumPy's draws are

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfk.errors import InputError
+from pfk.base.errors import InputError
+from pfk.base.runtime.checks import as_parameter
+from pfk.base.runtime.generic import is_traced, namespace
+from pfk.base.runtime.notices import notify
 from pfk.models.components import Block, as_deviation, for_each_state
 from pfk.models.families import Family
-from pfk.runtime.checks import as_parameter
-from pfk.runtime.generic import is_traced, namespace
-from pfk.runtime.notices import notify
 
 _SAME = 1e-12  # values that differ by less than this share are one constant
 

@@ -8,17 +8,17 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from pfk.errors import InputError
-from pfk.model import FeynmanKac, LinearGaussian
+from pfk.base.errors import InputError
+from pfk.base.runtime.checks import as_choice, as_count, as_parameter, as_scale, as_table, spoiled
+from pfk.base.runtime.generic import is_traced, namespace
 from pfk.models import default_priors
 from pfk.models.additive import Noise, additive_parts, as_deviations
 from pfk.models.families import LOG_TWO_PI, Steady
+from pfk.models.model import FeynmanKac, LinearGaussian
 from pfk.models.observations import as_values, observed
 from pfk.models.ready import DEGREES, POSITIVE, Facts, Parameters, ready, typical_step
 from pfk.models.tails import Tails, normal_tails
-from pfk.runtime.checks import as_choice, as_count, as_parameter, as_scale, as_table, spoiled
-from pfk.runtime.generic import is_traced, namespace
-from pfk.series.alignment import index_of
+from pfk.times.alignment import index_of
 
 __all__ = ["confined_walk", "linear_gaussian", "state_space"]
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pfk.runtime.generic import namespace
+from pfk.base.runtime.generic import namespace
 
 # What a step up along each diagonal adds to the position. Every step also lowers x[0] by 1.
 _AXES = {1: [[2]], 2: [[1, 1], [1, -1]], 3: [[0, 1, 1], [1, -1, 0], [1, 0, -1]]}

@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from pfk.errors import InputError
-from pfk.model import FiniteModel, undefined
+from pfk.base.errors import InputError
+from pfk.base.runtime import generic
+from pfk.base.runtime.arrays import Table, first_true
+from pfk.base.runtime.checks import as_table
+from pfk.models.model import FiniteModel, undefined
 from pfk.models.observations import arranged
-from pfk.runtime import generic
-from pfk.runtime.arrays import Table, first_true
-from pfk.runtime.checks import as_table
-from pfk.series.alignment import index_of
-from pfk.series.timeline import warn_if_disordered
+from pfk.times.alignment import index_of
+from pfk.times.timeline import warn_if_disordered
 
 _TOLERANCE = 1e-5  # float32 probabilities pass
 

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 import numpy as np
 
-from pfk.errors import InputError
-from pfk.runtime.checks import as_table
-from pfk.runtime.generic import is_traced, namespace
-from pfk.runtime.notices import notify
-from pfk.series.alignment import index_of, lacks_row, rows_at
-from pfk.series.timeline import ABSENT, Timeline, TimesWarning, of_index, readings_of
+from pfk.base.errors import InputError
+from pfk.base.runtime.checks import as_table
+from pfk.base.runtime.generic import is_traced, namespace
+from pfk.base.runtime.notices import notify
+from pfk.times.alignment import index_of, lacks_row, rows_at
+from pfk.times.timeline import ABSENT, Timeline, TimesWarning, of_index, readings_of
 
 if TYPE_CHECKING:  # pandas is slow to import
     import pandas as pd

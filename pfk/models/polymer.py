@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from pfk.errors import InputError
-from pfk.model import TIE, FiniteModel, Polymer, undefined
+from pfk.base.errors import InputError
+from pfk.base.runtime import checks, generic, memory
+from pfk.base.runtime.arrays import Table, first_true
 from pfk.models import lattice
-from pfk.runtime import checks, generic, memory
-from pfk.runtime.arrays import Table, first_true
+from pfk.models.model import TIE, FiniteModel, Polymer, undefined
 
 _SITE_BYTES = 50  # for each time, state and dimension, while a model is made
 _DRAWN_BYTES = 24  # for each entry of an environment, while it is drawn

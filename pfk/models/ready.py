@@ -12,8 +12,8 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from pfk.model import Model
 from pfk.models.default_priors import DefaultPrior
+from pfk.models.model import Model
 
 Parameters = dict[str, Any]
 Range = tuple[float, float]

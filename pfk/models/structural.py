@@ -5,7 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pfk.errors import InputError
+from pfk.base.errors import InputError
+from pfk.base.runtime import memory
+from pfk.base.runtime.checks import as_choice, as_mapping, as_number, as_parameter, as_positive
 from pfk.models import components, default_priors
 from pfk.models.components import Block, as_deviation
 from pfk.models.families import FAMILIES
@@ -14,8 +16,6 @@ from pfk.models.observations import observed
 from pfk.models.ready import CORRELATION, POSITIVE, ready
 from pfk.models.structural_facts import BY_PERIOD, DRIFT, DRIFTS, StructuralFacts, first_guess
 from pfk.models.structural_state import Parts, Signal, Structural
-from pfk.runtime import memory
-from pfk.runtime.checks import as_choice, as_mapping, as_number, as_parameter, as_positive
 
 _WIDE = 100.0  # the default deviation of a first state, in units of the signal
 

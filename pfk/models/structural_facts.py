@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from pfk.base.runtime.checks import as_choice, as_mapping, as_positive
 from pfk.models import components, default_priors
 from pfk.models.default_priors import DefaultPrior
 from pfk.models.families import FAMILIES
 from pfk.models.observations import as_values
 from pfk.models.ready import POSITIVE, Facts, Parameters, Range, typical_step
-from pfk.runtime.checks import as_choice, as_mapping, as_positive
 
 DRIFTS = "a regressor's name to the noise of its effect, as in drifts={'price': 0.01}"
 BY_PERIOD = re.compile(r"(season|harmonics)_(\d+(?:\.\d+)?)")

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pfk.errors import InputError
-from pfk.model import FeynmanKac
+from pfk.base.errors import InputError
+from pfk.base.runtime.generic import namespace
 from pfk.models.components import Joined
 from pfk.models.families import Family, refuse_future
 from pfk.models.first_state import FirstState
+from pfk.models.model import FeynmanKac
 from pfk.models.observations import as_values, is_missing
 from pfk.models.structural_facts import BY_PERIOD
-from pfk.runtime.generic import namespace
 
 _MANY_STATES = 12  # a season with more is worth naming when the model is refused
 

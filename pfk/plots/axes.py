@@ -5,8 +5,8 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
-from pfk.errors import InputError
-from pfk.runtime.files import PathLike, atomic_write
+from pfk.base.errors import InputError
+from pfk.base.runtime.files import PathLike, atomic_write
 
 if TYPE_CHECKING:  # matplotlib is slow to import
     from matplotlib.axes import Axes

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pfk.errors import InputError
-from pfk.limit_laws import (
+from pfk.base.errors import InputError
+from pfk.base.runtime.digits import with_error
+from pfk.models.limit_laws import (
     END_POINT,
     MOMENTS,
     expected_law,
@@ -15,7 +16,6 @@ from pfk.limit_laws import (
     standardised_density,
 )
 from pfk.plots.axes import BLUE, GREY, RED, given_or_new
-from pfk.runtime.digits import with_error
 
 if TYPE_CHECKING:  # matplotlib is slow to import
     from matplotlib.axes import Axes

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pfk.draws import Draws
-from pfk.errors import InputError
+from pfk.base.errors import InputError
 from pfk.plots.axes import BLUE, RED
+from pfk.results.draws import Draws
 
 if TYPE_CHECKING:  # matplotlib is slow to import
     from matplotlib.axes import Axes

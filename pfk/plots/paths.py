@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pfk.draws import Draws
-from pfk.errors import InputError
+from pfk.base.errors import InputError
+from pfk.base.runtime.arrays import Times, pandas_index
 from pfk.plots.axes import AMBER, BLUE, GREY, RED, given_or_new, stacked_axes
-from pfk.runtime.arrays import Times, pandas_index
-from pfk.series.alignment import index_of, rows_at
-from pfk.series.timeline import ABSENT, Timeline
+from pfk.results.draws import Draws
+from pfk.times.alignment import index_of, rows_at
+from pfk.times.timeline import ABSENT, Timeline
 
 if TYPE_CHECKING:  # matplotlib is slow to import
     from matplotlib.axes import Axes

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pfk.draws import Draws
-from pfk.errors import InputError
+from pfk.base.errors import InputError
+from pfk.base.runtime.checks import as_array
 from pfk.plots.axes import RED, given_or_new
 from pfk.plots.paths import scalar_paths
-from pfk.runtime.checks import as_array
+from pfk.results.draws import Draws
 
 if TYPE_CHECKING:  # matplotlib is slow to import
     from matplotlib.axes import Axes

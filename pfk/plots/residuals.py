@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pfk.errors import InputError
+from pfk.base.errors import InputError
 from pfk.plots.axes import BLUE, GREY, RED
 from pfk.plots.paths import time_axis
 

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
-from pfk.errors import InputError
+from pfk.base.errors import InputError
 from pfk.studies import store
 from pfk.studies.settings import Settings
 

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pfk.base.randomness.normal import normal_from_bits
+from pfk.base.randomness.streams import Label, Stream, branch, child, uniform
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import Table
+from pfk.base.runtime.elementary import positive_log
 from pfk.models.lattice import coordinates
-from pfk.randomness.normal import normal_from_bits
-from pfk.randomness.streams import Label, Stream, branch, child, uniform
-from pfk.runtime import backend
-from pfk.runtime.arrays import Table
-from pfk.runtime.elementary import positive_log
 from pfk.studies.own_disorder import OwnDisorder
 from pfk.studies.settings import Settings
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pfk.errors import InputError
+from pfk.base.errors import InputError
+from pfk.base.runtime import checks, memory
 from pfk.models import lattice
-from pfk.runtime import checks, memory
 from pfk.studies.disorder import environment_labels, whole_environments
 from pfk.studies.own_disorder import own_disorder, own_site_disorder
 from pfk.studies.settings import LONGEST, Settings

@@ -9,13 +9,13 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent import futures
 from typing import Any, NamedTuple
 
-from pfk.errors import InputError, PfkError
-from pfk.runtime import memory
-from pfk.runtime.workers import DeviceThreads
+from pfk.base.errors import InputError, PfkError
+from pfk.base.runtime import memory
+from pfk.base.runtime.workers import DeviceThreads
+from pfk.base.version import __version__
 from pfk.studies import shards
 from pfk.studies.settings import Settings, Values
 from pfk.studies.sharding import Shard
-from pfk.version import __version__
 
 Task = tuple[Settings, Shard]
 _IN_FLIGHT = 1024

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pfk.randomness.streams import Label
+from pfk.base.randomness.streams import Label
 from pfk.studies.settings import Settings, Values
 from pfk.studies.sweep.boxes import Boxes, Pass
 from pfk.studies.sweep.ends import Ends, Moments

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pfk.errors import InputError
-from pfk.randomness.streams import Label, child, uniform
-from pfk.runtime import checks
-from pfk.runtime.arrays import Table
+from pfk.base.errors import InputError
+from pfk.base.randomness.streams import Label, child, uniform
+from pfk.base.runtime import checks
+from pfk.base.runtime.arrays import Table
 
 _GROUPS = 16
 _POINTS = 1 << 20

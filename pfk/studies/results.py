@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from pfk import plots
-from pfk.errors import InputError
-from pfk.model import FiniteModel
+from pfk.base.errors import InputError
+from pfk.base.runtime import checks
+from pfk.base.runtime.files import PathLike, atomic_write
+from pfk.models.model import FiniteModel
 from pfk.models.polymer import directed_polymer
 from pfk.plots.axes import detached_axes, save_figure
-from pfk.runtime import checks
-from pfk.runtime.files import PathLike, atomic_write
 from pfk.studies import betas, environments, fits
 from pfk.studies.own_disorder import OwnDisorder
 from pfk.studies.rows import LazyValues, first_lacking, stored_rows

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pfk.errors import PfkError
+from pfk.base.errors import PfkError
 from pfk.studies.settings import Values
 from pfk.studies.sharding import Shard, shards_for
 from pfk.studies.store import Store

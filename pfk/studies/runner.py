@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from pfk.errors import InputError, PfkError
-from pfk.runtime import checks, forks, interrupts, memory
-from pfk.runtime.files import PathLike
-from pfk.runtime.options import checked_memory
-from pfk.runtime.progress import announce, stage_bar
+from pfk.base.errors import InputError, PfkError
+from pfk.base.runtime import checks, forks, interrupts, memory
+from pfk.base.runtime.files import PathLike
+from pfk.base.runtime.options import checked_memory
+from pfk.base.runtime.progress import announce, stage_bar
 from pfk.studies import cost, executors, store
 from pfk.studies.backlog import backlog, in_order
 from pfk.studies.betas import places

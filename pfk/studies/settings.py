@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfk.errors import InputError
+from pfk.base.errors import InputError
+from pfk.base.runtime import checks
 from pfk.models.lattice import is_reached
 from pfk.models.polymer import as_beta, as_site
-from pfk.runtime import checks
 from pfk.studies.own_disorder import OwnDisorder, own_disorder, own_site_disorder
 
 DISORDERS = ("bernoulli", "gaussian", "log-gamma", "exponential", "uniform", "pareto")

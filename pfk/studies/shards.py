@@ -3,7 +3,11 @@
 import jax
 import numpy as np
 
-from pfk.errors import InputError, PfkError
+from pfk.base.errors import InputError, PfkError
+from pfk.base.randomness.streams import Label, Stream, branch
+from pfk.base.runtime import backend, checks, devices
+from pfk.base.runtime.options import checked_memory
+from pfk.base.version import __version__
 from pfk.forests import finite
 from pfk.forests.bounds.state_bound import StateBound
 from pfk.forests.offspring import Rounding
@@ -14,16 +18,12 @@ from pfk.forests.pools.host_chains import run_chains
 from pfk.forests.pools.host_pool import Pool
 from pfk.forests.system import System
 from pfk.models.polymer import is_wall, lattice_model
-from pfk.randomness.streams import Label, Stream, branch
-from pfk.runtime import backend, checks, devices
-from pfk.runtime.options import checked_memory
 from pfk.studies.disorder import environment_labels, path_labels, whole_environments
 from pfk.studies.marginal_columns import marginal_columns
 from pfk.studies.settings import FAVOURITE, Observables, Settings, Values
 from pfk.studies.sharding import Shard, least_block, path_bytes
 from pfk.studies.sweep import drawing
 from pfk.studies.sweep.ends import Moments
-from pfk.version import __version__
 
 _POOL_LOAD = 1 << 15  # about the particles that the chains of one shard can keep busy
 _BLOCK_BYTES = 1 << 25  # of the paths that are held at once, unless `least_block` needs more

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from pfk.errors import InputError, PfkError
-from pfk.runtime.checks import as_count
-from pfk.runtime.files import TEMPORARY_SUFFIX, PathLike, atomic_write
+from pfk.base.errors import InputError, PfkError
+from pfk.base.runtime.checks import as_count
+from pfk.base.runtime.files import TEMPORARY_SUFFIX, PathLike, atomic_write
+from pfk.base.version import __version__
 from pfk.studies.settings import Observables, Settings, Values
 from pfk.studies.sharding import Shard, num_shards, whole_shard
 from pfk.studies.shards import observe
-from pfk.version import __version__
 
 FORMAT_VERSION = 3
 _SAME = 1e-6  # relative: an observable that agrees so well on the probe has not changed

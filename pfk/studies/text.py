@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from pfk.limit_laws import END_POINT, MOMENTS, expected_law, has_end_point_limit
-from pfk.runtime.digits import with_error
+from pfk.base.runtime.digits import with_error
+from pfk.models.limit_laws import END_POINT, MOMENTS, expected_law, has_end_point_limit
 
 Summary = dict[str, Any]
 _EXPONENTS = {"zeta": "zeta (wandering) ", "chi": "chi (free energy)"}

@@ -11,7 +11,7 @@ from scipy import stats
 import pfk
 from tests import cases, laws
 from tests.cases import key
-from tests.gaussian.reference import kalman
+from tests.sums.reference import kalman
 
 
 @pytest.mark.quick

@@ -11,14 +11,14 @@ from jax.scipy import stats as jstats
 from scipy import special, stats
 
 import pfk
+from pfk.analysis.tracing.flatten import trace
+from pfk.analysis.tracing.reading import read
+from pfk.analysis.tracing.signals import read_signals
+from pfk.analysis.tracing.unroll import unroll
+from pfk.base.runtime.options import Options
 from pfk.envelopes.gaussian import plan as gaussian
 from pfk.envelopes.gaussian.build import gaussian_plan
 from pfk.envelopes.gaussian.parabolas import prove_parabolas
-from pfk.runtime.options import Options
-from pfk.tracing.flatten import trace
-from pfk.tracing.reading import read
-from pfk.tracing.signals import read_signals
-from pfk.tracing.unroll import unroll
 from tests import cases, laws, quadrature, textbook
 from tests.cases import key
 from tests.laws import LEVEL

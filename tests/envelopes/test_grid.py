@@ -11,14 +11,14 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pfk
+from pfk.analysis.tracing.reading import read
+from pfk.base.randomness import streams
+from pfk.base.runtime.workers import DeviceThreads
 from pfk.envelopes.grid import bounding, build, half_lines, recursion
 from pfk.envelopes.grid.form import read_form
 from pfk.envelopes.grid.knots import Knots
 from pfk.envelopes.grid.plan import make_plan
 from pfk.envelopes.grid.tables import TILE, Step, as_column, log_move
-from pfk.randomness import streams
-from pfk.runtime.workers import DeviceThreads
-from pfk.tracing.reading import read
 from tests import cases, laws, quadrature, textbook
 from tests.cases import key
 from tests.laws import LEVEL

@@ -14,17 +14,17 @@ from scipy import stats
 
 import pfk
 from pfk import models
+from pfk.analysis.tracing.concavity import proved_concave
+from pfk.analysis.tracing.flatten import trace
+from pfk.analysis.tracing.reading import read
+from pfk.base.errors import Declined
+from pfk.base.randomness import streams
 from pfk.envelopes.hull import method, mills, pieces
 from pfk.envelopes.hull.rows import by_rows
-from pfk.errors import Declined
-from pfk.randomness import streams
-from pfk.tracing.concavity import proved_concave
-from pfk.tracing.flatten import trace
-from pfk.tracing.reading import read
 from tests import cases, laws, quadrature, textbook
 from tests.cases import key
-from tests.gaussian import reference
 from tests.laws import LEVEL
+from tests.sums import reference
 
 pytestmark = pytest.mark.usefixtures("x64")
 Y = jnp.array([2.0, 0.0, 1.0])

@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import pfk
+from pfk.base.randomness import streams
+from pfk.base.runtime import checks
+from pfk.base.runtime.arrays import rows
 from pfk.forests.algorithm import Steps, step_label
 from pfk.forests.pools.host_pool import Pool
-from pfk.randomness import streams
-from pfk.runtime import checks
-from pfk.runtime.arrays import rows
 from tests import cases
 from tests.cases import key
 

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 import pfk
+from pfk.base.randomness.streams import uniform
 from pfk.forests.offspring import Uniform
-from pfk.randomness.streams import uniform
 from tests import cases, laws
 from tests.cases import by_forests, key
-from tests.gaussian.reference import kalman
 from tests.laws import LEVEL
+from tests.sums.reference import kalman
 
 SPARSE = (
     [0.6, 0.0, 0.4],

@@ -12,11 +12,11 @@ from scipy import integrate, stats
 
 import pfk
 from pfk import Status, models
-from pfk.gaussian.factorisations import inverted
-from pfk.likelihood import quadrature
 from pfk.likelihood.derivatives import limits_of
-from pfk.likelihood.routes import traced_route
-from pfk.likelihood.trapezoid import summed
+from pfk.sums import quadrature
+from pfk.sums.gaussian.factorisations import inverted
+from pfk.sums.routes import traced_route
+from pfk.sums.trapezoid import summed
 from tests import quadrature as grid
 
 pytestmark = pytest.mark.usefixtures("x64")

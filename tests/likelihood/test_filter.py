@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import pfk
 from pfk import models
-from pfk.filtering import passes, scalar
+from pfk.likelihood.filtering import passes, scalar
 from pfk.models.families import FAMILIES
 from tests import cases, laws
 
@@ -108,7 +108,7 @@ def test_a_sum_that_is_not_log_z_is_refused(monkeypatch):
             yield steps._replace(log_predictive=steps.log_predictive - 0.01), errors
             return
 
-    monkeypatch.setattr("pfk.filtering.filter.ever_finer", cut)
+    monkeypatch.setattr("pfk.likelihood.filtering.filter.ever_finer", cut)
     with pytest.raises(pfk.LimitError, match="cannot resolve"):
         pfk.filter(models.poisson_counts(shifted((100, 100))[0], **SLOW))
 

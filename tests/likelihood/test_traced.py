@@ -13,12 +13,12 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import pfk
 from pfk import models
-from pfk.gaussian.latent import structural_latent
-from pfk.likelihood.routes import traced_route
 from pfk.models.structural_state import parts_of
+from pfk.sums.gaussian.latent import structural_latent
+from pfk.sums.routes import traced_route
 from tests import cases, laws, quadrature
 from tests.cases import key
-from tests.gaussian import reference
+from tests.sums import reference
 
 pytestmark = pytest.mark.usefixtures("x64")
 RETURNS = np.random.default_rng(0).normal(size=60) * np.exp(np.sin(np.arange(60) / 7) / 2)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pfk
-from pfk import limit_laws
+from pfk.models import limit_laws
 from pfk.studies import fits
 from pfk.studies.extrapolation import extrapolate
 from tests import laws

@@ -12,10 +12,10 @@ from jax.scipy.special import ndtri
 from scipy import special, stats
 
 import pfk
-from pfk import limit_laws
+from pfk.base.version import __version__
+from pfk.models import limit_laws
 from pfk.studies import fits, results, sharding, shards
 from pfk.studies.sweep.layout import Layout
-from pfk.version import __version__
 from tests import laws
 from tests.cases import key
 from tests.direct.test_exact import enumerated

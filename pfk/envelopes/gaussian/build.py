@@ -6,6 +6,19 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from pfk.analysis.intervals.refine import is_slow_to_bound
+from pfk.analysis.tracing.quadratic import Squares
+from pfk.analysis.tracing.reading import Reading
+from pfk.analysis.tracing.signals import Signals, read_signals
+from pfk.analysis.tracing.unroll import NotUnrolled, unroll
+from pfk.base.errors import BoundError, LimitError, Unsuited
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import Table, first_true
+from pfk.base.runtime.memory import FLOAT
+from pfk.base.runtime.options import Options
+from pfk.base.runtime.padding import shared_size
+from pfk.base.runtime.progress import stage_bar
+from pfk.base.runtime.workers import DeviceThreads
 from pfk.envelopes.gaussian.parabolas import Parabolas, far_above_tangent, prove_parabolas
 from pfk.envelopes.gaussian.plan import GaussianPlan, Layers
 from pfk.envelopes.gaussian.steering import (
@@ -15,24 +28,19 @@ from pfk.envelopes.gaussian.steering import (
     steering_of,
     unsteered,
 )
-from pfk.errors import BoundError, LimitError, Unsuited
-from pfk.gaussian.algebra import Chain, Tilted, Twist, algebra_bytes, noisy_entries, tilt, times
-from pfk.gaussian.identity import identity_error
-from pfk.gaussian.mode import find_mode, linearise
-from pfk.gaussian.posterior import probe, too_fine
-from pfk.intervals.refine import is_slow_to_bound
-from pfk.model import undefined
-from pfk.runtime import backend
-from pfk.runtime.arrays import Table, first_true
-from pfk.runtime.memory import FLOAT
-from pfk.runtime.options import Options
-from pfk.runtime.padding import shared_size
-from pfk.runtime.progress import stage_bar
-from pfk.runtime.workers import DeviceThreads
-from pfk.tracing.quadratic import Squares
-from pfk.tracing.reading import Reading
-from pfk.tracing.signals import Signals, read_signals
-from pfk.tracing.unroll import NotUnrolled, unroll
+from pfk.models.model import undefined
+from pfk.sums.gaussian.algebra import (
+    Chain,
+    Tilted,
+    Twist,
+    algebra_bytes,
+    noisy_entries,
+    tilt,
+    times,
+)
+from pfk.sums.gaussian.identity import identity_error
+from pfk.sums.gaussian.mode import find_mode, linearise
+from pfk.sums.gaussian.posterior import probe, too_fine
 
 _CLOSE = 2.5 * 1.12 ** np.arange(10)  # radii, in deviations of the Laplace approximation
 _FAR = 21  # more radii, out to where the prior has no mass to speak of

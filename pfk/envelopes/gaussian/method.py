@@ -2,15 +2,15 @@
 
 from jax import Array
 
+from pfk.analysis.tracing.reading import Reading
+from pfk.base.errors import Unsuited
+from pfk.base.runtime.options import Options
 from pfk.envelopes.gaussian.build import NAME, gaussian_plan
 from pfk.envelopes.gaussian.plan import GaussianPlan
 from pfk.envelopes.rejection import real_states
-from pfk.errors import Unsuited
-from pfk.gaussian.algebra import algebra_bytes
-from pfk.gaussian.mode import is_affine
-from pfk.method import Method, Read
-from pfk.runtime.options import Options
-from pfk.tracing.reading import Reading
+from pfk.results.method import Method, Read
+from pfk.sums.gaussian.algebra import algebra_bytes
+from pfk.sums.gaussian.mode import is_affine
 
 
 def _form(model: Read) -> Reading:

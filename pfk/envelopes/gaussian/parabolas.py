@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pfk.intervals.asymptotics import Expansion
-from pfk.intervals.refine import Profile, profile
-from pfk.intervals.spans import with_margin
-from pfk.intervals.tails import bound_tails
-from pfk.runtime import backend
-from pfk.runtime.chunks import in_chunks
-from pfk.tracing.program import Program
+from pfk.analysis.intervals.asymptotics import Expansion
+from pfk.analysis.intervals.refine import Profile, profile
+from pfk.analysis.intervals.spans import with_margin
+from pfk.analysis.intervals.tails import bound_tails
+from pfk.analysis.tracing.program import Program
+from pfk.base.runtime import backend
+from pfk.base.runtime.chunks import in_chunks
 
 _TIMES = 128  # times in one compiled call
 _BEYOND = 1 + 1e-9  # each knot lies just outside its radius, which rounding then cannot pass

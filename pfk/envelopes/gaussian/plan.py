@@ -17,13 +17,13 @@ from jax import Array, lax
 from jax.scipy import special
 from jax.tree_util import register_dataclass
 
+from pfk.analysis.tracing.program import Program
+from pfk.base.randomness import streams
+from pfk.base.randomness.streams import Label, Stream, uniform
+from pfk.base.runtime.arrays import Number, Table
 from pfk.envelopes.gaussian.steering import Steering
 from pfk.envelopes.rejection import NEVER, EnvelopePlan, Verdict
-from pfk.gaussian.algebra import Chain, times
-from pfk.randomness import streams
-from pfk.randomness.streams import Label, Stream, uniform
-from pfk.runtime.arrays import Number, Table
-from pfk.tracing.program import Program
+from pfk.sums.gaussian.algebra import Chain, times
 
 _SMALL_STATE = 8
 _SET_UP = 2e3  # the set-up's cost in particle steps, for each time and each entry of the state

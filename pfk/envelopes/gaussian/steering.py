@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfk.gaussian.algebra import Chain, Tilted, Twist
-from pfk.runtime.arrays import Table
+from pfk.base.runtime.arrays import Table
+from pfk.sums.gaussian.algebra import Chain, Tilted, Twist
 
 
 class Steering(NamedTuple):

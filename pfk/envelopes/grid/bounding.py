@@ -6,14 +6,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from pfk.base.runtime.arrays import Tree, rows
+from pfk.base.runtime.workers import DeviceThreads
 from pfk.envelopes.grid.cells import prove_cells
 from pfk.envelopes.grid.form import Form
 from pfk.envelopes.grid.half_lines import Expanded, HalfLines, prove_half_lines
 from pfk.envelopes.grid.knots import Knots, empty_grid
 from pfk.envelopes.grid.magnitudes import HUGE
 from pfk.envelopes.grid.tables import TILE, Grid, Slots
-from pfk.runtime.arrays import Tree, rows
-from pfk.runtime.workers import DeviceThreads
 
 _FLOAT32_LOSS = 1e30  # a cap that lets a loss be stored in float32
 _RISE = 0.1  # a half-line's log bound may be loose if it is this far above its edge knot's

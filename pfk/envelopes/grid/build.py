@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pfk.base.errors import BoundError
+from pfk.base.runtime.progress import stage_bar
+from pfk.base.runtime.workers import DeviceThreads
 from pfk.envelopes.grid import placing, recursion
 from pfk.envelopes.grid.bounding import Bounded, bound, own_slots
 from pfk.envelopes.grid.cost import DRAWS, MOST_PAIRS, SLOT_BYTES, count_pairs, effort, too_costly
@@ -13,9 +16,6 @@ from pfk.envelopes.grid.form import Form
 from pfk.envelopes.grid.half_lines import expand
 from pfk.envelopes.grid.survey import survey
 from pfk.envelopes.grid.tables import MOST_SLOTS, TILE, Grid
-from pfk.errors import BoundError
-from pfk.runtime.progress import stage_bar
-from pfk.runtime.workers import DeviceThreads
 
 _ROUNDS = 16
 _MOST_FAILURES = 5  # rounds that may end with some bound unproved

@@ -12,18 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pfk.analysis.intervals import spans
+from pfk.analysis.intervals.refine import Profile, profile
+from pfk.analysis.intervals.spans import Span, with_margin
+from pfk.analysis.tracing.program import Program
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import Table, rows
+from pfk.base.runtime.backend import staged
+from pfk.base.runtime.chunks import chunks
+from pfk.base.runtime.workers import DeviceThreads
 from pfk.envelopes.grid.form import Form
 from pfk.envelopes.grid.magnitudes import HUGE
 from pfk.envelopes.grid.tables import TILE, Spread
-from pfk.intervals import spans
-from pfk.intervals.refine import Profile, profile
-from pfk.intervals.spans import Span, with_margin
-from pfk.runtime import backend
-from pfk.runtime.arrays import Table, rows
-from pfk.runtime.backend import staged
-from pfk.runtime.chunks import chunks
-from pfk.runtime.workers import DeviceThreads
-from pfk.tracing.program import Program
 
 _TILES = 128  # tiles in one compiled call
 _WAITING = 32  # the most calls whose results wait in memory

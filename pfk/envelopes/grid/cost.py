@@ -5,7 +5,7 @@ Costs are in particle steps of plain scalar code. A *loss* is minus the log of a
 
 import numpy as np
 
-from pfk.errors import LimitError
+from pfk.base.errors import LimitError
 
 DRAWS = 4000  # the knots are chosen to make the set-up plus this many draws cheapest
 PAIR_COST = 0.08  # the cost of one pair of states in one pass of the recursion

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
+from pfk.analysis.tracing.flatten import trace
+from pfk.analysis.tracing.noise import Noise
+from pfk.analysis.tracing.program import Program
+from pfk.analysis.tracing.reading import Reading
+from pfk.analysis.tracing.structure import degree
+from pfk.base.errors import Unsuited
+from pfk.base.runtime.arrays import Table
 from pfk.envelopes.grid.laws import LAWS, Law
-from pfk.errors import Unsuited
-from pfk.runtime.arrays import Table
-from pfk.tracing.flatten import trace
-from pfk.tracing.noise import Noise
-from pfk.tracing.program import Program
-from pfk.tracing.reading import Reading
-from pfk.tracing.structure import degree
 
 Result = TypeVar("Result")
 _STATIC = {"static": True}

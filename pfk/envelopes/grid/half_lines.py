@@ -12,17 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pfk.analysis.intervals.asymptotics import Expansion
+from pfk.analysis.intervals.spans import with_margin
+from pfk.analysis.intervals.tails import bound_tails
+from pfk.analysis.tracing.program import Program
+from pfk.analysis.tracing.unroll import NotUnrolled, unroll
+from pfk.base.runtime.arrays import Table
+from pfk.base.runtime.workers import DeviceThreads
 from pfk.envelopes.grid.cells import all_cells
 from pfk.envelopes.grid.form import Form
 from pfk.envelopes.grid.magnitudes import HUGE
 from pfk.envelopes.grid.tables import SIDES, TILE
-from pfk.intervals.asymptotics import Expansion
-from pfk.intervals.spans import with_margin
-from pfk.intervals.tails import bound_tails
-from pfk.runtime.arrays import Table
-from pfk.runtime.workers import DeviceThreads
-from pfk.tracing.program import Program
-from pfk.tracing.unroll import NotUnrolled, unroll
 
 _RUNGS = TILE // 2 - 1
 # The cuts' distances beyond the outermost knot, in units of the width that the knots span.

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pfk.analysis.intervals.refine import gradient
+from pfk.analysis.intervals.spans import Span
+from pfk.base.runtime import backend
+from pfk.base.runtime.chunks import in_chunks
 from pfk.envelopes.grid.form import Form
 from pfk.envelopes.grid.knots import Knots
-from pfk.intervals.refine import gradient
-from pfk.intervals.spans import Span
-from pfk.runtime import backend
-from pfk.runtime.chunks import in_chunks
 
 KNOTS_FOR_A_JUMP = 4
 MANY_JUMPS = 2.5  # per time. Fewer are left to ordinary refinement, which saves a compilation.

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pfk.randomness.normal import normal_from_bits
-from pfk.randomness.streams import Label, uniform
-from pfk.runtime.arrays import Number, Table
-from pfk.runtime.elementary import log_student_constant, positive_log, small_exp
+from pfk.base.randomness.normal import normal_from_bits
+from pfk.base.randomness.streams import Label, uniform
+from pfk.base.runtime.arrays import Number, Table
+from pfk.base.runtime.elementary import log_student_constant, positive_log, small_exp
 
 _EDGE = 1 + 1e-15  # the end of the uniform law, with room for the rounding of a residual
 

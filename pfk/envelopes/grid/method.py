@@ -5,18 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from pfk.analysis.tracing.reading import Reading
+from pfk.base.randomness.streams import Label
+from pfk.base.runtime import backend
+from pfk.base.runtime.options import Options
+from pfk.base.runtime.workers import beside
 from pfk.envelopes.grid.build import build
 from pfk.envelopes.grid.form import Form, read_form
 from pfk.envelopes.grid.knots import Knots, empty_grid
 from pfk.envelopes.grid.plan import GridPlan, make_plan
 from pfk.envelopes.grid.tables import TILE
 from pfk.envelopes.rejection import real_states
-from pfk.method import Method, Read
-from pfk.randomness.streams import Label
-from pfk.runtime import backend
-from pfk.runtime.options import Options
-from pfk.runtime.workers import beside
-from pfk.tracing.reading import Reading
+from pfk.results.method import Method, Read
 
 _SURVEY_BYTES = 40_000  # the measured memory of `survey` for each time
 _NAME = "The grid envelope"

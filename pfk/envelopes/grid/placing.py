@@ -14,6 +14,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pfk.base.errors import LimitError
+from pfk.base.runtime.arrays import Table, first_true
 from pfk.envelopes.grid import cost, jumps
 from pfk.envelopes.grid.bounding import Bounded, own_slots
 from pfk.envelopes.grid.cells import MOST_LOSS
@@ -23,8 +25,6 @@ from pfk.envelopes.grid.magnitudes import LARGE, SMALL, WORST_LOSS
 from pfk.envelopes.grid.survey import CoarsePosterior
 from pfk.envelopes.grid.tables import MOST_SLOTS, TILE
 from pfk.envelopes.grid.unconfined import AIM, Unconfined
-from pfk.errors import LimitError
-from pfk.runtime.arrays import Table, first_true
 
 COARSEST = 0.25  # the largest loss allowed for a cell in which a path may stay for many steps
 SLIGHT = 1e-9  # keeps a share or a weight above 0

@@ -11,16 +11,16 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
+from pfk.base.randomness.streams import Label
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import Number
+from pfk.base.runtime.padding import padded
+from pfk.base.runtime.workers import stop_if_cancelled
 from pfk.envelopes.grid import ratios, sweep
 from pfk.envelopes.grid.cost import BATCH_POINTS, PAIR_COST, STEP_COST, count_pairs, effort
 from pfk.envelopes.grid.form import Form
 from pfk.envelopes.grid.tables import CHUNK_TIMES, MOST_SLOTS, TILE, Grid
 from pfk.envelopes.rejection import Batching, EnvelopePlan, Proposer, Verdict
-from pfk.randomness.streams import Label
-from pfk.runtime import backend
-from pfk.runtime.arrays import Number
-from pfk.runtime.padding import padded
-from pfk.runtime.workers import stop_if_cancelled
 
 
 @register_dataclass

@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pfk.base.randomness import streams
+from pfk.base.randomness.streams import Label, Stream
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import Table, Tree
+from pfk.base.runtime.backend import staged
+from pfk.base.runtime.elementary import positive_log
 from pfk.envelopes.grid.form import Form
 from pfk.envelopes.grid.laws import Law
 from pfk.envelopes.grid.tables import SIDES, Grid, Step
 from pfk.envelopes.rejection import NEVER
-from pfk.randomness import streams
-from pfk.randomness.streams import Label, Stream
-from pfk.runtime import backend
-from pfk.runtime.arrays import Table, Tree
-from pfk.runtime.backend import staged
-from pfk.runtime.elementary import positive_log
 
 LANES = 1024  # proposals that are taken through one move together
 

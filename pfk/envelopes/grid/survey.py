@@ -10,6 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pfk.base.errors import Unsuited
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import first_true
+from pfk.base.runtime.padding import table_size
+from pfk.base.runtime.workers import DeviceThreads
 from pfk.envelopes.grid import recursion
 from pfk.envelopes.grid.cells import Cells, all_cells
 from pfk.envelopes.grid.form import Form
@@ -17,12 +22,7 @@ from pfk.envelopes.grid.knots import EVEN, Knots, plain_grid, spread_out, widene
 from pfk.envelopes.grid.magnitudes import HUGE, LARGE, SMALL
 from pfk.envelopes.grid.tables import TILE
 from pfk.envelopes.grid.unconfined import Unconfined, unconfined_windows
-from pfk.errors import Unsuited
-from pfk.model import impossible, undefined
-from pfk.runtime import backend
-from pfk.runtime.arrays import first_true
-from pfk.runtime.padding import table_size
-from pfk.runtime.workers import DeviceThreads
+from pfk.models.model import impossible, undefined
 
 _ROUNDS = 40
 _NARROWEST = 1e-9  # the least half-width, as a share of the centre, that keeps knots distinct

@@ -18,6 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pfk.base.randomness import streams
+from pfk.base.randomness.streams import Label, uniform
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import Table, take
+from pfk.base.runtime.backend import staged
+from pfk.base.runtime.elementary import small_exp
 from pfk.envelopes.grid.form import Form, Noises
 from pfk.envelopes.grid.laws import Law
 from pfk.envelopes.grid.ratios import (
@@ -40,12 +46,6 @@ from pfk.envelopes.grid.tables import (
     log_move,
     width,
 )
-from pfk.randomness import streams
-from pfk.randomness.streams import Label, uniform
-from pfk.runtime import backend
-from pfk.runtime.arrays import Table, take
-from pfk.runtime.backend import staged
-from pfk.runtime.elementary import small_exp
 
 _GROUP = 8  # knots whose chances are summed before one of them is chosen
 _LEVELS = TILE.bit_length() - 1

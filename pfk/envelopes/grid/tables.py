@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pfk.base.runtime.arrays import Table, Tree, rows, take
 from pfk.envelopes.grid.laws import Law, positive
 from pfk.envelopes.grid.magnitudes import LARGEST_LOG
-from pfk.runtime.arrays import Table, Tree, rows, take
 
 TILE = 64
 MOST_SLOTS = 4096  # the most knots and half-lines at one time

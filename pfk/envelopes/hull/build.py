@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pfk.analysis.tracing.concavity import proved_concave
+from pfk.analysis.tracing.noise_model import NoiseModel
+from pfk.base.runtime import backend
 from pfk.envelopes.hull.pieces import Hull, as_column, hull_of, weights
-from pfk.gaussian import scalar
-from pfk.gaussian.scalar import Move
-from pfk.runtime import backend
-from pfk.tracing.concavity import proved_concave
-from pfk.tracing.exposed import Exposed
+from pfk.sums.gaussian import scalar
+from pfk.sums.gaussian.scalar import Move
 
 # The best knots are the quantiles of a normal law this many times wider than the posterior.
 _STRETCH = math.sqrt(3)
@@ -48,7 +48,7 @@ class Built(NamedTuple):
     is_precise: Array  # () whether float64 tells the knots apart
 
 
-def suits(model: Exposed) -> bool:
+def suits(model: NoiseModel) -> bool:
     """Whether the state is a scalar with a normal start and affine Gaussian moves.
 
     This looks only at the model's code. Concavity depends on its numbers, and `outline` proves it.
@@ -67,7 +67,7 @@ def most_loss(length: int) -> float:
 
 
 def outline_about(
-    model: Exposed, about: scalar.Approximation, scales: Array, is_concave: Array
+    model: NoiseModel, about: scalar.Approximation, scales: Array, is_concave: Array
 ) -> Outline:
     """Make an `Outline` from a Gaussian approximation and scales that the caller already has."""
     moves = scalar.affine_moves(model)
@@ -78,14 +78,14 @@ def outline_about(
     return Outline(moves, about.mode, scales, loss, has_noise & is_concave)
 
 
-def outline(model: Exposed) -> Outline:
+def outline(model: NoiseModel) -> Outline:
     """Approximate the posterior of a model that `suits` the hull, and try to prove concavity."""
     about = scalar.approximation(model, scalar.first_guess(model))
     scales = scalar.reaches(model, about, _REACH) / _REACH
     return outline_about(model, about, scales, proved_concave(model.log_potential, model.times()))
 
 
-def build(model: Exposed, plan: Outline, count: int) -> Built:
+def build(model: NoiseModel, plan: Outline, count: int) -> Built:
     """Build the hull with `count` knots at each time."""
     offsets = _STRETCH * np.array([NormalDist().inv_cdf((j + 0.5) / count) for j in range(count)])
     knots = plan.mode[:, None] + offsets * jnp.where(offsets < 0, *plan.scales[..., None])

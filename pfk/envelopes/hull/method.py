@@ -6,17 +6,17 @@ import jax
 import numpy as np
 from jax import Array
 
+from pfk.analysis.tracing.noise_model import NoiseModel, noise_model
+from pfk.analysis.tracing.reading import Reading
+from pfk.base.errors import Declined
+from pfk.base.randomness.streams import Label
+from pfk.base.runtime.options import Options
+from pfk.base.runtime.workers import beside
 from pfk.envelopes.hull.build import MOST_KNOTS, Built, Outline, knots_for, suits
 from pfk.envelopes.hull.plan import HullPlan, compiled_build, compiled_outline, status_of
 from pfk.envelopes.rejection import EVIDENCE_BATCH, NEVER, ROUNDING
-from pfk.errors import Declined
-from pfk.method import Method, Read
-from pfk.plan import Status
-from pfk.randomness.streams import Label
-from pfk.runtime.options import Options
-from pfk.runtime.workers import beside
-from pfk.tracing.exposed import Exposed, exposed
-from pfk.tracing.reading import Reading
+from pfk.results.method import Method, Read
+from pfk.results.plan import Status
 
 _BYTES = 200  # the memory for each time and knot, including a batch of proposals
 _POOR = 0.05  # below this acceptance, twice as many knots are tried
@@ -31,7 +31,7 @@ class Concave(NamedTuple):
     """A scalar model whose log potential is proved concave, with its approximate posterior."""
 
     reading: Reading
-    model: Exposed
+    model: NoiseModel
     outline: Outline
 
 
@@ -42,7 +42,7 @@ def _form(read: Read) -> Concave:
     """
     if not isinstance(read, Reading) or read.initial.noise is None or read.transition.noise is None:
         raise Declined
-    model = exposed(read).widely_shared()
+    model = noise_model(read).widely_shared()
     if not suits(model):
         raise Declined
     outline = jax.device_get(compiled_outline(model))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
-from pfk.runtime.elementary import polynomial, positive_log
+from pfk.base.runtime.elementary import polynomial, positive_log
 
 _MIDDLE = 4.0  # the value of a at which the polynomial's variable is 0
 _DEGREE = 23

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pfk.base.runtime import backend
+from pfk.base.runtime.elementary import small_exp
 from pfk.envelopes.hull.mills import distance_at, log_beyond, mills
-from pfk.runtime import backend
-from pfk.runtime.elementary import small_exp
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 _FAR = 1e100  # the two outer pieces end this many deviations out, in place of infinity

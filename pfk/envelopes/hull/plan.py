@@ -11,16 +11,16 @@ import numpy as np
 from jax import Array
 from jax.tree_util import register_dataclass
 
+from pfk.analysis.tracing.noise_model import NoiseModel
+from pfk.base.randomness.streams import Label
+from pfk.base.runtime import backend, devices
+from pfk.base.runtime.arrays import Number
+from pfk.base.runtime.generic import namespace
 from pfk.envelopes.hull.build import Built, Outline, build, outline
 from pfk.envelopes.hull.rows import by_rows
 from pfk.envelopes.hull.tangents import by_tangents
 from pfk.envelopes.rejection import EVIDENCE_BATCH, EnvelopePlan, Verdict
-from pfk.plan import Status
-from pfk.randomness.streams import Label
-from pfk.runtime import backend, devices
-from pfk.runtime.arrays import Number
-from pfk.runtime.generic import namespace
-from pfk.tracing.exposed import Exposed
+from pfk.results.plan import Status
 
 _STATIC = {"static": True}
 _EVIDENCE_STEPS = 50_000  # time steps in all the proposals for Z, within the next two limits
@@ -32,7 +32,7 @@ _STEP_COST = 1.0  # the cost of one step of a proposal, in particle steps of pla
 
 
 @backend.host_jit("staged quick")
-def _ratios_by_rows(model: Exposed, built: Built, labels: Label) -> Verdict:
+def _ratios_by_rows(model: NoiseModel, built: Built, labels: Label) -> Verdict:
     """Compute the log chance of accepting the proposal of each label, discarding its path."""
     return by_rows(model, built, labels)[0]
 
@@ -48,7 +48,7 @@ class HullPlan(EnvelopePlan):
 
     kind: ClassVar[str] = "hull"
     fewest_together: ClassVar[int] = 8
-    model: Exposed
+    model: NoiseModel
     built: Built
     acceptance: Number
     status: Number  # () the `Status` of the set-up
@@ -137,7 +137,7 @@ def status_of(built: Built, is_proved: Array) -> Number:
     return xp.select(findings, list(map(int, codes)), int(Status.OK))
 
 
-def traced_plan(model: Exposed, shape: Outline, length: int, count: int) -> HullPlan:
+def traced_plan(model: NoiseModel, shape: Outline, length: int, count: int) -> HullPlan:
     """Build a plan with `count` knots in pure JAX, for a model whose numbers may be traced.
 
     Its steps integrate over all the pieces, which works however sharp the observations are.

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pfk.analysis.tracing.noise_model import NoiseModel
+from pfk.base.randomness import streams
+from pfk.base.randomness.streams import Label, uniform
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import take
 from pfk.envelopes.hull.build import Built
 from pfk.envelopes.hull.pieces import Hull, as_column, point_in, weights
 from pfk.envelopes.rejection import NEVER, ROUNDING, Verdict
-from pfk.randomness import streams
-from pfk.randomness.streams import Label, uniform
-from pfk.runtime import backend
-from pfk.runtime.arrays import take
-from pfk.tracing.exposed import Exposed
 
 
 class Landing(NamedTuple):
@@ -43,7 +43,7 @@ def by_row(hull: Hull, mean: Array, sd: Array, label: Label) -> Landing:
     return Landing(x, value + slope * (x - knot), found.log_total())
 
 
-def by_rows(model: Exposed, built: Built, labels: Label) -> tuple[Verdict, Array]:
+def by_rows(model: NoiseModel, built: Built, labels: Label) -> tuple[Verdict, Array]:
     """Propose a path for each label, and return their log chances and the paths (n, N).
 
     A chance is a product of factors G h / U. If one is above 1, it is returned in place of the

@@ -17,17 +17,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pfk.analysis.tracing.noise_model import NoiseModel
+from pfk.base.randomness import streams
+from pfk.base.randomness.normal import normal_from_bits
+from pfk.base.randomness.streams import Label, Stream, uniform
+from pfk.base.runtime.arrays import take
+from pfk.base.runtime.backend import staged
+from pfk.base.runtime.elementary import positive_log
 from pfk.envelopes.hull.build import Built
 from pfk.envelopes.hull.pieces import Hull, weights
 from pfk.envelopes.hull.rows import by_row
 from pfk.envelopes.rejection import NEVER, ROUNDING, Verdict
-from pfk.randomness import streams
-from pfk.randomness.normal import normal_from_bits
-from pfk.randomness.streams import Label, Stream, uniform
-from pfk.runtime.arrays import take
-from pfk.runtime.backend import staged
-from pfk.runtime.elementary import positive_log
-from pfk.tracing.exposed import Exposed
 
 _DOUBTS = 8  # the undecided steps that a proposal can hold. It pauses while it has this many.
 _STRIDE = 32  # trials between checks on whether all proposals are done, or any must soon pause
@@ -81,7 +81,9 @@ def _place(table: Array, first: Array, count: int, x: Array) -> Array:
     return first
 
 
-def _trial(model: Exposed, built: Built, tables: _Tables, labels: Label, lanes: _Lanes) -> _Lanes:
+def _trial(
+    model: NoiseModel, built: Built, tables: _Tables, labels: Label, lanes: _Lanes
+) -> _Lanes:
     """Try one step of each proposal that is neither finished nor paused."""
     label = staged(streams.at(labels, lanes.trials))
     count = built.hulls.knot.shape[1]
@@ -118,7 +120,7 @@ def _trial(model: Exposed, built: Built, tables: _Tables, labels: Label, lanes: 
 
 
 def _settle(
-    model: Exposed, built: Built, lanes: _Lanes, verdict: Verdict
+    model: NoiseModel, built: Built, lanes: _Lanes, verdict: Verdict
 ) -> tuple[_Lanes, Verdict]:
     """Decide each proposal's latest undecided step by computing h, and check the bound there.
 
@@ -152,7 +154,7 @@ def _settle(
     ), verdict
 
 
-def _first(model: Exposed, built: Built, labels: Label) -> _Lanes:
+def _first(model: NoiseModel, built: Built, labels: Label) -> _Lanes:
     """Start the proposals, by drawing each first state from all the pieces of its hull.
 
     A draw from one tangent would seldom be kept if the first state's law is diffuse.
@@ -169,7 +171,7 @@ def _first(model: Exposed, built: Built, labels: Label) -> _Lanes:
     )
 
 
-def by_tangents(model: Exposed, built: Built, labels: Label) -> tuple[Verdict, Array]:
+def by_tangents(model: NoiseModel, built: Built, labels: Label) -> tuple[Verdict, Array]:
     """Propose and test a path (N,) for each label. Its log ratio is 0 if it passes, else -inf."""
     tables = staged(_tables(built))
 

@@ -14,7 +14,13 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
-from pfk.errors import InputError
+from pfk.analysis.intervals import refine, spans
+from pfk.analysis.intervals.spans import Span, with_margin
+from pfk.base.errors import InputError
+from pfk.base.randomness import streams
+from pfk.base.randomness.streams import Label
+from pfk.base.runtime.arrays import Table, take
+from pfk.base.runtime.padding import stretched
 from pfk.forests.algorithm import Steps
 from pfk.forests.bounds.level_sets import LevelSets, level_of
 from pfk.forests.continuous import ContinuousDynamics
@@ -23,12 +29,6 @@ from pfk.forests.pools import growth
 from pfk.forests.pools.growth import Particles
 from pfk.forests.pools.usage import Usage
 from pfk.forests.scales import Schedule
-from pfk.intervals import refine, spans
-from pfk.intervals.spans import Span, with_margin
-from pfk.randomness import streams
-from pfk.randomness.streams import Label
-from pfk.runtime.arrays import Table, take
-from pfk.runtime.padding import stretched
 
 _FEWEST_SLOTS = 256
 MAX_CELLS = 1 << 14

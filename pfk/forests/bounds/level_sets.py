@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from pfk.analysis.intervals.spans import MARGIN, Span
+from pfk.analysis.tracing.program import Program
+from pfk.analysis.tracing.structure import uses_state_once
+from pfk.base.runtime.arrays import Table
 from pfk.forests.bounds.peaks import Search, Tails
-from pfk.intervals.spans import MARGIN, Span
-from pfk.runtime.arrays import Table
-from pfk.tracing.program import Program
-from pfk.tracing.structure import uses_state_once
 
 # A mean this far below its peak, in logs, is 0 in float64. Peaks are below exp(700).
 _UNDERFLOW_DEPTH = 1500.0

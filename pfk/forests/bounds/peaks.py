@@ -14,16 +14,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from pfk.intervals import refine
-from pfk.intervals.spans import Span, with_margin
-from pfk.intervals.tails import bound_tails
-from pfk.runtime import backend
-from pfk.runtime.arrays import Table, rows
-from pfk.runtime.chunks import in_chunks
-from pfk.tracing.program import Program
-from pfk.tracing.signals import read_signals
-from pfk.tracing.structure import uses_state_once
-from pfk.tracing.unroll import NotUnrolled, unroll
+from pfk.analysis.intervals import refine
+from pfk.analysis.intervals.spans import Span, with_margin
+from pfk.analysis.intervals.tails import bound_tails
+from pfk.analysis.tracing.program import Program
+from pfk.analysis.tracing.signals import read_signals
+from pfk.analysis.tracing.structure import uses_state_once
+from pfk.analysis.tracing.unroll import NotUnrolled, unroll
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import Table, rows
+from pfk.base.runtime.chunks import in_chunks
 
 # Boxes in one compiled pass. Those of a vector state take longer to bound, so they are fewer.
 _BOXES = 2048

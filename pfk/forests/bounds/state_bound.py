@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import register_dataclass
 
+from pfk.base.randomness.streams import at
+from pfk.base.runtime.arrays import Flag, Table
 from pfk.forests.algorithm import Steps
 from pfk.forests.finite import FiniteDynamics
 from pfk.forests.offspring import Law
 from pfk.forests.pools import growth
 from pfk.forests.pools.growth import Particles
 from pfk.forests.pools.usage import Usage
-from pfk.randomness.streams import at
-from pfk.runtime.arrays import Flag, Table
 
 
 @register_dataclass

@@ -7,7 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfk.errors import LimitError
+from pfk.analysis.intervals.spans import with_margin
+from pfk.analysis.tracing.reading import ModelPrograms, Reading
+from pfk.base.errors import LimitError
+from pfk.base.randomness import streams
+from pfk.base.randomness.streams import Label
+from pfk.base.runtime.arrays import first_true
+from pfk.base.runtime.workers import beside
 from pfk.forests import offspring, scales
 from pfk.forests.bounds.box_bound import CellBound, make_cells
 from pfk.forests.bounds.level_sets import LevelSets, level_of, make_level_sets
@@ -27,16 +33,10 @@ from pfk.forests.pilot.population import BOXES, LARGEST_LOG, ProvedPotential, lo
 from pfk.forests.pilot.tuning import MeasuredBounds, check_reach, tune
 from pfk.forests.pools.host_pool import NoRoom, Pool
 from pfk.forests.system import NoSiblings, System
-from pfk.gaussian.algebra import algebra_bytes
-from pfk.gaussian.mode import adds_gaussian_noise, is_affine
-from pfk.gaussian.posterior import linear_gaussian_posterior
-from pfk.intervals.spans import with_margin
-from pfk.model import impossible, undefined, wrong_bound
-from pfk.randomness import streams
-from pfk.randomness.streams import Label
-from pfk.runtime.arrays import first_true
-from pfk.runtime.workers import beside
-from pfk.tracing.reading import Reading, Traced
+from pfk.models.model import impossible, undefined, wrong_bound
+from pfk.sums.gaussian.algebra import algebra_bytes
+from pfk.sums.gaussian.mode import adds_gaussian_noise, is_affine
+from pfk.sums.gaussian.posterior import linear_gaussian_posterior
 
 _FILTER_SIZES = (2048, 65536)
 _BOX_WEIGHT = 2.5  # the cost of growing a box, in units of a point's
@@ -105,7 +105,7 @@ def _best_twist(guide: Guide, seed: Label) -> _ProvedModel | None:
     return None
 
 
-def _plain(model: Traced, guide: Guide | None) -> Guided:
+def _plain(model: ModelPrograms, guide: Guide | None) -> Guided:
     """The model without any twist.
 
     Where it can, it takes the form of a guide that twists nothing, whose code is compiled already.
@@ -114,7 +114,9 @@ def _plain(model: Traced, guide: Guide | None) -> Guided:
     return idle or Guided(model, 0.0, twisted=False)
 
 
-def _refuse_early(model: Traced, guide: Guide | None, seed: Label, options: ForestOptions) -> None:
+def _refuse_early(
+    model: ModelPrograms, guide: Guide | None, seed: Label, options: ForestOptions
+) -> None:
     """Raise if a few points show that a large state is out of reach, before the slow proofs."""
     twisted = guide and guide.twisted(np.ones(model.length, bool))
     refusals = []
@@ -128,7 +130,7 @@ def _refuse_early(model: Traced, guide: Guide | None, seed: Label, options: Fore
     raise refusals[0]
 
 
-def _guided_or_plain(model: Traced, seed: Label, options: ForestOptions) -> _ProvedModel:
+def _guided_or_plain(model: ModelPrograms, seed: Label, options: ForestOptions) -> _ProvedModel:
     """Choose between the guided model and the plain one, by the siblings that each gives."""
     guide = make_guide(model) if options.guide else None
     if math.prod(model.shape) not in _CELLS_PER_AXIS:
@@ -200,7 +202,7 @@ def _best_cells(
     return best
 
 
-def _flat(model: Traced, options: ForestOptions) -> System:
+def _flat(model: ModelPrograms, options: ForestOptions) -> System:
     """The system of a model whose potentials are all 1, so that every particle has one child."""
     zeros = np.zeros(model.length)
     ones = np.ones(model.length)

@@ -8,15 +8,15 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
+from pfk.analysis.intervals.spans import Span
+from pfk.analysis.tracing.reading import ModelPrograms
+from pfk.base.randomness.streams import Label, child, uniform
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import Table, rows
+from pfk.base.runtime.padding import table_size
 from pfk.forests.bounds.box_bound import Boxes
 from pfk.forests.bounds.level_sets import LevelSets
 from pfk.forests.continuous import ContinuousDynamics, log_potential_at, move, start
-from pfk.intervals.spans import Span
-from pfk.randomness.streams import Label, child, uniform
-from pfk.runtime import backend
-from pfk.runtime.arrays import Table, rows
-from pfk.runtime.padding import table_size
-from pfk.tracing.reading import Traced
 
 _ROUNDING = 1e-9  # by which a point may lie outside its box, as a share of its size
 
@@ -37,7 +37,7 @@ def _resample(weights: Array, offset: Table, size: int) -> Array:
     return jnp.minimum(jnp.cumsum(marks), len(weights) - 1)
 
 
-def point_filter(model: Traced, seed: Label, size: int) -> FilterSummary:
+def point_filter(model: ModelPrograms, seed: Label, size: int) -> FilterSummary:
     """Run a bootstrap filter of `size` particles. Where all weights are 0 it keeps them all."""
     found = _point_filter(
         model.padded(), seed, np.arange(table_size(model.length)), model.length, size
@@ -47,7 +47,7 @@ def point_filter(model: Traced, seed: Label, size: int) -> FilterSummary:
 
 @backend.host_jit(static_argnums=4)
 def _point_filter(
-    model: Traced, seed: Label, times: Array, length: Array, size: int
+    model: ModelPrograms, seed: Label, times: Array, length: Array, size: int
 ) -> tuple[Array, ...]:
     """The compiled part of `point_filter`. Only the first `length` of the times are filtered."""
     ranks = jnp.arange(size)

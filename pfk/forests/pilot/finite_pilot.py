@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pfk.base.randomness.streams import Label
+from pfk.base.runtime import generic
+from pfk.base.runtime.arrays import Number, Table
 from pfk.forests import finite, offspring
 from pfk.forests.bounds import state_bound
 from pfk.forests.options import ForestOptions
@@ -17,10 +20,7 @@ from pfk.forests.pilot.measuring import (
 from pfk.forests.pilot.tuning import MeasuredBounds, check_reach, tune
 from pfk.forests.pools.host_pool import NoRoom
 from pfk.forests.system import System
-from pfk.model import FiniteModel
-from pfk.randomness.streams import Label
-from pfk.runtime import generic
-from pfk.runtime.arrays import Number, Table
+from pfk.models.model import FiniteModel
 
 _TABLES = 8  # arrays (P, S) that the pilot holds at once
 # Caps on mean counts, far beyond any limit on work, under which their products stay finite.

@@ -8,16 +8,16 @@ from concurrent import futures
 import jax
 import numpy as np
 
+from pfk.base.randomness.streams import Label
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import Number
+from pfk.base.runtime.devices import CPU_LIMIT
+from pfk.base.runtime.workers import beside
 from pfk.forests.algorithm import Steps, step_label
 from pfk.forests.options import ForestOptions
 from pfk.forests.pilot.tuning import MeasuredBounds
 from pfk.forests.pools.host_pool import Pool
 from pfk.forests.system import NoSiblings, System, Tuning
-from pfk.randomness.streams import Label
-from pfk.runtime import backend
-from pfk.runtime.arrays import Number
-from pfk.runtime.devices import CPU_LIMIT
-from pfk.runtime.workers import beside
 
 # The system, its tuning, the plan's log_unit, and whether it is guided.
 PilotResult = tuple[System, Tuning, Number | float, bool]

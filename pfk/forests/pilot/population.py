@@ -14,17 +14,17 @@ import jax
 import numpy as np
 from jax import Array
 
+from pfk.analysis.intervals import refine
+from pfk.analysis.intervals.spans import Span, with_margin
+from pfk.analysis.tracing.reading import ModelPrograms
+from pfk.base.randomness import streams
+from pfk.base.randomness.streams import Label
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import rows
+from pfk.base.runtime.chunks import in_chunks
+from pfk.base.runtime.workers import stop_if_cancelled
 from pfk.forests.bounds.level_sets import LevelSets, level_of
 from pfk.forests.bounds.peaks import suprema
-from pfk.intervals import refine
-from pfk.intervals.spans import Span, with_margin
-from pfk.randomness import streams
-from pfk.randomness.streams import Label
-from pfk.runtime import backend
-from pfk.runtime.arrays import rows
-from pfk.runtime.chunks import in_chunks
-from pfk.runtime.workers import stop_if_cancelled
-from pfk.tracing.reading import Traced
 
 BOXES = 256  # the size of the filter's sample of boxes
 _FEWEST_BIRTHS = 1e-9  # so that the sample never dies out
@@ -33,7 +33,7 @@ LARGEST_LOG = 600.0  # a cap on the log of a mean, so that the mean stays finite
 
 
 @backend.host_jit()
-def _image(model: Traced, t: Array, label: Label, boxes: Span) -> Span:
+def _image(model: ModelPrograms, t: Array, label: Label, boxes: Span) -> Span:
     """Boxes that hold the moves into time t of all the states in these."""
     states = boxes.map(lambda ends: ends.reshape(-1, *model.shape))
     noise = streams.noise(label, model.transition_noise)
@@ -42,12 +42,12 @@ def _image(model: Traced, t: Array, label: Label, boxes: Span) -> Span:
 
 
 @backend.host_jit()
-def _at_points(model: Traced, times: Array, states: Array) -> Array:
+def _at_points(model: ModelPrograms, times: Array, states: Array) -> Array:
     """The log potentials of one chunk of flattened states."""
     return jax.vmap(model.log_potential)(times, states.reshape(-1, *model.shape))
 
 
-def log_potentials(model: Traced, times: np.ndarray | int, states: np.ndarray) -> np.ndarray:
+def log_potentials(model: ModelPrograms, times: np.ndarray | int, states: np.ndarray) -> np.ndarray:
     """Evaluate log G_t at flattened states (..., d), and at times that broadcast with them."""
     shape = states.shape[:-1]
     flat = np.broadcast_to(times, shape).ravel(), states.reshape(-1, states.shape[-1])
@@ -55,7 +55,7 @@ def log_potentials(model: Traced, times: np.ndarray | int, states: np.ndarray) -
     return in_chunks(lambda *own: _at_points(shared, *own), flat, BOXES * _POINTS).reshape(shape)
 
 
-def unobserved(model: Traced, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
+def unobserved(model: ModelPrograms, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """Whether the potentials ignore each of the state's d entries, judged by shifting it once."""
     centre, scale = (a.reshape(model.length, -1) for a in (centre, scale))
     times = np.arange(model.length)
@@ -71,7 +71,7 @@ class ProvedPotential:
     Boxes are (n, d), of flattened states.
     """
 
-    model: Traced
+    model: ModelPrograms
     log_scale: np.ndarray  # (P,) log c_t
     level_sets: LevelSets
 
@@ -103,7 +103,7 @@ class SampledPotential:
     The points are those of the box that lie nearest to some likely states.
     """
 
-    model: Traced
+    model: ModelPrograms
     log_scale: np.ndarray  # (P,)
     centre: np.ndarray  # (P, d)
     scale: np.ndarray  # (P, d)

@@ -6,7 +6,12 @@ import jax
 import numpy as np
 from jax.extend import source_info_util
 
-from pfk.errors import BoundError, LimitError
+from pfk.analysis.intervals import refine
+from pfk.analysis.intervals.spans import Span
+from pfk.analysis.tracing.reading import ModelPrograms
+from pfk.analysis.tracing.structure import dependents
+from pfk.base.errors import BoundError, LimitError
+from pfk.base.randomness.streams import Label
 from pfk.forests import offspring
 from pfk.forests.options import ForestOptions
 from pfk.forests.pilot.filtering import FilterSummary
@@ -20,11 +25,6 @@ from pfk.forests.pilot.population import (
     unobserved,
 )
 from pfk.forests.pilot.tuning import out_of_reach
-from pfk.intervals import refine
-from pfk.intervals.spans import Span
-from pfk.randomness.streams import Label
-from pfk.tracing.reading import Traced
-from pfk.tracing.structure import dependents
 
 # A mean number of boxes this large will not fit in the pilot, even allowing for its heavy tail.
 LOG_TOO_MANY_BOXES = math.log(16 * PILOT_BOXES)
@@ -33,7 +33,7 @@ _STEEP_RISE = 50.0  # a log potential that rises by this much is taken to overfl
 _FAR = 4.0 ** np.arange(16)  # deviations, at which a potential is tried for NaN
 
 
-def check_moves(model: Traced) -> None:
+def check_moves(model: ModelPrograms) -> None:
     """Raise a `BoundError` unless the moves of a box can be bounded. Nothing is compiled."""
     program = model.transition
     noise = (
@@ -59,7 +59,7 @@ def check_moves(model: Traced) -> None:
         raise
 
 
-def unbounded(model: Traced, filtered: FilterSummary, time: int) -> BoundError:
+def unbounded(model: ModelPrograms, filtered: FilterSummary, time: int) -> BoundError:
     """The error for a potential that was not proved bounded. It names a state that gives NaN."""
     centre, scale = (np.ravel(a[time]) for a in (filtered.centre, filtered.scale))
     steps = np.concatenate([np.diag(scale), -np.diag(scale)])
@@ -85,7 +85,7 @@ def unbounded(model: Traced, filtered: FilterSummary, time: int) -> BoundError:
     )
 
 
-def sharp_advice(model: Traced, peaks: np.ndarray, options: ForestOptions) -> str:
+def sharp_advice(model: ModelPrograms, peaks: np.ndarray, options: ForestOptions) -> str:
     """The advice for a model in which a particle on a peak has too many children.
 
     `peaks` (P,) are the largest mean numbers of children.
@@ -111,7 +111,7 @@ def _entries(marked: np.ndarray) -> str:
 
 
 def growth_advice(
-    model: Traced, filtered: FilterSummary, log_sizes: np.ndarray, levels: Span | None = None
+    model: ModelPrograms, filtered: FilterSummary, log_sizes: np.ndarray, levels: Span | None = None
 ) -> str:
     """The advice for a model whose number of boxes keeps growing with time.
 
@@ -152,7 +152,11 @@ def steepest_time(log_sizes: np.ndarray) -> int:
 
 
 def early_refusal(
-    model: Traced, filtered: FilterSummary, mode: np.ndarray, seed: Label, options: ForestOptions
+    model: ModelPrograms,
+    filtered: FilterSummary,
+    mode: np.ndarray,
+    seed: Label,
+    options: ForestOptions,
 ) -> LimitError | None:
     """The refusal that the proofs would end in, if values at a few points already show it.
 

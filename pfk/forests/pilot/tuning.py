@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfk.errors import LimitError
+from pfk.base.errors import LimitError
+from pfk.base.runtime.arrays import Number, Table
+from pfk.base.runtime.generic import namespace
 from pfk.forests.system import Tuning
-from pfk.runtime.arrays import Number, Table
-from pfk.runtime.generic import namespace
 
 # What a step costs beyond its particles: its path, and the thin pools of many short rounds.
 _STEP_OVERHEAD = 12.0

@@ -20,17 +20,17 @@ import numpy as np
 from chex import ArrayTree
 from jax import Array, lax
 
+from pfk.base.randomness import streams
+from pfk.base.randomness.streams import Label
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import Table, take
+from pfk.base.runtime.lanes import lanes_max
 from pfk.forests.offspring import Law
 from pfk.forests.pools import placement, usage
 from pfk.forests.pools.history import History, Record, Segment
 from pfk.forests.pools.layout import MAX_CAPACITY, Layout, write
 from pfk.forests.pools.usage import Usage
 from pfk.forests.scales import Schedule
-from pfk.randomness import streams
-from pfk.randomness.streams import Label
-from pfk.runtime import backend
-from pfk.runtime.arrays import Table, take
-from pfk.runtime.lanes import lanes_max
 
 
 class Species(Protocol):

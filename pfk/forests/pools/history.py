@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import take
+from pfk.base.runtime.lanes import lanes_max
 from pfk.forests.pools.layout import write
-from pfk.runtime import backend
-from pfk.runtime.arrays import take
-from pfk.runtime.lanes import lanes_max
 
 
 class History(NamedTuple):

@@ -11,6 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pfk.base.randomness.streams import Label
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import Table, rows
 from pfk.forests.algorithm import Steps
 from pfk.forests.pools import kernel
 from pfk.forests.pools.growth import segment_ends
@@ -18,9 +21,6 @@ from pfk.forests.pools.history import History, Record, empty_history
 from pfk.forests.pools.layout import Layout
 from pfk.forests.pools.usage import Usage
 from pfk.forests.system import System
-from pfk.randomness.streams import Label
-from pfk.runtime import backend
-from pfk.runtime.arrays import Table, rows
 
 
 def pack_steps(steps: Steps) -> np.ndarray:

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pfk.base.randomness.streams import Label
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import Table, first_true, rows
 from pfk.forests.algorithm import Steps, accepts, coalesces, moves_any, step_label
 from pfk.forests.pools.host_pool import Pool
 from pfk.forests.system import Tuning
-from pfk.model import wrong_bound
-from pfk.randomness.streams import Label
-from pfk.runtime import backend
-from pfk.runtime.arrays import Table, first_true, rows
+from pfk.models.model import wrong_bound
 
 _NOT_YET = np.iinfo(np.int64).max  # the age of coalescence of a chain that is still searching
 # A chain that passes at once has no forward pass to check its bound, so some are given one.

@@ -12,7 +12,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from pfk.errors import LimitError
+from pfk.base.errors import LimitError
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import Number
+from pfk.base.runtime.padding import padded
+from pfk.base.runtime.workers import stop_if_cancelled
 from pfk.forests.algorithm import Steps
 from pfk.forests.pools import kernel
 from pfk.forests.pools.history import History, Segment
@@ -20,11 +24,7 @@ from pfk.forests.pools.host_calls import calls_for, new_history, pack_steps, pic
 from pfk.forests.pools.layout import MAX_CAPACITY
 from pfk.forests.pools.usage import NEVER, Usage
 from pfk.forests.system import NoSiblings, System
-from pfk.model import undefined, wrong_bound
-from pfk.runtime import backend
-from pfk.runtime.arrays import Number
-from pfk.runtime.padding import padded
-from pfk.runtime.workers import stop_if_cancelled
+from pfk.models.model import undefined, wrong_bound
 
 
 class NoRoom(LimitError):

@@ -10,6 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pfk.base.randomness.streams import at
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import take
+from pfk.base.runtime.lanes import lanes_max
 from pfk.forests.algorithm import Free, Steps, moves_any
 from pfk.forests.continuous import ContinuousDynamics
 from pfk.forests.finite import FiniteDynamics
@@ -19,10 +23,6 @@ from pfk.forests.pools.growth import Particles, Roots, Spines
 from pfk.forests.pools.history import History, Record, Segment, ancestral_paths, empty_history
 from pfk.forests.pools.layout import Layout, write
 from pfk.forests.pools.usage import UNUSED, Usage
-from pfk.randomness.streams import at
-from pfk.runtime import backend
-from pfk.runtime.arrays import take
-from pfk.runtime.lanes import lanes_max
 
 Dynamics = FiniteDynamics | ContinuousDynamics
 

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import Tree, take
+from pfk.base.runtime.lanes import lanes_max
 from pfk.forests.pools import placement
-from pfk.runtime import backend
-from pfk.runtime.arrays import Tree, take
-from pfk.runtime.lanes import lanes_max
 
 Carry = TypeVar("Carry")
 

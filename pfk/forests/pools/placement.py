@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pfk.runtime.backend import lockstep, loop_on_cpu
+from pfk.base.runtime.backend import lockstep, loop_on_cpu
 
 _UNROLL = 4  # items in one trip of a scalar loop
 

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pfk.base.runtime.arrays import Number, Table
 from pfk.forests.pools.usage import NEVER, Usage
-from pfk.plan import Status
-from pfk.runtime.arrays import Number, Table
+from pfk.results.plan import Status
 
 Results = TypeVar("Results")
 # (which items, whether each is active, scratch) -> (a row of results for each, usage, scratch)

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pfk.base.randomness.streams import Label
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import take
 from pfk.forests.algorithm import Chains, Free, Steps, Visit, coalesces, moves_any, step_label
 from pfk.forests.pools.history import History
 from pfk.forests.pools.traced_pool import TracedPool, steps_of
-from pfk.plan import Status
-from pfk.randomness.streams import Label
-from pfk.runtime import backend
-from pfk.runtime.arrays import take
+from pfk.results.plan import Status
 
 _CACHED_VALUES = 1 << 22  # entries of offered paths, over all chains
 

@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
+from pfk.base.randomness.streams import Label
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import Number, take
 from pfk.forests.algorithm import Free, Steps
 from pfk.forests.pools import kernel
 from pfk.forests.pools.history import History
 from pfk.forests.pools.rounds import Work, in_rounds
 from pfk.forests.system import Tuned
-from pfk.randomness.streams import Label
-from pfk.runtime import backend
-from pfk.runtime.arrays import Number, take
 
 
 def steps_of(plan: Tuned, labels: Label, active: Array) -> Steps:

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pfk.base.randomness.streams import Label, child, uniform
+from pfk.base.runtime import backend, memory
+from pfk.base.runtime.arrays import Table, take
+from pfk.base.runtime.chunks import in_chunks
+from pfk.base.runtime.padding import padded
+from pfk.base.runtime.workers import stop_if_cancelled
 from pfk.models.lattice import lattice_moves
 from pfk.models.polymer import is_wall
-from pfk.randomness.streams import Label, child, uniform
-from pfk.runtime import backend, memory
-from pfk.runtime.arrays import Table, take
-from pfk.runtime.chunks import in_chunks
-from pfk.runtime.padding import padded
-from pfk.runtime.workers import stop_if_cancelled
 from pfk.studies.disorder import Disorder
 from pfk.studies.settings import Settings
 from pfk.studies.sweep import spare

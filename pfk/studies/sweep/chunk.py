@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pfk.base.randomness.streams import Label
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import Table, take
 from pfk.models.lattice import lattice_moves
-from pfk.randomness.streams import Label
-from pfk.runtime import backend
-from pfk.runtime.arrays import Table, take
 from pfk.studies.disorder import RUN, Disorder, run_energies
 from pfk.studies.sweep.layout import EMPTY_RUN, ORIGIN_RUN, Row
 from pfk.studies.sweep.numbers import Beta, Numbers, Site

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from pfk.errors import InputError
+from pfk.base.errors import InputError
+from pfk.base.randomness.streams import Label, Stream, branch, uniform
 from pfk.models.lattice import positions
-from pfk.randomness.streams import Label, Stream, branch, uniform
 from pfk.studies.disorder import Disorder, path_labels
 from pfk.studies.settings import Settings
 from pfk.studies.sweep.boxes import Boxes

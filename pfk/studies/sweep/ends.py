@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfk.errors import InputError, LimitError
+from pfk.base.errors import InputError, LimitError
+from pfk.base.runtime.arrays import Table
 from pfk.models import lattice
-from pfk.runtime.arrays import Table
 from pfk.studies.settings import Settings
 from pfk.studies.sweep.numbers import Numbers, Site
 from pfk.studies.sweep.packed import NOTHING

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pfk.runtime import backend
-from pfk.runtime.workers import stop_if_cancelled
+from pfk.base.runtime import backend
+from pfk.base.runtime.workers import stop_if_cancelled
 from pfk.studies.disorder import RUN, Disorder
 from pfk.studies.sweep import spare
 from pfk.studies.sweep.boxes import Pass, host_row, window

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfk.runtime import backend, memory
-from pfk.runtime.arrays import Table
+from pfk.base.runtime import backend, memory
+from pfk.base.runtime.arrays import Table
 from pfk.studies.disorder import RUN
 
 SPAN = 64  # the most steps in one compiled call

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pfk.model import TIE
-from pfk.runtime import backend
-from pfk.runtime.arrays import Table
-from pfk.runtime.elementary import larger, small_exp
-from pfk.runtime.generic import namespace
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import Table
+from pfk.base.runtime.elementary import larger, small_exp
+from pfk.base.runtime.generic import namespace
+from pfk.models.model import TIE
 from pfk.studies.settings import Settings
 from pfk.studies.sweep import packed
 from pfk.studies.sweep.packed import NOTHING

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pfk.runtime.arrays import Table
-from pfk.runtime.elementary import larger, small_exp
+from pfk.base.runtime.arrays import Table
+from pfk.base.runtime.elementary import larger, small_exp
 
 NOTHING = -1e300  # stands for 0
 _ONE_BITS = 1023 << 52

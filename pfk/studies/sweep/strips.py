@@ -25,12 +25,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pfk.randomness.streams import Label, child, uniform
-from pfk.runtime import backend
-from pfk.runtime.arrays import Table, take
-from pfk.runtime.elementary import small_exp
-from pfk.runtime.padding import padded, shared_size
-from pfk.runtime.workers import stop_if_cancelled
+from pfk.base.randomness.streams import Label, child, uniform
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import Table, take
+from pfk.base.runtime.elementary import small_exp
+from pfk.base.runtime.padding import padded, shared_size
+from pfk.base.runtime.workers import stop_if_cancelled
 from pfk.studies.disorder import WORD, Disorder, bernoulli_words, run_energies, site_energies
 from pfk.studies.sweep import spare
 from pfk.studies.sweep.numbers import Beta, Packed, Site

@@ -1,0 +1,377 @@
+"""Read a model: trace its three functions, find its noise, and check both against the user's own.
+
+The check calls the user's functions on plain arrays, with no tracing. A reading that fails it
+gives way to one that assumes less: first no noise is recognised, and then no function at all.
+"""
+
+import math
+import warnings
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import register_dataclass
+
+from pfk.analysis.tracing import indexing
+from pfk.analysis.tracing.flatten import compiles_when_called, flatten, to_jaxpr
+from pfk.analysis.tracing.noise import Noise, read_noise
+from pfk.analysis.tracing.numpy_data import indexable
+from pfk.analysis.tracing.program import Code, Program, Value
+from pfk.base.errors import InputError, PfkError
+from pfk.base.runtime import checks, generic, memory
+from pfk.base.runtime.devices import CPU_LIMIT
+from pfk.base.runtime.generic import is_traced
+from pfk.models.model import FeynmanKac, FiniteModel, traced_model
+
+_STATIC = {"static": True}
+_TRACER_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+_KEYS = np.random.default_rng(0).integers(2**32, size=(4, 2), dtype=np.uint32)
+_AGREEMENT = 1e-6  # of a log potential with its reading, both relative and absolute
+_STATE_AGREEMENT = 1e-9  # of a state, relative to itself
+_MOVE_ROUNDING = 1e-13  # and relative to the state before
+# For each time and each entry of the state, no set-up holds less than the Gaussian algebra's
+# vectors and matrices, or else the forests' level sets.
+_LEAST_BYTES = 400
+_MATRIX_BYTES = 100
+_FORESTS_BYTES = 10_000
+_PASSED: "weakref.WeakSet[Code]" = weakref.WeakSet()
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class ModelPrograms:
+    """A model's three functions as programs, in a pytree that compiled code can take.
+
+    `initial` and `transition` take standard normals of the given shapes, or a key for a shape of
+    None.
+    """
+
+    initial: Program  # (noise) -> x_0
+    transition: Program  # (noise, t, x) -> x_t
+    log_potential: Program  # (t, x) -> log G_t(x)
+    initial_noise: tuple[int, ...] | None = field(metadata=_STATIC)
+    transition_noise: tuple[int, ...] | None = field(metadata=_STATIC)
+    length: int = field(metadata=_STATIC)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one state: () or (d,)."""
+        return self.initial.code.shape
+
+    def padded(self) -> "ModelPrograms":
+        """Pad the data and set the length to 0, so that nearby lengths share compiled code."""
+        programs = {
+            n: getattr(self, n).padded() for n in ("initial", "transition", "log_potential")
+        }
+        return replace(self, **programs, length=0)
+
+
+class Function:
+    """One of the user's functions, and its trace."""
+
+    def __init__(self, name: str, function: Callable[..., Value], *like: Value) -> None:
+        self.name = name
+        self.own = function
+        self.traceable = function
+        try:
+            try:
+                self.body = to_jaxpr(self._as_floats, *like)
+            except _TRACER_ERRORS:
+                self.traceable = indexable(function)
+                self.body = to_jaxpr(self._as_floats, *like)
+        except _TRACER_ERRORS as error:
+            raise InputError(
+                f"JAX cannot trace {name}. Hold data that you index by t in an array "
+                "(jnp.asarray), and use jnp.where and jax.numpy functions in place of `if`, math "
+                f"and NumPy. JAX said: {str(error).splitlines()[0]}"
+            ) from error
+        self.shape = self.body.out_avals[0].shape
+        self.is_traced = is_traced(self.body.consts)  # whether it closes over traced values
+        self.compiles = compiles_when_called(self.body)
+
+    def _as_floats(self, *values: Value) -> Array:
+        """The user's function, with its result checked and made an array of floats."""
+        result = self.traceable(*values)
+        if result is None or isinstance(result, dict):
+            raise InputError(f"{self.name} must return a number or an array; got {result!r}.")
+        return jnp.asarray(result, float)
+
+    def __call__(self, *values: Value) -> np.ndarray:
+        with jax.disable_jit(self.compiles), np.errstate(all="ignore"):
+            try:
+                return np.asarray(self.own(*values), float)
+            except IndexError:  # NumPy objects even where the value goes unused
+                return np.asarray(self.traceable(*values), float)
+
+
+class _Part(NamedTuple):
+    """One of the user's functions, with its program and any noise that was recognised in it."""
+
+    function: Function
+    program: Program
+    noise: Noise | None
+    is_ready: bool  # whether all its code is that of a ready model
+
+    def is_known(self) -> bool:
+        """Whether this very code of a ready model has passed its check with other numbers."""
+        return (
+            self.is_ready and (self.noise.program if self.noise else self.program).code in _PASSED
+        )
+
+    def agrees(self, points: list[tuple[Value, ...]]) -> bool:
+        """Whether the reading gives what the user's function does, at all these arguments."""
+        if self.is_known():
+            return True
+        drawn = []
+        for point in points:
+            arguments = point
+            if self.noise is not None:
+                drawn.append(self.noise.from_key(*point))
+                arguments = (drawn[-1], *point[1:])
+            own = self.function(*point)
+            programs = [(self.noise.program if self.noise else self.program, arguments)]
+            if self.noise is not None and self.gaussian_noise() is None:
+                programs.append((self.program, point))
+            if self.function.name == "log_potential":
+                relative = _AGREEMENT
+                absolute = _AGREEMENT
+            else:  # the noise may be small beside the state, and the state small beside the last
+                relative = _STATE_AGREEMENT
+                absolute = _MOVE_ROUNDING * np.abs(np.asarray(point[2:])).max(initial=0)
+            if not all(np.allclose(f(*a), own, relative, absolute, True) for f, a in programs):
+                return False
+        # Entries that are independent never coincide.
+        is_sound = all(len(np.unique(np.abs(noise))) == noise.size for noise in drawn)
+        if is_sound and self.is_ready and points:
+            _PASSED.add((self.noise.program if self.noise else self.program).code)
+        return is_sound
+
+    def gaussian_noise(self) -> tuple[int, ...] | None:
+        """The shape of the noise, if it is standard normal or there is none."""
+        return self.noise.shape if self.noise and self.noise.law in ("normal", "fixed") else None
+
+    def for_particles(self) -> Program:
+        """The program that takes normal noise if there is one, and else a key."""
+        return (
+            self.noise.program if self.noise and self.gaussian_noise() is not None else self.program
+        )
+
+
+def _misread(name: str) -> PfkError:
+    """The error for a function that no reading agrees with."""
+    return InputError(
+        f"{name} gives other values when it is traced than when it is called, so no draw could be "
+        "trusted. Make it a pure function of its arguments, with all its randomness from the key, "
+        "in float64. If it is one, this is a fault in pfk to report."
+    )
+
+
+def _read(
+    function: Function,
+    length: int | None,
+    points: list[tuple[Value, ...]],
+    has_users_code: bool = True,
+) -> _Part:
+    """Turn a function into a program, recognising as much as passes the check at `points`.
+
+    `length` is None if no noise is to be recognised.
+    """
+    is_ready = not has_users_code and getattr(function.own, "__module__", "").startswith(
+        "pfk.models."
+    )
+    for by_name, with_noise in ((True, True), (True, False), (False, False)):
+        program = flatten(function.body, by_name)
+        noise = read_noise(program, length) if with_noise and length else None
+        part = _Part(function, program, noise, is_ready)
+        if part.agrees(points):
+            return part
+    raise _misread(function.name)
+
+
+def _key(number: int) -> Array:
+    """One of a few fixed keys, for checks that must not depend on the user's."""
+    return jax.random.wrap_key_data(_KEYS[number % len(_KEYS)], impl="threefry2x32")
+
+
+def _points(times: np.ndarray, states: np.ndarray, keyed: bool) -> list[tuple[Value, ...]]:
+    """Arguments for a function of (t, x) or, if `keyed`, of (key, t, x)."""
+    points = [jax.device_put((np.int64(t), x)) for t, x in zip(times, states, strict=True)]
+    return [(_key(i), *point) for i, point in enumerate(points)] if keyed else points
+
+
+def _require(need: float, what: str, length: int, size: int, limit: float) -> None:
+    """Refuse some work on a model of this length and size, unless its bytes fit."""
+    states = f" and {size:,} states" if size > 1 else ""
+    remedy = "Use a shorter series" + (", or fewer states." if size > 1 else ".")
+    memory.require(need, f"{what}, for {length:,} times{states},", remedy, limit)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A model with real states, with its functions traced and checked against the originals."""
+
+    length: int
+    initial: _Part
+    transition: _Part
+    potential: _Part
+    memory_limit: float  # on what any method may set up from it
+    model: FeynmanKac
+
+    @property
+    def size(self) -> int:
+        """d, the number of entries in a state."""
+        return math.prod(self.initial.function.shape)
+
+    def first_states(self) -> tuple[np.ndarray, np.ndarray]:
+        """Two draws of x_0, always the same."""
+        return self.initial.function(_key(0)), self.initial.function(_key(1))
+
+    def require(self, size: float, what: str) -> None:
+        """Refuse some set-up, named by `what`, unless its bytes are within the limit."""
+        _require(size, what, self.length, self.size, self.memory_limit)
+
+    @property
+    def traced(self) -> ModelPrograms:
+        """The programs alone, as a pytree that compiled code can take."""
+        first = self.initial
+        move = self.transition
+        programs = first.for_particles(), move.for_particles(), self.potential.program
+        return ModelPrograms(*programs, first.gaussian_noise(), move.gaussian_noise(), self.length)
+
+    def check_near(self, path: np.ndarray) -> None:
+        """Check the reading again at a few times of a path from the posterior, (P, ...)."""
+        times = np.unique((self.length * np.array([0.13, 0.59, 0.97])).astype(int))
+        times = times[np.isfinite(path[times]).reshape(len(times), -1).all(axis=1)]
+        later = times[times > 0]
+        for part, points in (
+            (self.potential, _points(times, path[times], False)),
+            (self.transition, _points(later, path[later - 1], True)),
+        ):
+            if not part.agrees(points):
+                raise _misread(part.function.name)
+
+
+def check_reads(
+    potential: Program, transition: Program | None, length: int, states: np.ndarray
+) -> None:
+    """Refuse data that end before the model does, and warn of other reads beyond an end."""
+    times = np.arange(length)
+    in_moves = (
+        None if transition is None else indexing.overrun(transition, times[1:], states, _key(0))
+    )
+    for name, found in (
+        ("log_potential", indexing.overrun(potential, times, states)),
+        ("transition", in_moves),
+    ):
+        if found is not None:
+            message = (
+                f"At time {found.time}, {name} reads beyond an array of length {found.size}, "
+                f"and JAX gives it the last entry. The model's length is {length}. Give "
+                "the array one entry for each time, or skip those times with jnp.where."
+            )
+            if name == "log_potential" and found.by_time:
+                raise InputError(message)
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+def is_traced_model(model: object) -> bool:
+    """Whether a model holds values of a `jit`, `vmap`, `grad` or `scan`."""
+    if isinstance(model, FiniteModel):
+        return model.xp is not np
+    if not isinstance(model, FeynmanKac) or not generic.in_a_trace():
+        return False
+    with checks.float64():
+        return any(function.is_traced for function in functions_of(model))
+
+
+def state_shape(model: FeynmanKac) -> tuple[int, ...]:
+    """Find the shape of a model's state by tracing `initial` alone. Needs float64."""
+    return Function("initial", model.initial, _key(0)).shape
+
+
+def functions_of(model: FeynmanKac, memory_limit: float = math.inf) -> tuple[Function, ...]:
+    """The three functions, traced, if their shapes agree. Needs float64."""
+    key = jax.eval_shape(lambda: _key(0))
+    time = jax.ShapeDtypeStruct((), np.int64)
+    initial = Function("initial", model.initial, key)
+    shape = initial.shape
+    if len(shape) > 1 or shape == (0,):
+        raise InputError(f"initial must return a scalar or a vector; it has the shape {shape}.")
+    if model.names is not None and (len(model.names),) != shape:
+        raise InputError(
+            f"names has {len(model.names)} entries, but the state has the shape {shape}."
+        )
+    size = math.prod(shape)
+    least = model.length * size * min(_LEAST_BYTES + _MATRIX_BYTES * size, _FORESTS_BYTES)
+    _require(least, "The set-up", model.length, size, memory_limit)
+    state = jax.ShapeDtypeStruct(shape, np.float64)
+    transition = Function("transition", model.transition, key, time, state)
+    if transition.shape != shape:
+        raise InputError(
+            f"transition must return a state of the shape {shape}, as initial does; "
+            f"it returns the shape {transition.shape}."
+        )
+    potential = Function("log_potential", model.log_potential, time, state)
+    if potential.shape:
+        raise InputError(
+            f"The log potential must be a scalar; it has the shape {potential.shape}. "
+            "Sum it over the components."
+        )
+    return initial, transition, potential
+
+
+def read(model: FeynmanKac, memory_limit: float = CPU_LIMIT, check_indices: bool = True) -> Reading:
+    """Trace a model's functions, find their noise, and check both. Needs float64.
+
+    A model that is too large for every method is refused before it is read.
+    """
+    initial, transition, potential = functions_of(model, memory_limit)
+    if initial.is_traced or transition.is_traced or potential.is_traced:
+        raise traced_model()
+    # Two first states, and two far to either side of them.
+    a, b = (initial(_key(i)) for i in range(2))
+    reach = 4 * np.where(a == b, 1 + np.abs(a), np.abs(a - b))
+    states = np.nan_to_num([a, b, a + reach, b - reach])
+    times = np.rint((model.length - 1) * np.array([0, 1, 0.3, 0.7])).astype(int)
+    later = np.maximum(times, 1)[: 4 * (model.length > 1)]
+    is_own = model.emission is None  # as any model that takes functions of the user's is
+    reading = Reading(
+        model.length,
+        _read(initial, model.length, [(_key(i),) for i in range(2)], is_own),
+        _read(transition, model.length, _points(later, states[: len(later)], True), is_own),
+        _read(potential, None, _points(times, states, False), is_own),
+        memory_limit,
+        model,
+    )
+    if check_indices:
+        check_reads(reading.potential.program, reading.transition.program, model.length, states)
+    return reading
+
+
+def read_simulator(
+    name: str,
+    function: Callable[..., Value],
+    times: np.ndarray,
+    states: np.ndarray,
+    is_checked: bool = True,
+) -> Program:
+    """Trace a function of (key, t, x), and check it at these times and states. Needs float64."""
+    like = jax.ShapeDtypeStruct((), np.int64), jax.ShapeDtypeStruct(states.shape[1:], states.dtype)
+    own = Function(name, function, _key(0), *like)
+    if not is_checked:
+        return flatten(own.body)
+    program = _read(
+        own, None, _points(np.resize(times[[0, -1]], len(states)), states, True)
+    ).program
+    found = indexing.overrun(program, times, states, _key(0))
+    if found is not None:
+        raise InputError(
+            f"At time {found.time}, {name} reads beyond an array of length {found.size}. Extend "
+            f"that array to time {times[-1]}, or forecast fewer steps."
+        )
+    return program

@@ -1,5 +1,0 @@
-"""What every method returns: the draws, their file, and their forms in other libraries."""
-
-from pfk.draws.result import POINTWISE, Draws, load
-
-__all__ = ["POINTWISE", "Draws", "load"]

@@ -1,0 +1,1 @@
+"""The reader of series and environments from text files and workbooks."""

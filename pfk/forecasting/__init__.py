@@ -1,6 +1,0 @@
-"""Forecasts, and new observations at the data's own times."""
-
-from pfk.forecasting.matching import own_models
-from pfk.forecasting.predictive import Forecast, forecast, posterior_predictive
-
-__all__ = ["Forecast", "forecast", "own_models", "posterior_predictive"]

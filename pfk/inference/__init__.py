@@ -1,0 +1,1 @@
+"""Unknown parameters and the future: `fit`, `posterior` and `forecast`."""

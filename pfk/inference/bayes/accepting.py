@@ -1,0 +1,150 @@
+"""Rejection of proposed parameters, against a bound that is found by search and then audited.
+
+The bound is the largest ratio of the posterior to the proposals' law that has been seen, with some
+room. Whenever a proposal breaks it, it is raised, and every proposal is decided again by its own
+uniform (Caffo, Booth and Davison 2002). The run ends once the bound has survived a fresh batch.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pfk.base.errors import LimitError
+from pfk.inference.bayes.adapting import ProposalFitter
+from pfk.inference.bayes.likelihoods import Likelihoods, Masses
+from pfk.inference.bayes.tails import FAR, Tails
+from pfk.inference.bayes.thinning import Thinned
+
+_ROOM = 0.1  # in logs, by which a raised bound exceeds the ratio that broke it
+_GOOD = 0.8  # the acceptance that a good law has, for one parameter
+_WORSE = 0.87  # the factor by which each further parameter lowers that
+_HOPELESS = 2e-3
+_PATIENCE = 2.0  # the factor by which each new law makes the next seem less worth it
+_BATCHES = 4  # in which the proposals of one audit are made
+_MOST_FITS = 5
+_MOST_RAISES = 40
+
+
+class Accepted(NamedTuple):
+    """The accepted parameters, with the evidence and the figures of their rejection."""
+
+    points: np.ndarray  # (n, k)
+    computed: np.ndarray  # (n, k) the points whose models were used: those, or their stand-ins
+    paths: np.ndarray  # (n,) of objects: the path that came with a proposal, or else None
+    proposals: np.ndarray  # (n,) that each draw took
+    log_evidence: float
+    error: float
+    details: dict[str, float]
+
+
+class _Rejection:
+    """The proposals from one law, and the bound that they have set."""
+
+    def __init__(
+        self, law: Thinned, likelihoods: Likelihoods, tails: Tails, generator: np.random.Generator
+    ) -> None:
+        self.tails = tails
+        self.law = law
+        self.likelihoods = likelihoods
+        self.generator = generator
+        self.points = np.zeros((0, len(likelihoods.priors.names)))
+        self.computed = self.points
+        self.log_ratios = np.zeros(0)
+        self.log_uniforms = np.zeros(0)
+        self.masses = Masses.of_sums(np.zeros(0), np.zeros(0))
+        self.bound = -math.inf
+        self.raises = -1  # the first batch only sets it
+        self.survived = 0  # proposals since it was last raised
+
+    def extend(self, count: int) -> None:
+        """Make more proposals, and check each against the bound."""
+        points = self.law.draw(self.generator, count)
+        offsets = self.likelihoods.priors.log_density(points) - self.law.log_density(points)
+        computed, is_negligible = self.tails.followed(
+            points, self.tails.log_evidence - FAR - offsets
+        )
+        offsets[is_negligible] = -np.inf
+        found = self.likelihoods.masses(computed, offsets)
+        self.computed = np.vstack([self.computed, computed])
+        log_ratios = found.log_mass + offsets
+        self.points = np.vstack([self.points, points])
+        self.log_ratios = np.append(self.log_ratios, log_ratios)
+        self.log_uniforms = np.append(self.log_uniforms, np.log(self.generator.random(count)))
+        self.masses = self.masses.joined(found)
+        self.survived += count
+        if log_ratios.max() > self.bound:
+            self.bound = log_ratios.max() + _ROOM
+            self.raises += 1
+            self.survived = 0
+
+    def accepted(self) -> np.ndarray:
+        """The numbers of the proposals that pass the present bound, with any path of theirs."""
+        return np.flatnonzero(
+            (self.log_uniforms < self.log_ratios - self.bound) & self.masses.passes
+        )
+
+    @property
+    def acceptance(self) -> float:
+        """The chance that a proposal's parameters pass, whatever becomes of its path."""
+        return float(np.exp(self.log_ratios - self.bound).mean())
+
+    def outcome(self, count: int) -> Accepted:
+        """The first `count` accepted proposals, and the evidence that all the proposals give."""
+        chosen = self.accepted()[:count]
+        ratios = np.exp(self.log_ratios + self.masses.log_chance - self.bound)
+        numerical = float(ratios @ np.where(ratios > 0, self.masses.error, 0) / ratios.sum())
+        sampling = ratios.std(ddof=1) / ratios.mean() / math.sqrt(len(ratios))
+        error = math.hypot(sampling, numerical, self.law.error)
+        details = {
+            "proposals": len(ratios),
+            "acceptance": float(ratios.mean()),
+            "bound_raised": self.raises,
+            "bound_survived": self.survived,
+            "likelihood_error": float(self.masses.error[chosen].max()),
+        }
+        paths = self.masses.paths[chosen]
+        steps = np.diff(chosen, prepend=-1)
+        log_evidence = self.bound + math.log(ratios.mean())
+        return Accepted(
+            self.points[chosen], self.computed[chosen], paths, steps, log_evidence, error, details
+        )
+
+    def unsettled(self) -> LimitError:
+        """The error that names the parameter in which the worst proposal lies farthest out."""
+        mixture = self.law.mixture
+        worst = self.points[self.log_ratios.argmax()]
+        centre = mixture.shares @ mixture.centres
+        spread = mixture.shares @ np.linalg.norm(mixture.roots, axis=2)
+        return mixture.priors.unsettled(worst, (worst - centre) / spread)
+
+
+def accept(
+    fitter: ProposalFitter,
+    likelihoods: Likelihoods,
+    tails: Tails,
+    count: int,
+    report: Callable[[int], object],
+) -> Accepted:
+    """Make `count` independent draws. A run that accepts too few serves to fit a better law."""
+    audit = likelihoods.audit
+    good = _GOOD * _WORSE ** (len(likelihoods.priors.names) - 1)
+    afresh = count / good + audit  # about the proposals that a new law and a new run would take
+    law = fitter.adapted()
+    for fits in range(_MOST_FITS + 1):
+        run = _Rejection(law, likelihoods, tails, fitter.generator)
+        run.extend(audit // _BATCHES)
+        patience = afresh * _PATIENCE**fits if fits < _MOST_FITS else math.inf
+        while run.acceptance >= _HOPELESS and run.raises <= _MOST_RAISES:
+            found = len(run.accepted())
+            report(min(found, count))
+            if found >= count and run.survived >= audit:
+                return run.outcome(count)
+            if (count - found) / run.acceptance > patience:
+                break
+            run.extend(audit // _BATCHES)
+        if not math.isfinite(run.bound):
+            break
+        law = fitter.improved(law, run.points, run.log_ratios)
+    raise run.unsettled()

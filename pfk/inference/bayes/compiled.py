@@ -1,0 +1,309 @@
+"""Compute a family's likelihoods and paths in compiled batches, on all the cores."""
+
+import contextlib
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pfk.analysis.tracing.noise_model import NoiseModel
+from pfk.analysis.tracing.reading import state_shape
+from pfk.base.errors import PfkError
+from pfk.base.randomness import streams
+from pfk.base.randomness.streams import Label, Stream
+from pfk.base.runtime import backend
+from pfk.base.runtime.arrays import rows
+from pfk.base.runtime.padding import repeated
+from pfk.base.runtime.workers import DeviceThreads, beside
+from pfk.direct.smoother import SmootherPlan, set_up
+from pfk.envelopes.hull import build as hull
+from pfk.envelopes.hull.plan import traced_plan
+from pfk.envelopes.rejection import outcomes
+from pfk.inference.bayes.footprint import Footprint, footprint, hull_knots
+from pfk.inference.bayes.likelihoods import Builder, ByEnvelopes, Likelihoods, Masses
+from pfk.inference.bayes.priors import Priors
+from pfk.inference.bayes.stacking import Stack, Stacker, stacker
+from pfk.inference.bayes.tails import GOAL, Tails
+from pfk.likelihood.evaluator import SAMPLES, Evaluator
+from pfk.models.model import FeynmanKac
+from pfk.results.plan import Status
+from pfk.sampling import dispatch, pure
+from pfk.sums import batches, quadrature
+from pfk.sums.routes import Importance, Kalman, Quadrature, Route
+
+_PROPOSALS = 4  # of such a hull, in one attempt at a path
+_MOST_ATTEMPTS = 100  # after which the host draws the path
+_REJECTED = Status.TOO_MANY_STEPS
+_LEAST_STEP = 1e-9  # as a share of the states' size
+_LEAST_STATE = 1e-40  # the size that states count as having at least, lest squares underflow
+_LAPLACE_ERROR = 0.02  # for each time: about the most by which Laplace's log Z is off
+
+
+class _Drawn(NamedTuple):
+    """One attempt at a path for each of n parameters."""
+
+    path: Any
+    status: Any
+    log_mass: Any  # of its plan
+
+
+@backend.host_jit()
+def _summed(routes: Route, key: Array) -> tuple[Array, Array]:
+    """log Z and its error for each route of a batch, with NaN where a check fails."""
+    # Not by `vmap`: LAPACK's batches wait for XLA's threads, and deadlock if each runs one.
+    found = lax.map(lambda route: route.estimate(key, SAMPLES), routes)
+    return jnp.where(found.status == Status.OK, found.value, np.nan), found.error
+
+
+@backend.host_jit("staged quick", static_argnums=0)
+def _by_smoothers(shape: tuple[int, ...], routes: Kalman, key: Array, numbers: Array) -> _Drawn:
+    """One path for each linear Gaussian model of a batch, by the simulation smoother."""
+
+    def draw(row: tuple[Kalman, Array]) -> _Drawn:
+        plan = SmootherPlan(*set_up(row[0].latent), shape)
+        path, info = pure.cftp(jax.random.fold_in(key, row[1]), plan)
+        return _Drawn(path, info.status, plan.log_unit)
+
+    return lax.map(draw, (routes, numbers))
+
+
+@backend.host_jit("staged quick", static_argnums=(0, 1))
+def _by_hulls(
+    length: int, knots: int, batch: tuple[NoiseModel, batches.Located], labels: Label, most: Array
+) -> _Drawn:
+    """Build a hull for each model, and give the first of `most` proposals that it accepts."""
+
+    def draw(model: NoiseModel, where: batches.Located, labels: Label) -> _Drawn:
+        model = replace(model, length=np.int64(length))  # so that the lanes share their loops
+        outline = hull.outline_about(model, where.about, where.scales, where.is_concave)
+        plan = traced_plan(model, outline, length, knots)
+        verdict, paths = plan.propose(labels)
+        found = jnp.where(jnp.arange(len(paths)) < most, outcomes(labels, verdict), _REJECTED)
+        first = (found != _REJECTED).argmax()
+        status = jnp.where(plan.status == Status.OK, found[first], plan.status)
+        return _Drawn(paths[first], status, plan.log_unit)
+
+    return jax.vmap(draw)(*batch, labels)
+
+
+class _InBatches(Likelihoods):
+    """Compute likelihoods in batches, where their error is negligible. The host draws the paths."""
+
+    def __init__(
+        self,
+        plain: Likelihoods,
+        stack: Stacker,
+        shape: tuple[int, ...],
+        threads: DeviceThreads,
+        batch: Footprint,
+    ) -> None:
+        super().__init__(plain.build, plain.priors, plain.evaluator, plain.method)
+        self.stack = stack
+        self.shape = shape  # of a path
+        self.lanes = batch.lanes
+        fits_each_thread = batch.size * len(threads.devices) <= self.evaluator.memory_limit
+        self.map: Callable[..., Iterable] = threads.map if fits_each_thread else map
+
+    def _stacked(self, points: np.ndarray) -> Stack:
+        """The routes at up to one batch of points. The last point fills the batch."""
+        return self.stack(repeated(self.priors.values(points), self.lanes))
+
+    def _in_batches(self, work: Callable[[Any, np.ndarray], Any], points: np.ndarray) -> Any:
+        """The results of `work(routes, numbers)` for each batch of the points, joined."""
+
+        def batch(numbers: np.ndarray) -> Any:
+            stack = self._stacked(points[numbers])
+            found = jax.device_get(work(stack.routes, repeated(numbers, self.lanes)))
+            return jax.tree.map(stack.vouched, rows(found, slice(len(numbers))))
+
+        groups = np.split(np.arange(len(points)), range(self.lanes, len(points), self.lanes))
+        return jax.tree.map(lambda *each: np.concatenate(each), *self.map(batch, groups))
+
+    def quick(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """log Z and its error at each point, with NaN where the route's own check fails."""
+
+        def work(routes: Route, numbers: np.ndarray) -> Any:
+            if not isinstance(routes, Quadrature):
+                return _summed(routes, self.evaluator.key)
+            models = jax.device_get(routes.model)
+            found = [quadrature.on_host(rows(models, i))[0] for i in range(len(set(numbers)))]
+            values = [np.nan if own.is_undefined or own.error > 1 else own.value for own in found]
+            return np.array(values), np.array([own.error for own in found])
+
+        value, error = self._in_batches(work, points)
+        return value, error
+
+    def _read(self, point: np.ndarray) -> None:
+        """Make the checks of a model that a trace leaves out."""
+        with self.at(point) as model:
+            dispatch.read_model(model, self.evaluator.memory_limit)
+
+    def check(self, points: np.ndarray) -> None:
+        """Check the model in full, and any quadrature too, since that can miss a peak."""
+        if self.method == Quadrature.name:
+            super().check(points)
+        self._read(points[0])
+
+
+class _BySmoothers(_InBatches):
+    """Draw the paths in compiled batches too, by the simulation smoother unless overridden."""
+
+    def _drawn(self, routes: Any, key: Array, numbers: np.ndarray, most: int) -> _Drawn:
+        """Try to draw a path for each route of one batch, within `most` proposals."""
+        return _by_smoothers(self.shape, routes, key, numbers)
+
+    def _draws(self, key: Array, points: np.ndarray, most: int) -> _Drawn:
+        """Try to draw a path at each of any number of points, within `most` proposals."""
+        return self._in_batches(lambda routes, own: self._drawn(routes, key, own, most), points)
+
+    def drawable(self, points: np.ndarray, tails: Tails) -> np.ndarray:
+        """Move each remote point inward until a trial path has the digits that it needs."""
+        points = points.copy()
+        waiting = np.flatnonzero(tails.is_remote(points))
+        while len(waiting):
+            status = self._draws(self.evaluator.key, points[waiting], 1).status
+            waiting = waiting[~np.isin(status, (Status.OK, _REJECTED))]
+            if len(waiting):
+                before = points[waiting]
+                points[waiting] = tails.nearer(before)
+                waiting = waiting[(points[waiting] != before).any(axis=1)]
+        return points
+
+    def warm_up(self, point: np.ndarray) -> None:
+        """Compile the drawing and the checks. A refusal counts only at a proposal, so not here."""
+        self._drawn(self._stacked(point[None]).routes, self.evaluator.key, np.arange(self.lanes), 1)
+        with contextlib.suppress(PfkError):
+            self._read(point)
+
+    def paths(self, key: Array, points: np.ndarray, report: Callable[[int], object]) -> np.ndarray:
+        """One exact path at each point. A failure says nothing of the path, so retrying is fair."""
+        paths = np.empty((len(points), *self.shape))
+        status = np.full(len(points), _REJECTED)
+        for attempt in range(1, _MOST_ATTEMPTS + 1):
+            waiting = np.flatnonzero(status == _REJECTED)
+            if not len(waiting):
+                break
+            found = self._draws(jax.random.fold_in(key, attempt), points[waiting], _PROPOSALS)
+            paths[waiting] = found.path
+            status[waiting] = found.status
+            report(int((found.status == Status.OK).sum()))
+        failed = status != Status.OK
+        if failed.any():
+            paths[failed] = super().paths(jax.random.fold_in(key, 0), points[failed], report)
+        return paths
+
+
+class _ByHulls(_BySmoothers):
+    """Use small quadrature rules and hulls, for a concave potential, in which no peak can hide."""
+
+    is_noisy: np.ndarray  # (N,) the times at which the family's state takes noise
+
+    def _keeps_digits(self, where: batches.Located) -> np.ndarray:
+        """Whether each model's steps are large enough beside its states for a hull to draw them."""
+        steps = np.sqrt(np.asarray(where.about.step_variance))
+        sizes = np.abs(np.asarray(where.about.mode)).max(axis=1) + _LEAST_STATE
+        return steps.min(axis=1, where=self.is_noisy, initial=np.inf) > _LEAST_STEP * sizes
+
+    def _drawn(self, routes: Quadrature, key: Array, numbers: np.ndarray, most: int) -> _Drawn:
+        """Try to draw a path for each route of one batch, from a hull of its own."""
+        length = self.shape[0]
+        knots = hull_knots(length)
+        batch = routes.model, batches.located(routes.model)
+        steps = _PROPOSALS * numbers[:, None] + np.arange(_PROPOSALS)
+        labels = streams.branch(streams.host_labels(key), Stream.STEP, steps)
+        return _by_hulls(length, knots, batch, labels, most)
+
+    def _by_rules(self, points: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """log Z and its error. Where the error is large, Laplace's value is the better guess."""
+
+        def work(routes: Quadrature, _: np.ndarray) -> Any:
+            where = batches.located(routes.model)
+            found = *batches.log_z(routes.model, where, size), where.laplace
+            return tuple(np.where(self._keeps_digits(where), found, np.nan))
+
+        value, error, laplace = self._in_batches(work, points)
+        is_close = error < 1
+        laplace_error = 1 + _LAPLACE_ERROR * self.shape[0]
+        return np.where(is_close, value, laplace), np.where(is_close, error, laplace_error)
+
+    def quick(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """log Z and its error at each point, by the smaller pair of rules."""
+        return self._by_rules(points, batches.SMALL)
+
+    def rough(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Laplace's approximation to log Z, with an error of 0."""
+
+        def work(routes: Quadrature, _: np.ndarray) -> np.ndarray:
+            where = batches.located(routes.model)
+            return np.where(self._keeps_digits(where), where.laplace, np.nan)
+
+        return self._in_batches(work, points), np.zeros(len(points))
+
+    def _enter_hulls(self, found: Masses, points: np.ndarray, doubtful: np.ndarray) -> np.ndarray:
+        """Give each doubtful proposal a hull's mass and path. Return those that no hull serves."""
+        self.made += 1
+        key = jax.random.fold_in(self.evaluator.key, self.made)
+        paths, status, masses = self._draws(key, points[doubtful], 1)
+        holds = np.isin(status, (Status.OK, _REJECTED))
+        for j in np.flatnonzero(holds):
+            outcome = (0.0, paths[j]) if status[j] == Status.OK else (-np.inf, None)
+            found.enter(doubtful[j], masses[j], *outcome)
+        return doubtful[~holds]
+
+    def _settle(self, found: Masses, points: np.ndarray, doubtful: np.ndarray) -> None:
+        """Try finer rules; then hulls, which serve moves too narrow for any rule; then the host."""
+        if len(doubtful):
+            finer = self._by_rules(points[doubtful], batches.LARGE)
+            found.log_mass[doubtful], found.error[doubtful] = finer
+            doubtful = doubtful[~(found.error[doubtful] < GOAL)]
+        if len(doubtful):
+            doubtful = self._enter_hulls(found, points, doubtful)
+        super()._settle(found, points, doubtful)
+
+    def check(self, points: np.ndarray) -> None:
+        """Check the model in full. Its sums need no check, since its potential is concave."""
+        self._read(points[0])
+
+
+def _traced(
+    plain: Likelihoods, point: np.ndarray, threads: DeviceThreads, batch: Footprint
+) -> Likelihoods:
+    """The batched likelihoods that suit the family's traced model. Raises if there are none."""
+    values = repeated(plain.priors.values(point[None]), batch.lanes)
+    stack = stacker(plain.build, values)
+    first = stack(values).routes
+    if isinstance(first, Importance):
+        return ByEnvelopes(plain)
+    with plain.at(point) as model:
+        shape = (model.length, *state_shape(model)) if isinstance(model, FeynmanKac) else ()
+    plain.method = first.name
+    kind = _BySmoothers if isinstance(first, Kalman) else _InBatches
+    if isinstance(first, Quadrature) and hull.suits(first.model):
+        with beside(batches.warm_up, first.model):
+            where = batches.located(first.model)
+        if where.is_concave[0]:
+            by_hulls = _ByHulls(plain, stack, shape, threads, batch)
+            by_hulls.is_noisy = np.asarray(where.about.step_variance[0]) > 0
+            return by_hulls
+    return kind(plain, stack, shape, threads, batch)
+
+
+def likelihoods_for(
+    build: Builder, priors: Priors, point: np.ndarray, evaluator: Evaluator, threads: DeviceThreads
+) -> Likelihoods:
+    """The quickest way to a family's likelihoods, judged by its model at one point."""
+    plain = Likelihoods(build, priors, evaluator, "")
+    with plain.at(point) as model:
+        if not hasattr(model, "length"):
+            evaluator(model)  # which says what a family must return
+    batch = footprint(model, evaluator.memory_limit)
+    with contextlib.suppress(PfkError):
+        return _traced(plain, point, threads, batch)
+    with plain.at(point) as model:
+        found = evaluator._replace(is_strict=False)(model)
+    plain.method = found.method
+    return ByEnvelopes(plain) if found.was_drawn or found.method == Importance.name else plain

@@ -1,0 +1,207 @@
+"""A family's likelihood at many parameters, and an exact path at each.
+
+It comes from one of two places, and never from an importance sampler's estimate:
+
+- A sum whose numerical error is known and negligible. The path is then drawn given the parameters.
+- An envelope's mass. Each proposal of parameters then has one proposal of a path, and stands or
+  falls with it. To try the path again would weight the parameters by the mass, and not by Z.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from pfk.base.errors import OUT_OF_RANGE, InputError, PfkError, TooLarge
+from pfk.envelopes.rejection import EnvelopePlan, single_proposal
+from pfk.inference.bayes.priors import Priors
+from pfk.inference.bayes.tails import DOUBT, FAR, GOAL, Tails
+from pfk.likelihood.evaluator import Evaluator
+from pfk.models.model import Model
+from pfk.sampling.sampler import prepare, sample
+from pfk.sums.routes import TOLERANCE, Importance
+
+Builder = Callable[[Any], Model]  # from the values (k,) of the parameters, which may be traced
+_AUDIT = 1000  # fresh proposals that the bound must survive
+_SLOW_AUDIT = 200  # the same where each takes an envelope's set-up on the host
+
+
+class Masses(NamedTuple):
+    """The likelihood, or the envelope's mass that replaces it, at each of n parameters."""
+
+    log_mass: np.ndarray  # log Z, or the log of an envelope's mass
+    error: np.ndarray
+    log_chance: np.ndarray  # the log of an unbiased estimate of Z over that mass
+    passes: np.ndarray  # false where an envelope's one path was rejected
+    paths: np.ndarray  # of objects: each such path that was accepted, and else None
+
+    @staticmethod
+    def of_sums(value: np.ndarray, error: np.ndarray) -> "Masses":
+        """The masses for values that are log Z itself, with no path attached."""
+        count = len(value)
+        return Masses(value, error, np.zeros(count), np.ones(count, bool), np.full(count, None))
+
+    def joined(self, more: "Masses") -> "Masses":
+        """These masses, followed by those at further parameters."""
+        return Masses(*map(np.append, self, more))
+
+    def enter(self, i: int, log_mass: float, log_chance: float, path: np.ndarray | None) -> None:
+        """Put an envelope's one proposal in the place of a sum."""
+        self.log_mass[i] = log_mass
+        self.error[i] = 0
+        self.log_chance[i] = log_chance
+        self.passes[i] = path is not None
+        self.paths[i] = path
+
+
+class Likelihoods:
+    """Compute likelihoods and paths on the host, one parameter at a time. Subclasses are faster."""
+
+    audit = _AUDIT
+
+    def __init__(self, build: Builder, priors: Priors, evaluator: Evaluator, method: str) -> None:
+        self.build = build
+        self.priors = priors
+        self.evaluator = evaluator
+        self.method = method  # of the likelihood
+        self.largest = -math.inf  # log ratio so far
+        self.made = 0  # times that envelopes have stood in for sums
+
+    @contextlib.contextmanager
+    def at(self, point: np.ndarray) -> Iterator[Model]:
+        """The model at a point. A refusal there ends the run, and says where it came."""
+        try:
+            with np.errstate(all="ignore"):
+                yield self.build(self.priors.values(point[None])[0].tolist())
+        except (PfkError, ArithmeticError) as error:
+            kind = type(error) if isinstance(error, PfkError) else InputError
+            raise kind(
+                f"At {self.priors.named(point)}: {error}\nTo leave such parameters out would bias "
+                f"the posterior, so no draws are returned. {self.priors.remedy(point)}"
+            ) from error
+
+    def quick(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """log Z and its error by the quickest means, with NaN where those fail."""
+        found = np.full((len(points), 2), np.nan)
+        evaluator = self.evaluator._replace(is_strict=False, may_draw=False)
+        for row, point in zip(found, points, strict=True):
+            with contextlib.suppress(*OUT_OF_RANGE), self.at(point) as model:
+                row[:] = evaluator(model)[:2]
+        return found[:, 0], found[:, 1]
+
+    def _sure(self, point: np.ndarray) -> tuple[float, float]:
+        """log Z and its error, with the host's full checks."""
+        with self.at(point) as model:
+            found = self.evaluator._replace(may_draw=False)(model)
+            if found.method == Importance.name or not found.error < TOLERANCE:
+                raise PfkError("The likelihood cannot be computed with a negligible error.")
+        return found.log_z, found.error
+
+    def rough(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """log Z only as well as the search for modes needs it, with an error of 0."""
+        return self.quick(points)[0], np.zeros(len(points))
+
+    def _is_far(self, found: Masses, offsets: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """Which proposals have a ratio that is as good as 0, beside those of the `known` ones."""
+        with np.errstate(invalid="ignore"):
+            ratios = found.log_mass + offsets
+            self.largest = max(self.largest, ratios.max(where=known, initial=-np.inf))
+            is_low = ratios + DOUBT * found.error < self.largest - FAR
+        return is_low | (offsets == -np.inf) | (found.log_mass == -np.inf)
+
+    def envelope(self, model: Model) -> EnvelopePlan:
+        """Build the envelope of one model."""
+        plan = prepare(
+            self.evaluator.key,
+            model,
+            method="envelope",
+            progress=False,
+            memory_limit=self.evaluator.memory_limit,
+        )
+        assert isinstance(plan, EnvelopePlan)
+        return plan
+
+    def _enter_envelope(self, found: Masses, points: np.ndarray, i: int) -> None:
+        """Give proposal i its envelope's mass, and one proposal of a path."""
+        self.made += 1
+        with self.at(points[i]) as model:
+            plan = self.envelope(model)
+            key = jax.random.fold_in(self.evaluator.key, self.made)
+            found.enter(i, float(plan.log_unit), *single_proposal(plan, key))
+
+    def _settle(self, found: Masses, points: np.ndarray, doubtful: np.ndarray) -> None:
+        """Compute again, by slower means, the masses of the `doubtful` proposals."""
+        for i in doubtful:
+            try:
+                found.log_mass[i], found.error[i] = self._sure(points[i])
+            except TooLarge:  # a limit must change no draw
+                raise
+            except PfkError:
+                self._enter_envelope(found, points, i)
+
+    def masses(self, points: np.ndarray, offsets: np.ndarray) -> Masses:
+        """The masses of some proposals, whose log ratios to their law are log Z plus `offsets`."""
+        found = Masses.of_sums(*self.quick(points))
+        is_fine = (found.error < GOAL) & ~np.isnan(found.log_mass)
+        is_far = self._is_far(found, offsets, is_fine)
+        found.log_mass[is_far & ~is_fine] = -np.inf
+        found.error[is_far & ~is_fine] = 0
+        self._settle(found, points, np.flatnonzero(~is_fine & ~is_far))
+        return found
+
+    def host_path(self, key: Array, point: np.ndarray) -> np.ndarray:
+        """Draw one path at a point, by whichever exact method serves its model."""
+        with self.at(point) as model:
+            return sample(
+                key, model, 1, progress=False, memory_limit=self.evaluator.memory_limit
+            ).paths[0]
+
+    def paths(self, key: Array, points: np.ndarray, report: Callable[[int], object]) -> np.ndarray:
+        """One exact path at each point."""
+        found = []
+        for i, point in enumerate(points):
+            found.append(self.host_path(jax.random.fold_in(key, i), point))
+            report(1)
+        return np.stack(found)
+
+    def drawable(self, points: np.ndarray, tails: Tails) -> np.ndarray:
+        """The points, or stand-ins of equal likelihood where float64 cannot hold their paths."""
+        return points
+
+    def warm_up(self, point: np.ndarray) -> None:
+        """Compile what `paths` and `check` will need."""
+
+    def check(self, points: np.ndarray) -> None:
+        """Raise unless the quick sums at these points agree with those under the full checks."""
+        for point, *quick in zip(points, *self.quick(points), strict=True):
+            value, error = self._sure(point)
+            if quick[1] < GOAL and abs(quick[0] - value) > TOLERANCE + DOUBT * error:
+                with self.at(point):
+                    raise PfkError(
+                        "The quadrature misses a narrow peak or a mode, which the full check finds."
+                    )
+
+
+class ByEnvelopes(Likelihoods):
+    """Build an envelope at each proposal, for a family whose likelihood can only be estimated."""
+
+    audit = _SLOW_AUDIT
+
+    def __init__(self, plain: Likelihoods) -> None:
+        super().__init__(plain.build, plain.priors, plain.evaluator, "envelope")
+
+    def masses(self, points: np.ndarray, offsets: np.ndarray) -> Masses:
+        """Each proposal's envelope and path. An estimate of Z only spares the hopeless ones."""
+        found = Masses.of_sums(*self.quick(points))
+        is_far = self._is_far(found, offsets, found.error < 1)
+        found.log_mass[is_far] = -np.inf
+        for i in np.flatnonzero(~is_far).tolist():
+            self._enter_envelope(found, points, i)
+        return found
+
+    def check(self, points: np.ndarray) -> None:
+        """An envelope is proved, and needs no check."""

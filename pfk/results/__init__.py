@@ -1,0 +1,1 @@
+"""What every method returns, and what each must offer."""

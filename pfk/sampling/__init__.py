@@ -1,0 +1,1 @@
+"""The choice of a method, and the public functions that draw paths."""

@@ -1,0 +1,103 @@
+"""The public `cftp` and `metropolis_step`, which can go inside `jit`, `vmap` and `scan`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from pfk.base.errors import InputError
+from pfk.base.randomness import streams
+from pfk.base.runtime import checks
+from pfk.base.runtime.kernels import kept_jit
+from pfk.base.runtime.lanes import per_shard
+from pfk.forests import coupling
+from pfk.forests.algorithm import StepInfo
+from pfk.forests.plan import ForestPlan
+from pfk.results.plan import CouplingInfo, Plan, Status, unless_failed
+
+
+def _on_device(plan: Plan) -> Plan:
+    """Convert a plan's arrays to JAX's. Raises if it is stacked, or if float64 is off."""
+    if not isinstance(plan, Plan):
+        raise InputError(f"Expected a plan from pfk.prepare(key, model); got {type(plan)}.")
+    if not jax.enable_x64.value or plan.log_unit.dtype != np.float64:
+        raise InputError(
+            "Exact draws need float64. Turn it on before the plan is stacked or traced: "
+            f"{checks.X64_REMEDY} pfk.sample does that by itself."
+        )
+    if plan.log_unit.ndim:
+        raise InputError("This plan is stacked. Map over it with jax.vmap.")
+    return jax.tree.map(jnp.asarray, plan)
+
+
+@kept_jit
+def _draw(key: Array, plan: Plan, max_steps: Array) -> tuple[Array, CouplingInfo]:
+    """Draw the path of this key. A fault in the plan's set-up shows in the status."""
+    fault = plan.fault()
+    path, info = plan.draw(streams.from_key(key), jnp.where(fault == Status.OK, max_steps, 0))
+    status = jnp.where(fault == Status.OK, info.status, fault).astype(info.status.dtype)
+    ok = status == Status.OK
+    return unless_failed(path, ok), CouplingInfo(ok, status, info.coupling_steps)
+
+
+def cftp(key: Array, plan: Plan, *, max_steps: int = 100_000) -> tuple[Array, CouplingInfo]:
+    """Make one exact draw. This is pure, has fixed shapes, and needs float64.
+
+    `cftp(jax.random.fold_in(key, i), plan)` is draw i of `pfk.sample(key, plan, n)`.
+
+    Args:
+        key: a JAX key of either kind.
+        plan: from `prepare`, of any method.
+        max_steps: the most coupling steps, or proposals of an envelope.
+
+    Returns:
+        The path, (P,) or (P, d), and an `info` with `ok`, `status` and `coupling_steps`. Where
+        `ok` is false the path is all NaN, or all the least int64. Never drop such a chain, since
+        the survivors are biased: replay its key with more room, as `pfk.sample` does.
+
+    Examples:
+        >>> import pfk
+        >>> environment = pfk.models.bernoulli_environment(jax.random.key(0), 16, 0.5)
+        >>> model = pfk.models.directed_polymer(environment, beta=1.0)
+        >>> plan = pfk.prepare(jax.random.key(1), model)
+        >>> keys = jax.random.split(jax.random.key(2), 24)
+        >>> with jax.enable_x64(True):
+        ...     paths, info = jax.jit(jax.vmap(cftp, in_axes=(0, None)))(keys, plan)
+        >>> paths.shape, bool(info.ok.all())
+        ((24, 16), True)
+    """
+    plan = _on_device(plan)
+    with checks.float64():
+        return per_shard(_draw, checks.as_key(key), plan, jnp.asarray(max_steps))
+
+
+def metropolis_step(key: Array, plan: Plan, path: ArrayLike) -> tuple[Array, StepInfo]:
+    """One step of the paper's Markov chain, which leaves the path law invariant.
+
+    This is pure, and needs float64.
+
+    Args:
+        key: a JAX key of either kind.
+        plan: from `prepare`, for the forests.
+        path: (P,) or (P, d), of positive probability.
+
+    Returns:
+        The next path, and an `info` with `ok`, `status`, `accepted`, `proposed`, `bystanders` and
+        `side`. Where `ok` is false the path is filled as in `cftp`.
+
+    Examples:
+        >>> import pfk
+        >>> environment = pfk.models.bernoulli_environment(jax.random.key(0), 16, 0.5)
+        >>> model = pfk.models.directed_polymer(environment, beta=1.0)
+        >>> plan = pfk.prepare(jax.random.key(1), model)
+        >>> with jax.enable_x64(True):
+        ...     path, info = metropolis_step(jax.random.key(2), plan, np.arange(16) % 2)
+        >>> path.shape, bool(info.ok)
+        ((16,), True)
+    """
+    plan = _on_device(plan)
+    if not isinstance(plan, ForestPlan):
+        raise InputError("The Metropolis step grows forests. Prepare with method='forests'.")
+    with checks.float64():
+        return per_shard(coupling.metropolis_step, checks.as_key(key), plan, jnp.asarray(path))

@@ -1,1 +1,0 @@
-"""Observed series: read from files as people save them, and put in order of time."""

@@ -1,0 +1,1 @@
+"""The recursions that sum over all paths: finite, Gaussian and by quadrature."""

@@ -1,0 +1,148 @@
+"""log Z under affine Gaussian moves, by importance sampling from Laplace's approximation.
+
+One key gives the same noise for every model, so the estimate is smooth in the parameters, and its
+derivative is that of the estimate itself.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pfk.base.randomness import streams
+from pfk.base.randomness.streams import Label, Stream
+from pfk.sums.gaussian import covariance
+from pfk.sums.gaussian.covariance import Noise
+from pfk.sums.gaussian.latent import Factors, Latent, product
+from pfk.sums.gaussian.newton import climbed
+
+_PAIRS = 128  # the most pairs of antithetic paths that are held at once
+_STATES = 1 << 21  # the most entries of states in one path of each of those pairs, all together
+_OTHER_STARTS = 4  # for a search for other modes
+_APART = 1.0  # modes whose noise differs by more than this are not the same
+HEAVY = 0.7  # the tail index of the weights from which their mean cannot be trusted
+_ROUNDING = 1e-6  # of log Z, by the filter on covariances
+
+
+class Weighted(NamedTuple):
+    """An importance sampling estimate of log Z, with its standard error."""
+
+    value: Array
+    error: Array
+    is_sound: Array  # whether the weights' tail is light, and no other mode was met
+
+
+def concave_factors(latent: Latent, signals: Array) -> tuple[Factors, Array]:
+    """Expand the log potentials to second order, less any convex part; also give their roots."""
+    factors = latent.expanded(signals)
+    roots = jax.vmap(covariance.concave_root)(factors.weight)
+    return factors._replace(weight=jax.vmap(product)(roots, roots.mT)), roots
+
+
+def _newton(latent: Latent, signals: Array) -> tuple[Noise, Array]:
+    """Take one Newton step from these signals, and return the new noise and signals (N, k)."""
+    factors = concave_factors(latent, signals)[0]
+    noise = covariance.smoothed(latent, factors, covariance.gains_of(latent, factors))[0]
+    return noise, latent.signals(latent.paths(*noise))[..., 0]
+
+
+def _log_density(latent: Latent, point: tuple[Noise, Array]) -> Array:
+    """Compute the log posterior density of a path's noise, up to a constant."""
+    (first, later), signals = point
+    potentials = jax.vmap(latent.log_potential)(jnp.arange(len(signals)), signals)
+    return potentials.sum() - ((first**2).sum() + (later**2).sum()) / 2
+
+
+def _mode(latent: Latent, noise: Noise) -> tuple[tuple[Noise, Array], Array, Array]:
+    """Search from a path's noise. Returns the mode, its log density and whether it converged."""
+    start = noise, latent.signals(latent.paths(*noise))[..., 0]
+    return climbed(lambda p: _log_density(latent, p), lambda p: _newton(latent, p[1]), start)
+
+
+def standard_noise(latent: Latent, labels: Label) -> tuple[Noise, Array]:
+    """Draw standard normal noise for n labels: the chain's, and (N, k, n) for the signals."""
+    length, _, added = latent.rows.spread.shape
+    size = added + latent.rows.loadings.shape[1]
+    count = latent.root.shape[1]
+    normals = streams.noise(labels, (count + length * size,)).T
+    each = normals[count:].reshape(length, size, -1)
+    return Noise(normals[:count], each[:, :added]), each[:, added:]
+
+
+def _has_other_mode(latent: Latent, label: Label, mode: Noise) -> Array:
+    """Whether a search from a path of the prior ends at another mode.
+
+    Even a low one shows that there may be more.
+    """
+
+    def differs(i: Array) -> Array:
+        noise = standard_noise(latent, streams.branch(label, Stream.PILOT, i // 2))[0]
+        start = jax.tree.map(lambda a: a * (1 - 2 * (i % 2)), noise)
+        (other, _), _, is_settled = _mode(latent, start)
+        gaps = jax.tree.map(lambda a, b: ((a - b) ** 2).sum(), other, mode)
+        return is_settled & (sum(gaps) > _APART)
+
+    return lax.map(differs, jnp.arange(_OTHER_STARTS)).any()
+
+
+def _log_weights(latent: Latent, factors: Factors, signals: Array) -> Array:
+    """(n,): the log potentials of signals (N, k, n), less their approximation."""
+    times = jnp.arange(len(signals))
+    own = jax.vmap(jax.vmap(latent.log_potential, (None, 1)))(times, signals)
+    u = signals - factors.target[..., None]
+    pull = factors.slope[..., None] - jax.vmap(product)(factors.weight, u) / 2
+    return (own - factors.constant[:, None] - (u * pull).sum(axis=1)).sum(axis=0)
+
+
+def _tail_index(logs: Array) -> Array:
+    """Hill's estimate, from the largest 3 sqrt(n) log weights. Beyond 1/2 they have no variance."""
+    top = lax.top_k(logs, min(math.ceil(3 * math.sqrt(len(logs))), len(logs) // 2))[0]
+    return (top[:-1] - top[-1]).mean()
+
+
+def laplace(latent: Latent, label: Label, is_concave: bool) -> tuple[Factors, Array, Array]:
+    """Build Laplace's approximation at the posterior mode.
+
+    Returns the Gaussian factors, the square roots of their weights, and whether no other mode
+    was found.
+    """
+    known = lax.stop_gradient(latent)
+    still = Noise(
+        jnp.zeros((latent.root.shape[1], 1)), jnp.zeros((*latent.rows.spread.shape[::2], 1))
+    )
+    noise, signals = _mode(known, still)[0]
+    is_alone = jnp.bool_(True) if is_concave else ~_has_other_mode(known, label, noise)
+    # At the mode, a Newton step stays where it is, and has the derivative of the mode.
+    stepped = _newton(latent, signals)[1]
+    return *concave_factors(latent, signals + (stepped - lax.stop_gradient(stepped))), is_alone
+
+
+def importance(latent: Latent, label: Label, count: int, is_concave: bool) -> Weighted:
+    """Estimate log Z from at least `count` paths, drawn with the randomness of `label` (1,)."""
+    factors, roots, is_alone = laplace(latent, label, is_concave)
+    gains = covariance.gains_of(latent, factors)
+    centre = latent.signals(latent.paths(*covariance.smoothed(latent, factors, gains)[0]))
+    groups = math.ceil(count / 2 / np.clip(_STATES // latent.rows.drift.size, 1, _PAIRS))
+    pairs = math.ceil(count / 2 / groups)
+
+    @jax.checkpoint
+    def weigh(group: Array) -> Array:
+        labels = streams.branch(label, Stream.EVIDENCE, group * pairs + jnp.arange(pairs))
+        noise, more = standard_noise(latent, labels)
+        pulls = jax.vmap(product)(roots, more)
+        away = latent.signals(covariance.deviations(latent, factors, gains, noise, pulls)[0])
+        both = centre + jnp.concatenate([away, -away], axis=2)
+        return _log_weights(latent, factors, both).reshape(2, pairs).T
+
+    logs = lax.map(weigh, jnp.arange(groups)).reshape(-1, 2)
+    top = lax.stop_gradient(logs.max())
+    weights = jnp.exp(logs - top).mean(axis=1)
+    value = covariance.log_z(latent, factors, gains) + top + jnp.log(weights.mean())
+    logs, weights = lax.stop_gradient((logs, weights))
+    index = _tail_index(logs.ravel())
+    # A sample with a heavy tail understates its own spread.
+    error = (1 + 2 * index) * weights.std(ddof=1) / weights.mean() / np.sqrt(len(weights))
+    return Weighted(value, error + _ROUNDING, is_alone & (index < HEAVY))

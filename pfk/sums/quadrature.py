@@ -1,0 +1,190 @@
+"""log Z of a scalar model by trapezoid rules that find their own windows and sizes.
+
+The first window of each time comes from a Gaussian approximation. While a rule's own error is too
+large, its posterior gives the next windows, and the next rule has more nodes. So the check sees
+any mass at the edges and any coarseness at the nodes. It cannot see a peak that lies between two
+nodes, nor a mode that no search came near.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pfk.analysis.tracing.concavity import proved_concave
+from pfk.analysis.tracing.noise_model import NoiseModel
+from pfk.base.runtime import backend
+from pfk.base.runtime.lanes import lanes_max
+from pfk.sums.gaussian import scalar
+from pfk.sums.trapezoid import Rule, Summed, floats, summed
+
+SIZES = (48, 96, 192, 512)  # nodes at each time. A trace compiles them all, so they are few.
+GOAL = 1e-5  # an error in log Z that needs no further rule
+_ALIASING = 1e-7  # the error that the first rule would have if the posterior were Gaussian
+_DEVIATIONS = 6.5  # from the mode to each end of a first window
+_STARTS = np.array([0.0, 2.0, -2.0])  # of the searches for modes, in the prior's deviations
+_DEPTH = 23.0  # a node whose log chance is below minus this needs no window
+_MARGIN = 2  # nodes beyond those that do
+_MOST_RULES = 9
+
+
+class Search(NamedTuple):
+    """Where the search for a good rule stands."""
+
+    windows: Array  # (2, N) the ends of each time's
+    level: Array  # an index into SIZES
+    tried: Array
+    is_done: Array
+
+
+class Integral(NamedTuple):
+    """The best that the rules gave."""
+
+    value: Array
+    gradient: NoiseModel
+    error: Array
+    is_undefined: Array
+
+
+def _clipped(model: NoiseModel, windows: Array) -> Array:
+    """A uniform first state's window lies within its support. Any other keeps some width."""
+    centre, scale = model.first()
+    first = jnp.where(scale == 0, centre + np.array([-1, 1]), windows[:, 0])
+    if model.laws[0] == "uniform":
+        first = jnp.clip(jnp.nan_to_num(first), centre - scale, centre + scale)
+    return windows.at[:, 0].set(first)
+
+
+def first_search(model: NoiseModel) -> tuple[Search, Array]:
+    """Windows that hold each mode that is found; and whether there can be only one."""
+    model = lax.stop_gradient(model)
+    is_concave = proved_concave(model.log_potential, model.times()) & model.is_affine()
+
+    def widen(i: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
+        about = scalar.approximation(model, scalar.first_guess(model, jnp.asarray(_STARTS)[i]))
+        below, above = scalar.reaches(model, about, _DEVIATIONS)
+        own = jnp.stack([below - about.mode, about.mode + above]), about.step_variance
+        both = jnp.fmax(known[0], own[0]), jnp.fmin(known[1], own[1])
+        return jax.tree.map(functools.partial(jnp.where, about.is_settled | (i == 0)), both, known)
+
+    nothing = jnp.full((2, model.size), np.nan), jnp.full(model.size, np.nan)
+    starts = lanes_max(jnp.where(is_concave, 1, len(_STARTS)))
+    ends, variances = lax.fori_loop(0, starts, widen, nothing)
+    windows = _clipped(model, ends * np.array([[-1], [1]]))
+    ratios = variances / (windows[1] - windows[0]) ** 2
+    counts = (jnp.arange(model.size) < model.length) & (variances > 0)
+    aliasing = 2 * jnp.exp(-2 * np.pi**2 * ratios * np.square(SIZES)[:, None])
+    level = (jnp.where(counts, aliasing, 0).sum(axis=1)[:-1] > _ALIASING).sum()
+    return Search(windows, level, jnp.int64(0), jnp.bool_(False)), is_concave
+
+
+def even_rule(windows: Array, size: int) -> Rule:
+    """Evenly spaced nodes. They lie within the windows, which matters at the edge of a support."""
+    lower, upper = windows[..., None, None]
+    step = (upper - lower) / size
+    x = lower + step * (np.arange(size) + np.array([[0.5], [0.999999]]))
+    return Rule(x, jnp.broadcast_to(jnp.log(step), x.shape))
+
+
+def _refitted(model: NoiseModel, windows: Array, chances: Array) -> Array:
+    """Windows around the nodes that have mass. An end that has some moves well out."""
+    size = chances.shape[1]
+    is_live = chances > np.exp(-_DEPTH)
+    dead = jnp.stack([is_live.argmax(axis=1), is_live[:, ::-1].argmax(axis=1)])
+    is_heavy = np.exp(-_DEPTH / 2) < chances[:, [0, -1]].T
+    inward = jnp.where(dead > 0, (dead - _MARGIN) / size, jnp.where(is_heavy, -0.6, -0.2))
+    moved = windows + np.array([[1], [-1]]) * inward * (windows[1] - windows[0])
+    return _clipped(model, jnp.where(is_live.any(axis=1), moved, windows))
+
+
+def attempt(
+    model: NoiseModel, search: Search, size: int, has_moving_kink: bool = False
+) -> tuple[Integral, Search]:
+    """The sum over a rule of this size, and what to try next."""
+    found = summed(model, even_rule(search.windows, size), has_moving_kink)
+    return _integral(found), _next(lax.stop_gradient(model), search, found)
+
+
+def _integral(found: Summed) -> Integral:
+    """The part of a rule's result whose shape does not depend on its size."""
+    error = jnp.where(found.error < np.inf, found.error, np.inf)
+    return Integral(found.value, found.gradient, error, found.is_undefined)
+
+
+def _next(model: NoiseModel, search: Search, found: Summed) -> Search:
+    """More nodes, unless the windows alone were at fault."""
+    windows = _refitted(model, search.windows, found.chances)
+    is_coarse = ~(found.coarseness < jnp.maximum(GOAL / 2, found.spill))
+    level = search.level + is_coarse
+    is_last = (level > len(SIZES)) | (search.tried + 1 >= _MOST_RULES)
+    return Search(windows, level, search.tried + 1, is_last | (found.error < GOAL))
+
+
+def _better(new: Integral, old: Integral) -> Integral:
+    """The one with the smaller error."""
+    return jax.tree.map(functools.partial(jnp.where, new.error <= old.error), new, old)
+
+
+def _adapted(model: NoiseModel, has_moving_kink: bool = False) -> Integral:
+    """The search, inside JAX. The lanes of a `vmap` share the size of each rule."""
+    branches = [
+        functools.partial(attempt, size=size, has_moving_kink=has_moving_kink) for size in SIZES
+    ]
+
+    def step(carry: tuple[Integral, Search]) -> tuple[Integral, Search]:
+        best, search = carry
+        level = lanes_max(jnp.where(search.is_done, 0, search.level))
+        found, later = lax.switch(level, branches, model, search)
+        new = _better(found, best), later
+        return jax.tree.map(functools.partial(jnp.where, search.is_done), carry, new)
+
+    unknown = jax.tree.map(lambda a: jnp.full(a.shape, np.nan), floats(model))
+    nothing = Integral(jnp.float64(np.nan), unknown, jnp.float64(np.inf), jnp.bool_(False))
+    start = nothing, first_search(model)[0]
+    return lax.while_loop(lambda c: lanes_max(~c[1].is_done), step, start)[0]
+
+
+def change(gradient: Any, tangent: Any) -> Array:
+    """The inner product of a gradient with a tangent."""
+    pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(floats(tangent)), strict=True)
+    return sum((a * b).sum() for a, b in pairs)  # type: ignore[return-value]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def log_z(has_moving_kink: bool, model: NoiseModel) -> tuple[Array, Array, Array]:
+    """log Z, its error, and 1 if the model is undefined where there is mass.
+
+    A moving kink changes only how the derivatives are found.
+    """
+    found = _adapted(model)
+    return found.value, found.error, 1.0 * found.is_undefined
+
+
+@log_z.defjvp
+def _log_z_rule(
+    has_moving_kink: bool, values: tuple[NoiseModel], tangents: tuple[NoiseModel]
+) -> tuple[tuple, tuple]:
+    """The rule has found the gradient already."""
+    found = _adapted(*values, has_moving_kink)
+    zero = jnp.zeros(())
+    slope = change(found.gradient, *tangents)
+    return (found.value, found.error, 1.0 * found.is_undefined), (slope, zero, zero)
+
+
+_first_search = backend.host_jit()(first_search)
+_attempt = backend.host_jit(static_argnums=2)(attempt)
+
+
+def on_host(model: NoiseModel) -> tuple[Integral, bool]:
+    """The same search, which compiles only the sizes that it needs; and `first_search`'s proof."""
+    model = model.widely_shared()
+    search, is_concave = _first_search(model)
+    best = None
+    while best is None or not search.is_done:
+        size = SIZES[min(int(search.level), len(SIZES) - 1)]
+        found, search = jax.device_get(_attempt(model, search, size))
+        best = found if best is None or found.error <= best.error else best
+    return best, bool(is_concave)

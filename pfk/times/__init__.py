@@ -1,0 +1,1 @@
+"""Times and calendars: reading them, checking their order, aligning and continuing them."""

@@ -1,0 +1,78 @@
+"""The search for the modes of a posterior, on whole models and on plain densities."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import pfk
+from pfk.inference.bayes.modes import find_modes
+from pfk.inference.bayes.priors import Priors
+from tests import laws, multimodal
+from tests.cases import key
+from tests.laws import LEVEL
+
+
+def p_value(case, draws):
+    counts = np.bincount(case.mode_of(draws.parameters), minlength=len(case.shares))
+    shares = stats.chisquare(counts, counts.sum() * case.shares).pvalue
+    return 2 * min(shares, laws.evidence(draws, case.log_evidence))
+
+
+@pytest.mark.parametrize("make", multimodal.CASES)
+def test_every_mode_has_its_share_and_the_evidence_is_right(make):
+    case = make()
+    runs = [pfk.posterior(key(i), case.family, case.y, 60, priors=case.priors) for i in range(2)]
+    assert 2 * min(p_value(case, draws) for draws in runs) > LEVEL
+
+
+def test_a_missed_mode_would_be_caught(monkeypatch):
+    monkeypatch.setattr("pfk.inference.bayes.modes._Search.run", lambda search: None)
+    monkeypatch.setattr("pfk.inference.bayes.mixture._SHARES", np.array([1 - 2e-9, 1e-9, 1e-9]))
+    case = multimodal.two_labels()
+    draws = pfk.posterior(key(0), case.family, case.y, 60, priors=case.priors, start={"m0": -1})
+    assert p_value(case, draws) < LEVEL
+
+
+def bumps(centres, sd, background=0.0):
+    """Narrow normal bumps. Away from them the density is too flat to lead to one."""
+
+    def density(points):
+        own = stats.norm.logpdf(points[:, None], centres, sd).sum(axis=2)
+        return special.logsumexp(np.column_stack([own, background - (points**2).sum(1)]), axis=1)
+
+    return density
+
+
+@pytest.mark.quick
+def test_a_start_finds_a_needle_and_its_images_follow():
+    priors = Priors(dict.fromkeys("abc", stats.norm(0, 5)))
+    needle = np.array([1.0, 2, 4])
+    centres = np.array([s * np.array(p) for p in itertools.permutations(needle) for s in (1, -1)])
+    density = bumps(centres, 0.01, background=-30)
+    rng = np.random.default_rng(0)
+    assert len(find_modes(density, priors, np.zeros(3), 3, rng)) == 1
+    found = find_modes(density, priors, needle + 0.02, 3, rng)
+    assert sorted(tuple(mode.point.round(1)) for mode in found) == sorted(map(tuple, centres))
+    assert [mode.log_mass for mode in found] == pytest.approx([0] * 12, abs=0.02)
+
+
+def test_a_rugged_posterior_is_warned_of_and_a_crowded_one_refused():
+    rng = np.random.default_rng(0)
+    priors = Priors({"a": stats.norm(0, 5), "b": stats.norm(1, 5)})
+
+    def rugged(points):
+        return 20 * np.cos(3 * points).sum(axis=1) - 5 * (points**2).sum(axis=1) ** 0.5
+
+    with pytest.warns(RuntimeWarning, match="many local modes"):
+        find_modes(rugged, priors, np.ones(2), 2, rng)
+    five = Priors(dict.fromkeys("abcde", stats.norm(0, 5)))
+    centres = np.array(list(itertools.permutations(range(1, 6))))
+    with pytest.raises(pfk.LimitError, match="labels can be exchanged"):
+        find_modes(bumps(centres, 0.05, -np.inf), five, centres[0] + 0.1, 5, rng)
+
+
+def test_a_constant_series_is_refused_at_once():
+    with pytest.raises(pfk.LimitError, match=r"still growing at b = .* constant series"):
+        pfk.posterior(key(0), pfk.models.linear_gaussian, np.full(30, 3.0), 10, fixed={"a": 1})
