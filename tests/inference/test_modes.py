@@ -76,3 +76,15 @@ def test_a_rugged_posterior_is_warned_of_and_a_crowded_one_refused():
 def test_a_constant_series_is_refused_at_once():
     with pytest.raises(pfk.LimitError, match=r"still growing at b = .* constant series"):
         pfk.posterior(key(0), pfk.models.linear_gaussian, np.full(30, 3.0), 10, fixed={"a": 1})
+
+
+def test_each_path_of_a_chain_has_the_law_of_its_own_parameters():
+    case = multimodal.two_labels()
+    draws = pfk.posterior(key(0), case.family, case.y, 200, priors=case.priors)
+    assert draws.paths.dtype == np.int64
+    pairs = zip(*draws.parameters.values(), strict=True)
+    chances = np.array([pfk.marginals(case.family(case.y, m0=a, m1=b))[:, 1] for a, b in pairs])
+    for shift, is_right in ((0, True), (1, False)):
+        own = np.roll(chances, shift, axis=0)
+        misses = ((draws.paths - own) * (2 * own - 1)).sum(axis=1)
+        assert (stats.ttest_1samp(misses, 0).pvalue > LEVEL) == is_right

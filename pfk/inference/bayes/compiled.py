@@ -17,9 +17,11 @@ from pfk.base.randomness import streams
 from pfk.base.randomness.streams import Label, Stream
 from pfk.base.runtime import backend
 from pfk.base.runtime.arrays import rows
+from pfk.base.runtime.options import Options
 from pfk.base.runtime.padding import repeated
 from pfk.base.runtime.workers import DeviceThreads, beside
 from pfk.direct.smoother import SmootherPlan, set_up
+from pfk.direct.transfer import TRANSFER
 from pfk.envelopes.hull import build as hull
 from pfk.envelopes.hull.plan import traced_plan
 from pfk.envelopes.rejection import outcomes
@@ -29,13 +31,13 @@ from pfk.inference.bayes.priors import Priors
 from pfk.inference.bayes.stacking import Stack, Stacker, stacker
 from pfk.inference.bayes.tails import GOAL, Tails
 from pfk.likelihood.evaluator import SAMPLES, Evaluator
-from pfk.models.model import FeynmanKac
-from pfk.results.plan import Status
+from pfk.models.model import FeynmanKac, FiniteModel
+from pfk.results.plan import Plan, Status
 from pfk.sampling import dispatch, pure
 from pfk.sums import batches, quadrature
-from pfk.sums.routes import Importance, Kalman, Quadrature, Route
+from pfk.sums.routes import Importance, Kalman, Quadrature, Route, Transfer
 
-_PROPOSALS = 4  # of such a hull, in one attempt at a path
+_PROPOSALS = 4  # of a hull, in one attempt at a path
 _MOST_ATTEMPTS = 100  # after which the host draws the path
 _REJECTED = Status.TOO_MANY_STEPS
 _LEAST_STEP = 1e-9  # as a share of the states' size
@@ -59,12 +61,27 @@ def _summed(routes: Route, key: Array) -> tuple[Array, Array]:
     return jnp.where(found.status == Status.OK, found.value, np.nan), found.error
 
 
-@backend.host_jit("staged quick", static_argnums=0)
-def _by_smoothers(shape: tuple[int, ...], routes: Kalman, key: Array, numbers: Array) -> _Drawn:
-    """One path for each linear Gaussian model of a batch, by the simulation smoother."""
+def _direct_plan(route: Kalman | Transfer, shape: tuple[int, ...], key: Array) -> Plan:
+    """The simulation smoother of a linear Gaussian model, or the transfer matrix of a chain."""
+    if isinstance(route, Kalman):
+        return SmootherPlan(*set_up(route.latent), shape)
+    log_potentials, initial, successors, probabilities = route.tables
+    chain = FiniteModel(
+        initial=initial,
+        successors=successors,
+        probabilities=probabilities,
+        log_potentials=log_potentials,
+        values=jnp.broadcast_to(jnp.arange(len(initial)), log_potentials.shape),
+    )
+    return TRANSFER.plan(key, chain, Options(memory_limit=np.inf))
 
-    def draw(row: tuple[Kalman, Array]) -> _Drawn:
-        plan = SmootherPlan(*set_up(row[0].latent), shape)
+
+@backend.host_jit("staged quick", static_argnums=0)
+def _directly(shape: tuple[int, ...], routes: Route, key: Array, numbers: Array) -> _Drawn:
+    """One path for each model of a batch, where none needs rejection."""
+
+    def draw(row: tuple[Kalman | Transfer, Array]) -> _Drawn:
+        plan = _direct_plan(row[0], shape, key)
         path, info = pure.cftp(jax.random.fold_in(key, row[1]), plan)
         return _Drawn(path, info.status, plan.log_unit)
 
@@ -149,12 +166,14 @@ class _InBatches(Likelihoods):
         self._read(points[0])
 
 
-class _BySmoothers(_InBatches):
-    """Draw the paths in compiled batches too, by the simulation smoother unless overridden."""
+class _WithPaths(_InBatches):
+    """Draw the paths in compiled batches too, by a direct method unless overridden."""
+
+    dtype: type = np.float64  # of a path
 
     def _drawn(self, routes: Any, key: Array, numbers: np.ndarray, most: int) -> _Drawn:
         """Try to draw a path for each route of one batch, within `most` proposals."""
-        return _by_smoothers(self.shape, routes, key, numbers)
+        return _directly(self.shape, routes, key, numbers)
 
     def _draws(self, key: Array, points: np.ndarray, most: int) -> _Drawn:
         """Try to draw a path at each of any number of points, within `most` proposals."""
@@ -181,7 +200,7 @@ class _BySmoothers(_InBatches):
 
     def paths(self, key: Array, points: np.ndarray, report: Callable[[int], object]) -> np.ndarray:
         """One exact path at each point. A failure says nothing of the path, so retrying is fair."""
-        paths = np.empty((len(points), *self.shape))
+        paths = np.empty((len(points), *self.shape), self.dtype)
         status = np.full(len(points), _REJECTED)
         for attempt in range(1, _MOST_ATTEMPTS + 1):
             waiting = np.flatnonzero(status == _REJECTED)
@@ -197,7 +216,13 @@ class _BySmoothers(_InBatches):
         return paths
 
 
-class _ByHulls(_BySmoothers):
+class _OfChains(_WithPaths):
+    """Draw the paths of hidden Markov models, whose states are whole numbers."""
+
+    dtype = np.int64
+
+
+class _ByHulls(_WithPaths):
     """Use small quadrature rules and hulls, for a concave potential, in which no peak can hide."""
 
     is_noisy: np.ndarray  # (N,) the times at which the family's state takes noise
@@ -279,9 +304,15 @@ def _traced(
     if isinstance(first, Importance):
         return ByEnvelopes(plain)
     with plain.at(point) as model:
-        shape = (model.length, *state_shape(model)) if isinstance(model, FeynmanKac) else ()
+        shape = (
+            (model.length, *state_shape(model))
+            if isinstance(model, FeynmanKac)
+            else (model.length,)
+        )
     plain.method = first.name
-    kind = _BySmoothers if isinstance(first, Kalman) else _InBatches
+    kind = _WithPaths if isinstance(first, Kalman) else _InBatches
+    if isinstance(first, Transfer) and first.walk is None:
+        kind = _OfChains
     if isinstance(first, Quadrature) and hull.suits(first.model):
         with beside(batches.warm_up, first.model):
             where = batches.located(first.model)
