@@ -2,6 +2,8 @@
 
 import itertools
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -58,6 +60,18 @@ def test_a_start_finds_a_needle_and_its_images_follow():
     assert [mode.log_mass for mode in found] == pytest.approx([0] * 12, abs=0.02)
 
 
+@pytest.mark.parametrize("offset", [0, 1.5e-6])
+def test_a_start_on_a_very_narrow_mode_keeps_it(offset):
+    def density(points):
+        narrow = stats.norm.logpdf(points[:, 0], 1.3, 1e-6)
+        return np.logaddexp(narrow, stats.norm.logpdf(points[:, 0]))
+
+    start = np.array([1.3 + offset])
+    found = find_modes(density, Priors({"m": stats.norm()}), start, 1, np.random.default_rng(0))
+    assert [mode.point[0] for mode in found] == pytest.approx([1.3, 0], abs=0.05)
+    assert [mode.log_mass for mode in found] == pytest.approx([0, 0], abs=0.05)
+
+
 def test_a_rugged_posterior_is_warned_of_and_a_crowded_one_refused():
     rng = np.random.default_rng(0)
     priors = Priors({"a": stats.norm(0, 5), "b": stats.norm(1, 5)})
@@ -88,3 +102,15 @@ def test_each_path_of_a_chain_has_the_law_of_its_own_parameters():
         own = np.roll(chances, shift, axis=0)
         misses = ((draws.paths - own) * (2 * own - 1)).sum(axis=1)
         assert (stats.ttest_1samp(misses, 0).pvalue > LEVEL) == is_right
+
+
+def test_a_narrow_mode_beside_a_wide_one_gets_its_share():
+    def family(y, *, m):
+        log_likelihood = jnp.logaddexp(0, jax.scipy.stats.norm.logpdf(m, 1.3, 1e-5))
+        return pfk.models.hidden_markov([1.0], [[1.0]], jnp.array([[log_likelihood]]))
+
+    draws = pfk.posterior(key(0), family, None, 500, priors={"m": stats.norm()}, start={"m": 1.3})
+    mass = stats.norm.pdf(1.3)
+    count = (abs(draws.parameters["m"] - 1.3) < 1e-4).sum()
+    assert stats.binomtest(count, 500, mass / (1 + mass)).pvalue > LEVEL
+    assert laws.evidence(draws, np.log1p(mass)) > LEVEL

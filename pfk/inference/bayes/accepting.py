@@ -43,7 +43,12 @@ class _Rejection:
     """The proposals from one law, and the bound that they have set."""
 
     def __init__(
-        self, law: Thinned, likelihoods: Likelihoods, tails: Tails, generator: np.random.Generator
+        self,
+        law: Thinned,
+        likelihoods: Likelihoods,
+        tails: Tails,
+        modes: np.ndarray,
+        generator: np.random.Generator,
     ) -> None:
         self.tails = tails
         self.law = law
@@ -54,8 +59,9 @@ class _Rejection:
         self.log_ratios = np.zeros(0)
         self.log_uniforms = np.zeros(0)
         self.masses = Masses.of_sums(np.zeros(0), np.zeros(0))
-        self.bound = -math.inf
-        self.raises = -1  # the first batch only sets it
+        # The bound holds at every known mode from the start, even if no proposal comes near one.
+        self.bound = float((tails.log_density(modes) - law.log_density(modes)).max())
+        self.raises = 0  # after the first batch
         self.survived = 0  # proposals since it was last raised
 
     def extend(self, count: int) -> None:
@@ -76,7 +82,7 @@ class _Rejection:
         self.survived += count
         if log_ratios.max() > self.bound:
             self.bound = log_ratios.max() + _ROOM
-            self.raises += 1
+            self.raises += len(self.points) > count
             self.survived = 0
 
     def accepted(self) -> np.ndarray:
@@ -133,7 +139,7 @@ def accept(
     afresh = count / good + audit  # about the proposals that a new law and a new run would take
     law = fitter.adapted()
     for fits in range(_MOST_FITS + 1):
-        run = _Rejection(law, likelihoods, tails, fitter.generator)
+        run = _Rejection(law, likelihoods, tails, fitter.first.centres, fitter.generator)
         run.extend(audit // _BATCHES)
         patience = afresh * _PATIENCE**fits if fits < _MOST_FITS else math.inf
         while run.acceptance >= _HOPELESS and run.raises <= _MOST_RAISES:
@@ -144,7 +150,7 @@ def accept(
             if (count - found) / run.acceptance > patience:
                 break
             run.extend(audit // _BATCHES)
-        if not math.isfinite(run.bound):
+        if not np.isfinite(run.log_ratios).any():
             break
         law = fitter.improved(law, run.points, run.log_ratios)
     raise run.unsettled()

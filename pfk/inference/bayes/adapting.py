@@ -44,6 +44,7 @@ class ProposalFitter:
 
     def __init__(self, density: Density, mixture: Mixture, generator: np.random.Generator) -> None:
         self.density = density
+        self.first = mixture  # with a part at each mode
         self.mixture = mixture
         self.generator = generator
         size = mixture.centres.shape[1]
@@ -69,13 +70,14 @@ class ProposalFitter:
         each = [law.log_density(self.points) for law in self.laws]
         proposed = np.logaddexp.reduce(each) - math.log(len(each))
         self.mixture = _refitted(self.mixture, self.points, self.power * self.heights - proposed)
-        guess = Guess(self.mixture, self.points, self.heights)
+        mixture = self.mixture.restored(self.first)
+        guess = Guess(mixture, self.points, self.heights)
         log_mass = np.logaddexp.reduce(power * self.heights - proposed) - math.log(len(proposed))
         prior = self.mixture.priors.log_density
         is_known = self.heights > -np.inf
         likeliest = (self.heights[is_known] - prior(self.points[is_known])).max()
         law = Thinned(
-            self.mixture,
+            mixture,
             aim=lambda points: power * guess(points) - log_mass,
             ceiling=lambda points: power * (prior(points) + likeliest + _HEADROOM) - log_mass,
         )

@@ -121,6 +121,22 @@ def climbed(density: Density, starts: np.ndarray, root: np.ndarray, arrived: Arr
     return [End(root @ climb.point, climb.height, climb.is_level) for climb in climbs]
 
 
+def local_scales(density: Density, point: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """(k,): about how far a point can move along each axis before its log density changes by 1.
+
+    The steps are tried from 1e-10 of `widths` upward, so that no narrow peak is stepped over.
+    """
+    size = len(point)
+    shares = np.logspace(-10, 0, 11)
+    shifts = (shares[:, None, None] * np.diag(widths)).reshape(-1, size)
+    values = density(point + np.vstack([np.zeros(size), shifts, -shifts]))
+    with np.errstate(invalid="ignore"):
+        changes = np.abs(values[1:] - values[0]).reshape(2, len(shares), size)
+    # A side on which the density ends says nothing of its scale.
+    is_small = ~(np.where(np.isfinite(changes), changes, 0).max(axis=0) > 1)
+    return widths * shares[np.maximum(is_small.cumprod(axis=0).sum(axis=0) - 1, 0)]
+
+
 def laplace_root(density: Density, mode: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """The Cholesky root of Laplace's covariance, kept from being much wider than `widths`."""
     size = len(mode)
@@ -130,8 +146,8 @@ def laplace_root(density: Density, mode: np.ndarray, widths: np.ndarray) -> np.n
         with np.errstate(invalid="ignore"):
             return 2 * values[0] - values[1:].reshape(2, -1).sum(axis=0)
 
-    steps = widths / 30
-    for _ in range(10):  # until each step is about half a deviation
+    steps = local_scales(density, mode, widths / 2)
+    for _ in range(4):  # until each step is about half a deviation
         bends = np.clip(np.nan_to_num(second_differences(np.diag(steps))), 1e-3, 1e4)
         before, steps = steps, np.minimum(steps * np.sqrt(0.25 / bends), widths / 2)
         if np.abs(np.log(steps / before)).max() < 1:

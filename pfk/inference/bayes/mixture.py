@@ -13,6 +13,7 @@ _DEGREES = 10.0  # of freedom of each part
 _COPY_DEGREES = 2.0
 # Of the parts, their copies and the prior. As a deviation goes to 0, the posterior takes its tail.
 _SHARES = np.array([0.53, 0.45, 0.02])
+_LOST = 2.0  # a fall in the log density at a part's centre
 _EM_STEPS = 20
 _SHRINKAGE = 2.0  # times k + 1: the weighted points that a part's old shape counts as
 
@@ -77,6 +78,18 @@ class Mixture(NamedTuple):
         centres = self.centres[order]
         centres[is_cut] += [step, -step]
         return Mixture(self.priors, self.shares[order] / (1 + is_cut), centres, self.roots[order])
+
+    def restored(self, first: "Mixture") -> "Mixture":
+        """This mixture, with those parts of an earlier one put back that it no longer covers.
+
+        A fit can widen a narrow mode's part until it proposes nothing there.
+        """
+        is_lost = self.log_density(first.centres) < first.log_density(first.centres) - _LOST
+        if len(first.shares) == 1 or not is_lost.any():
+            return self
+        parts = zip(self[1:], first[1:], strict=True)
+        shares, centres, roots = (np.concatenate([own, old[is_lost]]) for own, old in parts)
+        return Mixture(self.priors, shares / shares.sum(), centres, roots)
 
     def fitted(self, points: np.ndarray, weights: np.ndarray) -> "Mixture":
         """The mixture fitted to weighted points by the EM method. Few points change it little."""

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pfk.base.errors import InputError, LimitError
-from pfk.inference.bayes.climbing import Density, End, climbed, laplace_root
+from pfk.inference.bayes.climbing import Density, End, climbed, laplace_root, local_scales
 from pfk.inference.bayes.mixture import Mixture
 from pfk.inference.bayes.priors import Priors
 from pfk.inference.bayes.runaway import refuse_if_runaway
@@ -136,15 +136,19 @@ class _Search:
         falls = mode.height - self.density(mode.point + np.vstack([mode.root.T, -mode.root.T]))
         return bool(((falls > 0.1) & (falls < 2.5)).all())
 
-    def climb(self, starts: np.ndarray) -> None:
-        """Climb from some starts, and record where the climbs end."""
+    def _wide_root(self, start: np.ndarray) -> np.ndarray:
+        """A guess at the root of the posterior's covariance, for a climb from far away."""
+        if self.modes and self.varied < len(start):
+            return self.best.root
+        centre = self.best.point if self.modes else start
+        is_log = [axis.stretched for axis in self.priors.axes]
+        return np.diag(np.minimum(self.widths, np.where(is_log, 1, 1 + np.abs(centre))))
+
+    def climb(self, starts: np.ndarray, root: np.ndarray | None = None) -> None:
+        """Climb from some starts, and record where the climbs end. `root` is as for `climbed`."""
         if not len(starts):
             return
-        centre = self.best.point if self.modes else starts[0]
-        is_log = [axis.stretched for axis in self.priors.axes]
-        root = np.diag(np.minimum(self.widths, np.where(is_log, 1, 1 + np.abs(centre))))
-        if self.modes and self.varied < len(centre):
-            root = self.best.root
+        root = self._wide_root(starts[0]) if root is None else root
         ends = climbed(self.density, starts, root, self._is_known)
         for end in sorted(ends, key=lambda end: -end.height):
             is_low = bool(self.modes) and end.height < self.best.height - _HOPELESS
@@ -173,7 +177,8 @@ class _Search:
             i for i in order if heights[i] > -np.inf and not self._is_known(points[i], heights[i])
         ]
         copies = np.count_nonzero(heights[new] > mode.height - 2)
-        self.climb(points[new[: copies + self.varied]])
+        self.climb(points[new[:copies]], mode.root)
+        self.climb(points[new[copies : copies + self.varied]])
 
     def run(self) -> None:
         """Go on from the first modes, until further starts are unlikely to find another."""
@@ -221,8 +226,7 @@ def find_modes(
     Given the first `varied` parameters, the posterior of the others must have one mode.
     """
     search = _Search(density, priors, start, varied, generator)
-    scouts = np.vstack([start, search.middle])
-    search.climb(scouts[density(scouts) > -np.inf][:1])
+    search.climb(start[None], np.diag(local_scales(density, start, search.widths)))
     if not search.modes:
         scouts, heights = search.starts(start)
         search.climb(scouts[heights > -np.inf][:2])
