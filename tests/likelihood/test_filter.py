@@ -1,6 +1,7 @@
 """`pfk.filter`, against statsmodels and a filter on a fine grid."""
 
 import _thread
+import decimal
 
 import jax
 import numpy as np
@@ -14,6 +15,7 @@ import pfk
 from pfk import models
 from pfk.likelihood.filtering import passes, scalar
 from pfk.models.families import FAMILIES
+from pfk.models.structural_state import parts_of
 from tests import cases, laws
 
 
@@ -172,6 +174,96 @@ def test_a_diffuse_start_has_no_residuals():
     np.testing.assert_allclose(found.residuals, np.where(is_absent, np.nan, expected), atol=2e-3)
     axes = pfk.plots.diagnostics(found, Figure().subplots(4))
     assert np.isfinite([bar.get_height() for bar in axes[3].patches]).all()
+
+
+TIMES = np.arange(48)
+SWITCH = 1.0 * (TIMES > 30)
+WALK = np.random.default_rng(0).normal(size=48).cumsum() + 5 * (TIMES % 4) + 3 * SWITCH
+
+
+def seasonal(y=WALK, regressors=SWITCH, level=1.0, **more):
+    parts = {"level": level, "slope": 0.1, "seasons": {4: 0.1}, "regressors": regressors}
+    return models.structural(y, family="gaussian", dispersion=1.0, **parts, **more)
+
+
+def in_decimals(model):
+    """The moments, log densities and residuals of a filter in 60 digits, for a noise of 1."""
+    parts = parts_of(model)
+    exact = np.vectorize(lambda value: decimal.Decimal(float(value)), otypes=[object])
+    rows = []
+    with decimal.localcontext(prec=60):
+        mean, root = map(exact, parts.first)
+        matrix = exact(parts.state.matrix)
+        before = root @ root.T
+        for y, loading in zip(exact(model.y), exact(parts.loadings), strict=True):
+            cross = before @ loading
+            total = loading @ cross + 1
+            miss = y - loading @ mean
+            centre = mean + cross * miss / total
+            after = before - np.outer(cross, cross) / total
+            rows.append([centre, np.diag(after), mean, np.diag(before), total, miss])
+            mean = matrix @ centre
+            before = matrix @ after @ matrix.T + np.diag(exact(parts.state.noise) ** 2)
+    centre, after, mean, before, total, miss = (np.array(a, float) for a in zip(*rows, strict=True))
+    densities = stats.norm.logpdf(miss, scale=total**0.5)
+    return centre, after**0.5, mean, before**0.5, densities, miss / total**0.5
+
+
+WIDE = {
+    "outlier": {"y": WALK - 1e4 * (TIMES == 40)},
+    "shift": {"y": WALK + 1e4 * (TIMES > 20)},
+    "trend": {"y": WALK + 1e4 * TIMES},
+    "regressor": {"regressors": SWITCH + 1e5},
+    "start": {"initial_sd": 1e8},
+}
+
+
+@pytest.mark.parametrize("name", WIDE)
+def test_a_wide_start_keeps_its_digits(name):
+    model = seasonal(**WIDE[name])
+    found = pfk.filter(model)
+    mean, sd, predicted_mean, predicted_sd, densities, residuals = in_decimals(model)
+    np.testing.assert_allclose([found.sd, found.predicted_sd], [sd, predicted_sd], rtol=1e-6)
+    assert (abs(found.mean - mean) < 1e-4 * sd).all()
+    assert (abs(found.predicted_mean - predicted_mean) < 1e-4 * predicted_sd).all()
+    assert abs(found.log_predictive - densities).sum() < found.error < 0.01
+    residuals[[0, 1, 2, 3, 4, 31]] = np.nan
+    np.testing.assert_allclose(found.residuals, residuals, atol=1e-5)
+
+
+def test_the_approximate_filter_does_not_depend_on_a_regressor_s_origin():
+    y = np.random.default_rng(0).poisson(5, 48)
+    near, far = (
+        pfk.filter(models.structural(y, level=0.05, regressors=SWITCH + a)) for a in (0, 1e6)
+    )
+    np.testing.assert_allclose(far.log_predictive, near.log_predictive, atol=1e-5)
+    np.testing.assert_allclose(far.residuals, near.residuals, atol=1e-5)
+
+
+@pytest.mark.parametrize("initial_sd", [1e14, 1e30])
+def test_a_start_too_wide_for_float64_is_refused_as_that(initial_sd):
+    counts = models.structural(TIMES % 5 + 1, level=0.05, regressors=SWITCH, initial_sd=initial_sd)
+    for model in (seasonal(initial_sd=initial_sd), counts):
+        with pytest.raises(pfk.InputError, match="smaller initial_sd"):
+            pfk.filter(model)
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_derivative_under_a_wide_start_is_right_or_nan():
+    def last(level, initial_sd):
+        found = pfk.filter(seasonal(level=level, initial_sd=initial_sd))
+        return found.mean[-1, 0] + found.sd[-1, 0] + found.log_predictive[-1], found.status
+
+    def expected(level, initial_sd):
+        mean, sd, _, _, densities, _ = in_decimals(seasonal(level=level, initial_sd=initial_sd))
+        return mean[-1, 0] + sd[-1, 0] + densities[-1]
+
+    both = jax.vmap(jax.value_and_grad(last, has_aux=True), (None, 0))
+    (values, status), slopes = jax.jit(both)(1.0, np.array([100, 1e8]))
+    np.testing.assert_allclose(values, [expected(1.0, 100), expected(1.0, 1e8)], atol=1e-6)
+    slope = (expected(1.0001, 100) - expected(0.9999, 100)) / 2e-4
+    np.testing.assert_allclose(slopes, [slope, np.nan], atol=1e-6)
+    assert status.tolist() == [pfk.Status.OK, pfk.Status.NAN_GRADIENT]
 
 
 def test_ctrl_c_stops_the_filter_between_its_calls(monkeypatch):

@@ -18,7 +18,7 @@ from pfk.base.runtime.kernels import kept_jit
 from pfk.likelihood.derivatives import limits_of
 from pfk.likelihood.evaluator import SAMPLES, Evaluator
 from pfk.likelihood.filtering.finite import finite_steps
-from pfk.likelihood.filtering.gaussian import Observer, gaussian_steps
+from pfk.likelihood.filtering.gaussian import Observer, gaussian_steps, traced_gaussian_steps
 from pfk.likelihood.filtering.result import Filtered, Steps
 from pfk.likelihood.filtering.scalar import ever_finer, scalar_steps
 from pfk.models.families import Gaussian
@@ -42,6 +42,11 @@ _UNRESOLVED = (
     "The filter's quadrature cannot resolve this model. Its moves may be too narrow beside the "
     "state's spread or a shift in the data, or its potential too rough. pfk.sample still "
     "smooths it."
+)
+_IMPRECISE = (
+    "The filter loses its digits in float64: the first state is too wide, or the data or a "
+    "regressor too large, beside the noise. Give a smaller initial_sd, centre the data and the "
+    "regressors, or mark a wild value as missing."
 )
 
 
@@ -75,15 +80,22 @@ def _result(
     xp = namespace(steps.log_predictive)
     total = steps.log_predictive.sum()
     error = np.float64(np.inf)
-    status = Status.OK
+    failure = Status.UNRESOLVED if isinstance(route, Quadrature) else Status.IMPRECISE
+    is_good = xp.max(errors) < TOLERANCE
     if check is not None:
         gap = xp.abs(total - check.value)
         error = xp.sum(errors) + gap + check.error
-        is_good = (gap < TOLERANCE + 3 * check.error) & (check.status == Status.OK)
-        failure = Status.UNRESOLVED if isinstance(route, Quadrature) else Status.IMPRECISE
-        status = xp.where(is_good & (xp.max(errors) < TOLERANCE), int(Status.OK), int(failure))
+        is_good &= (gap < TOLERANCE + 3 * check.error) & (check.status == Status.OK)
+    status = xp.where(is_good, int(Status.OK), int(failure))
     status = xp.where(xp.isnan(total) & (status != Status.UNRESOLVED), int(Status.NAN), status)
     status = xp.where((steps.log_predictive == -np.inf).any(), int(Status.NO_PATH), status)
+    if isinstance(route, Kalman | Importance):
+        # What follows the first loss of digits, be it NaN or a weight of 0, is only its effect.
+        first = xp.argmax(~(errors < TOLERANCE))
+        is_lost = xp.isfinite(steps.log_predictive[first]) & (errors[first] >= TOLERANCE)
+        if check is not None:
+            is_lost |= ~is_good & xp.isfinite(check.value)
+        status = xp.where(is_lost, int(Status.IMPRECISE), status)
     residuals = None if steps.residual is None else xp.where(xp.isnan(y), np.nan, steps.residual)
     moments = [values.reshape(shape) for values in steps[:4]]
     arrays = *moments, steps.log_predictive, residuals, *steps[-2:]
@@ -102,6 +114,7 @@ def _pure(
     observer = lax.stop_gradient(observer)
     uniforms = _uniforms(key, shape[0])
     errors = jnp.zeros(())
+    has_slope: Any = True
     if isinstance(route, Transfer):
         steps = finite_steps(*route.tables)
     elif isinstance(route, Quadrature):
@@ -109,10 +122,12 @@ def _pure(
         steps, errors = scalar_steps(route.model, ranks, uniforms)
     else:
         assert isinstance(route, Kalman | Importance)
-        steps = gaussian_steps(*_gaussian(route), observer, uniforms, is_pure=True)
+        steps, errors, has_slope = traced_gaussian_steps(*_gaussian(route), observer, uniforms)
     is_exact = not isinstance(route, Importance)
     check = lax.stop_gradient(route).estimate(key, SAMPLES) if is_exact else None
-    return _result(route, steps, errors, check, y, shape)
+    found = _result(route, steps, errors, check, y, shape)
+    is_told = (found.status != Status.OK) | has_slope
+    return replace(found, status=jnp.where(is_told, found.status, int(Status.NAN_GRADIENT)))
 
 
 _PURE = kept_jit(_pure, static_argnums=4)
@@ -161,9 +176,9 @@ def _by_gaussians(model: FeynmanKac, route: Kalman | Importance, key: Array) -> 
     latent, factors = (route.latent, route.latent.factors) if is_ready else _GAUSSIAN(route)
     latent, factors = jax.device_get((latent, factors))
     uniforms = np.asarray(_UNIFORMS(key, model.length))
-    steps = gaussian_steps(latent, factors, _observer(model), uniforms, is_pure=False)
+    steps, errors = gaussian_steps(latent, factors, _observer(model), uniforms, is_pure=False)
     check = route.on_host(key, SAMPLES)[0] if isinstance(route, Kalman) else None
-    return _result(route, steps, 0.0, check, model.y, (model.length, *state_shape(model)))
+    return _result(route, steps, errors, check, model.y, (model.length, *state_shape(model)))
 
 
 @np.errstate(invalid="ignore")
@@ -216,6 +231,8 @@ def filter(model: Model, *, key: Array | None = None) -> Filtered:
         found = _on_host(model, devices.moved_here(key))
     if found.status == Status.UNRESOLVED:
         raise LimitError(_UNRESOLVED)
+    if found.status == Status.IMPRECISE and not isinstance(model, FiniteModel):
+        raise InputError(_IMPRECISE)
     if found.status != Status.OK:
         raise InputError(f"The filter failed. {Status(int(found.status)).message}")
     object.__setattr__(found, "times", model.times)

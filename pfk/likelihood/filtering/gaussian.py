@@ -1,4 +1,8 @@
-"""Filters that hold a Gaussian law: Kalman's, and its approximate form for any other potential."""
+"""Filters that hold a Gaussian law: Kalman's, and its approximate form for any other potential.
+
+The values come from square roots of the covariances, which keep their digits under a wide start.
+The derivatives come from the covariances themselves, as those of `kalman.log_z` do.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -17,9 +21,10 @@ from pfk.likelihood.filtering.nodes import SIDES
 from pfk.likelihood.filtering.passes import scanned
 from pfk.likelihood.filtering.residuals import residual
 from pfk.likelihood.filtering.result import Steps
-from pfk.sums.gaussian import covariance
+from pfk.sums.gaussian import covariance, kalman
 from pfk.sums.gaussian.factorisations import inverted
-from pfk.sums.gaussian.latent import Factors, Latent, product
+from pfk.sums.gaussian.kalman import Belief
+from pfk.sums.gaussian.latent import Factors, Latent, Rows, product
 from pfk.sums.gaussian.newton import climbed
 
 _NODES = np.linspace(-8, 8, 401)  # in deviations, for an integral over one signal
@@ -102,62 +107,88 @@ class Observer(NamedTuple):
     unit: Any  # of the signal: a first state far wider than this is diffuse
 
 
-class _Belief(NamedTuple):
-    """The predicted law of a state."""
-
-    mean: Array  # (d, 1)
-    covariance: Array  # (d, d)
-    diffuse: Array  # (d, m) a root of the part of it that a diffuse start has left
+def _factor(latent: Latent, t: Array, signals: Array, spread: Array) -> Factors:
+    """Approximate a potential by a Gaussian factor, given its signals' forecast."""
+    factor = _laplace(latent, t, signals, spread)
+    return _matched(latent, t, spread, factor) if len(signals) == 1 else factor
 
 
-def _step(fixed: tuple[Latent, Program | None], belief: _Belief, now: tuple) -> tuple:
-    """Update the state's law with one time's potential, and predict the next state."""
+def _moves_per_reduction(latent: Latent) -> int:
+    """Count the moves whose noise a root takes as new columns before a QR makes it square again.
+
+    The root then at most doubles in width, and a long season does not cost d^3 at every time.
+    """
+    _, size, noises = latent.rows.spread.shape
+    return max(size // max(noises, 1), 1)
+
+
+def _with_room(latent: Latent, root: Array) -> Array:
+    """Make a root square, and add columns of zeros for the noise of the coming moves."""
+    room = _moves_per_reduction(latent) * latent.rows.spread.shape[2]
+    return jnp.pad(kalman.squared_up(root), ((0, 0), (0, room)))
+
+
+def _predicted(latent: Latent, t: Array, row: Rows, belief: Belief) -> Belief:
+    """Move the state's law from time t to the next."""
+    size, noises = row.spread.shape
+    count = _moves_per_reduction(latent)
+    root = latent.moved(row, belief.root)
+    root = lax.dynamic_update_slice_in_dim(root, row.spread, size + t % count * noises, axis=1)
+    root = lax.cond((t + 1) % count == 0, lambda: _with_room(latent, root), lambda: root)
+    return Belief(latent.moved(row, belief.mean) + row.drift[:, None], root, belief.reach)
+
+
+def _step(fixed: tuple[Latent, Program | None], carry: tuple[Belief, Array], now: tuple) -> tuple:
+    """Update the state's law with one time's potential, and predict the next state.
+
+    Beside that law it carries a root (d, m) of the part of it that a diffuse start has left.
+    """
     latent, ranks = fixed
-    mean, before, diffuse = belief
+    before, diffuse = carry
     t, row, given, uniform = now
-    signals = product(row.loadings, mean)[:, 0]
-    spread = product(product(row.loadings, before), row.loadings.T)
-    factor = given
-    if given is None:
-        factor = _laplace(latent, t, signals, spread)
-        factor = _matched(latent, t, spread, factor) if len(signals) == 1 else factor
-    after, gains = covariance.updated(before, row.loadings, factor)
-    pull = factor.slope[:, None] + product(factor.weight, (factor.target - signals)[:, None])
-    centre = mean + product(gains.cross, product(gains.inverse, pull))
-    sds = (jnp.sqrt(jnp.maximum(jnp.diag(own), 0)) for own in (after, before))
-    mass = covariance.log_mass(factor, gains, signals)
-    found = Steps(centre[:, 0], next(sds), mean[:, 0], next(sds), mass)
+    signals = product(row.loadings, before.mean)[:, 0]
+    along = product(row.loadings, before.root)
+    spread = product(along, along.T)
+    factor = _factor(latent, t, signals, spread) if given is None else given
+    after, (mass, error) = kalman.updated(before, row.loadings, factor)
+    sd, predicted_sd = (jnp.linalg.norm(own.root, axis=1) for own in (after, before))
+    found = Steps(after.mean[:, 0], sd, before.mean[:, 0], predicted_sd, mass + factor.constant)
 
     if ranks is not None:
-        forecast = lax.stop_gradient((factor, signals[0], spread[0, 0]))
+        [[variance]] = spread
+        [[weight]] = factor.weight
         if given is None:
             noise = 0.0
-            own = _approximate_residual(ranks, t, uniform, *forecast)
+            own = _approximate_residual(ranks, t, uniform, factor, signals[0], variance)
         else:
-            noise = factor.variance / factor.weight[0, 0]
-            own = _normal_residual(*forecast)
+            noise = factor.variance / weight
+            own = _normal_residual(factor, signals[0], variance)
         seen = product(row.loadings, diffuse)
-        is_diffuse = (seen**2).sum() > _DIFFUSE_SHARE * (spread[0, 0] + noise)
+        is_diffuse = (seen**2).sum() > _DIFFUSE_SHARE * (variance + noise)
         found = found._replace(residual=jnp.where(is_diffuse, np.nan, own))
-        gain = gains.cross * gains.inverse * factor.weight
-        diffuse = lax.stop_gradient(latent.moved(row, diffuse - gain * seen))
-    moved = latent.moved(row, centre) + row.drift[:, None]
-    return _Belief(moved, covariance.predicted(latent, row, after), diffuse), found
+        gain = product(before.root, along.T) * weight / (factor.variance + weight * variance)
+        diffuse = latent.moved(row, diffuse - gain * seen)
+    return (_predicted(latent, t, row, after), diffuse), (found, error)
 
 
-def _first_belief(latent: Latent, unit: Any) -> _Belief:
-    """Build the first state's law. If `unit` is None, no part of it counts as diffuse."""
+def _start(latent: Latent, unit: Any) -> tuple[Belief, Array]:
+    """Build the first state's law, and a root of its diffuse part: none if `unit` is None."""
     root = jnp.asarray(latent.root)
     diffuse = root[:, :0]
     if unit is not None:
         reach = jnp.abs(latent.rows.loadings).max(axis=(0, 1))
         reach = jnp.where(reach > 0, reach, 1)  # for a slope or a lag, which is seen only later
         is_wide = (jnp.abs(root) * reach[:, None]).max(axis=0) > _DIFFUSE_WIDTH * unit
-        diffuse = lax.stop_gradient(root * is_wide)
-    return _Belief(latent.mean[:, None], product(root, root.T), diffuse)
+        diffuse = root * is_wide
+    return Belief(latent.mean[:, None], _with_room(latent, root), jnp.zeros(())), diffuse
 
 
-_first_belief_on_host = backend.host_jit("default")(_first_belief)
+_start_on_host = backend.host_jit("default")(_start)
+
+
+def _table(latent: Latent, factors: Factors | None, length: int) -> tuple:
+    """Gather the times, with the moves and the factors of each, leaving out the padding."""
+    return np.arange(length), *rows((latent.rows, factors), slice(length))
 
 
 def gaussian_steps(
@@ -166,14 +197,69 @@ def gaussian_steps(
     observer: Observer | None,
     uniforms: Table,
     is_pure: bool,
-) -> Steps:
-    """Run the Gaussian filter, which is exact if `factors` are given.
+) -> tuple[Steps, Table]:
+    """Run the filter on square roots, which is exact if `factors` are given. It has no derivative.
 
     `uniforms` has one entry for each time, to randomise the residuals of counts.
+
+    Returns:
+        The steps, and the rounding error of each log predictive density.
     """
-    length = len(uniforms)
     ranks, unit = observer or (None, None)
-    first = (_first_belief if is_pure else _first_belief_on_host)(latent, unit)
-    table = np.arange(length), *rows((latent.rows, factors), slice(length)), uniforms
+    first = (_start if is_pure else _start_on_host)(latent, unit)
+    table = *_table(latent, factors, len(uniforms)), uniforms
     chunk = None if is_pure else times_in_a_chunk(len(latent.mean) // 4 + 1)
     return scanned(_step, (latent, ranks), first, table, chunk)
+
+
+def _by_covariances(latent: Latent, factors: Factors | None, length: int) -> Steps:
+    """Run the filter on covariances, which JAX can differentiate. It gives no residuals."""
+
+    def step(carry: tuple[Array, Array], now: tuple) -> tuple[tuple[Array, Array], Steps]:
+        mean, before = carry
+        t, row, given = now
+        signals = product(row.loadings, mean)[:, 0]
+        spread = product(product(row.loadings, before), row.loadings.T)
+        factor = _factor(latent, t, signals, spread) if given is None else given
+        after, gains = covariance.updated(before, row.loadings, factor)
+        pull = factor.slope[:, None] + product(factor.weight, (factor.target - signals)[:, None])
+        centre = mean + product(gains.cross, product(gains.inverse, pull))
+        sd, predicted_sd = (jnp.sqrt(jnp.maximum(jnp.diag(own), 0)) for own in (after, before))
+        mass = covariance.log_mass(factor, gains, signals)
+        moved = latent.moved(row, centre) + row.drift[:, None]
+        found = Steps(centre[:, 0], sd, mean[:, 0], predicted_sd, mass)
+        return (moved, covariance.predicted(latent, row, after)), found
+
+    first = latent.mean[:, None], product(latent.root, latent.root.T)
+    return lax.scan(step, first, _table(latent, factors, length))[1]
+
+
+@jax.custom_jvp
+def _joined(steps: Steps, others: Steps) -> tuple[Steps, Array]:
+    """Give `steps` the derivatives of `others`, with a flag: 1, or NaN where those are NaN."""
+    return steps, jnp.ones(())
+
+
+@_joined.defjvp
+def _joined_rule(values: tuple[Steps, Steps], tangents: tuple[Steps, Steps]) -> tuple[tuple, tuple]:
+    """Pass on the derivatives of the covariance filter if it has kept its digits, and else NaN."""
+    steps, others = values
+    is_kept = kalman.agrees(steps.log_predictive, others.log_predictive).all()
+    trust = jnp.where(is_kept, 1, np.nan).astype(float)
+    changes = jax.tree.map(lambda change: change * trust, tangents[1])
+    return (_joined(steps, others)[0], trust), (changes, jnp.zeros_like(trust))
+
+
+def traced_gaussian_steps(
+    latent: Latent, factors: Factors | None, observer: Observer | None, uniforms: Array
+) -> tuple[Steps, Array, Array]:
+    """Run `gaussian_steps` inside a trace, and give it derivatives.
+
+    Returns:
+        The steps, their errors, and False if a derivative is taken and is NaN for lack of digits.
+    """
+    known = lax.stop_gradient((latent, factors, observer))
+    steps, errors = gaussian_steps(*known, uniforms, is_pure=True)
+    others = _by_covariances(latent, factors, len(uniforms))  # compiled only for a derivative
+    joined, trust = _joined(steps._replace(residual=None), others)
+    return joined._replace(residual=steps.residual), errors, trust == 1

@@ -22,7 +22,7 @@ _AGREEMENT = 1e-5  # of the two filters' log Z. Beyond it the covariances have l
 _ROUNDING = 1e-12  # of log Z, for each time and as a share of its size
 
 
-class _Belief(NamedTuple):
+class Belief(NamedTuple):
     """The Gaussian law of the state, as its mean and a square root of its covariance."""
 
     mean: Array  # (d, 1)
@@ -53,7 +53,7 @@ def _one_at_a_time(loadings: Array, factor: Factors) -> _Scalar:
     return _Scalar((turn @ loadings)[:, None], turn @ factor.target, slope, values, 1 + 0 * values)
 
 
-def _observed(belief: _Belief, factor: _Scalar) -> tuple[_Belief, Array]:
+def _observed(belief: Belief, factor: _Scalar) -> tuple[Belief, Array]:
     """Update the state's law with a factor, and return its log mass and rounding error too.
 
     A reflection gathers the signal's spread into one column, and that column is shrunk.
@@ -78,13 +78,22 @@ def _observed(belief: _Belief, factor: _Scalar) -> tuple[_Belief, Array]:
     own = sizes @ (jnp.abs(root).max(axis=1) + jnp.abs(mean[:, 0]))
     slip = jnp.maximum(own, reach) * jnp.sqrt(jnp.abs(factor.weight) / total)
     error = EPS * (slip * (1 + jnp.sqrt(jnp.abs(energy))) + jnp.abs(energy))
-    belief = _Belief(
+    belief = Belief(
         mean + cross * step, jnp.where(square > 0, new, root), jnp.where(is_seen, own, reach)
     )
     return belief, jnp.stack([-(jnp.log(total) + energy) / 2, error])
 
 
-def _square(root: Array) -> Array:
+def updated(belief: Belief, loadings: Array, factor: Factors) -> tuple[Belief, Array]:
+    """Update the state's law with one time's factor.
+
+    It also returns a pair: the factor's log mass less its constant, and the rounding error of that.
+    """
+    belief, found = lax.scan(_observed, belief, _one_at_a_time(loadings, factor))
+    return belief, found.sum(axis=0)
+
+
+def squared_up(root: Array) -> Array:
     """Reduce a covariance's square root of any width to one of the shape (d, d)."""
     if len(root) == 1:
         return jnp.sqrt((root**2).sum(keepdims=True))
@@ -95,14 +104,14 @@ def _square(root: Array) -> Array:
 def _by_steps(latent: Latent, factors: Factors) -> tuple[Array, Array]:
     """Filter one time at a time, for log Z less the factors' constants, and its rounding error."""
 
-    def step(belief: _Belief, now: tuple[Rows, Factors]) -> tuple[_Belief, Array]:
+    def step(belief: Belief, now: tuple[Rows, Factors]) -> tuple[Belief, Array]:
         row, factor = now
-        belief, found = lax.scan(_observed, belief, _one_at_a_time(row.loadings, factor))
-        root = _square(jnp.hstack([latent.moved(row, belief.root), row.spread]))
+        belief, found = updated(belief, row.loadings, factor)
+        root = squared_up(jnp.hstack([latent.moved(row, belief.root), row.spread]))
         mean = latent.moved(row, belief.mean) + row.drift[:, None]
-        return _Belief(mean, root, belief.reach), found.sum(axis=0)
+        return Belief(mean, root, belief.reach), found
 
-    start = _Belief(jnp.asarray(latent.mean)[:, None], _square(latent.root), jnp.zeros(()))
+    start = Belief(jnp.asarray(latent.mean)[:, None], squared_up(latent.root), jnp.zeros(()))
     mass, error = lax.scan(step, start, (latent.rows, factors))[1].sum(axis=0)
     return mass, error
 
