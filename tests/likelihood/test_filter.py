@@ -231,6 +231,19 @@ def test_a_wide_start_keeps_its_digits(name):
     np.testing.assert_allclose(found.residuals, residuals, atol=1e-5)
 
 
+def test_a_wide_pair_of_walks_is_filtered_as_their_sum():
+    pair = models.state_space(
+        WALK, mean=lambda t, x: x, sd=0.5**0.5, initial_mean=np.zeros(2), initial_sd=1e8,
+        log_likelihood=lambda x, y: jax.scipy.stats.norm.logpdf(y, x.sum()),
+    )  # fmt: skip
+    prior = {"initial_mean": 0, "initial_sd": 2**0.5 * 1e8}
+    single = models.structural(WALK, family="gaussian", level=1.0, dispersion=1.0, **prior)
+    found = pfk.filter(pair)
+    mean, _, _, _, densities, _ = in_decimals(single)
+    np.testing.assert_allclose(found.mean.sum(axis=1), mean[:, 0], atol=1e-5)
+    np.testing.assert_allclose(found.log_predictive, densities, atol=1e-5)
+
+
 def test_the_approximate_filter_does_not_depend_on_a_regressor_s_origin():
     y = np.random.default_rng(0).poisson(5, 48)
     near, far = (

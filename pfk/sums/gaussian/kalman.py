@@ -127,7 +127,8 @@ def _by_roots(latent: Latent, factors: Factors) -> tuple[Array, Array]:
 def factors_of(latent: Latent) -> Factors:
     """Write a quadratic log potential as Gaussian factors.
 
-    They are expanded about the filtered means, where none of their terms is large.
+    They are expanded about the filtered means, where none of their terms is large; or about 0,
+    where a wide start leaves the covariances too few digits to find those.
     """
     if latent.factors is not None:
         return latent.factors
@@ -135,7 +136,8 @@ def factors_of(latent: Latent) -> Factors:
     factors = known.expanded(jnp.zeros(latent.rows.loadings.shape[:2]))
     gains = covariance.gains_of(known, factors)
     signals, steps = covariance.filtered(known, factors, gains)
-    return latent.expanded((signals + jax.vmap(product)(gains.spread, steps))[..., 0])
+    means = (signals + jax.vmap(product)(gains.spread, steps))[..., 0]
+    return latent.expanded(jnp.where(jnp.isfinite(means), means, 0))
 
 
 def _by_covariances(latent: Latent, factors: Factors) -> Array:
