@@ -252,7 +252,7 @@ def _joined_rule(values: tuple[Steps, Steps], tangents: tuple[Steps, Steps]) -> 
 
 def traced_gaussian_steps(
     latent: Latent, factors: Factors | None, observer: Observer | None, uniforms: Array
-) -> tuple[Steps, Array, Array]:
+) -> tuple[Steps, Table, Array]:
     """Run `gaussian_steps` inside a trace, and give it derivatives.
 
     Returns:
