@@ -113,7 +113,7 @@ def _pure(
     """The filter inside a trace, for paths of this shape."""
     observer = lax.stop_gradient(observer)
     uniforms = _uniforms(key, shape[0])
-    errors = jnp.zeros(())
+    errors: Any = jnp.zeros(())
     has_slope: Any = True
     if isinstance(route, Transfer):
         steps = finite_steps(*route.tables)
