@@ -200,7 +200,7 @@ class _WithPaths(_InBatches):
 
     def paths(self, key: Array, points: np.ndarray, report: Callable[[int], object]) -> np.ndarray:
         """One exact path at each point. A failure says nothing of the path, so retrying is fair."""
-        paths = np.empty((len(points), *self.shape), self.dtype)
+        paths: np.ndarray = np.empty((len(points), *self.shape), self.dtype)
         status = np.full(len(points), _REJECTED)
         for attempt in range(1, _MOST_ATTEMPTS + 1):
             waiting = np.flatnonzero(status == _REJECTED)
