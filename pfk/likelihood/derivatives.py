@@ -15,13 +15,23 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from pfk.analysis.tracing.flatten import unpacked
-from pfk.analysis.tracing.kinks import JUMP, KINK, Kink, kinks_at_draws, kinks_at_nodes
+from pfk.analysis.tracing.kinks import (
+    JUMP,
+    KINK,
+    Kink,
+    Proviso,
+    kinks_at_draws,
+    kinks_at_nodes,
+    movers_of_steps,
+    provisos_of,
+)
 from pfk.analysis.tracing.noise_model import NoiseModel
 from pfk.analysis.tracing.program import Program, Value, tests_for_nan
 from pfk.analysis.tracing.reading import Function, functions_of
 from pfk.base.runtime.generic import is_traced
 from pfk.models.model import FeynmanKac
 from pfk.results.plan import Status
+from pfk.sums.quadrature import GOAL
 from pfk.sums.routes import Importance, Kalman, Quadrature, Route
 
 _STATES = np.array([-1.3, 0.37, 2.9])  # of no meaning: a gap spoils the gradient at every state
@@ -73,6 +83,13 @@ class Limits(NamedTuple):
 
     kinks: list[Kink]  # each with the traced floats that move it, which may be none
     gaps: list[tuple[Array, Array]]  # traced floats, and whether missing data spoil their gradient
+    poles: list[tuple[list[Value], Array]]  # numbers, and whether they move a zero of a divisor
+    steps: list[Value]  # the numbers that move a smooth step
+
+    def given_error(self, error: Array, length: int) -> "Limits":
+        """The limits once the sum's error is known. A step that is too steep counts as a jump."""
+        is_steep = error > GOAL * max(1, length / 1000) ** 2  # rounding grows as this square
+        return self._replace(poles=[*self.poles, (self.steps, is_steep)])
 
     def without_kinks(self) -> "Limits":
         """The limits for a sum that does not average its derivatives over a kink's cell."""
@@ -88,6 +105,13 @@ class Limits(NamedTuple):
             if movers:
                 value += _COUNTER.bind(_total(movers), order=order, is_alarm=False)
                 faults.append((_is_exceeded(movers, order), Status.NOT_SMOOTH))
+        for numbers, is_jump in self.poles:
+            movers = _traced_floats(numbers)
+            if movers:
+                # The inner choice stops the NaN in reverse mode, and the outer in forward mode.
+                total = jnp.where(is_jump, _total(movers), 0)
+                value += jnp.where(is_jump, _COUNTER.bind(total, order=JUMP, is_alarm=False), 0)
+                faults.append((is_jump & _is_exceeded(movers, JUMP), Status.NOT_SMOOTH))
         for number, is_spoiled in self.gaps:
             faults.append((is_spoiled & _is_exceeded([number], 0), Status.NAN_GRADIENT))
         for is_met, fault in faults:
@@ -122,15 +146,37 @@ def _gaps(potential: Function, length: int) -> list[tuple[Array, Array]]:
     return list(zip(numbers, is_spoiled, strict=True))
 
 
+def _is_broken(proviso: Proviso, times: np.ndarray) -> Array:
+    """Whether any of a proviso's weights is negative at any of these times."""
+
+    def at(t: Array) -> Array:
+        values = (w(*[None] * (w.code.num_arguments - 2), t, None) for w in proviso.weights)
+        return jnp.stack([jnp.any(value < 0) for value in values])
+
+    return jax.vmap(at)(jnp.asarray(times)).any()
+
+
 def limits_of(model: Any, route: Route, with_gaps: bool = True) -> Limits:
     """Read the limits from a traced model that takes this route. Needs float64."""
     own = route.model if isinstance(route, Kalman | Importance | Quadrature) else None
     if not (isinstance(own, NoiseModel) and isinstance(model, FeynmanKac)):
-        return Limits([], [])  # finite states need no rule, and structural families are smooth
+        # Finite states need no rule, and structural families are smooth.
+        return Limits([], [], [], [])
     functions = functions_of(model)
     programs = [unpacked(function.body, for_kinks=True) for function in functions]
     may_spoil = with_gaps and functions[2].is_traced and _may_hide_gaps(programs[2])
     gaps = _gaps(functions[2], model.length) if may_spoil else []
-    if isinstance(route, Importance):
-        return Limits(kinks_at_draws(programs), gaps)
-    return Limits(kinks_at_nodes(own.laws, programs), gaps)
+    _, transition, potential = programs
+    poles = [
+        (proviso.movers, _is_broken(proviso, np.arange(first, model.length)))
+        for program, first in ((potential, 0), (transition, 1))
+        for proviso in provisos_of(program)
+    ]
+    if isinstance(route, Importance):  # every number moves the draws past a pole
+        numbers = [a for program in programs for a in (*program.scalars, *program.tables)]
+        return Limits(kinks_at_draws(programs), gaps, [(numbers, pole[1]) for pole in poles], [])
+    kinks = kinks_at_nodes(own.laws, programs)
+    # Kinks, edges and heavy tails can keep the error above its goal, and then it says nothing.
+    is_smooth = not kinks and set(own.laws) <= {"normal", "fixed"}
+    steps = movers_of_steps(potential) + movers_of_steps(transition) if is_smooth else []
+    return Limits(kinks, gaps, poles, steps)

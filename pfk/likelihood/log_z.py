@@ -74,7 +74,8 @@ def _in_trace(model: FeynmanKac, key: Array, count: int) -> tuple[Array, Likelih
     with checks.float64():
         route = traced_route(model)
         value, info = _LOG_Z(route, key, count)
-        value, status = limits_of(model, route).applied(value, info.status)
+        limits = limits_of(model, route).given_error(info.error, model.length)
+        value, status = limits.applied(value, info.status)
     return value, LikelihoodInfo(status == Status.OK, status, info.error)
 
 

@@ -84,6 +84,27 @@ KEPT = {
     "gamma": (seen(lambda a, x: densities.gamma.logpdf(2.0, a, scale=jnp.exp(x) / a)), BOTH),
     "beta": (seen(lambda a, x: densities.beta.logpdf(0.3, special.expit(x + a), a)), BOTH),
     "t": (seen(lambda a, x: densities.t.logpdf(2.0, a, x, a)), BOTH),
+    "atan of a pole": (seen(lambda a, x: jnp.arctan(1 / (x - a))), NONE),
+    "a negative power": (seen(lambda a, x: jnp.tanh((x - a) ** -1)), NONE),
+    "a sign by abs": (seen(lambda a, x: (x - a) / abs(x - a)), NONE),
+    "a sign by a root": (seen(lambda a, x: (x - a) / jnp.sqrt((x - a) ** 2)), NONE),
+    "a sign by rsqrt": (seen(lambda a, x: (x - a) * jax.lax.rsqrt((x - a) ** 2)), NONE),
+    "atan of tan": (seen(lambda a, x: jnp.arctan(jnp.tan(x - a))), NONE),
+    "atan2": (seen(lambda a, x: jnp.arctan2(x - a, -1.0)), NONE),
+    "the log of a square": (seen(lambda a, x: jnp.log((x - a) ** 2) / 10), NONE),
+    "the root of a wave": (seen(lambda a, x: jnp.sqrt(1 - jnp.cos(x - a))), NONE),
+    "a negative weight": (seen(lambda a, x: jnp.arctan(1 / (x**2 + (a - 1)))), NONE),
+    "a positive weight": (seen(lambda a, x: jnp.arctan(1 / (x**2 + (1 - a)))), BOTH),
+    "a fixed pole": (seen(lambda a, x: jnp.arctan(a / x)), BOTH),
+    "over exp": (seen(lambda a, x: -1 / (a + jnp.exp(-a * x))), BOTH),
+    "over softplus": (seen(lambda a, x: densities.norm.logpdf(1, 0, jax.nn.softplus(x - a))), BOTH),
+    "over cosh": (seen(lambda a, x: 1 / jnp.cosh(x - a)), BOTH),
+    "over a root": (seen(lambda a, x: x / jnp.sqrt(1 + (x - a) * (x - a))), BOTH),
+    "odds": (seen(lambda a, x: -1 / (1 - special.expit(x - a))), BOTH),
+    "softmax": (seen(lambda a, x: jnp.log(jax.nn.softmax(a * x * Y)[0])), BOTH),
+    "ordered probit": (seen(lambda a, x: jnp.log(special.ndtr(a - x) - special.ndtr(-x))), BOTH),
+    "growth": (moved(lambda a, x, k: x / 2 + 25 * x / (1 + a * x**2) + normal(k)), BOTH),
+    "a pole in a move": (moved(lambda a, x, k: jnp.arctan(1 / (x * x + -a)) + normal(k)), NONE),
     "a threshold": (moved(lambda a, x, k: jnp.where(x > a, 0.2, 0.9) * x + normal(k)), NONE),
     "a regime's gain": (moved(lambda a, x, k: jnp.where(x > 1, a, 0.9) * x + normal(k)), BOTH),
     "ARCH": (moved(lambda a, x, k: jnp.sqrt(a + a * x**2) * normal(k)), BOTH),
@@ -173,6 +194,29 @@ def test_the_gradient_is_right_in_each_parameter_that_moves_a_kink(monkeypatch):
     # Each step moves the kinks by whole cells of the grid, so that the grid's own error cancels.
     right = [(expected(*p + step) - expected(*p - step)) / 0.02 for step in 0.01 * np.eye(4)]
     np.testing.assert_allclose(jax.jit(jax.grad(likelihood))(p), right, rtol=1e-3, atol=1e-3)
+
+
+def test_a_step_too_steep_for_the_nodes_has_no_gradient(monkeypatch):
+    monkeypatch.setattr(quadrature, "SIZES", (512,))
+
+    def likelihood(a, rate):
+        step = lambda t, x: 0.4 * jax.nn.sigmoid(rate * (x - a)) - (jnp.asarray(Y)[t] - x) ** 2  # noqa: E731
+        return pfk.log_z(chain(step), return_info=True)
+
+    def expected(a, rate):
+        move = lambda x, z: stats.norm.pdf(z, 0.7 * x, 0.5)  # noqa: E731
+        errors = lambda x, y: 0.2 + 0.2 * np.tanh(rate * (x - a) / 2) - (y - x) ** 2  # noqa: E731
+        return grid.smooth(Y, errors, stats.norm.pdf, move, -6, 6, 1200).log_z
+
+    both = jax.jit(jax.value_and_grad(likelihood, has_aux=True))
+    (_, info), slope = both(0.3, 50.0)
+    assert info.ok
+    assert slope == pytest.approx((expected(0.301, 50) - expected(0.299, 50)) / 0.002, rel=1e-3)
+    for rate in (1e3, 1e6):
+        (value, info), slope = both(0.3, rate)
+        assert value == pytest.approx(expected(0.3, rate), abs=0.01)
+        assert np.isnan(slope)
+        assert info.status == Status.NOT_SMOOTH
 
 
 def test_only_a_moving_kink_has_its_derivatives_averaged():

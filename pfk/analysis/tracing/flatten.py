@@ -53,9 +53,12 @@ def _is_of_jax(call: core.JaxprEqn) -> bool:
 
 
 def _is_seam(equation: core.JaxprEqn) -> bool:
-    """Whether it helps one of JAX's smooth special functions to choose between its formulas."""
+    """Whether it looks like a kink or a pole, but is part of one of JAX's smooth functions."""
     traceback = equation.source_info.traceback
-    if equation.primitive.name not in ("abs", "min", "max", *COMPARISONS) or traceback is None:
+    if (
+        equation.primitive.name not in ("abs", "min", "max", "div", *COMPARISONS)
+        or traceback is None
+    ):
         return False
     own = (frame for frame in traceback.frames if frame.file_name.startswith(_JAX_SOURCE))
     return any(frame.function_name in ("ndtr", "ndtri", "betaln") for frame in own)

@@ -2,7 +2,8 @@
 
 A sum over states may be differentiated term by term, unless a parameter moves such a place. A
 moving jump adds a part to the first derivative that no term shows, and a moving kink adds one to
-the second. An operation that is not known to be smooth is taken to jump.
+the second. An operation that is not known to be smooth is taken to jump, and so is a division by
+something that may be 0, as in u / abs(u).
 """
 
 import math
@@ -21,6 +22,7 @@ from pfk.analysis.tracing.primitives import (
     linear_operands,
 )
 from pfk.analysis.tracing.program import Op, Program, Value
+from pfk.analysis.tracing.ranges import Ranges, constant_of
 from pfk.analysis.tracing.structure import dependents
 from pfk.base.runtime.generic import is_traced
 
@@ -28,7 +30,7 @@ JUMP = 0
 KINK = 1
 _EXTREMA = ("max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sort")
 _POWERS = ("sqrt", "rsqrt", "cbrt", "pow")
-_POSITIVE = ("exp", "exp2", "logistic", "cosh", "ndtr", "erfc")
+_STEP_LIKE = ("logistic", "tanh", "erf", "erfc", "ndtr", "atan", "exp", "exp2")
 _SCALING = (*LAYOUTS, "broadcast", "neg", "mul", "div")
 _PARTIAL = (*_POWERS, "log", "log1p", "asin", "acos", "acosh", "atanh", "ndtri", "erf_inv")
 _FLATTENING = (*_EXTREMA, "abs", "interp")
@@ -41,6 +43,13 @@ class Kink(NamedTuple):
     movers: list[Value]  # the program's scalars and tables that the place depends on
 
 
+class Proviso(NamedTuple):
+    """A value such as a + x**2, which has no zero unless one of its weights is negative."""
+
+    weights: list[Program]  # each ignores the state and the key
+    movers: list[Value]  # the program's scalars and tables that such a zero would depend on
+
+
 def numbers_behind(program: Program, registers: list[int], zeros: Any = ()) -> list[Value]:
     """The scalars and tables that some registers depend on, other than through those in `zeros`."""
     needed = set(registers)
@@ -49,7 +58,7 @@ def numbers_behind(program: Program, registers: list[int], zeros: Any = ()) -> l
         if needed.intersection(op.outputs) and op.outputs[0] not in zeros:
             needed.update(op.inputs)
             if op.name in ("scalar", "table"):
-                found.append(_constant(program, op))
+                found.append(constant_of(program, op))
     return found
 
 
@@ -61,14 +70,6 @@ def _numbers_in_centre(program: Program) -> list[Value]:
         if op.name == "draw" or (op.name in _SCALING and zeros.intersection(factors)):
             zeros.update(op.outputs)
     return numbers_behind(program, [program.code.output], zeros)
-
-
-def _constant(program: Program, op: Op) -> Value:
-    """The value of a literal, a scalar or a table."""
-    entry = op.params[0][1]
-    if op.name == "literal":
-        return entry
-    return (program.scalars if op.name == "scalar" else program.tables)[entry]
 
 
 def _is_smooth_loop(params: dict[str, Any]) -> bool:
@@ -95,7 +96,8 @@ class _Finder:
         self.makers = {i: op for op in program.code.ops for i in op.outputs}
         self.flattened: set[int] = set()  # these may keep one value over an interval of states
         self.partial: set[int] = set()  # and these may be NaN over one
-        self.positive: set[int] = set()
+        self.ranges = Ranges(program)
+        self.nonzero: set[int] = set()  # a kink was ruled out because these have no zero
         for op in program.code.ops:
             if self.varying.intersection(op.inputs):
                 is_choice = op.name == "select_n" and self._is_interval(op.inputs[0])
@@ -103,8 +105,6 @@ class _Finder:
                     self.flattened.update(op.outputs)
                 if op.name in _PARTIAL or self.partial.intersection(op.inputs):
                     self.partial.update(op.outputs)
-                if self._is_positive(op):
-                    self.positive.update(op.outputs)
 
     def _is_interval(self, register: int) -> bool:
         """Whether a choice may change from one interval of states to the next."""
@@ -112,14 +112,6 @@ class _Finder:
         if op is None or register not in self.varying or op.name in ("eq", "ne", "seam"):
             return False
         return op.name not in ("and", "or", "not") or any(map(self._is_interval, op.inputs))
-
-    def _is_positive(self, op: Op) -> bool:
-        """Whether the result is above 0 at every state. Weights are taken not to be negative."""
-        if op.name in ("add", "reduce_sum"):
-            return self.positive.issuperset(op.inputs)
-        if op.name in _SCALING and op.name != "neg":
-            return self.positive.issuperset(self.varying.intersection(op.inputs))
-        return op.name in _POSITIVE
 
     def is_whole(self, register: int) -> bool:
         """Whether the register holds whole numbers or truth values."""
@@ -134,17 +126,20 @@ class _Finder:
             return self.number(op.inputs[0])
         if op is None or op.name not in ("literal", "scalar"):
             return None
-        value = _constant(self.program, op)
+        value = constant_of(self.program, op)
         return None if is_traced(value) else float(value)
 
     def factors(self, register: int) -> list[int]:
         """The registers whose zeros and poles are those of this one. A scale moves none."""
         op = self.makers.get(register)
-        if register not in self.varying or register in self.positive:
+        if register not in self.varying or not self.ranges.sure[register].may_vanish:
             return []
-        if op is None or op.name not in (*_SCALING, "square", "integer_pow", "abs"):
+        if op is not None and op.name in (*_SCALING, "square", "integer_pow", "abs", "sqrt"):
+            return [factor for i in dict.fromkeys(op.inputs) for factor in self.factors(i)]
+        if self.ranges.likely[register].may_vanish:
             return [register]
-        return [factor for i in dict.fromkeys(op.inputs) for factor in self.factors(i)]
+        self.nonzero.add(register)
+        return []
 
     def crossing(self, op: Op) -> list[int]:
         """The registers that decide where the operands of an operation are equal."""
@@ -226,6 +221,8 @@ class _Finder:
         own = [i for i in op.inputs if i in self.varying]
         # A whole number or a truth value has had its jump counted where it was made.
         floats = [i for i in own if not self.is_whole(i)]
+        if op.name == "div" and op.inputs[1] in floats:
+            return JUMP, self.factors(op.inputs[1])
         linear = {op.inputs[i] for i in linear_operands(op)}
         if linear.issuperset(floats) or data_operands(op) is not None:
             return None
@@ -239,8 +236,11 @@ class _Finder:
             return (KINK, list(op.inputs[:2])) if {*op.inputs[:2]} & {*own} else None
         if op.name == "hypot" and len(own) == 2:
             return KINK, own
-        if op.name == "cbrt":
+        if op.name == "cbrt" or (op.name == "integer_pow" and params["y"] < 0):
             return JUMP, self.factors(own[0])
+        if op.name == "tan":
+            is_within = all(abs(end.value) < math.pi / 2 for end in self.ranges.sure[own[0]])
+            return None if is_within else (JUMP, own)
         if op.name in (*_POWERS, "log"):
             return self.root(op)
         if op.name == "convert_element_type":
@@ -248,28 +248,57 @@ class _Finder:
         return None if op.name in SMOOTH or _is_smooth_loop(params) else (JUMP, list(op.inputs))
 
     def root(self, op: Op) -> tuple[int, list[int]] | None:
-        """As `place`, for a fractional power or a logarithm."""
+        """As `place`, for a fractional power or a logarithm.
+
+        An operand that crosses 0 gives NaN, which the sum reports if there is any mass.
+        """
         order = self.touches_zero(op.inputs[0])
         if order is None or (op.name == "log" and order == KINK):
-            return None
+            may_touch = self.ranges.likely[op.inputs[0]].touches_zero
+            return (JUMP, self.factors(op.inputs[0])) if may_touch else None
         power = self.number(op.inputs[1]) if op.name == "pow" else 0.5 * (op.name == "sqrt")
         has_slope = (power or 0) * (1 + order) >= 1  # a power of at least 1 of an absolute value
         return KINK if has_slope else JUMP, self.factors(op.inputs[0])
 
-    def kinks(self) -> Iterator[Kink]:
-        """Those on which the result has a derivative. That leaves out the shift of `logsumexp`."""
+    def differentiated(self) -> Iterator[Op]:
+        """The operations in which the result has a derivative, unlike the shift of `logsumexp`."""
         needed = {self.program.code.output}
         for op in reversed(self.program.code.ops):
             if needed.intersection(op.outputs) and op.name != "stop_gradient":
                 needed.update(op.inputs[:1] if op.name == "hand_bound" else op.inputs)
-                order, place = self.place(op) or (None, [])
-                if order is not None and place:
-                    yield Kink(order, numbers_behind(self.program, place))
+                yield op
+
+    def kinks(self) -> Iterator[Kink]:
+        """The program's jumps and kinks."""
+        for op in self.differentiated():
+            order, place = self.place(op) or (None, [])
+            if order is not None and place:
+                yield Kink(order, numbers_behind(self.program, place))
 
 
 def kinks_of(program: Program) -> list[Kink]:
     """The jumps and kinks of a program in its last argument."""
     return list(_Finder(program).kinks())
+
+
+def provisos_of(program: Program) -> list[Proviso]:
+    """The conditions on which `kinks_of` has found all the jumps and kinks."""
+    finder = _Finder(program)
+    list(finder.kinks())
+    found = []
+    for register in sorted(finder.nonzero):
+        weights = sorted(finder.ranges.weights[register])
+        if weights:
+            parts = [program.with_ops(program.code.ops, i).packed() for i in weights]
+            found.append(Proviso(parts, numbers_behind(program, [register])))
+    return found
+
+
+def movers_of_steps(program: Program) -> list[Value]:
+    """The scalars and tables that place a smooth step, such as a sigmoid, which may be steep."""
+    finder = _Finder(program)
+    places = [op.inputs[-1] for op in finder.differentiated() if op.name in (*_STEP_LIKE, "div")]
+    return numbers_behind(program, [i for i in places if i in finder.varying])
 
 
 def _everything(*programs: Program) -> list[Value]:
