@@ -55,7 +55,8 @@ class Status(enum.IntEnum):
             "Prepare this model outside the trace.",
             "The value is right, but this derivative is NaN: a parameter moves a jump of the model "
             "or, for a second derivative, a kink. Take differences of values, as pfk.fit does. For "
-            "a gradient at a kink, write it with abs or maximum in place of a comparison.",
+            "a gradient at a kink, write it with abs or maximum in place of a comparison. A zero "
+            "of a divisor, and a step too steep for the quadrature, count as jumps.",
             "The value is right, but its gradient is NaN. Either jnp.where skips a missing value "
             "that the other branch still reads: fill the gaps first, as np.nan_to_num(y) does. Or "
             "a prior is too diffuse for float64: narrow it.",
