@@ -67,7 +67,8 @@ def test_a_start_on_a_very_narrow_mode_keeps_it(offset):
         return np.logaddexp(narrow, stats.norm.logpdf(points[:, 0]))
 
     start = np.array([1.3 + offset])
-    found = find_modes(density, Priors({"m": stats.norm()}), start, 1, np.random.default_rng(0))
+    priors = Priors({"m": stats.norm(0, 10)})
+    found = find_modes(density, priors, start, 1, np.random.default_rng(0))
     assert [mode.point[0] for mode in found] == pytest.approx([1.3, 0], abs=0.05)
     assert [mode.log_mass for mode in found] == pytest.approx([0, 0], abs=0.05)
 
