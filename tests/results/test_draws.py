@@ -19,6 +19,7 @@ from tests.cases import key
 
 pytestmark = pytest.mark.quick
 
+STORED = Path(__file__).parents[1] / "stored"
 DATES = pd.date_range("2020-01-01", periods=8, name="day")
 
 
@@ -49,7 +50,7 @@ def test_round_trip(draws, times, tmp_path):
 
 
 def test_format_1_stays_readable():
-    stored = pfk.load(os.path.join(os.path.dirname(__file__), "stored", "draws-1.npz"))
+    stored = pfk.load(STORED / "draws-1.npz")
     assert stored.paths.shape == (3, 4)
     assert stored.times.tolist() == [2001, 2002, 2003, 2004]
     np.testing.assert_array_equal(stored.inputs["y"], [1.5, np.nan, 0.25, 2])
@@ -66,9 +67,6 @@ def test_files_that_cannot_be_loaded(draws, tmp_path):
     np.savez(path, format_version=99)
     with pytest.raises(pfk.InputError, match="newer pfk"):
         pfk.load(path)
-
-
-STORED = Path(__file__).parents[1] / "stored"
 
 
 def content(draws):
