@@ -5,6 +5,7 @@ from pfk.base.runtime import interrupts as _interrupts  # noqa: F401 (first, to 
 # isort: split
 from pfk import direct, models, plots
 from pfk.analysis.tracing.markers import with_bounds
+from pfk.base import randomness  # noqa: F401 (the first notebook uses pfk.randomness.streams)
 from pfk.base.errors import BoundError, InputError, LimitError, PfkError
 from pfk.base.runtime.cache import keep_compilations
 from pfk.base.version import __version__
