@@ -2,6 +2,7 @@
 
 import _thread
 import decimal
+import signal
 
 import jax
 import numpy as np
@@ -279,7 +280,10 @@ def test_a_derivative_under_a_wide_start_is_right_or_nan():
     assert status.tolist() == [pfk.Status.OK, pfk.Status.NAN_GRADIENT]
 
 
-def test_ctrl_c_stops_the_filter_between_its_calls(monkeypatch):
+def test_ctrl_c_stops_the_filter_between_its_calls(monkeypatch, request):
+    # A run in the background may have been started with this signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     calls = []
     usual = passes._some_steps
 
