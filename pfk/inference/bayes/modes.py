@@ -68,9 +68,7 @@ class _Search:
         self.start = start
         self.varied = varied
         self.generator = generator
-        lower, self.middle, upper = priors.at_levels(
-            np.repeat([[0.16], [0.5], [0.84]], len(priors.names), axis=1)
-        )
+        lower, upper = priors.at_levels(np.repeat([[0.16], [0.84]], len(priors.names), axis=1))
         self.widths = (upper - lower) / 2
         self.modes: list[Mode] = []
         self.visits: list[int] = []  # how many climbs ended at each
