@@ -90,10 +90,11 @@ class Route:
             return None
         return Value(float(found.value), float(found.error), self.name, is_random=self.is_random)
 
-    def of_stack(self, key: Array, count: int) -> tuple[Any, Any]:
-        """Compute log Z and its error for at least the first `count` of a stack of routes.
+    def of_stack(self, key: Array, floors: np.ndarray) -> tuple[Any, Any]:
+        """Compute log Z and its error for the first routes of a stack: at least one for each floor.
 
-        A value is NaN where its check fails.
+        A value is NaN where its check fails. One that is far below its floor may be only a guess,
+        with an infinite error.
         """
         return _of_stack(self, key)
 

@@ -17,7 +17,7 @@ from jax import Array, lax
 from pfk.analysis.tracing.concavity import proved_concave
 from pfk.analysis.tracing.noise_model import NoiseModel
 from pfk.base.runtime import backend
-from pfk.base.runtime.arrays import Tree
+from pfk.base.runtime.arrays import Number, Tree
 from pfk.base.runtime.generic import traced_once
 from pfk.base.runtime.lanes import lanes_max
 from pfk.sums.gaussian import scalar
@@ -28,10 +28,9 @@ SIZES = (48, 96, 192, 512)  # nodes at each time. A trace compiles them all, so 
 GOAL = 1e-5  # an error in log Z that needs no further rule
 _ALIASING = 1e-7  # the error that the first rule would have if the posterior were Gaussian
 _DEVIATIONS = 6.5  # from the mode to each end of a first window
-_STARTS = np.array([0.0, 2.0, -2.0])  # of the searches for modes, in the prior's deviations
-# Under normal noise, a mode needs no window if its log density is below another's by this, and
-# by 1 more for each time.
-_LOWER_MODE = 100.0
+# Where the searches for modes start, in the prior's deviations. The last follows the data. Linear
+# Gaussian moves do without it.
+_STARTS = np.array([0.0, 2.0, -2.0, 0.0])
 _MARGIN = 2  # nodes beyond the live ones that a window keeps
 _MOST_RULES = 9
 
@@ -43,6 +42,14 @@ class Search(NamedTuple):
     level: Array  # an index into SIZES
     tried: Array  # how many rules have been summed
     is_done: Array
+
+
+class Start(NamedTuple):
+    """The first rule of a search, and what the modes of the posterior show."""
+
+    search: Search
+    is_concave: Array  # whether the posterior is proved to have only one mode
+    laplace: Array  # Laplace's approximation to log Z
 
 
 class Integral(NamedTuple):
@@ -85,13 +92,23 @@ def _clipped(model: NoiseModel, windows: Array) -> Array:
     return jnp.where(np.arange(model.size) == 0, first[:, None], windows)
 
 
-def first_search(model: NoiseModel) -> tuple[Search, Array]:
-    """Choose first windows that hold every mode found, and say if only one mode is possible."""
+def allowance(model: NoiseModel) -> Number:
+    """How far the mass about a mode may exceed what its height suggests, in logs and generously.
+
+    Heavy-tailed noise has no such limit.
+    """
+    return 100.0 + model.length if model.has_gaussian_noise() else np.inf
+
+
+def first_search(model: NoiseModel) -> Start:
+    """Choose first windows that hold every mode found."""
     model = lax.stop_gradient(model)
-    is_concave = proved_concave(model.log_potential, model.times()) & model.is_affine()
+    is_linear = model.is_affine()
+    is_concave = proved_concave(model.log_potential, model.times()) & is_linear
 
     def search(i: Array, known: _Modes) -> _Modes:
-        guess = scalar.first_guess(model, jnp.asarray(_STARTS)[i])
+        follows_data = not is_linear and i == len(_STARTS) - 1
+        guess = scalar.first_guess(model, jnp.asarray(_STARTS)[i], follows_data)
         walls = model.walls(model.times())
         about = scalar.approximation(model, guess if walls is None else jnp.clip(guess, *walls))
         below, above = scalar.reaches(model, about, _DEVIATIONS)
@@ -100,20 +117,21 @@ def first_search(model: NoiseModel) -> tuple[Search, Array]:
             jnp.stack([below - about.mode, about.mode + above]), about.step_variance, height
         )
         # A search can stall far out, on a path that would only stretch the windows.
-        margin = _LOWER_MODE + model.length if model.has_gaussian_noise() else np.inf
+        margin = allowance(model)
         is_beside = about.is_settled & ~(height < known.height - margin)
         is_instead = (i == 0) | (height > known.height + margin)
         return _chosen(is_instead, own, _chosen(is_beside, known.joined(own), known))
 
     nothing = _Modes(jnp.zeros((2, model.size)), jnp.zeros(model.size), jnp.zeros(()))
-    starts = lanes_max(jnp.where(is_concave, 1, len(_STARTS)))
-    ends, variances, _ = lax.fori_loop(0, starts, search, nothing)
+    starts = lanes_max(jnp.where(is_concave, 1, len(_STARTS) - is_linear))
+    ends, variances, height = lax.fori_loop(0, starts, search, nothing)
     windows = _clipped(model, ends * np.array([[-1], [1]]))
     ratios = variances / (windows[1] - windows[0]) ** 2
     counts = (jnp.arange(model.size) < model.length) & (variances > 0)
     aliasing = 2 * jnp.exp(-2 * np.pi**2 * ratios * np.square(SIZES)[:, None])
     level = (jnp.where(counts, aliasing, 0).sum(axis=1)[:-1] > _ALIASING).sum()
-    return Search(windows, level, jnp.int64(0), jnp.bool_(False)), is_concave
+    laplace = height + jnp.where(counts, jnp.log(variances), 0).sum() / 2
+    return Start(Search(windows, level, jnp.int64(0), jnp.bool_(False)), is_concave, laplace)
 
 
 def even_rule(windows: Array, size: int, walls: Array | None = None) -> Rule:
@@ -179,7 +197,7 @@ def _adapted(model: NoiseModel, has_moving_kink: bool) -> Integral:
 
     unknown = jax.tree.map(lambda a: jnp.full(a.shape, np.nan), floats(model))
     nothing = Integral(jnp.float64(np.nan), unknown, jnp.float64(np.inf), jnp.bool_(False))
-    start = nothing, first_search(model)[0]
+    start = nothing, first_search(model).search
     return lax.while_loop(lambda c: lanes_max(~c[1].is_done), step, start)[0]
 
 
@@ -210,25 +228,24 @@ def _log_z_rule(
     return (found.value, found.error, 1.0 * found.is_undefined), (slope, zero, zero)
 
 
-_first_search = backend.host_jit()(first_search)
-
-
-@backend.host_jit(static_argnums=2)
-def _attempt(model: NoiseModel, search: Search, size: int) -> tuple[Integral, Search]:
+def attempt(model: NoiseModel, search: Search, size: int) -> tuple[Integral, Search]:
     """Compute log Z with `size` nodes at each time, and choose the next windows and size."""
     return _reviewed(model, search, _within(model, search.windows, size))
 
 
-def on_host(model: NoiseModel, goal: float = GOAL) -> tuple[Integral, bool]:
+first_search_on_host = backend.host_jit()(first_search)
+_attempt = backend.host_jit(static_argnums=2)(attempt)
+
+
+def on_host(model: NoiseModel) -> tuple[Integral, bool]:
     """Refine the rule from the host, which compiles only the sizes that it needs.
 
-    It stops early once the error is below `goal`. It also returns whether the posterior is proved
-    to have only one mode.
+    It also returns whether the posterior is proved to have only one mode.
     """
     model = model.widely_shared()
-    search, is_concave = _first_search(model)
+    search, is_concave, _ = first_search_on_host(model)
     best = None
-    while best is None or not (search.is_done or best.error < goal):
+    while best is None or not search.is_done:
         size = SIZES[min(int(search.level), len(SIZES) - 1)]
         found, search = jax.device_get(_attempt(model, search, size))
         best = found if best is None or found.error <= best.error else best

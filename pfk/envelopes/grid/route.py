@@ -13,18 +13,16 @@ from pfk.analysis.tracing.flatten import unpacked
 from pfk.analysis.tracing.kinks import KINK, kinks_at_nodes
 from pfk.analysis.tracing.noise_model import NoiseModel
 from pfk.analysis.tracing.reading import Function
-from pfk.base.runtime.arrays import rows
 from pfk.base.runtime.generic import is_traced
 from pfk.envelopes.grid.surveyed import surveyed
 from pfk.results.filtered import Filter, Judged, Observer, judged
 from pfk.results.method import Numbers
 from pfk.results.plan import Status
 from pfk.results.route import TOLERANCE, Estimate, Request, Route, Value, status_of
-from pfk.sums import quadrature
+from pfk.sums import quadrature, quadrature_stacks
 from pfk.sums.filtering.scalar import ever_finer, scalar_steps
 
 _BYTES = 50_000  # for each time, at the largest rule
-_STACK_GOAL = 2e-4  # an error that is small enough for one of a posterior's many likelihoods
 
 
 def _estimate(value: Any, error: Any, is_undefined: Any, is_concave: Any) -> Estimate:
@@ -89,12 +87,9 @@ class Quadrature(Route):
         best = surveyed(reading, self.model)
         return None if best is None else Value(*best, self.name, jitter=best[1])
 
-    def of_stack(self, key: Array, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Sum the first `count` of a stack of models in turn, each with the nodes that it needs."""
-        models = jax.device_get(self.model)
-        found = [quadrature.on_host(rows(models, i), _STACK_GOAL)[0] for i in range(count)]
-        values = [np.nan if own.is_undefined or own.error > 1 else own.value for own in found]
-        return np.array(values), np.array([own.error for own in found])
+    def of_stack(self, key: Array, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Sum the first models of a stack in turn, each with the nodes that it needs."""
+        return quadrature_stacks.log_z(self.model, floors)
 
 
 def _traced_filter(

@@ -17,6 +17,7 @@ Arrived = Callable[[np.ndarray, float], bool]
 _DIFFERENCE = 1e-3  # the step of a gradient, as a share of the climb's estimate of the deviation
 _SETTLED = 0.003  # a climb ends when it expects to gain less than this
 _MOST_FAILURES = 6  # steps in a row that lead no higher, each shorter than the last
+_SHARPEST = 1e4  # a larger second difference comes from a cliff, and is no curvature
 
 
 class End(NamedTuple):
@@ -148,17 +149,19 @@ def laplace_root(density: Density, mode: np.ndarray, widths: np.ndarray) -> np.n
 
     steps = local_scales(density, mode, widths / 2)
     for _ in range(4):  # until each step is about half a deviation
-        bends = np.clip(np.nan_to_num(second_differences(np.diag(steps))), 1e-3, 1e4)
+        bends = np.clip(np.nan_to_num(second_differences(np.diag(steps))), 1e-3, _SHARPEST)
         before, steps = steps, np.minimum(steps * np.sqrt(0.25 / bends), widths / 2)
         if np.abs(np.log(steps / before)).max() < 1:
             break
     pairs = np.array([*itertools.combinations_with_replacement(range(size), 2)])
     shifts = np.eye(size)[pairs].sum(axis=1) * steps / 2
     both = np.zeros((size, size))
-    both[*pairs.T] = both[*pairs.T[::-1]] = np.nan_to_num(second_differences(shifts), posinf=1)
+    bends = np.nan_to_num(second_differences(shifts), posinf=1)
+    both[*pairs.T] = both[*pairs.T[::-1]] = np.clip(bends, -_SHARPEST, _SHARPEST)
     curvature = 2 * both - (np.diag(both) + np.diag(both)[:, None]) / 2
     # In units of the steps every entry is of a moderate size, however wide the priors are.
     values, vectors = np.linalg.eigh(curvature)
-    curvature = (vectors * np.maximum(np.abs(values), 1e-9)) @ vectors.T
+    flattest = 1e-9 * max(np.abs(values).max(), 1)
+    curvature = (vectors * np.maximum(np.abs(values), flattest)) @ vectors.T
     covariance = np.linalg.inv(curvature + np.diag((steps / widths) ** 2 / 2))
     return steps[:, None] * np.linalg.cholesky((covariance + covariance.T) / 2)

@@ -127,6 +127,7 @@ class _InBatches(Likelihoods):
         self.lanes = family.batch.lanes
         self.draws_paths = family.first.has_plan  # if not, the host draws them
         self.may_miss_peaks = not family.first.is_closed_form
+        self.highest = -np.inf  # log density of the posterior that `rough` has met
         fits_each_thread = family.batch.size * len(threads.devices) <= self.evaluator.memory_limit
         self.map: Callable[..., Iterable] = threads.map if fits_each_thread else map
 
@@ -145,14 +146,27 @@ class _InBatches(Likelihoods):
         groups = np.split(np.arange(len(points)), range(self.lanes, len(points), self.lanes))
         return jax.tree.map(lambda *each: np.concatenate(each), *self.map(batch, groups))
 
-    def quick(self, points: np.ndarray) -> Sums:
-        """Compute log Z and its error at each point, with NaN where the route's check fails."""
+    def _sums(self, points: np.ndarray, floors: np.ndarray) -> Sums:
+        """Compute log Z and its error at each point; or only guess, far below the point's floor."""
 
         def work(routes: Route, numbers: np.ndarray) -> Any:
-            return routes.of_stack(self.evaluator.key, len(set(numbers)))
+            return routes.of_stack(self.evaluator.key, floors[np.unique(numbers)])
 
         value, error = self._in_batches(work, points)
         return value, error
+
+    def quick(self, points: np.ndarray) -> Sums:
+        """Compute log Z and its error at each point, with NaN where the route's check fails."""
+        return self._sums(points, np.full(len(points), -np.inf))
+
+    def rough(self, points: np.ndarray) -> Sums:
+        """Compute log Z, but spend little on a point whose posterior is far below the highest."""
+        prior = self.priors.log_density(points)
+        with np.errstate(invalid="ignore"):
+            values = self._sums(points, self.highest - prior)[0]
+            heights = values + prior
+        self.highest = heights.max(where=np.isfinite(heights), initial=self.highest)
+        return values, np.zeros(len(points))
 
     def _read(self, model: Model) -> None:
         """Make the checks of a model that a trace leaves out."""
@@ -276,6 +290,10 @@ class _Kinked(_WithHulls):
         found = self._draws(self.evaluator.key, points, 0)
         is_close = (found.status == _REJECTED) & (found.log_chance > -FAR)
         return np.where(is_close, found.log_mass, np.nan), np.zeros(len(points))
+
+    def rough(self, points: np.ndarray) -> Sums:
+        """The same as `quick`."""
+        return self.quick(points)
 
     def masses(self, points: np.ndarray, offsets: np.ndarray, quick: Sums) -> Masses:
         """Give a hull and one path to each proposal that is not negligible."""

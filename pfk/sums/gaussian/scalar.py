@@ -19,6 +19,7 @@ _HALVINGS = 9
 _WILDEST = 14.0  # asinh of the most deviations of the prior at which a state's own mode is sought
 _FINE_HALVINGS = 20
 _RUNAWAY = 30.0  # a path has run away if a move stretches the states about it by this factor
+_WIDE = 3.0  # a prior that is this many times as wide leaves a state to its potential
 _SIDES = np.array([[-1.0], [1.0]])
 
 
@@ -137,14 +138,32 @@ def _prior(model: NoiseModel) -> tuple[Array, Array]:
     return jnp.where(is_seen, means, 0), jnp.where(is_seen, jnp.sqrt(variances), 0)
 
 
-def first_guess(model: NoiseModel, deviations: Array | float = 0.0) -> Array:
+def _pooled(model: NoiseModel, mean: Array, sd: Array) -> tuple[Array, Array]:
+    """Replace the prior's mean and deviation (N,) by one wide law that covers all the times."""
+    is_seen = jnp.arange(model.size) < model.length
+    centre = mean.mean(where=is_seen)
+    variance = ((mean - centre) ** 2 + sd**2).mean(where=is_seen)
+    is_free = sd > 0
+    return jnp.where(is_free, centre, mean), jnp.where(is_free, _WIDE * jnp.sqrt(variance), 0)
+
+
+def first_guess(
+    model: NoiseModel, deviations: Array | float = 0.0, follows_data: Array | bool = False
+) -> Array:
     """Choose the path from which the search for the mode starts.
 
     It is the path with no noise, shifted by `deviations` of the prior. With no shift, it is each
     state's own mode if that path is likelier, since Newton's method comes down an exponential
     only slowly.
+
+    Under a mean that cycles, the path with no noise is out of step with the data, and leads to a
+    poor local mode. With `follows_data`, each state starts about where its potential alone puts it.
     """
     mean, sd = _prior(model)
+    if follows_data is not False:
+        mean, sd = jnp.where(
+            follows_data, jnp.stack(_pooled(model, mean, sd)), jnp.stack([mean, sd])
+        )
 
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
@@ -156,9 +175,8 @@ def first_guess(model: NoiseModel, deviations: Array | float = 0.0) -> Array:
     far = jnp.full(model.size, _WILDEST)
     alone = mean + sd * jnp.sinh(sum(lax.fori_loop(0, _FINE_HALVINGS, halve, (-far, far))) / 2)
     is_better = (deviations == 0) & ~(log_density(model, alone) <= log_density(model, mean))
-    return jnp.where(
-        is_better & jnp.isfinite(log_density(model, alone)), alone, mean + deviations * sd
-    )
+    is_taken = (is_better | follows_data) & jnp.isfinite(log_density(model, alone))
+    return jnp.where(is_taken, alone, mean + deviations * sd)
 
 
 def approximation(model: NoiseModel, start: Array) -> Approximation:
