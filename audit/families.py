@@ -146,7 +146,7 @@ _PLANE = {
 }
 # Few times and many draws, since even a plain particle filter passes a test of 500 draws.
 _DENSE: dict[str, Any] = {"traits": "paths", "length": 8, "draws": 2000, "offspring": "poisson"}
-# `pfk.posterior` takes minutes on a potential that is not concave, so only these are given to it.
+# `pfk.posterior` can take minutes on a model that is not concave, so few of those are given to it.
 _FAST = "model residuals posterior"
 _OWN = "model"  # only a ready model has residuals
 _KINKED = "model kinks"
@@ -202,7 +202,13 @@ FAMILIES = {
         8,
     ),
     "nonlinear-mean": Family(
-        written.nonlinear_mean, laws.nonlinear_mean, _NOISES | {"gain": Range(0.5, 2.5)}, _OWN
+        written.nonlinear_mean,
+        laws.nonlinear_mean,
+        _NOISES | {"gain": Range(0.5, 2.5)},
+        "model posterior",
+    ),
+    "mirrored-growth": Family(
+        written.mirrored_growth, laws.mirrored_growth, _NOISES | {"gain": Range(2, 6)}, _OWN
     ),
     "laplace-kink": Family(written.laplace_kink, laws.laplace_kink, _KINK, _KINKED, 12),
     "uniform-start": Family(

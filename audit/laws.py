@@ -183,6 +183,16 @@ def nonlinear_mean(y: np.ndarray, gain: float, sigma: float, scale: float) -> Sc
     )
 
 
+def mirrored_growth(y: np.ndarray, gain: float, sigma: float, scale: float) -> Scalar:
+    """A state that is thrown from side to side, and of which only the square is seen."""
+    return Scalar(
+        first=stats.norm(),
+        move=lambda t, x: (x / 2 + gain * x / (1 + x**2) + 2 * np.cos(1.2 * t), sigma),
+        seen=lambda t, x: stats.norm(x**2 / 5, scale),
+        reach=(-12 - 9 * sigma, 12 + 9 * sigma),
+    )
+
+
 def laplace_kink(y: np.ndarray, effect: float, sigma: float, scale: float, z: np.ndarray) -> Scalar:
     """An AR(1) and a regressor's effect, seen with Laplace noise."""
     kinks = y - effect * z

@@ -40,6 +40,18 @@ def nonlinear_mean(y: Any, *, gain: Any, sigma: Any, scale: Any) -> pfk.FeynmanK
     )
 
 
+def mirrored_growth(y: Any, *, gain: Any, sigma: Any, scale: Any) -> pfk.FeynmanKac:
+    """A model whose paths have many modes, since the sign of each state is hidden."""
+    return pfk.models.state_space(
+        y,
+        mean=lambda t, x: x / 2 + gain * x / (1 + x**2) + 2 * jnp.cos(1.2 * t),
+        sd=sigma,
+        log_likelihood=lambda x, value: stats.norm.logpdf(value, x**2 / 5, scale),
+        initial_mean=0,
+        initial_sd=1,
+    )
+
+
 def laplace_kink(y: Any, *, effect: Any, sigma: Any, scale: Any, z: Any) -> pfk.FeynmanKac:
     """Laplace noise, whose kink moves with a regressor's effect."""
 

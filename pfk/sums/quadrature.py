@@ -3,7 +3,8 @@
 A window is the interval over which one time's nodes are spread. The first ones come from a Gaussian
 approximation. While a rule's own error is too large, its posterior gives the next windows, and the
 next rule has more nodes. So the check sees any mass at the edges and any coarseness at the nodes.
-It cannot see a peak that lies between two nodes, nor a mode that no search came near.
+It cannot see a peak that lies between two nodes, nor a mode that neither Newton's method nor the
+coarse sum in `scout` came near.
 """
 
 import functools
@@ -18,8 +19,9 @@ from pfk.analysis.tracing.concavity import proved_concave
 from pfk.analysis.tracing.noise_model import NoiseModel
 from pfk.base.runtime import backend
 from pfk.base.runtime.arrays import Number, Tree
-from pfk.base.runtime.generic import traced_once
+from pfk.base.runtime.generic import is_traced, traced_once
 from pfk.base.runtime.lanes import lanes_max
+from pfk.sums import scout
 from pfk.sums.gaussian import scalar
 from pfk.sums.nodes import CROWD, at_walls, between, even_nodes
 from pfk.sums.trapezoid import DEPTH, Rule, Summed, floats, summed
@@ -33,6 +35,14 @@ _DEVIATIONS = 6.5  # from the mode to each end of a first window
 _STARTS = np.array([0.0, 2.0, -2.0, 0.0])
 _MARGIN = 2  # nodes beyond the live ones that a window keeps
 _MOST_RULES = 9
+_SIDES = np.array([[-1.0], [1.0]])
+
+
+class Known(NamedTuple):
+    """What is known of a traced model before its numbers are."""
+
+    has_moving_kink: bool = False  # whether a parameter moves a kink, which changes the derivatives
+    is_concave: bool = False  # whether the posterior is proved to have only one mode
 
 
 class Search(NamedTuple):
@@ -45,11 +55,10 @@ class Search(NamedTuple):
 
 
 class Start(NamedTuple):
-    """The first rule of a search, and what the modes of the posterior show."""
+    """The first rule of a search, and a guess at its result."""
 
     search: Search
-    is_concave: Array  # whether the posterior is proved to have only one mode
-    laplace: Array  # Laplace's approximation to log Z
+    laplace: Array  # Laplace's approximation to log Z; NaN if mass was seen beyond its modes
 
 
 class Integral(NamedTuple):
@@ -100,14 +109,11 @@ def allowance(model: NoiseModel) -> Number:
     return 100.0 + model.length if model.has_gaussian_noise() else np.inf
 
 
-def first_search(model: NoiseModel) -> Start:
-    """Choose first windows that hold every mode found."""
-    model = lax.stop_gradient(model)
-    is_linear = model.is_affine()
-    is_concave = proved_concave(model.log_potential, model.times()) & is_linear
+def _modes(model: NoiseModel, starts: Number, may_follow_data: bool) -> _Modes:
+    """Search for a mode from each of the first few `_STARTS`, and join those that may have mass."""
 
     def search(i: Array, known: _Modes) -> _Modes:
-        follows_data = not is_linear and i == len(_STARTS) - 1
+        follows_data = may_follow_data and i == len(_STARTS) - 1
         guess = scalar.first_guess(model, jnp.asarray(_STARTS)[i], follows_data)
         walls = model.walls(model.times())
         about = scalar.approximation(model, guess if walls is None else jnp.clip(guess, *walls))
@@ -123,15 +129,34 @@ def first_search(model: NoiseModel) -> Start:
         return _chosen(is_instead, own, _chosen(is_beside, known.joined(own), known))
 
     nothing = _Modes(jnp.zeros((2, model.size)), jnp.zeros(model.size), jnp.zeros(()))
-    starts = lanes_max(jnp.where(is_concave, 1, len(_STARTS) - is_linear))
-    ends, variances, height = lax.fori_loop(0, starts, search, nothing)
-    windows = _clipped(model, ends * np.array([[-1], [1]]))
+    return lax.fori_loop(0, starts, search, nothing)
+
+
+def first_search(model: NoiseModel, is_concave: bool = False) -> Start:
+    """Choose first windows that hold every mode found.
+
+    `is_concave` says that the posterior is known to have one mode, so less needs to be compiled.
+    """
+    model = lax.stop_gradient(model)
+    if is_concave:
+        modes = _modes(model, 1, False)
+        windows = _SIDES * modes.ends
+    else:
+        is_linear = model.is_affine()
+        has_one_mode = is_linear and proved_concave(model.log_potential, model.times())
+        starts = lanes_max(jnp.where(has_one_mode, 1, len(_STARTS) - is_linear))
+        modes = _modes(model, starts, not is_linear)
+        windows = scout.extended(model, _SIDES * modes.ends, jnp.logical_not(has_one_mode))
+    was_extended = (_SIDES * windows > modes.ends).any()
+    windows = _clipped(model, windows)
+    variances = modes.step_variance
     ratios = variances / (windows[1] - windows[0]) ** 2
     counts = (jnp.arange(model.size) < model.length) & (variances > 0)
     aliasing = 2 * jnp.exp(-2 * np.pi**2 * ratios * np.square(SIZES)[:, None])
     level = (jnp.where(counts, aliasing, 0).sum(axis=1)[:-1] > _ALIASING).sum()
-    laplace = height + jnp.where(counts, jnp.log(variances), 0).sum() / 2
-    return Start(Search(windows, level, jnp.int64(0), jnp.bool_(False)), is_concave, laplace)
+    laplace = modes.height + jnp.where(counts, jnp.log(variances), 0).sum() / 2
+    search = Search(windows, level, jnp.int64(0), jnp.bool_(False))
+    return Start(search, jnp.where(was_extended, np.nan, laplace))
 
 
 def even_rule(windows: Array, size: int, walls: Array | None = None) -> Rule:
@@ -149,7 +174,7 @@ def _refitted(model: NoiseModel, windows: Array, found: Summed) -> Array:
         dead -= CROWD * at_walls(windows, model.walls(model.times()))
     is_heavy = np.exp(-DEPTH / 2) < found.edges[0]
     inward = jnp.where(dead > 0, (dead - _MARGIN) / found.size, jnp.where(is_heavy, -0.6, -0.2))
-    moved = windows + np.array([[1], [-1]]) * inward * (windows[1] - windows[0])
+    moved = windows - _SIDES * inward * (windows[1] - windows[0])
     return _clipped(model, jnp.where(found.dead[0] < found.size, moved, windows))
 
 
@@ -182,10 +207,11 @@ def _better(new: Integral, old: Integral) -> Integral:
 
 
 @functools.partial(traced_once, static_argnums=1)
-def _adapted(model: NoiseModel, has_moving_kink: bool) -> Integral:
+def _adapted(model: NoiseModel, known: Known) -> Integral:
     """Refine the rule inside JAX until it is accurate. All models in a `vmap` use one size."""
     branches = [
-        functools.partial(_within, size=size, has_moving_kink=has_moving_kink) for size in SIZES
+        functools.partial(_within, size=size, has_moving_kink=known.has_moving_kink)
+        for size in SIZES
     ]
 
     def step(carry: tuple[Integral, Search]) -> tuple[Integral, Search]:
@@ -197,7 +223,7 @@ def _adapted(model: NoiseModel, has_moving_kink: bool) -> Integral:
 
     unknown = jax.tree.map(lambda a: jnp.full(a.shape, np.nan), floats(model))
     nothing = Integral(jnp.float64(np.nan), unknown, jnp.float64(np.inf), jnp.bool_(False))
-    start = nothing, first_search(model).search
+    start = nothing, first_search(model, known.is_concave).search
     return lax.while_loop(lambda c: lanes_max(~c[1].is_done), step, start)[0]
 
 
@@ -208,21 +234,18 @@ def change(gradient: Any, tangent: Any) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def log_z(has_moving_kink: bool, model: NoiseModel) -> tuple[Array, Array, Array]:
-    """Compute log Z, its error, and a flag that is 1 if the model is NaN where there is mass.
-
-    `has_moving_kink` says that a parameter moves a kink. Only the derivatives depend on it.
-    """
-    found = _adapted(model, False)
+def log_z(known: Known, model: NoiseModel) -> tuple[Array, Array, Array]:
+    """Compute log Z, its error, and a flag that is 1 if the model is NaN where there is mass."""
+    found = _adapted(model, known._replace(has_moving_kink=False))
     return found.value, found.error, 1.0 * found.is_undefined
 
 
 @log_z.defjvp
 def _log_z_rule(
-    has_moving_kink: bool, values: tuple[NoiseModel], tangents: tuple[NoiseModel]
+    known: Known, values: tuple[NoiseModel], tangents: tuple[NoiseModel]
 ) -> tuple[tuple, tuple]:
     """Differentiate log Z by the gradient that the trapezoid rule computes along with it."""
-    found = _adapted(*values, has_moving_kink)
+    found = _adapted(*values, known)
     zero = jnp.zeros(())
     slope = change(found.gradient, *tangents)
     return (found.value, found.error, 1.0 * found.is_undefined), (slope, zero, zero)
@@ -233,8 +256,18 @@ def attempt(model: NoiseModel, search: Search, size: int) -> tuple[Integral, Sea
     return _reviewed(model, search, _within(model, search.windows, size))
 
 
-first_search_on_host = backend.host_jit()(first_search)
+first_search_on_host = backend.host_jit(static_argnums=1)(first_search)
 _attempt = backend.host_jit(static_argnums=2)(attempt)
+_proved_concave = backend.host_jit()(proved_concave)
+
+
+def is_concave(model: NoiseModel) -> bool:
+    """Whether the posterior is proved to have only one mode. A traced potential gives no proof."""
+    if not model.is_affine() or is_traced(model.log_potential):
+        return False
+    with jax.core.eval_context():
+        times = np.minimum(np.arange(model.size), model.length - 1)
+        return bool(_proved_concave(model.log_potential, times))
 
 
 def on_host(model: NoiseModel) -> tuple[Integral, bool]:
@@ -243,10 +276,11 @@ def on_host(model: NoiseModel) -> tuple[Integral, bool]:
     It also returns whether the posterior is proved to have only one mode.
     """
     model = model.widely_shared()
-    search, is_concave, _ = first_search_on_host(model)
+    has_one_mode = is_concave(model)
+    search = first_search_on_host(model, has_one_mode).search
     best = None
     while best is None or not search.is_done:
         size = SIZES[min(int(search.level), len(SIZES) - 1)]
         found, search = jax.device_get(_attempt(model, search, size))
         best = found if best is None or found.error <= best.error else best
-    return best, bool(is_concave)
+    return best, has_one_mode

@@ -30,14 +30,14 @@ def _attempt(model: NoiseModel, search: Search, size: int) -> tuple[Array, Array
 def _refined(model: NoiseModel, floor: float) -> tuple[float, float]:
     """Refine one model's rule until it is accurate, or until log Z is clearly below the floor."""
     hopeless = floor - quadrature.allowance(model)
-    search, _, laplace = jax.device_get(quadrature.first_search_on_host(model))
+    search, laplace = jax.device_get(quadrature.first_search_on_host(model, False))
     value, error = np.nan, np.inf
     while not (search.is_done or error < _GOAL):
         is_costly = search.level > 1
         has_estimate = search.tried > 0 or np.isfinite(laplace)
         is_low = np.nanmax([-np.inf, value, laplace]) < hopeless
         if is_costly and has_estimate and is_low:
-            return laplace, np.inf
+            return np.fmax(value, laplace), np.inf
         *found, search = jax.device_get(_attempt(model, search, _SIZES[search.level]))
         if found[1] <= error:
             value, error = found
@@ -48,7 +48,7 @@ def log_z(models: NoiseModel, floors: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """Compute log Z and its error for the first models of a stack, one for each floor.
 
     A value is NaN if no rule serves. A model that needs many nodes, and whose log Z seems far
-    below its floor, gets Laplace's approximation with an infinite error.
+    below its floor, gets a guess with an infinite error.
     """
     models = jax.device_get(models)
     found = [_refined(rows(models, i), floor) for i, floor in enumerate(floors)]

@@ -107,11 +107,12 @@ def test_heavy_tailed_returns_cannot_hold_the_mean_back_from_a_zero():
     assert laws.evidence(pfk.sample(key(0), after_a_fall, 2000), pfk.log_z(after_a_fall)) > LEVEL
 
 
-def test_returns_in_percent_under_a_mean_that_suits_fractions():
+@pytest.mark.parametrize("mu", [-8.4, -12.0])
+def test_returns_in_percent_under_a_mean_that_suits_fractions(mu):
     """The moves pull so hard that the search for the posterior chases paths in its half-lines."""
     y = np.random.default_rng(1).normal(0, 1.4, 60)
     y[[19, 51]] = 0
-    far = {"mu": -8.4, "rho": 0.9, "sigma": 0.3, "leverage": -0.5}
+    far = {"mu": mu, "rho": 0.9, "sigma": 0.3, "leverage": -0.5}
     draws = pfk.sample(key(0), pfk.models.leverage_volatility(y, **far), 2000)
     reference = plain_grid(y, **far)
     assert laws.evidence(draws, reference.log_z) > LEVEL

@@ -240,7 +240,7 @@ def test_a_step_too_steep_for_the_nodes_has_no_gradient(monkeypatch):
 def test_only_a_moving_kink_has_its_derivatives_averaged():
     def is_averaged(name):
         found = jax.eval_shape(lambda a: traced_route(KEPT[name][0](a)), 0.5)
-        return found.has_moving_kink
+        return found.known.has_moving_kink
 
     assert all(map(is_averaged, ["abs", "pinball", "Laplace moves", "a Laplace start"]))
     assert not any(map(is_averaged, ["a Laplace scale", "poisson", "their scale", "a wall"]))

@@ -38,8 +38,7 @@ class Quadrature(Route):
 
     name: ClassVar[str] = "quadrature"
     model: NoiseModel
-    # Whether a traced number moves a kink, which changes how the derivatives are found.
-    has_moving_kink: bool = field(default=False, metadata={"static": True})
+    known: quadrature.Known = field(default=quadrature.Known(), metadata={"static": True})
 
     @staticmethod
     def of(model: Numbers) -> "Quadrature | None":
@@ -52,18 +51,18 @@ class Quadrature(Route):
         return self.model
 
     def in_trace(self, functions: tuple[Function, ...]) -> Self:
-        """Note whether any traced number moves a kink of the model."""
+        """Note whether any traced number moves a kink, and whether concavity is proved already."""
         if not any(function.is_traced for function in functions):
             return self
         programs = [unpacked(function.body, for_kinks=True) for function in functions]
         kinks = kinks_at_nodes(self.model.laws, programs)
         is_moved = any(kink.order == KINK and is_traced(kink.movers) for kink in kinks)
-        return replace(self, has_moving_kink=is_moved)
+        return replace(self, known=quadrature.Known(is_moved, quadrature.is_concave(self.model)))
 
     def estimate(self, key: Array, count: int) -> Estimate:
         """Sum over the nodes in pure JAX. The check there can miss a narrow peak."""
         model = jax.tree.map(jnp.asarray, self.model)
-        value, error, is_undefined = quadrature.log_z(self.has_moving_kink, model)
+        value, error, is_undefined = quadrature.log_z(self.known, model)
         return _estimate(value, error, is_undefined > 0, False)
 
     def on_host(self, key: Array, count: int, with_gradient: bool = False) -> tuple[Estimate, Any]:

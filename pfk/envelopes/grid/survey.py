@@ -20,7 +20,7 @@ from pfk.envelopes.grid.cells import Cells, all_cells
 from pfk.envelopes.grid.form import Form
 from pfk.envelopes.grid.knots import EVEN, Knots, plain_grid, spread_out, widened
 from pfk.envelopes.grid.magnitudes import HUGE, LARGE, SMALL
-from pfk.envelopes.grid.tables import TILE
+from pfk.envelopes.grid.tables import SIDES, TILE
 from pfk.envelopes.grid.unconfined import Unconfined, unconfined_windows
 from pfk.models.model import impossible, undefined
 
@@ -31,7 +31,8 @@ _BLURRED = 0.3  # moves count as blurred if the log of their widening is above t
 _MOST_UNSETTLED = 3
 _RUNAWAY = 1e3  # paths have run away if they spread this much more than a walk with their steps
 _HELD = 3.0  # the spread that the search then starts from, in deviations of a move
-_MARGIN = 1.5  # by which a search that is lost widens the windows that it has tried
+_MARGIN = 0.25  # the share of its window by which a search that is lost moves an end outward
+_WIDENINGS = 8
 _NOISE_SHAPE = (1024, 128)  # (times, paths) of the prior's noise. Longer series reuse it.
 
 
@@ -158,16 +159,20 @@ def _across(
     A half-line moves as its edge does, so paths that the moves pull away from the data can gain by
     passing through half-lines. The search then chases them, unless the edges are far off.
     """
-    lower = edges[..., :1].min(axis=0)
-    upper = edges[..., 1:].max(axis=0)
-    x = (lower + upper) / 2 + _MARGIN * (upper - lower) / 2 * EVEN
-    knots = Knots(x.ravel(), np.full(len(x), TILE))
-    cells = all_cells(form, x, np.arange(len(x)), threads)
-    log_chance, _ = _blurred(form, knots, cells, threads)
-    live, spills = _likely(knots, log_chance, depth)
-    if spills.any() or cells.undefined.any():
-        return None
-    return CoarsePosterior(knots, cells, log_chance, live)
+    ends = np.stack([edges[..., 0].min(axis=0), edges[..., 1].max(axis=0)], axis=1)
+    spills = np.ones(ends.shape, bool)
+    for _ in range(_WIDENINGS):
+        ends = ends + _MARGIN * SIDES * spills * np.diff(ends)
+        x = ends.mean(axis=1, keepdims=True) + np.diff(ends) / 2 * EVEN
+        knots = Knots(x.ravel(), np.full(len(x), TILE))
+        cells = all_cells(form, x, np.arange(len(x)), threads)
+        if cells.undefined.any():
+            break
+        log_chance, _ = _blurred(form, knots, cells, threads)
+        live, spills = _likely(knots, log_chance, depth)
+        if not spills.any():
+            return CoarsePosterior(knots, cells, log_chance, live)
+    return None
 
 
 def survey(form: Form, length: int, threads: DeviceThreads) -> CoarsePosterior | Unconfined:

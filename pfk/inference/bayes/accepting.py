@@ -24,6 +24,8 @@ _HOPELESS = 2e-3
 _PATIENCE = 2.0  # the factor by which each new law makes the next seem less worth it
 _BATCHES = 4  # in which the proposals of one audit are made
 _GROWTH = 0.05  # a long run's batches are this share of it, since each decides all again
+_SUSPECTS = 2
+_OUTLYING = 0.05  # the share of the draws that count as lying outside their midst
 _MOST_FITS = 5
 _MOST_RAISES = 40
 
@@ -38,6 +40,7 @@ class Accepted(NamedTuple):
     log_evidence: float
     error: float
     details: dict[str, float]
+    suspects: np.ndarray  # (m, k) proposals whose likelihood may have come out too low
 
 
 class _Rejection:
@@ -113,9 +116,22 @@ class _Rejection:
         paths = self.masses.paths[chosen]
         steps = np.diff(chosen, prepend=-1)
         log_evidence = self.bound + math.log(ratios.mean())
+        points, computed = self.points[chosen], self.computed[chosen]
         return Accepted(
-            self.points[chosen], self.computed[chosen], paths, steps, log_evidence, error, details
+            points, computed, paths, steps, log_evidence, error, details, self._suspects(points)
         )
+
+    def _suspects(self, drawn: np.ndarray) -> np.ndarray:
+        """The proposals with the lowest ratios, among those that lie in the midst of the draws.
+
+        A sum that misses a mode of the paths comes out too low, so its proposal is rejected, and
+        no check of the draws would ever meet it.
+        """
+        heights = self.law.log_density(self.points)
+        is_central = heights >= np.quantile(self.law.log_density(drawn), _OUTLYING)
+        is_summed = np.isfinite(self.log_ratios) & (self.masses.error > 0)
+        central = np.flatnonzero(is_central & is_summed)
+        return self.computed[central[np.argsort(self.log_ratios[central])[:_SUSPECTS]]]
 
     def unsettled(self) -> LimitError:
         """The error for a run that accepts too few, with the cause that its proposals show."""

@@ -142,7 +142,7 @@ def _drawn(
             if with_paths:
                 is_bare = np.array([path is None for path in found.paths])
                 found.computed[is_bare] = likelihoods.drawable(found.computed[is_bare], tails)
-            likelihoods.check(found.computed[:_CHECKED])
+            likelihoods.check(np.vstack([found.computed[:_CHECKED], found.suspects]))
             paths = _paths(likelihoods, found, for_paths, phases) if with_paths else None
             return found, paths, likelihoods.method
 
