@@ -90,13 +90,19 @@ class Route:
             return None
         return Value(float(found.value), float(found.error), self.name, is_random=self.is_random)
 
-    def of_stack(self, key: Array, floors: np.ndarray) -> tuple[Any, Any]:
-        """Compute log Z and its error for the first routes of a stack: at least one for each floor.
+    def of_stack(self, key: Array, count: int) -> tuple[Any, Any]:
+        """Compute log Z and its error for at least the first `count` of a stack of routes.
 
-        A value is NaN where its check fails. One that is far below its floor may be only a guess,
-        with an infinite error.
+        A value is NaN where its check fails.
         """
         return _of_stack(self, key)
+
+    def roughly(self, key: Array, floors: np.ndarray) -> Any:
+        """Compute log Z as `of_stack` does, for a search in which each route has a floor.
+
+        A value that is far below its floor may be only a guess.
+        """
+        return self.of_stack(key, len(floors))[0]
 
     def in_trace(self, functions: tuple[Function, ...]) -> Self:
         """Adapt the route to a model whose three functions may close over traced numbers."""

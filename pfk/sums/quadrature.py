@@ -18,7 +18,7 @@ from jax import Array, lax
 from pfk.analysis.tracing.concavity import proved_concave
 from pfk.analysis.tracing.noise_model import NoiseModel
 from pfk.base.runtime import backend
-from pfk.base.runtime.arrays import Number, Tree
+from pfk.base.runtime.arrays import Tree
 from pfk.base.runtime.generic import is_traced, traced_once
 from pfk.base.runtime.lanes import lanes_max
 from pfk.sums import scout
@@ -101,7 +101,7 @@ def _clipped(model: NoiseModel, windows: Array) -> Array:
     return jnp.where(np.arange(model.size) == 0, first[:, None], windows)
 
 
-def allowance(model: NoiseModel) -> Number:
+def allowance(model: NoiseModel) -> Any:
     """How far the mass about a mode may exceed what its height suggests, in logs and generously.
 
     Heavy-tailed noise has no such limit.
@@ -109,7 +109,7 @@ def allowance(model: NoiseModel) -> Number:
     return 100.0 + model.length if model.has_gaussian_noise() else np.inf
 
 
-def _modes(model: NoiseModel, starts: Number, may_follow_data: bool) -> _Modes:
+def _modes(model: NoiseModel, starts: Array | int, may_follow_data: bool) -> _Modes:
     """Search for a mode from each of the first few `_STARTS`, and join those that may have mass."""
 
     def search(i: Array, known: _Modes) -> _Modes:

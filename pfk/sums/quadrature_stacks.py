@@ -4,6 +4,8 @@ The search for windows and the check of each rule are those of `quadrature`. But
 do and no gradient is needed, so the rules have fewer nodes, and cost about a third as much.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +18,18 @@ from pfk.sums import quadrature
 from pfk.sums.quadrature import Search
 
 _SIZES = (32, 64, 128, 256, 512)  # nodes at each time, for each level of the search
+_COSTLY = 128
 _GOAL = 2e-4  # an error in log Z that needs no further rule
 _USELESS = 1.0  # an error with which no value is given
+_NEAR = 3e-3  # two models whose numbers differ by less than this share may use one rule
+
+
+class _Sum(NamedTuple):
+    """A value of log Z, with its error and the rule that gave it."""
+
+    value: float
+    error: float
+    rule: Search | None
 
 
 @backend.host_jit(static_argnums=2)
@@ -27,30 +39,60 @@ def _attempt(model: NoiseModel, search: Search, size: int) -> tuple[Array, Array
     return jnp.where(found.is_undefined, np.nan, found.value), found.error, later
 
 
-def _refined(model: NoiseModel, floor: float) -> tuple[float, float]:
-    """Refine one model's rule until it is accurate, or until log Z is clearly below the floor."""
-    hopeless = floor - quadrature.allowance(model)
+def _summed(model: NoiseModel, rule: Search) -> tuple[_Sum, Search]:
+    """Sum a model by one rule, and choose the next."""
+    value, error, later = jax.device_get(_attempt(model, rule, _SIZES[rule.level]))
+    return _Sum(value, error, rule), later
+
+
+def _refined(model: NoiseModel, floor: float = -np.inf) -> _Sum:
+    """Refine a model's rule until it is accurate. The value is NaN if no rule serves.
+
+    No costly rule is spent on a log Z that seems far below the floor. It is only guessed.
+    """
     search, laplace = jax.device_get(quadrature.first_search_on_host(model, False))
-    value, error = np.nan, np.inf
-    while not (search.is_done or error < _GOAL):
-        is_costly = search.level > 1
-        has_estimate = search.tried > 0 or np.isfinite(laplace)
-        is_low = np.nanmax([-np.inf, value, laplace]) < hopeless
-        if is_costly and has_estimate and is_low:
-            return np.fmax(value, laplace), np.inf
-        *found, search = jax.device_get(_attempt(model, search, _SIZES[search.level]))
-        if found[1] <= error:
-            value, error = found
-    return (value if error <= _USELESS else np.nan), error
+    best = _Sum(np.nan, np.inf, None)
+    while not (search.is_done or best.error < _GOAL):
+        guess = np.fmax(best.value, laplace)
+        has_guess = search.tried > 0 or np.isfinite(laplace)
+        is_hopeless = has_guess and np.fmax(guess, -np.inf) < floor - quadrature.allowance(model)
+        if is_hopeless and _SIZES[search.level] >= _COSTLY:
+            return _Sum(guess, np.inf, None)
+        found, search = _summed(model, search)
+        best = found if found.error <= best.error else best
+    return best if best.error <= _USELESS else _Sum(np.nan, best.error, None)
 
 
-def log_z(models: NoiseModel, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Compute log Z and its error for the first models of a stack, one for each floor.
+def log_z(models: NoiseModel, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Compute log Z and its error for the first `count` models of a stack."""
+    models = jax.device_get(models)
+    values, errors = np.array([_refined(rows(models, i))[:2] for i in range(count)]).T
+    return values, errors
 
-    A value is NaN if no rule serves. A model that needs many nodes, and whose log Z seems far
-    below its floor, gets a guess with an infinite error.
+
+def _are_near(one: NoiseModel, other: NoiseModel) -> bool:
+    """Whether two models of one family have nearly the same numbers."""
+    pairs = zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True)
+    return all(np.allclose(a, b, rtol=_NEAR, atol=0, equal_nan=True) for a, b in pairs)
+
+
+def rough_log_z(models: NoiseModel, floors: np.ndarray) -> np.ndarray:
+    """Compute log Z for the first models of a stack, one for each floor, well enough for a climb.
+
+    A climb takes differences, so most models lie beside the one before, and can use its rule.
     """
     models = jax.device_get(models)
-    found = [_refined(rows(models, i), floor) for i, floor in enumerate(floors)]
-    values, errors = np.array(found).T
-    return values, errors
+    values = []
+    lender = None
+    lent = _Sum(np.nan, np.inf, None)
+    for i, floor in enumerate(floors):
+        model = rows(models, i)
+        if lender is not None and lent.rule is not None and _are_near(model, lender):
+            found = _summed(model, lent.rule)[0]
+            if found.error < _GOAL + 2 * lent.error:
+                values.append(found.value)
+                continue
+        lender = model
+        lent = _refined(model, floor)
+        values.append(lent.value)
+    return np.array(values)

@@ -117,7 +117,7 @@ def _log_chances(model: NoiseModel, cells: _Cells) -> Array:
 
 def _looked(model: NoiseModel, windows: Array, look: _Look) -> _Look:
     """Sum over cells across the present ranges, and choose the next ranges."""
-    centres, width = even_nodes(*look.ranges[..., None], _CELLS)
+    centres, width = even_nodes(look.ranges[0, :, None], look.ranges[1, :, None], _CELLS)
     at_one_time = jax.vmap(_cell, (None, None, 0, None))
     cells = jax.vmap(at_one_time, (None, 0, 0, 0))(model, model.times(), centres, width[:, 0])
     log_chance = _log_chances(model, cells)

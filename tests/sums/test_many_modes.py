@@ -14,6 +14,9 @@ import pfk
 from pfk.analysis.tracing.noise_model import noise_model
 from pfk.analysis.tracing.reading import read
 from pfk.inference.bayes.climbing import laplace_root
+from pfk.inference.bayes.modes import Mode
+from pfk.inference.bayes.priors import Priors
+from pfk.inference.bayes.tails import Tails
 from pfk.sums import quadrature_stacks, scout
 from tests import quadrature
 from tests.cases import key
@@ -87,13 +90,28 @@ def test_a_traced_log_z_has_every_mode(case):
     assert value == pytest.approx(case.by_grid(case.sigma, 1500), abs=1e-3)
 
 
-def test_a_stack_gives_each_value_and_only_guesses_far_below_a_floor():
-    sigmas = 0.3, 0.02, 0.02
-    values, errors = quadrature_stacks.log_z(SINE.stack(*sigmas), np.array([0, -np.inf, 1e3]))
-    assert values[0] == pytest.approx(SINE.by_grid(0.3), abs=1e-3)
-    assert errors[0] < 1e-3
-    assert errors[2] == np.inf
-    assert not values[2] > 0
+def test_a_stack_gives_each_value_and_a_climb_gets_its_slope():
+    sigmas = 0.3, 0.3001, 0.6
+    right = np.array([SINE.by_grid(sigma) for sigma in sigmas])
+    values, errors = quadrature_stacks.log_z(SINE.stack(*sigmas), 3)
+    np.testing.assert_allclose(values, right, rtol=0, atol=1e-3)
+    assert (errors < 1e-3).all()
+    rough = quadrature_stacks.rough_log_z(SINE.stack(*sigmas), np.full(3, -np.inf))
+    np.testing.assert_allclose(rough, right, rtol=0, atol=1e-3)
+    assert rough[1] - rough[0] == pytest.approx(right[1] - right[0], abs=1e-5)
+
+
+@pytest.mark.parametrize(("trade", "is_dropped"), [(0.0, True), (1.0, False)])
+def test_a_point_with_no_sum_is_dropped_only_if_its_own_likelihood_falls(trade, is_dropped):
+    """With `trade` at 1, the second parameter makes up for the first: there is another mode."""
+
+    def sums(points):
+        values = -((points[:, 0] * (1 - points[:, 1])) ** 2) / 2
+        return np.where(points[:, 0] < -20, np.nan, values), np.zeros(len(points))
+
+    priors = Priors(dict.fromkeys("ab", stats.norm(0, 100)))
+    tails = Tails(sums, priors, np.zeros(2), [Mode(np.zeros(2), 0.0, np.eye(2))])
+    assert tails.falls_toward(np.array([-30, trade]), -40) == is_dropped
 
 
 def test_the_posterior_of_a_chaotic_map():
@@ -109,9 +127,9 @@ def test_the_posterior_of_a_chaotic_map():
 def test_a_likelihood_that_is_too_low_only_where_nothing_is_drawn_is_caught(monkeypatch):
     summed = quadrature_stacks.log_z
 
-    def with_holes(models, floors):
-        values, errors = summed(models, floors)
-        return values - 30 * (np.nan_to_num(values) * 1e3 % 1 < 0.1) * (floors == -np.inf), errors
+    def with_holes(models, count):
+        values, errors = summed(models, count)
+        return values - 30 * (np.nan_to_num(values) * 1e3 % 1 < 0.1), errors
 
     monkeypatch.setattr(quadrature_stacks, "log_z", with_holes)
     case = dataclasses.replace(SINE, length=16)

@@ -86,9 +86,13 @@ class Quadrature(Route):
         best = surveyed(reading, self.model)
         return None if best is None else Value(*best, self.name, jitter=best[1])
 
-    def of_stack(self, key: Array, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Sum the first models of a stack in turn, each with the nodes that it needs."""
-        return quadrature_stacks.log_z(self.model, floors)
+    def of_stack(self, key: Array, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Sum the first `count` of a stack of models in turn, each with the nodes that it needs."""
+        return quadrature_stacks.log_z(self.model, count)
+
+    def roughly(self, key: Array, floors: np.ndarray) -> np.ndarray:
+        """Sum the first models of a stack in turn, with less care far below each one's floor."""
+        return quadrature_stacks.rough_log_z(self.model, floors)
 
 
 def _traced_filter(

@@ -74,6 +74,8 @@ class _Rejection:
         offsets = self.likelihoods.priors.log_density(points) - self.law.log_density(points)
         floors = self.tails.log_evidence - FAR - offsets
         computed, sums, is_negligible = self.tails.followed(points, floors)
+        for i in np.flatnonzero(np.isnan(sums[0]) & ~is_negligible):
+            is_negligible[i] = self.tails.falls_toward(points[i], floors[i])
         offsets[is_negligible] = -np.inf
         found = self.likelihoods.masses(computed, offsets, sums)
         self.computed = np.vstack([self.computed, computed])

@@ -146,24 +146,25 @@ class _InBatches(Likelihoods):
         groups = np.split(np.arange(len(points)), range(self.lanes, len(points), self.lanes))
         return jax.tree.map(lambda *each: np.concatenate(each), *self.map(batch, groups))
 
-    def _sums(self, points: np.ndarray, floors: np.ndarray) -> Sums:
-        """Compute log Z and its error at each point; or only guess, far below the point's floor."""
+    def quick(self, points: np.ndarray) -> Sums:
+        """Compute log Z and its error at each point, with NaN where the route's check fails."""
 
         def work(routes: Route, numbers: np.ndarray) -> Any:
-            return routes.of_stack(self.evaluator.key, floors[np.unique(numbers)])
+            return routes.of_stack(self.evaluator.key, len(set(numbers)))
 
         value, error = self._in_batches(work, points)
         return value, error
 
-    def quick(self, points: np.ndarray) -> Sums:
-        """Compute log Z and its error at each point, with NaN where the route's check fails."""
-        return self._sums(points, np.full(len(points), -np.inf))
-
     def rough(self, points: np.ndarray) -> Sums:
         """Compute log Z, but spend little on a point whose posterior is far below the highest."""
         prior = self.priors.log_density(points)
+
+        def work(routes: Route, numbers: np.ndarray) -> Any:
+            return routes.roughly(self.evaluator.key, floors[np.unique(numbers)])
+
         with np.errstate(invalid="ignore"):
-            values = self._sums(points, self.highest - prior)[0]
+            floors = self.highest - prior
+            values = self._in_batches(work, points)
             heights = values + prior
         self.highest = heights.max(where=np.isfinite(heights), initial=self.highest)
         return values, np.zeros(len(points))
@@ -206,6 +207,8 @@ class _InBatches(Likelihoods):
 
     def warm_up(self, point: np.ndarray, with_paths: bool) -> None:
         """Compile the drawing and the checks. A refusal counts only at a proposal, so not here."""
+        if self.may_miss_peaks:
+            self._succeeds(point, self._sure)
         if not self.draws_paths:
             return
         if with_paths:

@@ -4,6 +4,9 @@ For such a point, pfk follows the likelihood outward from the modes, through a l
 boxes. If it levels off, as when a variance goes to 0, the last point of the level stretch stands in
 for the true one. If it falls until the point is of no account, the point is rejected. Otherwise the
 point stays as it is, and the run is refused unless some other method serves it.
+
+A sum can also fail much nearer the modes, as when a chaotic map has little noise. Such a point is
+rejected if the likelihood falls far enough on the way to it.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,6 +24,7 @@ FAR = 40.0  # a proposal whose log ratio is surely this far below the others' ne
 # By how much each box reaches beyond the modes: in the log or logit of a bounded parameter, and in
 # two posterior deviations of any other.
 _REACHES = np.array([4, 8, 12, 16, 20, 24, 32, 48, 64, 128, 256, np.inf])
+_STEPS = np.array([0, 4, 8, 12, 16, 24, 32, 64])  # from a mode toward a point, in its deviations
 
 # log Z and its error at n points, with NaN where it cannot be computed.
 Sums = tuple[np.ndarray, np.ndarray]
@@ -70,6 +74,7 @@ class Tails:
     ) -> None:
         self.sums = sums
         self.priors = priors
+        self.modes = modes
         self.log_evidence = max((mode.log_mass for mode in modes), default=-np.inf)  # roughly
         is_vague = np.array([own.is_vague for own in priors.coordinates])
         centres = np.where(is_vague, start, [mode.point for mode in modes] or [start])
@@ -114,6 +119,25 @@ class Tails:
                 values[i] = rung_values[ladder[level]]
                 errors[i] = rung_errors[ladder[level]]
         return found
+
+    def falls_toward(self, point: np.ndarray, floor: float) -> bool:
+        """Whether log Z falls below the floor on the way to a point where it cannot be computed.
+
+        The way runs along the one axis on which the point is farthest from its nearest mode. All
+        the other parameters are the point's own, since they may be what gives it a high likelihood.
+        """
+        deviations = np.array([np.linalg.norm(mode.root, axis=1) for mode in self.modes])
+        distances = (point - [mode.point for mode in self.modes]) / deviations
+        nearest = np.linalg.norm(distances, axis=1).argmin()
+        axis = np.abs(distances[nearest]).argmax()
+        steps = _STEPS[np.abs(distances[nearest, axis]) > _STEPS]
+        if len(steps) < 2:
+            return False
+        rungs = np.tile(point, (len(steps), 1))
+        unit = np.copysign(deviations[nearest, axis], distances[nearest, axis])
+        rungs[:, axis] = self.modes[nearest].point[axis] + unit * steps
+        with np.errstate(invalid="ignore"):
+            return _falls_below(*self.sums(rungs), floor)
 
     def nearer(self, points: np.ndarray) -> np.ndarray:
         """Move each remote point one rung inward, unless that would change its likelihood."""
