@@ -32,6 +32,7 @@ from benchmarks.reach import reach
 from pfk.base.randomness import streams
 from pfk.forests.offspring import Rounding
 from pfk.forests.pools import growth
+from pfk.forests.pools.particles import Particles
 from pfk.forests.pools.usage import NEVER
 from tests import cases, quadrature
 
@@ -208,7 +209,7 @@ def best_on_grid(dynamics, label):
     def spines(t):
         line = streams.branch(label, streams.Stream.SPINE, t).take(np.zeros(len(grid), int))
         count = Rounding().siblings(t, dynamics.mean(t, grid), streams.at(line, t))
-        return growth.Particles(grid, line, t * len(grid) + np.arange(len(grid))), count
+        return Particles(grid, line, t * len(grid) + np.arange(len(grid))), count
 
     sizes = {"capacity": 1 << 21, "num_tags": dynamics.length * len(grid)}
     grown = growth.grow(dynamics, Rounding(), spines=spines, **sizes)

@@ -24,6 +24,7 @@ JOBS = {
         "pfk.posterior(key(0), family, y[-1000:], 200, paths=False)",
         4e9,
     ),
+    "The same with their paths": ("pfk.posterior(key(0), family, y[-1000:], 200)", "none"),
 }
 
 

@@ -155,7 +155,7 @@ def posterior(clock, options):
 
 
 def populations(length=120):
-    """A theta-logistic and a Ricker series about stable equilibria, with families and priors."""
+    """A theta-logistic series and three Ricker ones, each with its family and its priors."""
     rng = np.random.default_rng(0)
 
     def theta_logistic(y, *, r, theta, sigma):
@@ -178,35 +178,34 @@ def populations(length=120):
             initial_sd=1.0,
         )
 
-    a, b = np.ones((2, length))
-    for t in range(1, length):
-        a[t] = a[t - 1] + 0.5 * (1 - (np.exp(a[t - 1]) / 5) ** 1.2) + 0.2 * rng.normal()
-        b[t] = b[t - 1] + 1.5 - np.exp(b[t - 1]) + 0.3 * rng.normal()
+    def simulated(mean, sd):
+        x = np.ones(length)
+        for t in range(1, length):
+            x[t] = mean(x[t - 1]) + sd * rng.normal()
+        return x
+
     sigma = {"sigma": stats.halfnorm()}
-    yield (
-        theta_logistic,
-        a + 0.1 * rng.normal(size=length),
-        {"r": stats.halfnorm(), "theta": stats.lognorm(0.5)} | sigma,
-    )
-    yield (
-        ricker,
-        rng.poisson(10 * np.exp(b)),
-        {"r": stats.norm(2, 1), "phi": stats.lognorm(0.5, scale=10)} | sigma,
-    )
+    x = simulated(lambda x: x + 0.5 * (1 - (np.exp(x) / 5) ** 1.2), 0.2)
+    priors = {"r": stats.halfnorm(), "theta": stats.lognorm(0.5)} | sigma
+    yield "Theta-logistic", theta_logistic, x + 0.1 * rng.normal(size=length), priors
+    priors = {"r": stats.norm(2.5, 1), "phi": stats.lognorm(0.5, scale=10)} | sigma
+    for name, r in (("stable", 1.5), ("cycling", 2.5), ("chaotic", 3.8)):
+        x = simulated(lambda x, r=r: x + r - np.exp(x), 0.3)
+        yield f"Ricker, {name}", ricker, rng.poisson(10 * np.exp(x)), priors
 
 
-def nonlinear(clock, options, count=40):
+def nonlinear(clock, options, count=100):
     """The paths are timed by the calls that `posterior` makes for them, compilation included."""
     rows = []
-    for family, y, priors in populations():
+    for name, family, y, priors in populations():
         job = functools.partial(pfk.posterior, key(0), family, y, count, priors=priors, paths=False)
         alone, draws = measure.timed(job)
         models = [family(y, **own) for own in draws.to_pandas().to_dict().values()]
         paths = sum(measure.timed(lambda own=own: pfk.sample(key(1), own, 1))[0] for own in models)
         unit = clock.unit()
-        rows.append([family.__name__, alone / unit, paths / count / unit])
+        rows.append([name, alone, alone / unit, paths / count / unit])
     title = f"{count} draws with a non-linear mean at P = 120, in {clock.name}"
-    show(title, ["Family", "Parameters alone", "Each path"], rows)
+    show(title, ["Family", "Seconds for the parameters", "Parameters alone", "Each path"], rows)
 
 
 PARTS = (gradient, kalman, posterior, nonlinear)

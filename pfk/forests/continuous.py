@@ -11,7 +11,7 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from pfk.analysis.moves import SplitMove
-from pfk.analysis.tracing.reading import ModelPrograms
+from pfk.analysis.tracing.model_programs import ModelPrograms
 from pfk.base.randomness import streams
 from pfk.base.randomness.streams import Label
 from pfk.base.runtime.arrays import Table

@@ -21,7 +21,7 @@ from pfk.forests.pools import kernel
 from pfk.forests.pools.traced_past import TracedPast
 from pfk.forests.pools.traced_pool import TracedPool, steps_of
 from pfk.forests.system import Tuned
-from pfk.results.plan import CouplingInfo, Status, unless_failed
+from pfk.results.plan import CouplingInfo, Status, first_failure, unless_failed
 
 
 def read_path(plan: Tuned, path: ArrayLike) -> tuple[Array, Array]:
@@ -48,7 +48,7 @@ def _metropolis(plan: Tuned, labels: Label, states: Array, valid: Array) -> tupl
     steps = steps_of(plan, labels, valid & (fault == Status.OK))
     states, info = algorithm.metropolis_step(pool, steps, states)
     status = jnp.where(valid, info.status, int(Status.INVALID_PATH))
-    status = jnp.where(fault == Status.OK, status, fault).astype(status.dtype)
+    status = first_failure(fault, status)
     return states, info._replace(ok=status == Status.OK, status=status)
 
 
@@ -75,7 +75,7 @@ def _bounded(plan: Tuned, labels: Label) -> tuple[Table, BoundInfo]:
     states, info = algorithm.coupling_step(
         TracedPool(plan, count), steps_of(plan, labels, is_sound)
     )
-    status = jnp.where(is_sound, info.status, fault).astype(info.status.dtype)
+    status = first_failure(fault, info.status)
     return states, info._replace(ok=status == Status.OK, status=status)
 
 

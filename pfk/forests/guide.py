@@ -24,8 +24,8 @@ from jax import Array
 from pfk.analysis.intervals.refine import gradient
 from pfk.analysis.intervals.spans import Span
 from pfk.analysis.tracing.flatten import trace
+from pfk.analysis.tracing.model_programs import ModelPrograms
 from pfk.analysis.tracing.quadratic import Squares
-from pfk.analysis.tracing.reading import ModelPrograms
 from pfk.base.runtime import backend
 from pfk.base.runtime.arrays import Table, rows
 from pfk.base.runtime.padding import padded, table_size

@@ -26,7 +26,7 @@ from pfk.analysis.tracing.kinks import (
     provisos_of,
 )
 from pfk.analysis.tracing.program import Program, Value, tests_for_nan
-from pfk.analysis.tracing.reading import Function, functions_of
+from pfk.analysis.tracing.user_functions import Function, functions_of
 from pfk.base.runtime.generic import is_traced
 from pfk.models.model import FeynmanKac
 from pfk.results.plan import Status

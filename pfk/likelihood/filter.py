@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from pfk.analysis.tracing.flatten import trace
-from pfk.analysis.tracing.reading import is_traced_model
+from pfk.analysis.tracing.user_functions import is_traced_model
 from pfk.base.errors import InputError, LimitError, Unsuited
 from pfk.base.runtime import checks, devices, interrupts
 from pfk.base.runtime.generic import is_traced, namespace

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pfk.analysis.tracing.reading import is_traced_model
+from pfk.analysis.tracing.user_functions import is_traced_model
 from pfk.base.errors import InputError, LimitError
 from pfk.base.runtime import checks, devices, interrupts
 from pfk.base.runtime.generic import is_traced

@@ -78,6 +78,11 @@ def unless_failed(path: Table, ok: Array) -> Array:
     return jnp.where(ok, path, missing)
 
 
+def first_failure(earlier: Number, later: Array) -> Array:
+    """The status of two stages together: the earlier one's if it failed, else the later one's."""
+    return jnp.where(earlier == Status.OK, later, earlier).astype(later.dtype)
+
+
 class About(NamedTuple):
     """What draws record of their model, whatever the method: its times, details and data."""
 

@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from pfk.analysis.tracing.kinks import kinks_of
 from pfk.analysis.tracing.noise_model import NoiseModel
-from pfk.analysis.tracing.reading import Function, Reading
+from pfk.analysis.tracing.reading import Reading
+from pfk.analysis.tracing.user_functions import Function
 from pfk.base.runtime import backend
 from pfk.base.runtime.generic import namespace
 from pfk.models.model import Model

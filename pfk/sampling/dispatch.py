@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from pfk.analysis.tracing.noise_model import traced_noise_model
-from pfk.analysis.tracing.reading import Function, Reading, functions_of, read, state_shape
+from pfk.analysis.tracing.reading import Reading, read
+from pfk.analysis.tracing.user_functions import Function, functions_of, state_shape
 from pfk.base.errors import (
     BoundError,
     Declined,

@@ -14,7 +14,7 @@ from pfk.base.runtime.meshes import off_the_mesh, per_shard, unsharded
 from pfk.forests import coupling
 from pfk.forests.algorithm import BoundInfo, StepInfo
 from pfk.forests.plan import ForestPlan
-from pfk.results.plan import CouplingInfo, Plan, Status, unless_failed
+from pfk.results.plan import CouplingInfo, Plan, Status, first_failure, unless_failed
 
 
 def _in_jax(values: ArrayLike) -> Array:
@@ -50,7 +50,7 @@ def _draw(key: Array, plan: Plan, max_steps: Array) -> tuple[Array, CouplingInfo
     """Draw the path of this key. A fault in the plan's set-up shows in the status."""
     fault = plan.fault()
     path, info = plan.draw(streams.from_key(key), jnp.where(fault == Status.OK, max_steps, 0))
-    status = jnp.where(fault == Status.OK, info.status, fault).astype(info.status.dtype)
+    status = first_failure(fault, info.status)
     ok = status == Status.OK
     return unless_failed(path, ok), CouplingInfo(ok, status, info.coupling_steps)
 

@@ -12,8 +12,8 @@ from jax import Array
 
 from pfk.analysis.tracing.flatten import flatten
 from pfk.analysis.tracing.program import Program
-from pfk.analysis.tracing.reading import functions_of, is_traced_model, state_shape
 from pfk.analysis.tracing.signature import Signature, signature
+from pfk.analysis.tracing.user_functions import functions_of, is_traced_model, state_shape
 from pfk.base.errors import InputError, LimitError, PfkError
 from pfk.base.randomness import streams
 from pfk.base.runtime import backend, checks, devices, generic, interrupts

@@ -15,7 +15,8 @@ from pfk.analysis.intervals.spans import Span
 from pfk.analysis.moves import counts, log_peak_densities, split_move
 from pfk.analysis.moves.determinants import least_log_determinants
 from pfk.analysis.tracing.flatten import trace
-from pfk.analysis.tracing.reading import ModelPrograms, read
+from pfk.analysis.tracing.model_programs import ModelPrograms
+from pfk.analysis.tracing.reading import read
 from pfk.base.errors import BoundError, Unsuited
 from pfk.base.randomness import streams
 from pfk.base.runtime import backend

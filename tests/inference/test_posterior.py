@@ -16,7 +16,7 @@ import pfk
 from pfk import models
 from pfk.base.runtime import checks
 from pfk.cli import main
-from pfk.inference.bayes import compiled, likelihoods, propriety
+from pfk.inference.bayes import by_hulls, likelihoods, propriety
 from pfk.inference.bayes.adapting import ProposalFitter
 from pfk.inference.bayes.modes import find_modes, mixture_at
 from pfk.inference.bayes.priors import Priors
@@ -218,14 +218,14 @@ def test_a_coarse_hull_is_calibrated_unless_its_path_is_retried(monkeypatch):
 
     def by_hulls_alone(self, points, offsets, quick):
         found = likelihoods.Masses.of_sums(*np.zeros((2, len(points))))
-        compiled._WithHulls._settle(self, found, points, np.arange(len(points)))
+        by_hulls._WithHulls._settle(self, found, points, np.arange(len(points)))
         chances.append((self.priors.values(points)[:, 0], found.passes.copy()))
         if is_retried:
             found.passes[:] = True
         return found
 
-    monkeypatch.setattr(compiled, "hull_knots", lambda *_: 2)
-    monkeypatch.setattr(compiled._ByHulls, "masses", by_hulls_alone)
+    monkeypatch.setattr(by_hulls, "hull_knots", lambda *_: 2)
+    monkeypatch.setattr(by_hulls.ByHulls, "masses", by_hulls_alone)
     for is_retried in (False, True):
         draws = pfk.posterior(key(0), walk, y, 500, priors={"sigma": prior})
         assert (p_value(draws, "sigma", prior, logs) > LEVEL) != is_retried

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 import pfk
 from pfk import models
 from pfk.cli import main
-from pfk.inference.bayes import compiled
+from pfk.inference.bayes import batched
 from tests import cases
 from tests.cases import key
 
@@ -43,7 +43,7 @@ def test_the_parameters_and_the_evidence_are_those_that_come_with_paths(family, 
 
 
 def test_no_path_is_drawn(monkeypatch):
-    monkeypatch.delattr(compiled, "_directly")
+    monkeypatch.delattr(batched, "_directly")
     assert "50 of b, c, without paths" in repr(alone.__wrapped__())
 
 

@@ -12,8 +12,8 @@ from pfk.analysis.moves.determinants import log_determinants
 from pfk.analysis.moves.draws import Randomness
 from pfk.analysis.moves.entries import Survey, followed, registers_of, surveyed
 from pfk.analysis.moves.move import SplitMove
+from pfk.analysis.tracing.model_programs import ModelPrograms
 from pfk.analysis.tracing.program import Value
-from pfk.analysis.tracing.reading import ModelPrograms
 from pfk.analysis.tracing.structure import dependents
 from pfk.base.errors import Unsuited
 

@@ -17,10 +17,12 @@ from jax.tree_util import register_dataclass
 
 from pfk.analysis.tracing.flatten import unpacked
 from pfk.analysis.tracing.kinks import numbers_behind
+from pfk.analysis.tracing.model_programs import ThreePrograms
 from pfk.analysis.tracing.noise import GAUSSIAN, Noise, read_noise
 from pfk.analysis.tracing.primitives import READS
 from pfk.analysis.tracing.program import Program
-from pfk.analysis.tracing.reading import Function, Reading, ThreePrograms, check_reads
+from pfk.analysis.tracing.reading import Reading, check_reads
+from pfk.analysis.tracing.user_functions import Function
 from pfk.base.errors import Unsuited
 from pfk.base.runtime.arrays import Number, Table
 from pfk.base.runtime.generic import is_traced, namespace, traced_once

@@ -9,155 +9,34 @@ import math
 import warnings
 import weakref
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.tree_util import register_dataclass
 
 from pfk.analysis.tracing import indexing
-from pfk.analysis.tracing.flatten import compiles_when_called, flatten, to_jaxpr
+from pfk.analysis.tracing.flatten import flatten
 from pfk.analysis.tracing.in_numpy import in_numpy
+from pfk.analysis.tracing.model_programs import ModelPrograms
 from pfk.analysis.tracing.noise import GAUSSIAN, Noise, read_noise
-from pfk.analysis.tracing.numpy_data import indexable
 from pfk.analysis.tracing.program import Code, Program, Value
-from pfk.analysis.tracing.structure import degree
+from pfk.analysis.tracing.user_functions import (
+    Function,
+    fixed_key,
+    functions_of,
+    require_memory,
+    without_box,
+)
 from pfk.base.errors import InputError, PfkError
-from pfk.base.runtime import checks, generic, memory
 from pfk.base.runtime.devices import CPU_LIMIT
-from pfk.base.runtime.generic import is_traced
-from pfk.models.model import FeynmanKac, FiniteModel, traced_model
-from pfk.models.within import Box, box_of
+from pfk.models.model import FeynmanKac, traced_model
+from pfk.models.within import box_of
 
-_STATIC = {"static": True}
-_TRACER_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
-_KEYS = np.random.default_rng(0).integers(2**32, size=(4, 2), dtype=np.uint32)
 _AGREEMENT = 1e-6  # of a log potential with its reading, both relative and absolute
 _STATE_AGREEMENT = 1e-9  # of a state, relative to itself
 _MOVE_ROUNDING = 1e-13  # and relative to the state before
-# For each time and each entry of the state, no set-up holds less than the Gaussian algebra's
-# vectors and matrices, or else the forests' level sets.
-_LEAST_BYTES = 400
-_MATRIX_BYTES = 100
-_FORESTS_BYTES = 10_000
 _PASSED: "weakref.WeakSet[Code]" = weakref.WeakSet()
-
-
-@dataclass(frozen=True)
-class ThreePrograms:
-    """A model's three functions as programs, and what their code shows of the model's kind."""
-
-    initial: Program  # (noise) -> x_0
-    transition: Program  # (noise, t, x) -> x_t
-    log_potential: Program  # (t, x) -> log G_t(x)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of one state: () or (d,)."""
-        return self.initial.code.shape
-
-    def has_gaussian_noise(self) -> bool:
-        """Whether the first state and the moves each take standard normal noise, or none."""
-        raise NotImplementedError
-
-    def adds_noise(self) -> bool:
-        """Whether the first state and each move are affine in their noise."""
-        programs = self.initial, self.transition
-        return all(degree(program, state=None, noise=0).noise <= 1 for program in programs)
-
-    def adds_gaussian_noise(self) -> bool:
-        """Whether the first state and each move add Gaussian noise whose size ignores the state."""
-        if not (self.has_gaussian_noise() and self.adds_noise()):
-            return False
-        return not degree(self.transition, state=2, noise=0).mixed
-
-    def is_affine(self) -> bool:
-        """Whether the states are a Gaussian chain with affine moves."""
-        return self.adds_gaussian_noise() and degree(self.transition, state=2, noise=0).state <= 1
-
-    def is_quadratic(self) -> bool:
-        """Whether the log potential is a polynomial of degree 2 or less in the state."""
-        return degree(self.log_potential, state=1).state <= 2
-
-
-@register_dataclass
-@dataclass(frozen=True)
-class ModelPrograms(ThreePrograms):
-    """A model's three functions as programs, in a pytree that compiled code can take.
-
-    `initial` and `transition` take standard normals of the given shapes, or a key for a shape of
-    None.
-    """
-
-    initial_noise: tuple[int, ...] | None = field(metadata=_STATIC)
-    transition_noise: tuple[int, ...] | None = field(metadata=_STATIC)
-    length: int = field(metadata=_STATIC)
-
-    def has_gaussian_noise(self) -> bool:
-        """Whether neither the first state nor the moves take a key."""
-        return self.initial_noise is not None and self.transition_noise is not None
-
-    def padded(self) -> "ModelPrograms":
-        """Pad the data and set the length to 0, so that nearby lengths share compiled code."""
-        programs = {
-            n: getattr(self, n).padded() for n in ("initial", "transition", "log_potential")
-        }
-        return replace(self, **programs, length=0)
-
-
-class Function:
-    """One of the user's functions, and its trace. A log potential is -inf outside `box`."""
-
-    def __init__(
-        self, name: str, function: Callable[..., Value], *like: Value, box: Box | None = None
-    ) -> None:
-        self.name = name
-        self.box = box
-        self.own = function
-        self.traceable = function
-        try:
-            try:
-                self.body = to_jaxpr(self._as_floats, *like)
-            except _TRACER_ERRORS:
-                self.traceable = indexable(function)
-                self.body = to_jaxpr(self._as_floats, *like)
-        except _TRACER_ERRORS as error:
-            raise InputError(
-                f"JAX cannot trace {name}. Hold data that you index by t in an array "
-                "(jnp.asarray), and use jnp.where and jax.numpy functions in place of `if`, math "
-                f"and NumPy. JAX said: {str(error).splitlines()[0]}"
-            ) from error
-        self.shape = self.body.out_avals[0].shape
-        self.is_traced = is_traced(self.body.consts)  # whether it closes over traced values
-        self.compiles = compiles_when_called(self.body)
-
-    def _as_floats(self, *values: Value) -> Array:
-        """The user's function, with its result checked and made an array of floats."""
-        result = self.traceable(*values)
-        if result is None or isinstance(result, dict):
-            raise InputError(f"{self.name} must return a number or an array; got {result!r}.")
-        return self._confined(jnp.asarray(result, float), *values)
-
-    def _confined(self, result: Value, *values: Value) -> Value:
-        """The result of the user's function, or -inf if the state is outside the box."""
-        return result if self.box is None else self.box.confine(values[0], values[1], result)
-
-    def __call__(self, *values: Value) -> np.ndarray:
-        with jax.disable_jit(self.compiles), np.errstate(all="ignore"):
-            try:
-                result = np.asarray(self.own(*values), float)
-            except IndexError:  # NumPy objects even where the value goes unused
-                result = np.asarray(self.traceable(*values), float)
-            return np.asarray(self._confined(result, *values))
-
-
-def without_box(potential: Program) -> Program:
-    """Take the indicator of `within` out of the log potential of a model that has a box."""
-    [choice] = (op for op in potential.code.ops if potential.code.output in op.outputs)
-    return potential.with_ops(potential.code.ops, choice.inputs[1])
 
 
 def _gives(
@@ -254,22 +133,10 @@ def _checked(candidates: Iterable[_Part], points: list[tuple[Value, ...]]) -> _P
     raise _misread(part.function.name)
 
 
-def _key(number: int) -> Array:
-    """One of a few fixed keys, for checks that must not depend on the user's."""
-    return jax.random.wrap_key_data(_KEYS[number % len(_KEYS)], impl="threefry2x32")
-
-
 def _points(times: np.ndarray, states: np.ndarray, keyed: bool) -> list[tuple[Value, ...]]:
     """Arguments for a function of (t, x) or, if `keyed`, of (key, t, x)."""
     points = [jax.device_put((np.int64(t), x)) for t, x in zip(times, states, strict=True)]
-    return [(_key(i), *point) for i, point in enumerate(points)] if keyed else points
-
-
-def _require(need: float, what: str, length: int, size: int, limit: float) -> None:
-    """Refuse some work on a model of this length and size, unless its bytes fit."""
-    states = f" and {size:,} states" if size > 1 else ""
-    remedy = "Use a shorter series" + (", or fewer states." if size > 1 else ".")
-    memory.require(need, f"{what}, for {length:,} times{states},", remedy, limit)
+    return [(fixed_key(i), *point) for i, point in enumerate(points)] if keyed else points
 
 
 @dataclass(frozen=True)
@@ -301,11 +168,11 @@ class Reading:
 
     def first_states(self) -> tuple[np.ndarray, np.ndarray]:
         """Two draws of x_0, always the same."""
-        return self.initial.function(_key(0)), self.initial.function(_key(1))
+        return self.initial.function(fixed_key(0)), self.initial.function(fixed_key(1))
 
     def require(self, size: float, what: str) -> None:
         """Refuse some set-up, named by `what`, unless its bytes are within the limit."""
-        _require(size, what, self.length, self.size, self.memory_limit)
+        require_memory(size, what, self.length, self.size, self.memory_limit)
 
     @property
     def traced(self) -> ModelPrograms:
@@ -334,7 +201,9 @@ def check_reads(
     """Refuse data that end before the model does, and warn of other reads beyond an end."""
     times = np.arange(length)
     in_moves = (
-        None if transition is None else indexing.overrun(transition, times[1:], states, _key(0))
+        None
+        if transition is None
+        else indexing.overrun(transition, times[1:], states, fixed_key(0))
     )
     for name, found in (
         ("log_potential", indexing.overrun(potential, times, states)),
@@ -349,54 +218,6 @@ def check_reads(
             if name == "log_potential" and found.by_time:
                 raise InputError(message)
             warnings.warn(message, RuntimeWarning, stacklevel=2)
-
-
-def is_traced_model(model: object) -> bool:
-    """Whether a model holds values of a `jit`, `vmap`, `grad` or `scan`."""
-    if isinstance(model, FiniteModel):
-        return model.xp is not np
-    if not isinstance(model, FeynmanKac) or not generic.in_a_trace():
-        return False
-    with checks.float64():
-        return any(function.is_traced for function in functions_of(model))
-
-
-def state_shape(model: FeynmanKac) -> tuple[int, ...]:
-    """Find the shape of a model's state by tracing `initial` alone. Needs float64."""
-    return Function("initial", model.initial, _key(0)).shape
-
-
-def functions_of(model: FeynmanKac, memory_limit: float = math.inf) -> tuple[Function, ...]:
-    """Trace the three functions, with `within` in the potential. Needs float64."""
-    key = jax.eval_shape(lambda: _key(0))
-    time = jax.ShapeDtypeStruct((), np.int64)
-    initial = Function("initial", model.initial, key)
-    shape = initial.shape
-    if len(shape) > 1 or shape == (0,):
-        raise InputError(f"initial must return a scalar or a vector; it has the shape {shape}.")
-    if model.names is not None and (len(model.names),) != shape:
-        raise InputError(
-            f"names has {len(model.names)} entries, but the state has the shape {shape}."
-        )
-    size = math.prod(shape)
-    least = model.length * size * min(_LEAST_BYTES + _MATRIX_BYTES * size, _FORESTS_BYTES)
-    _require(least, "The set-up", model.length, size, memory_limit)
-    state = jax.ShapeDtypeStruct(shape, np.float64)
-    transition = Function("transition", model.transition, key, time, state)
-    if transition.shape != shape:
-        raise InputError(
-            f"transition must return a state of the shape {shape}, as initial does; "
-            f"it returns the shape {transition.shape}."
-        )
-    box = box_of(model.within, model.length, shape)
-    finite = box if model.is_confined() else None
-    potential = Function("log_potential", model.log_potential, time, state, box=finite)
-    if potential.shape:
-        raise InputError(
-            f"The log potential must be a scalar; it has the shape {potential.shape}. "
-            "Sum it over the components."
-        )
-    return initial, transition, potential
 
 
 def read(
@@ -424,7 +245,7 @@ def read(
         itertools.chain([first], rest) for first, rest in zip(likeliest, candidates, strict=True)
     )
     # Two first states, and two far to either side of them.
-    a, b = (initial(_key(i)) for i in range(2))
+    a, b = (initial(fixed_key(i)) for i in range(2))
     reach = 4 * np.where(a == b, 1 + np.abs(a), np.abs(a - b))
     states = np.nan_to_num([a, b, a + reach, b - reach])
     times = np.rint((model.length - 1) * np.array([0, 1, 0.3, 0.7])).astype(int)
@@ -433,7 +254,7 @@ def read(
     inside = states if potential.box is None else potential.box.nearest(times, states)
     reading = Reading(
         model.length,
-        _checked(starts, [(_key(i),) for i in range(2)]),
+        _checked(starts, [(fixed_key(i),) for i in range(2)]),
         _checked(moves, _points(later, states[: len(later)], True)),
         _checked(potentials, _points(times, inside, False)),
         memory_limit,
@@ -453,12 +274,12 @@ def read_simulator(
 ) -> Program:
     """Trace a function of (key, t, x), and check it at these times and states. Needs float64."""
     like = jax.ShapeDtypeStruct((), np.int64), jax.ShapeDtypeStruct(states.shape[1:], states.dtype)
-    own = Function(name, function, _key(0), *like)
+    own = Function(name, function, fixed_key(0), *like)
     if not is_checked:
         return flatten(own.body)
     points = _points(np.resize(times[[0, -1]], len(states)), states, True)
     program = _checked(_candidates(own, None), points).program
-    found = indexing.overrun(program, times, states, _key(0))
+    found = indexing.overrun(program, times, states, fixed_key(0))
     if found is not None:
         raise InputError(
             f"At time {found.time}, {name} reads beyond an array of length {found.size}. Extend "

@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 
 from pfk.analysis.tracing.expressions import Column, Expression, Sum, Term, terms_within
+from pfk.analysis.tracing.model_programs import ModelPrograms
 from pfk.analysis.tracing.program import Builder, Program
 from pfk.analysis.tracing.properties import is_concave
-from pfk.analysis.tracing.reading import ModelPrograms
 from pfk.analysis.tracing.simplification import read_expression
 from pfk.analysis.tracing.unroll import NotUnrolled, unroll
 from pfk.base.runtime.padding import repeated, table_size

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from pfk.analysis.intervals.refine import is_slow_to_bound
+from pfk.analysis.tracing.model_programs import ModelPrograms
 from pfk.analysis.tracing.quadratic import Squares
-from pfk.analysis.tracing.reading import ModelPrograms, Reading
+from pfk.analysis.tracing.reading import Reading
 from pfk.analysis.tracing.signals import Signals, read_signals
 from pfk.analysis.tracing.unroll import NotUnrolled, unroll
 from pfk.base.errors import BoundError, LimitError, Unsuited

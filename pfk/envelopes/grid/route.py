@@ -12,7 +12,7 @@ from jax.tree_util import register_dataclass
 from pfk.analysis.tracing.flatten import unpacked
 from pfk.analysis.tracing.kinks import KINK, kinks_at_nodes
 from pfk.analysis.tracing.noise_model import NoiseModel
-from pfk.analysis.tracing.reading import Function
+from pfk.analysis.tracing.user_functions import Function
 from pfk.base.runtime.generic import is_traced
 from pfk.envelopes.grid.surveyed import surveyed
 from pfk.results.filtered import Filter, Judged, Observer, judged

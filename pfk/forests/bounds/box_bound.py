@@ -26,7 +26,7 @@ from pfk.forests.bounds.level_sets import LevelSets, level_of
 from pfk.forests.continuous import ContinuousDynamics
 from pfk.forests.offspring import Law
 from pfk.forests.pools import growth
-from pfk.forests.pools.growth import Particles
+from pfk.forests.pools.particles import Particles
 from pfk.forests.pools.usage import Usage
 from pfk.forests.scales import Schedule
 

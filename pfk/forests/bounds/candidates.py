@@ -31,7 +31,8 @@ from pfk.forests.bounds.cover import Cover
 from pfk.forests.continuous import SplitDynamics
 from pfk.forests.offspring import Law, Poisson
 from pfk.forests.pools import growth, usage
-from pfk.forests.pools.growth import Newcomers, Particles
+from pfk.forests.pools.growth import Newcomers
+from pfk.forests.pools.particles import Particles
 from pfk.forests.pools.usage import Usage
 
 _ROUNDING = 1 + 1e-12  # by which two evaluations of one exponential may differ

@@ -13,7 +13,7 @@ from pfk.forests.algorithm import Steps
 from pfk.forests.finite import FiniteDynamics
 from pfk.forests.offspring import Law
 from pfk.forests.pools import growth
-from pfk.forests.pools.growth import Particles
+from pfk.forests.pools.particles import Particles
 from pfk.forests.pools.usage import Usage
 
 

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pfk.analysis.intervals.spans import with_margin
-from pfk.analysis.tracing.reading import ModelPrograms, Reading
+from pfk.analysis.tracing.model_programs import ModelPrograms
+from pfk.analysis.tracing.reading import Reading
 from pfk.base.randomness import streams
 from pfk.base.randomness.streams import Label
 from pfk.base.runtime.arrays import first_true

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from pfk.analysis.intervals.spans import Span
-from pfk.analysis.tracing.reading import ModelPrograms
+from pfk.analysis.tracing.model_programs import ModelPrograms
 from pfk.base.errors import LimitError
 from pfk.base.randomness.streams import Label, child, uniform
 from pfk.base.runtime import backend

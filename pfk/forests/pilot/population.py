@@ -16,7 +16,7 @@ from jax import Array
 
 from pfk.analysis.intervals import refine
 from pfk.analysis.intervals.spans import Span, with_margin
-from pfk.analysis.tracing.reading import ModelPrograms
+from pfk.analysis.tracing.model_programs import ModelPrograms
 from pfk.base.randomness import streams
 from pfk.base.randomness.streams import Label
 from pfk.base.runtime import backend

@@ -9,8 +9,8 @@ from jax.extend import source_info_util
 
 from pfk.analysis.intervals import refine
 from pfk.analysis.intervals.spans import Span
+from pfk.analysis.tracing.model_programs import ModelPrograms
 from pfk.analysis.tracing.program import READY_LINE
-from pfk.analysis.tracing.reading import ModelPrograms
 from pfk.analysis.tracing.structure import dependents
 from pfk.base.errors import BoundError, LimitError
 from pfk.base.randomness.streams import Label

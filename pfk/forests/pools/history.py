@@ -1,6 +1,6 @@
 """The stored states of a pool's particles, and the paths that lead back from its leaves."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from pfk.base.runtime import backend
 from pfk.base.runtime.arrays import take
 from pfk.base.runtime.lanes import lanes_max
 from pfk.forests.pools.layout import write
+from pfk.forests.pools.particles import Workspace
 
 
 class History(NamedTuple):
@@ -22,8 +23,7 @@ class History(NamedTuple):
 
     state: Array  # (H, ...)
     parent: Array  # (H,) int32 slots in the previous segment, where the spines' slots come first
-    # A `growth.Workspace` that travels with the history from call to call, if the pool is large.
-    workspace: Any = None
+    workspace: Workspace | None = None  # goes with the history from call to call, in a large pool
 
 
 def empty_history(path: jax.ShapeDtypeStruct, size: int) -> History:

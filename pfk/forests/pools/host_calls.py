@@ -17,9 +17,10 @@ from pfk.base.runtime import backend
 from pfk.base.runtime.arrays import Table, rows
 from pfk.forests.algorithm import Steps
 from pfk.forests.pools import kernel
-from pfk.forests.pools.growth import empty_workspace, segment_ends
+from pfk.forests.pools.growth import segment_ends
 from pfk.forests.pools.history import History, Record, empty_history
 from pfk.forests.pools.layout import Layout
+from pfk.forests.pools.particles import empty_workspace
 from pfk.forests.pools.usage import Usage
 from pfk.forests.system import System
 

@@ -20,7 +20,6 @@ from pfk.base.runtime.workers import stop_if_cancelled
 from pfk.forests.algorithm import Steps
 from pfk.forests.bounds.candidates import Candidates, undefined_among_candidates
 from pfk.forests.pools import kernel
-from pfk.forests.pools.growth import Workspace
 from pfk.forests.pools.history import History, Segment
 from pfk.forests.pools.host_calls import (
     Job,
@@ -32,6 +31,7 @@ from pfk.forests.pools.host_calls import (
     read_report,
 )
 from pfk.forests.pools.layout import MAX_CAPACITY, Layout
+from pfk.forests.pools.particles import Workspace
 from pfk.forests.pools.usage import NEVER, Usage
 from pfk.forests.system import System
 from pfk.models.model import undefined, wrong_bound

@@ -20,9 +20,10 @@ from pfk.forests.continuous import ContinuousDynamics, SplitDynamics
 from pfk.forests.finite import FiniteDynamics
 from pfk.forests.offspring import Law
 from pfk.forests.pools import growth
-from pfk.forests.pools.growth import Newcomers, Particles, Roots, Spines
+from pfk.forests.pools.growth import Newcomers, Roots, Spines
 from pfk.forests.pools.history import History, Record, Segment, ancestral_paths, empty_history
 from pfk.forests.pools.layout import Layout, write
+from pfk.forests.pools.particles import Particles
 from pfk.forests.pools.usage import UNUSED, Usage
 
 Dynamics = FiniteDynamics | ContinuousDynamics

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from pfk.analysis.tracing.reading import state_shape
+from pfk.analysis.tracing.user_functions import state_shape
 from pfk.base.runtime import memory
 from pfk.envelopes.hull import build as hull
 from pfk.models.model import FiniteModel, Model

@@ -6,8 +6,8 @@ It comes from one of two places, and never from an importance sampler's estimate
 - An envelope's mass. Each proposal of parameters then has one proposal of a path, and stands or
   falls with it. To try the path again would weight the parameters by the mass, and not by Z.
 
-`Likelihoods` takes sums, one model at a time, and `ByEnvelopes` takes only masses. `compiled` has
-the two faster kinds, for families whose models can be stacked.
+`Likelihoods` takes sums, one model at a time, and `ByEnvelopes` takes only masses. `batched` and
+`by_hulls` have the faster kinds, for families whose models can be stacked.
 """
 
 import contextlib
@@ -19,7 +19,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from pfk.analysis.tracing.reading import state_shape
+from pfk.analysis.tracing.user_functions import state_shape
 from pfk.base.errors import OUT_OF_RANGE, InputError, PfkError, TooLarge
 from pfk.envelopes.rejection import EnvelopePlan, single_proposal
 from pfk.inference.bayes import panels

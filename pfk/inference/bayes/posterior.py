@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pfk.analysis.tracing.reading import state_shape
+from pfk.analysis.tracing.user_functions import state_shape
 from pfk.base.errors import InputError
 from pfk.base.runtime import checks, devices, interrupts
 from pfk.base.runtime.options import checked

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from pfk.analysis.tracing.noise_model import NoiseModel, traced_noise_model
-from pfk.analysis.tracing.reading import functions_of
+from pfk.analysis.tracing.user_functions import functions_of
 from pfk.base.errors import OUT_OF_RANGE, InputError, Unsuited
 from pfk.base.runtime import backend
 from pfk.inference.bayes.likelihoods import Builder

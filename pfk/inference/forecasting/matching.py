@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pfk.analysis.tracing.reading import read, state_shape
+from pfk.analysis.tracing.reading import read
 from pfk.analysis.tracing.signature import differences
+from pfk.analysis.tracing.user_functions import state_shape
 from pfk.base.errors import InputError
 from pfk.inference.fitting.objective import quietly
 from pfk.inference.fitting.parameters import NO_FACTS, check_names, unwrapped

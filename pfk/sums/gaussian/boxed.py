@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pfk.analysis.tracing.reading import without_box
+from pfk.analysis.tracing.user_functions import without_box
 from pfk.models.within import Box
 from pfk.sums.gaussian import covariance
 from pfk.sums.gaussian.covariance import Noise

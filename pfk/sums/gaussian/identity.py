@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pfk.analysis.tracing.reading import ModelPrograms
+from pfk.analysis.tracing.model_programs import ModelPrograms
 from pfk.base.runtime import backend
 from pfk.base.runtime.chunks import in_chunks, times_in_a_chunk
 from pfk.sums.gaussian.algebra import Twist, times

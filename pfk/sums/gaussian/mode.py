@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pfk.analysis.tracing.model_programs import ModelPrograms
 from pfk.analysis.tracing.program import Program
 from pfk.analysis.tracing.quadratic import Squares, signed_root
-from pfk.analysis.tracing.reading import ModelPrograms
 from pfk.base.runtime import backend
 from pfk.base.runtime.arrays import Table
 from pfk.base.runtime.chunks import in_chunks, times_in_a_chunk

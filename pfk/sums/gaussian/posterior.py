@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from pfk.analysis.tracing.model_programs import ModelPrograms
 from pfk.analysis.tracing.quadratic import Squares, read_squares
-from pfk.analysis.tracing.reading import ModelPrograms, Reading
+from pfk.analysis.tracing.reading import Reading
 from pfk.analysis.tracing.unroll import NotUnrolled, unroll
 from pfk.base.errors import LimitError
 from pfk.sums.gaussian.algebra import Tilted, algebra_bytes, tilt
