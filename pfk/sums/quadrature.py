@@ -28,11 +28,13 @@ from pfk.sums.trapezoid import DEPTH, Rule, Summed, floats, summed
 
 SIZES = (48, 96, 192, 512)  # nodes at each time. A trace compiles them all, so they are few.
 GOAL = 1e-5  # an error in log Z that needs no further rule
+_TRUSTED = 0.1  # an error with which a rule still shows where the mass is
 _ALIASING = 1e-7  # the error that the first rule would have if the posterior were Gaussian
 _DEVIATIONS = 6.5  # from the mode to each end of a first window
 # Where the searches for modes start, in the prior's deviations. The last follows the data. Linear
 # Gaussian moves do without it.
 _STARTS = np.array([0.0, 2.0, -2.0, 0.0])
+_SAME = 1.2  # modes count as one if together they need no more than this times the width
 _MARGIN = 2  # nodes beyond the live ones that a window keeps
 _MOST_RULES = 9
 _SIDES = np.array([[-1.0], [1.0]])
@@ -59,6 +61,7 @@ class Start(NamedTuple):
 
     search: Search
     laplace: Array  # Laplace's approximation to log Z; NaN if mass was seen beyond its modes
+    is_too_fine: Array  # whether one mode was seen, whose moves are too narrow for every rule
 
 
 class Integral(NamedTuple):
@@ -76,6 +79,7 @@ class _Modes(NamedTuple):
     ends: Array  # (2, N) minus the lower end that holds them all, and the upper
     step_variance: Array  # (N,) the least variance of a state, given the one before
     height: Array  # the log density of the highest
+    width: Array  # (N,) the least that one of them needs by itself
 
     def joined(self, other: "_Modes") -> "_Modes":
         """What these modes and the other ones ask together."""
@@ -83,6 +87,7 @@ class _Modes(NamedTuple):
             jnp.fmax(self.ends, other.ends),
             jnp.fmin(self.step_variance, other.step_variance),
             jnp.fmax(self.height, other.height),
+            jnp.fmin(self.width, other.width),
         )
 
 
@@ -119,16 +124,16 @@ def _modes(model: NoiseModel, starts: Array | int, may_follow_data: bool) -> _Mo
         about = scalar.approximation(model, guess if walls is None else jnp.clip(guess, *walls))
         below, above = scalar.reaches(model, about, _DEVIATIONS)
         height = scalar.log_density(model, about.mode)
-        own = _Modes(
-            jnp.stack([below - about.mode, about.mode + above]), about.step_variance, height
-        )
+        ends = jnp.stack([below - about.mode, about.mode + above])
+        own = _Modes(ends, about.step_variance, height, below + above)
         # A search can stall far out, on a path that would only stretch the windows.
         margin = allowance(model)
         is_beside = about.is_settled & ~(height < known.height - margin)
         is_instead = (i == 0) | (height > known.height + margin)
         return _chosen(is_instead, own, _chosen(is_beside, known.joined(own), known))
 
-    nothing = _Modes(jnp.zeros((2, model.size)), jnp.zeros(model.size), jnp.zeros(()))
+    zeros = jnp.zeros(model.size)
+    nothing = _Modes(jnp.zeros((2, model.size)), zeros, jnp.zeros(()), zeros)
     return lax.fori_loop(0, starts, search, nothing)
 
 
@@ -156,7 +161,9 @@ def first_search(model: NoiseModel, is_concave: bool = False) -> Start:
     level = (jnp.where(counts, aliasing, 0).sum(axis=1)[:-1] > _ALIASING).sum()
     laplace = modes.height + jnp.where(counts, jnp.log(variances), 0).sum() / 2
     search = Search(windows, level, jnp.int64(0), jnp.bool_(False))
-    return Start(search, jnp.where(was_extended, np.nan, laplace))
+    is_single = ~(counts & (windows[1] - windows[0] > _SAME * modes.width)).any()
+    is_too_fine = is_single & (jnp.where(counts, aliasing[-1], 0).sum() > 1)
+    return Start(search, jnp.where(was_extended, np.nan, laplace), is_too_fine)
 
 
 def even_rule(windows: Array, size: int, walls: Array | None = None) -> Rule:
@@ -270,17 +277,24 @@ def is_concave(model: NoiseModel) -> bool:
         return bool(_proved_concave(model.log_potential, times))
 
 
-def on_host(model: NoiseModel) -> tuple[Integral, bool]:
-    """Refine the rule from the host, which compiles only the sizes that it needs.
+class Hosted(NamedTuple):
+    """The result of a search that the host has run."""
 
-    It also returns whether the posterior is proved to have only one mode.
-    """
+    integral: Integral
+    is_concave: bool  # whether the posterior is proved to have only one mode
+    windows: np.ndarray  # (2, P) that hold all the mass that the search has seen
+
+
+def on_host(model: NoiseModel) -> Hosted:
+    """Refine the rule from the host, which compiles only the sizes that it needs."""
     model = model.widely_shared()
     has_one_mode = is_concave(model)
-    search = first_search_on_host(model, has_one_mode).search
+    first = search = first_search_on_host(model, has_one_mode).search
     best = None
     while best is None or not search.is_done:
         size = SIZES[min(int(search.level), len(SIZES) - 1)]
         found, search = jax.device_get(_attempt(model, search, size))
         best = found if best is None or found.error <= best.error else best
-    return best, has_one_mode
+    # A rule that is too coarse may have trimmed away a mode.
+    windows = search.windows if best.error < _TRUSTED else first.windows
+    return Hosted(best, has_one_mode, np.asarray(windows)[:, : int(model.length)])

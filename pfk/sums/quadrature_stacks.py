@@ -21,6 +21,11 @@ _SIZES = (32, 64, 128, 256, 512)  # nodes at each time, for each level of the se
 _COSTLY = 128
 _GOAL = 2e-4  # an error in log Z that needs no further rule
 _USELESS = 1.0  # an error with which no value is given
+# Very narrow moves leave the paths few freedoms, so Laplace's value is then off by about this much,
+# and by the second for each time.
+_LAPLACE_ERROR = 0.3
+_LAPLACE_DRIFT = 0.002
+_NARROWEST = 1e-10  # as a share of its states, a window in which rounding spoils every rule
 _NEAR = 3e-3  # two models whose numbers differ by less than this share may use one rule
 
 
@@ -48,14 +53,21 @@ def _summed(model: NoiseModel, rule: Search) -> tuple[_Sum, Search]:
 def _refined(model: NoiseModel, floor: float = -np.inf) -> _Sum:
     """Refine a model's rule until it is accurate. The value is NaN if no rule serves.
 
-    No costly rule is spent on a log Z that seems far below the floor. It is only guessed.
+    Where no rule can be fine enough, it is Laplace's, with a large error. No costly rule is spent
+    on a log Z that seems far below the floor: that is only guessed.
     """
-    search, laplace = jax.device_get(quadrature.first_search_on_host(model, False))
+    search, laplace, is_too_fine = jax.device_get(quadrature.first_search_on_host(model, False))
+    lower, upper = search.windows[:, : model.length]
+    if not (upper - lower > _NARROWEST * np.abs(lower)).all():
+        return _Sum(np.nan, np.inf, None)
+    if is_too_fine and np.isfinite(laplace):
+        return _Sum(laplace, _LAPLACE_ERROR + _LAPLACE_DRIFT * model.length, None)
+    hopeless = floor - quadrature.allowance(model)
     best = _Sum(np.nan, np.inf, None)
     while not (search.is_done or best.error < _GOAL):
         guess = np.fmax(best.value, laplace)
         has_guess = search.tried > 0 or np.isfinite(laplace)
-        is_hopeless = has_guess and np.fmax(guess, -np.inf) < floor - quadrature.allowance(model)
+        is_hopeless = has_guess and np.fmax(guess, -np.inf) < hopeless
         if is_hopeless and _SIZES[search.level] >= _COSTLY:
             return _Sum(guess, np.inf, None)
         found, search = _summed(model, search)

@@ -136,7 +136,9 @@ def _looked(model: NoiseModel, windows: Array, look: _Look) -> _Look:
     wanted = jnp.where(is_missed, _SIDES * jnp.maximum(outermost, _SIDES * windows), windows)
 
     span = look.ranges[1] - look.ranges[0]
-    spills = (log_chance[:, [0, -1]].T > -_DEPTH / 4) & is_live[:, [0, -1]].T
+    # A heavy tail is live however far out, so with only one mode an end needs far more mass.
+    least = -_DEPTH * jnp.where(is_missed, 3 / 4, 1 / 4)
+    spills = (least < log_chance[:, [0, -1]].T) & is_live[:, [0, -1]].T
     ranges = jnp.where(is_live.any(axis=1), _SIDES * (outermost + spills * span / 2), look.ranges)
     ranges = between(ranges, model.walls(model.times()))
     growth = jnp.log((ranges[1] - ranges[0]) / span)

@@ -117,3 +117,13 @@ def test_returns_in_percent_under_a_mean_that_suits_fractions(mu):
     reference = plain_grid(y, **far)
     assert laws.evidence(draws, reference.log_z) > LEVEL
     assert reference.p_value(draws.paths) > LEVEL
+
+
+def test_many_zeros_under_a_prior_whose_paths_stray_far():
+    """A coarse grid across those paths sees false mass at each zero, so the search starts again."""
+    y = np.round(np.random.default_rng(0).normal(0, 0.4, 100), 1)
+    wild = {"mu": -2.3, "rho": 0.42, "sigma": 0.985, "leverage": -0.42}
+    for sigma in (0.9, 0.985, 1.1):
+        own = wild | {"sigma": sigma}
+        value = pfk.log_z(pfk.models.leverage_volatility(y, **own))
+        assert value == pytest.approx(plain_grid(y, -14, 12, **own).log_z, abs=2e-3)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import types
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,9 @@ from scipy import stats
 import pfk
 from pfk.analysis.tracing.noise_model import noise_model
 from pfk.analysis.tracing.reading import read
+from pfk.inference.bayes.accepting import _Rejection
 from pfk.inference.bayes.climbing import laplace_root
+from pfk.inference.bayes.likelihoods import Masses
 from pfk.inference.bayes.modes import Mode
 from pfk.inference.bayes.priors import Priors
 from pfk.inference.bayes.tails import Tails
@@ -36,10 +39,11 @@ class Case:
     scale: float
     reach: tuple
     length: int = 40
+    seed: int = 0
 
     @functools.cached_property
     def y(self):
-        noise = np.random.default_rng(0).normal(size=(2, self.length))
+        noise = np.random.default_rng(self.seed).normal(size=(2, self.length))
         path = [1.0]
         for t in range(1, self.length):
             path.append(self.mean(np, t, path[-1]) + self.sigma * noise[0, t])
@@ -88,6 +92,54 @@ RICKER = Case(lambda xp, t, x: x + 3.8 - xp.exp(x), lambda xp, x: xp.exp(x), 0.3
 def test_a_traced_log_z_has_every_mode(case):
     value = jax.jit(lambda sigma: pfk.log_z(case.model(case.y, sigma)))(case.sigma)
     assert value == pytest.approx(case.by_grid(case.sigma, 1500), abs=1e-3)
+
+
+LOGISTIC = Case(lambda xp, t, x: 1 - 1.8 * x**2, lambda xp, x: x, 0.01, 0.1, (-1.5, 1.5))
+SIGN = Case(lambda xp, t, x: 0.99 * x + 0.03, lambda xp, x: x**2, 0.1, 0.1, (-5, 5))
+
+
+@pytest.mark.parametrize("case", [LOGISTIC, SIGN], ids=["logistic", "sign"])
+def test_the_checked_log_z_keeps_a_mode_that_the_survey_loses(case):
+    for seed in range(4):
+        own = dataclasses.replace(case, seed=seed)
+        value, info = pfk.log_z(own.model(own.y, own.sigma), return_info=True)
+        assert abs(value - own.by_grid(own.sigma, 1200)) < 3 * info.error + 1e-4 < 0.01
+
+
+def test_moves_too_narrow_for_any_rule_get_laplaces_value():
+    case = Case(lambda xp, t, x: x + xp.sin(x) / 50, lambda xp, x: x, 0.4, 0.5, (-9, 9), 8)
+    narrow = case.stack(1e-5)
+    values, errors = quadrature_stacks.log_z(narrow, 1)
+    starts = np.linspace(-5, 7, 6001)
+    x = starts
+    logs = stats.norm.logpdf(starts, 1, 1)
+    for t, value in enumerate(case.y):
+        logs = logs + stats.norm.logpdf(value, x, case.scale)
+        x = case.mean(np, t, x)
+    assert abs(values[0] - np.log(np.exp(logs).sum() * 0.002)) < errors[0] < 1
+
+
+def test_only_a_proposal_that_its_uniform_surely_rejects_keeps_a_rough_sum():
+    def masses(points, offsets, quick):
+        asked.extend(np.flatnonzero(offsets > -np.inf))
+        return Masses.of_sums(*np.zeros((2, 3)))
+
+    asked = []
+    run = object.__new__(_Rejection)
+    run.bound = 0.0
+    run.likelihoods = types.SimpleNamespace(may_squeeze=True, masses=masses)
+    quick = np.array([-9.0, -9.0, np.nan]), np.full(3, 0.5)
+    found = run._masses(np.zeros((3, 1)), np.zeros(3), quick, np.array([-1.0, -5.0, -1.0]))
+    assert asked == [1, 2]
+    assert (found.log_mass[0], found.error[0]) == (-9, 0.5)
+
+
+def test_a_sum_with_too_few_nodes_is_not_called_a_likelihood_of_zero(monkeypatch):
+    monkeypatch.setattr(quadrature_stacks, "_USELESS", 0.0)
+    case = dataclasses.replace(SINE, length=16)
+    priors = {"sigma": stats.uniform(0.25, 1)}
+    with pytest.raises(pfk.LimitError, match="sharp modes lie far apart"):
+        pfk.posterior(key(0), case.model, case.y, 10, priors=priors, paths=False)
 
 
 def test_a_stack_gives_each_value_and_a_climb_gets_its_slope():

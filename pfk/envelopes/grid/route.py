@@ -67,7 +67,7 @@ class Quadrature(Route):
 
     def on_host(self, key: Array, count: int, with_gradient: bool = False) -> tuple[Estimate, Any]:
         """Sum over the nodes on the host. The gradient is given whether or not it is asked for."""
-        found, is_concave = quadrature.on_host(self.model)
+        found, is_concave, _ = quadrature.on_host(self.model)
         estimate = _estimate(found.value, found.error, found.is_undefined, is_concave)
         return estimate, Quadrature(found.gradient)
 
@@ -76,14 +76,15 @@ class Quadrature(Route):
         reading = request.reading
         assert reading is not None
         reading.require(_BYTES * reading.length, f"The likelihood by {self.name}")
-        found = self.on_host(request.key, request.num_samples)[0]
-        error = float(found.error)
+        hosted = quadrature.on_host(self.model)
+        value, _, error, is_undefined = hosted.integral
+        found = _estimate(value, error, is_undefined, hosted.is_concave)
         if found.status == Status.OK and (found.is_concave or not request.is_strict):
-            jitter = error if request.has_kinks() else 0.0
-            return Value(float(found.value), error, self.name, jitter)
+            jitter = float(error) if request.has_kinks() else 0.0
+            return Value(float(value), float(error), self.name, jitter)
         if found.is_concave and not error < 1:  # the survey's nodes would be too coarse as well
             return None
-        best = surveyed(reading, self.model)
+        best = surveyed(reading, self.model, hosted)
         return None if best is None else Value(*best, self.name, jitter=best[1])
 
     def of_stack(self, key: Array, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -4,6 +4,7 @@ Moves are blurred to the spacing of the knots, and a peak between two knots rais
 coarse grid sees too wide a posterior, and does not miss a narrow one.
 """
 
+import contextlib
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -30,6 +31,8 @@ _BLURRED = 0.3  # moves count as blurred if the log of their widening is above t
 # After this many blurred rounds with mass at the grid's edges, the state may count as unconfined.
 _MOST_UNSETTLED = 3
 _RUNAWAY = 1e3  # paths have run away if they spread this much more than a walk with their steps
+_ASTRAY = 3.0  # and may have, from this much more
+_OUTSIDE = -3.0  # a half-line with a higher log chance holds the paths
 _HELD = 3.0  # the spread that the search then starts from, in deviations of a move
 _MARGIN = 0.25  # the share of its window by which a search that is lost moves an end outward
 _WIDENINGS = 8
@@ -59,22 +62,24 @@ def _prior_windows(form: Form, length: Array, size: int, noise: Array) -> Array:
     )[1]
 
 
-def _first_windows(form: Form, length: int) -> tuple[np.ndarray, np.ndarray]:
-    """Choose the centre and the spread (P,) of the states among which the search starts.
+def _first_windows(form: Form, length: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """List the centre and the spread (P,) of the states among which each search starts.
 
     They are the prior's, unless its paths run away, as under a mean with a term in exp(-x). Then
-    only the potential holds the state in, and the search widens from where the paths began.
+    only the potential holds the state in, and the search widens from where the paths began. If they
+    stray less far, that is the second choice.
     """
     noise = np.random.default_rng(0).normal(size=_NOISE_SHAPE)
     noise -= noise.mean(axis=1, keepdims=True)
     prior = np.asarray(_prior_windows(form, length, table_size(length), noise))
     centre, spread, step = prior[:length].T
     of_a_walk = np.sqrt(spread[0] ** 2 + np.cumsum(step**2))
-    if not (spread > _RUNAWAY * of_a_walk).any():
-        return centre, spread
+    if not (spread > _ASTRAY * of_a_walk).any():
+        return [(centre, spread)]
     start = centre[0] if np.isnan(form.start) else form.start
     is_first = np.arange(length) == 0
-    return np.where(is_first, centre, start), np.where(is_first, spread, _HELD * np.median(step))
+    held = np.where(is_first, centre, start), np.where(is_first, spread, _HELD * np.median(step))
+    return [held] if (spread > _RUNAWAY * of_a_walk).any() else [(centre, spread), held]
 
 
 def _generous_potentials(cells: Cells, spacing: np.ndarray) -> np.ndarray:
@@ -175,12 +180,11 @@ def _across(
     return None
 
 
-def survey(form: Form, length: int, threads: DeviceThreads) -> CoarsePosterior | Unconfined:
-    """Locate the posterior, by zooming in from the prior's spread until the grids settle.
-
-    If they do not settle and the potential varies little, it returns `Unconfined`.
-    """
-    centre, spread = _first_windows(form, length)
+def _zoomed(
+    form: Form, centre: np.ndarray, spread: np.ndarray, threads: DeviceThreads
+) -> CoarsePosterior | Unconfined:
+    """Zoom in from states with this centre and spread (P,), until the grids settle."""
+    length = len(centre)
     reach = np.maximum(8 * spread, _NARROWEST * np.abs(centre) + SMALL)
     is_resolved = (8 * spread >= reach).all()  # else no window is narrow enough for the noise
     knots = Knots((centre[:, None] + reach[:, None] * EVEN).ravel(), np.full(length, TILE))
@@ -200,7 +204,7 @@ def survey(form: Form, length: int, threads: DeviceThreads) -> CoarsePosterior |
         span = (widths * live).sum(axis=1)
         tried.append(knots.edges)
         is_last = number == _ROUNDS - 1
-        is_outside = log_chance[:, [0, -1]] > -3
+        is_outside = log_chance[:, [0, -1]] > _OUTSIDE
         is_lost = is_outside.any() and (is_last or not span.all())
         if is_lost and is_resolved and (wide := _across(form, np.array(tried), depth, threads)):
             return wide
@@ -224,3 +228,17 @@ def survey(form: Form, length: int, threads: DeviceThreads) -> CoarsePosterior |
     if t is not None:
         raise undefined(t)
     return CoarsePosterior(knots, cells, log_chance, live)
+
+
+def survey(form: Form, length: int, threads: DeviceThreads) -> CoarsePosterior | Unconfined:
+    """Locate the posterior, by zooming in from the prior's spread.
+
+    If the grids do not settle and the potential varies little, it returns `Unconfined`.
+    """
+    *earlier, last = _first_windows(form, length)
+    for start in earlier:
+        with contextlib.suppress(Unsuited):
+            found = _zoomed(form, *start, threads)
+            if isinstance(found, Unconfined) or found.log_chance[:, [0, -1]].max() < _OUTSIDE:
+                return found
+    return _zoomed(form, *last, threads)

@@ -1,11 +1,15 @@
 """log Z of a scalar model with the host's stronger checks, where no proof rules out a surprise.
 
-The windows come from the grid's survey, whose interval bounds see every mode. The nodes of each
-time are centre + scale sinh(u), for evenly spaced u. The same bounds then show whether the
-potential rises between two nodes by more than its values there explain.
+The windows come from the grid's survey, whose interval bounds see every peak of the potential. The
+nodes of each time are centre + scale sinh(u), for evenly spaced u. The same bounds then show
+whether the potential rises between two nodes by more than its values there explain.
+
+The survey can lose a mode of the paths, as the plain quadrature can, and each loss lowers the sum.
+So where the two disagree, the nodes must cover the windows of both.
 """
 
-from collections.abc import Iterator
+import contextlib
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -17,20 +21,26 @@ from pfk.base.runtime import backend
 from pfk.base.runtime.padding import repeated
 from pfk.base.runtime.workers import DeviceThreads
 from pfk.envelopes.grid.bounding import bound, refuse_if_divergent
-from pfk.envelopes.grid.cells import prove_cells
+from pfk.envelopes.grid.cells import all_cells, prove_cells
 from pfk.envelopes.grid.form import Form, read_form
 from pfk.envelopes.grid.half_lines import expand
 from pfk.envelopes.grid.jumps import MANY_JUMPS
+from pfk.envelopes.grid.knots import EVEN, Knots
 from pfk.envelopes.grid.survey import CoarsePosterior, survey
 from pfk.envelopes.grid.tables import TILE
 from pfk.envelopes.grid.unconfined import Unconfined
 from pfk.models.within import Box
 from pfk.sums.nodes import between, sinh_nodes
+from pfk.sums.quadrature import Hosted
 from pfk.sums.trapezoid import Rule, summed
 
 NAME = "The grid envelope"
 _SURVEY_BYTES = 40_000  # the measured memory of `survey` for each time
 _CORE_DEPTH = 9.0  # slots with a log chance above minus this get nearly even nodes
+_CORE_SHARE = 0.6  # of a window that is about Gaussian, the share that is as deep as that
+_DOUBT = 3.0  # times their errors: how far two right sums may differ
+_SLIGHT = 1e-5  # a difference that shows no missed mass
+_SIDES = np.array([[-1.0], [1.0]])
 _GOAL = 1e-3  # an error that needs no finer rule
 _TOLERANCE = 0.05  # the largest with which a value is given
 _MOST_NODES = 2048
@@ -43,21 +53,46 @@ def require_survey(reading: Reading) -> None:
     reading.require(_SURVEY_BYTES * reading.length, NAME)
 
 
-def _rule(found: CoarsePosterior, size: int, box: Box | None) -> Rule:
-    """Place `size` nodes at each time, across the range in which the survey found mass."""
+class _Range(NamedTuple):
+    """Where the nodes of each time go. Each array is (2, P), for the lower and the upper end."""
+
+    window: np.ndarray
+    core: np.ndarray  # within which they are nearly even
+
+    def joined(self, windows: np.ndarray) -> "_Range":
+        """Widen this range to hold some other windows too."""
+        middle = windows.mean(axis=0)
+        other = windows, middle + _CORE_SHARE * (windows - middle)
+        pairs = zip(self, other, strict=True)
+        return _Range(*(_SIDES * np.fmax(_SIDES * a, _SIDES * b) for a, b in pairs))
+
+    def holds(self, other: "_Range") -> bool:
+        """Whether the windows hold the other's cores."""
+        return bool((_SIDES * other.core <= _SIDES * self.window).all())
+
+    def rule(self, size: int, box: Box | None) -> Rule:
+        """Place `size` nodes at each time."""
+        window, core = (ends[..., None, None] for ends in self)
+        walls = None if box is None else np.stack(np.broadcast_arrays(*box))[..., None]
+        offsets = np.array([[0.5], [1.0]])
+        return Rule(*sinh_nodes(between(window, walls), core, size, offsets, walls))
+
+
+def _range_of(found: CoarsePosterior) -> _Range:
+    """The range in which the survey found mass."""
     x = found.knots.x.reshape(found.live.shape)
 
     def extent(kept: np.ndarray) -> np.ndarray:
         own = np.where(kept & np.isfinite(x), x, np.nan)
         if np.isnan(own).all(axis=1).any():
             raise Unsuited("no window holds the posterior")
-        return np.stack([np.nanmin(own, axis=1), np.nanmax(own, axis=1)])[..., None, None]
+        return np.stack([np.nanmin(own, axis=1), np.nanmax(own, axis=1)])
 
     core = found.log_chance >= found.log_chance[:, 1:-1].max(axis=1, keepdims=True) - _CORE_DEPTH
-    ends = extent(core | np.roll(core, 1, axis=1) | np.roll(core, -1, axis=1))
-    window = extent(found.live | np.roll(found.live, 1, axis=1))
-    walls = None if box is None else np.stack(np.broadcast_arrays(*box))[..., None]
-    return Rule(*sinh_nodes(between(window, walls), ends, size, np.array([[0.5], [1.0]]), walls))
+    return _Range(
+        extent(found.live | np.roll(found.live, 1, axis=1)),
+        extent(core | np.roll(core, 1, axis=1) | np.roll(core, -1, axis=1)),
+    )
 
 
 def _hidden(form: Form, x: np.ndarray, chances: np.ndarray, threads: DeviceThreads) -> float:
@@ -84,41 +119,89 @@ def _summed(model: NoiseModel, rule: Rule) -> tuple[jax.Array, ...]:
     return found.value, found.error(model), chances
 
 
-def _refined(
-    form: Form, model: NoiseModel, threads: DeviceThreads
-) -> Iterator[tuple[float, float]]:
-    """Yield log Z and its error, doubling the nodes until the error is small or stops falling."""
+class Sum(NamedTuple):
+    """A value of log Z, and its error."""
+
+    value: float
+    error: float
+
+    def exceeds(self, other: "Sum") -> bool:
+        """Whether this value is clearly the higher, so that the other must have missed mass."""
+        return self.value - other.value > _SLIGHT + _DOUBT * (self.error + other.error)
+
+
+def _refined(form: Form, model: NoiseModel, where: _Range, threads: DeviceThreads) -> Sum:
+    """Double the nodes until the error is small or stops falling, and give the best sum."""
     length = int(model.length)
-    found = survey(form, length, threads)
-    if (
-        isinstance(found, Unconfined)
-        or (found.cells.rough & found.live).sum() >= MANY_JUMPS * length
-    ):
-        return
-    if (found.cells.cell_top[:, [0, -2]] == np.inf).any():  # no window would show a divergence
-        expanded = expand(form, length)
-        refuse_if_divergent(bound(form, expanded, found.knots, threads), expanded)
     size = TILE
     hidden = np.inf
+    best = Sum(np.nan, np.inf)
     while size <= _MOST_NODES and size**2 * length <= _MOST_PAIRS:
-        rule = _rule(found, size, model.box)
+        rule = where.rule(size, model.box)
         padded = jax.tree.map(lambda a: repeated(a, model.size), rule)
         value, error, chances = jax.device_get(_summed(model, padded))
         before = hidden
         hidden = _hidden(form, rule.x[:, 0], chances[:length], threads)
-        yield float(value), float(error + hidden)
-        if error + hidden < _GOAL or (hidden > _TOLERANCE and hidden > before / 2):
-            return
+        if error + hidden < best.error:
+            best = Sum(float(value), float(error + hidden))
+        if best.error < _GOAL or (hidden > _TOLERANCE and hidden > before / 2):
+            break
         size *= 2
+    return best
 
 
-def surveyed(reading: Reading, model: NoiseModel) -> tuple[float, float] | None:
-    """Compute log Z and an error that allows for hidden peaks. None if that error stays large."""
+def _located(form: Form, plain: Hosted, threads: DeviceThreads) -> CoarsePosterior:
+    """Locate the posterior by the survey; or if that fails, by an accurate plain quadrature."""
+    length = plain.windows.shape[1]
+    with contextlib.suppress(Unsuited):
+        found = survey(form, length, threads)
+        if not isinstance(found, Unconfined):
+            return found
+    if not plain.integral.error < _GOAL:
+        raise Unsuited("no window holds the posterior")
+    lower, upper = plain.windows[..., None]
+    x = (lower + upper) / 2 + (upper - lower) / 2 * EVEN
+    cells = all_cells(form, x, np.arange(length), threads)
+    knots = Knots(x.ravel(), np.full(length, TILE))
+    return CoarsePosterior(knots, cells, np.zeros(x.shape), np.isfinite(x + np.roll(x, -1, axis=1)))
+
+
+def _surveyed_range(form: Form, plain: Hosted, threads: DeviceThreads) -> _Range:
+    """Find the posterior's range. Raises if no quadrature can serve, or if Z may be infinite."""
+    found = _located(form, plain, threads)
+    length = len(found.live)
+    if (found.cells.rough & found.live).sum() >= MANY_JUMPS * length:
+        raise Unsuited("the potential is too rough for a quadrature")
+    if (found.cells.cell_top[:, [0, -2]] == np.inf).any():  # no window would show a divergence
+        expanded = expand(form, length)
+        refuse_if_divergent(bound(form, expanded, found.knots, threads), expanded)
+    return _range_of(found)
+
+
+def _reconciled(form: Form, model: NoiseModel, plain: Hosted, threads: DeviceThreads) -> Sum | None:
+    """An accurate sum that no other shows to have missed mass; None if there is none."""
+    own = _surveyed_range(form, plain, threads)
+    sums = [_refined(form, model, own, threads)]
+    other = Sum(float(plain.integral.value), float(plain.integral.error))
+    both = own.joined(plain.windows)
+    is_vouched = max(sums[0].error, other.error) < _GOAL
+    differs = other.exceeds(sums[0]) or sums[0].exceeds(other)
+    if other.exceeds(sums[0]) or not (own.holds(both) or (is_vouched and not differs)):
+        sums.append(_refined(form, model, both, threads))
+    whole = [one for one in sums if not any(rival.exceeds(one) for rival in (other, *sums))]
+    # The wider range comes last, and is preferred.
+    return next((one for one in reversed(whole) if one.error < _TOLERANCE), None)
+
+
+def surveyed(reading: Reading, model: NoiseModel, plain: Hosted) -> Sum | None:
+    """Compute log Z and an error that allows for hidden peaks. None if that error stays large.
+
+    `plain` is the result of the quadrature that makes no such check.
+    """
     try:
         form = read_form(reading)
         require_survey(reading)
         with DeviceThreads() as threads, np.errstate(all="ignore"):
-            found = [pair for pair in _refined(form, model, threads) if pair[1] < _TOLERANCE]
+            return _reconciled(form, model, plain, threads)
     except Unsuited:
         return None
-    return min(found, key=lambda pair: pair[1], default=None)

@@ -14,7 +14,7 @@ import numpy as np
 from pfk.base.errors import LimitError
 from pfk.inference.bayes.adapting import ProposalFitter
 from pfk.inference.bayes.likelihoods import Likelihoods, Masses
-from pfk.inference.bayes.tails import FAR, Tails
+from pfk.inference.bayes.tails import DOUBT, FAR, GOAL, Sums, Tails
 from pfk.inference.bayes.thinning import Thinned
 
 _ROOM = 0.1  # in logs, by which a raised bound exceeds the ratio that broke it
@@ -68,6 +68,22 @@ class _Rejection:
         self.raises = 0  # after the first batch
         self.survived = 0  # proposals since it was last raised
 
+    def _masses(
+        self, points: np.ndarray, offsets: np.ndarray, quick: Sums, log_uniforms: np.ndarray
+    ) -> Masses:
+        """The masses of some proposals. One that its uniform surely rejects keeps its rough sum.
+
+        The bound never falls, so that proposal stays rejected, and only adds to the evidence.
+        """
+        values, errors = (own.copy() for own in quick)
+        with np.errstate(invalid="ignore"):
+            is_rejected = values + DOUBT * errors + offsets - self.bound < log_uniforms
+        is_spared = self.likelihoods.may_squeeze & is_rejected & (errors >= GOAL)
+        found = self.likelihoods.masses(points, np.where(is_spared, -np.inf, offsets), quick)
+        found.log_mass[is_spared] = values[is_spared]
+        found.error[is_spared] = errors[is_spared]
+        return found
+
     def extend(self, count: int) -> None:
         """Make more proposals, and check each against the bound."""
         points = self.law.draw(self.generator, count)
@@ -77,12 +93,13 @@ class _Rejection:
         for i in np.flatnonzero(np.isnan(sums[0]) & ~is_negligible):
             is_negligible[i] = self.tails.falls_toward(points[i], floors[i])
         offsets[is_negligible] = -np.inf
-        found = self.likelihoods.masses(computed, offsets, sums)
+        log_uniforms = np.log(self.generator.random(count))
+        found = self._masses(computed, offsets, sums, log_uniforms)
         self.computed = np.vstack([self.computed, computed])
         log_ratios = found.log_mass + offsets
         self.points = np.vstack([self.points, points])
         self.log_ratios = np.append(self.log_ratios, log_ratios)
-        self.log_uniforms = np.append(self.log_uniforms, np.log(self.generator.random(count)))
+        self.log_uniforms = np.append(self.log_uniforms, log_uniforms)
         self.masses = self.masses.joined(found)
         self.survived += count
         if log_ratios.max() > self.bound:
@@ -131,7 +148,8 @@ class _Rejection:
         """
         heights = self.law.log_density(self.points)
         is_central = heights >= np.quantile(self.law.log_density(drawn), _OUTLYING)
-        is_summed = np.isfinite(self.log_ratios) & (self.masses.error > 0)
+        errors = self.masses.error
+        is_summed = np.isfinite(self.log_ratios) & (errors > 0) & (errors < GOAL)
         central = np.flatnonzero(is_central & is_summed)
         return self.computed[central[np.argsort(self.log_ratios[central])[:_SUSPECTS]]]
 

@@ -66,6 +66,7 @@ class InBatches(Likelihoods):
         self.lanes = family.batch.lanes
         self.draws_paths = family.first.has_plan  # if not, the host draws them
         self.may_miss_peaks = not family.first.is_closed_form
+        self.may_squeeze = not family.first.is_closed_form
         self.highest = -np.inf  # log density of the posterior that `rough` has met
         fits_each_thread = family.batch.size * len(threads.devices) <= self.evaluator.memory_limit
         self.map: Callable[..., Iterable] = threads.map if fits_each_thread else map

@@ -80,6 +80,7 @@ class _WithHulls(InBatches):
         super().__init__(plain, family, threads)
         self.draws_paths = True
         self.may_miss_peaks = False
+        self.may_squeeze = False
         self.length = self.path_like.shape[0]
         self.knots = hull_knots(self.length)
 

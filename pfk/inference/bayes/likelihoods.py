@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 
 from pfk.analysis.tracing.user_functions import state_shape
-from pfk.base.errors import OUT_OF_RANGE, InputError, PfkError, TooLarge
+from pfk.base.errors import OUT_OF_RANGE, InputError, LimitError, PfkError, TooLarge
 from pfk.envelopes.rejection import EnvelopePlan, single_proposal
 from pfk.inference.bayes import panels
 from pfk.inference.bayes.priors import Priors
@@ -73,6 +73,7 @@ class Likelihoods:
     """Compute likelihoods and paths on the host, one parameter at a time. Subclasses are faster."""
 
     audit = _AUDIT
+    may_squeeze = False  # whether a rough sum may reject a proposal whose uniform is far above it
 
     def __init__(self, build: Builder, priors: Priors, evaluator: Evaluator, method: str) -> None:
         self.build = build
@@ -138,6 +139,20 @@ class Likelihoods:
         if found.is_random or not found.error < TOLERANCE:
             raise PfkError("The likelihood cannot be computed with a negligible error.")
         return found.log_z, found.error
+
+    def refuse_if_only_drawn(self, point: np.ndarray) -> None:
+        """Raise if the likelihood is positive at a point about which no quick sum gave a value."""
+        value = math.nan
+        with contextlib.suppress(*OUT_OF_RANGE), np.errstate(all="ignore"):
+            value = self.evaluator(self.model_at(point)).log_z
+        if math.isfinite(value):
+            raise LimitError(
+                f"At {self.priors.named(point)}, log Z is {value:.2f}, but the quick sum that the "
+                "posterior needs fails there, and was not seen to serve elsewhere. It has too "
+                "few nodes if the moves are very narrow, or if sharp modes lie far apart, as with "
+                "a hidden sign. Keep one mode with within=, or compute pfk.log_likelihood on a "
+                "grid of parameters."
+            )
 
     def rough(self, points: np.ndarray) -> Sums:
         """Compute log Z only as well as the search for modes needs it. The error is given as 0."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfk.base.errors import InputError, LimitError
+from pfk.base.errors import LimitError
 from pfk.inference.bayes.climbing import Density, End, climbed, laplace_root, local_scales
 from pfk.inference.bayes.mixture import Mixture
 from pfk.inference.bayes.priors import Priors
@@ -246,19 +246,15 @@ def find_modes(
 ) -> list[Mode]:
     """The modes that have mass, found from the point `start` and from all over the priors.
 
-    Given the first `varied` parameters, the posterior of the others must have one mode.
+    Given the first `varied` parameters, the posterior of the others must have one mode. The
+    list is empty if the density is -inf wherever it was tried.
     """
     search = _Search(density, priors, start, varied, generator)
     search.climb(start[None], np.diag(local_scales(density, start, search.widths)))
     if not search.modes:
         scouts, heights = search.starts(start)
         search.climb(scouts[heights > -np.inf][:2])
-    if not search.modes:
-        raise InputError(
-            "The likelihood is 0 or cannot be computed at every parameter that was tried. Check "
-            "that the priors cover values that can explain the data, or give start."
-        )
-    if varied:
+    if search.modes and varied:
         search.run()
     return list(filter(search.matters, search.modes))
 

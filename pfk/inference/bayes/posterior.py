@@ -42,6 +42,10 @@ _AUDITED = (
     "The bound over the parameters was found by search, and checked at every proposal. A mode that "
     "no proposal came near is missed."
 )
+_NO_LIKELIHOOD = (
+    "The likelihood is 0 or cannot be computed at every parameter that was tried. Check that the "
+    "priors cover values that can explain the data, or give start."
+)
 
 
 def _has_zeros(y: Any) -> bool:
@@ -130,6 +134,9 @@ def _drawn(
             phases.begin("Seeking modes", "likelihoods")
             rough = _counted(Tails(likelihoods.rough, priors, start).log_density, phases)
             modes = find_modes(rough, priors, start, target.varied, generator)
+            if not modes:
+                likelihoods.refuse_if_only_drawn(start)
+                raise InputError(_NO_LIKELIHOOD)
             likelihoods.note_mode(max(modes, key=lambda mode: mode.log_mass).point)
             phases.begin("Fitting the proposals", "likelihoods")
             tails = Tails(likelihoods.quick, priors, start, modes)
