@@ -61,7 +61,7 @@ def _refined(model: NoiseModel, floor: float = -np.inf) -> _Sum:
     if not (upper - lower > _NARROWEST * np.abs(lower)).all():
         return _Sum(np.nan, np.inf, None)
     if is_too_fine and np.isfinite(laplace):
-        return _Sum(laplace, _LAPLACE_ERROR + _LAPLACE_DRIFT * model.length, None)
+        return _Sum(laplace, _LAPLACE_ERROR + _LAPLACE_DRIFT * int(model.length), None)
     hopeless = floor - quadrature.allowance(model)
     best = _Sum(np.nan, np.inf, None)
     while not (search.is_done or best.error < _GOAL):
