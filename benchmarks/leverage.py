@@ -11,6 +11,7 @@ from benchmarks.measure import show
 INDEX = {"mu": -0.45, "rho": 0.95, "sigma": 0.32, "leverage": -0.75}
 SET_UP = """
 from benchmarks.leverage import INDEX, index_returns
+jax.config.update('jax_enable_x64', True)
 y = index_returns({!r})
 family = pfk.models.leverage_volatility
 job = lambda: {}
