@@ -43,7 +43,9 @@ def _overview(settings: Settings, length: int, parts: Parts) -> _Overview:
     varies = highs.max(axis=1) - lows.min(axis=1) > _ROUNDING * (1 + np.abs(centres))
     centre_of, varies_of = (dict(zip(names, a, strict=True)) for a in (centres, varies))
     rng = np.random.default_rng([settings.seed, length, 1])
-    iqr = interquartile_ranges(np.concatenate(energies), _RESAMPLES, rng)
+    joined = np.concatenate(energies)
+    energies.clear()  # so that a large study holds them only once
+    iqr = interquartile_ranges(joined, _RESAMPLES, rng)
     return _Overview(count, fallbacks, centre_of, varies_of, iqr)
 
 

@@ -4,6 +4,13 @@ import numpy as np
 
 _ROUNDING = 1e-9  # relative: values that agree so well are tied
 _FEWEST = 8  # values. With fewer, the quartiles are among the extremes.
+_PIECE = 2**16  # values that are compared at once, to save memory
+
+
+def _rises(ordered: np.ndarray) -> np.ndarray:
+    """Mark each sorted value that the next one exceeds by more than rounding."""
+    pieces = (ordered[i : i + _PIECE + 1] for i in range(0, len(ordered), _PIECE))
+    return np.concatenate([np.diff(own) > _ROUNDING * (1 + np.abs(own[1:])) for own in pieces])
 
 
 def interquartile_ranges(
@@ -22,11 +29,15 @@ def interquartile_ranges(
     if count < _FEWEST:
         return unknown
     ordered = np.sort(values)
-    is_rise = np.diff(ordered) > _ROUNDING * (1 + np.abs(ordered[1:]))
+    is_rise = _rises(ordered)
     if not is_rise[count // 4 : 3 * count // 4].any():
         return unknown
     edges = np.flatnonzero(np.r_[True, is_rise, True])
     shares = np.array([0.25, 0.5, 0.25])
     levels = np.vstack([shares, rng.dirichlet(count * shares, resamples)]).cumsum(axis=1)[:, :2]
-    lower, upper = np.interp(count * levels.T, (edges[:-1] + edges[1:]) / 2, ordered[edges[:-1]])
+    ranks = count * levels.T
+    # Only the runs of ties about those ranks matter, and a large study has millions of others.
+    about = np.searchsorted(edges, ranks.astype(int))[..., None] + np.arange(-2, 3)
+    runs = np.unique(np.clip(about, 0, len(edges) - 2))
+    lower, upper = np.interp(ranks, (edges[runs] + edges[runs + 1]) / 2, ordered[edges[runs]])
     return upper - lower
