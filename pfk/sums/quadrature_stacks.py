@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pfk.analysis.tracing.kinks import kinks_of
 from pfk.analysis.tracing.noise_model import NoiseModel
 from pfk.base.runtime import backend
 from pfk.base.runtime.arrays import rows
@@ -50,6 +51,12 @@ def _summed(model: NoiseModel, rule: Search) -> tuple[_Sum, Search]:
     return _Sum(value, error, rule), later
 
 
+def _suits_laplace(model: NoiseModel) -> bool:
+    """Whether the noise is normal, and the search for the mode has no kink to stall at."""
+    has_kinks = any(map(kinks_of, (model.log_potential, model.transition)))
+    return model.has_gaussian_noise() and not has_kinks
+
+
 def _refined(model: NoiseModel, floor: float = -np.inf) -> _Sum:
     """Refine a model's rule until it is accurate. The value is NaN if no rule serves.
 
@@ -60,7 +67,7 @@ def _refined(model: NoiseModel, floor: float = -np.inf) -> _Sum:
     lower, upper = search.windows[:, : model.length]
     if not (upper - lower > _NARROWEST * np.abs(lower)).all():
         return _Sum(np.nan, np.inf, None)
-    if is_too_fine and np.isfinite(laplace):
+    if is_too_fine and np.isfinite(laplace) and _suits_laplace(model):
         return _Sum(laplace, _LAPLACE_ERROR + _LAPLACE_DRIFT * int(model.length), None)
     hopeless = floor - quadrature.allowance(model)
     best = _Sum(np.nan, np.inf, None)

@@ -117,6 +117,8 @@ def test_moves_too_narrow_for_any_rule_get_laplaces_value():
         logs = logs + stats.norm.logpdf(value, x, case.scale)
         x = case.mean(np, t, x)
     assert abs(values[0] - np.log(np.exp(logs).sum() * 0.002)) < errors[0] < 1
+    kinked = dataclasses.replace(case, signal=lambda xp, x: x + xp.abs(x - 1) / 2)
+    assert np.isnan(quadrature_stacks.log_z(kinked.stack(1e-5), 1)[0][0])
 
 
 def test_only_a_proposal_that_its_uniform_surely_rejects_keeps_a_rough_sum():
