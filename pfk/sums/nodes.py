@@ -15,6 +15,7 @@ import numpy as np
 from pfk.base.runtime.generic import namespace
 
 CROWD = 16  # the extra nodes beside a wall. They leave out exp(-CROWD) of a cell.
+SIDES = np.array([[-1.0], [1.0]])  # the outward direction at the two ends (2, N) of some windows
 
 
 def between(window: Any, walls: Any) -> Any:

@@ -23,7 +23,7 @@ from pfk.base.runtime.generic import is_traced, traced_once
 from pfk.base.runtime.lanes import lanes_max
 from pfk.sums import scout
 from pfk.sums.gaussian import scalar
-from pfk.sums.nodes import CROWD, at_walls, between, even_nodes
+from pfk.sums.nodes import CROWD, SIDES, at_walls, between, even_nodes
 from pfk.sums.trapezoid import DEPTH, Rule, Summed, floats, summed
 
 SIZES = (48, 96, 192, 512)  # nodes at each time. A trace compiles them all, so they are few.
@@ -37,7 +37,6 @@ _STARTS = np.array([0.0, 2.0, -2.0, 0.0])
 _SAME = 1.2  # modes count as one if together they need no more than this times the width
 _MARGIN = 2  # nodes beyond the live ones that a window keeps
 _MOST_RULES = 9
-_SIDES = np.array([[-1.0], [1.0]])
 
 
 class Known(NamedTuple):
@@ -145,14 +144,14 @@ def first_search(model: NoiseModel, is_concave: bool = False) -> Start:
     model = lax.stop_gradient(model)
     if is_concave:
         modes = _modes(model, 1, False)
-        windows = _SIDES * modes.ends
+        windows = SIDES * modes.ends
     else:
         is_linear = model.is_affine()
         has_one_mode = is_linear and proved_concave(model.log_potential, model.times())
         starts = lanes_max(jnp.where(has_one_mode, 1, len(_STARTS) - is_linear))
         modes = _modes(model, starts, not is_linear)
-        windows = scout.extended(model, _SIDES * modes.ends, jnp.logical_not(has_one_mode))
-    was_extended = (_SIDES * windows > modes.ends).any()
+        windows = scout.extended(model, SIDES * modes.ends, jnp.logical_not(has_one_mode))
+    was_extended = (SIDES * windows > modes.ends).any()
     windows = _clipped(model, windows)
     variances = modes.step_variance
     ratios = variances / (windows[1] - windows[0]) ** 2
@@ -181,7 +180,7 @@ def _refitted(model: NoiseModel, windows: Array, found: Summed) -> Array:
         dead -= CROWD * at_walls(windows, model.walls(model.times()))
     is_heavy = np.exp(-DEPTH / 2) < found.edges[0]
     inward = jnp.where(dead > 0, (dead - _MARGIN) / found.size, jnp.where(is_heavy, -0.6, -0.2))
-    moved = windows - _SIDES * inward * (windows[1] - windows[0])
+    moved = windows - SIDES * inward * (windows[1] - windows[0])
     return _clipped(model, jnp.where(found.dead[0] < found.size, moved, windows))
 
 

@@ -21,7 +21,7 @@ from pfk.base.runtime import backend
 from pfk.base.runtime.arrays import rows
 from pfk.base.runtime.lanes import lanes_max
 from pfk.models.noise_laws import NOTHING
-from pfk.sums.nodes import between, even_nodes
+from pfk.sums.nodes import SIDES, between, even_nodes
 
 _CELLS = 32  # at each time
 _DEPTH = 20.0  # a cell is *live* if its log chance is above minus this
@@ -31,7 +31,6 @@ _MOST_ROUNDS = 12
 _SETTLED = 0.6  # a range that would shrink to no less than this share needs no further round
 _WIDER = 1.3  # one that would grow by more does, since it has mass at an end
 _ENOUGH = 6  # with so many cells across a window, a peak beside it would have been seen
-_SIDES = np.array([[-1.0], [1.0]])
 
 
 class _Cells(NamedTuple):
@@ -126,20 +125,20 @@ def _looked(model: NoiseModel, windows: Array, look: _Look) -> _Look:
 
     def reach(marked: Array, x: Array) -> Array:
         """How far (2, N) the marked cells lie to each side; -inf if there are none."""
-        return jnp.where(marked, _SIDES[..., None] * x, -np.inf).max(axis=2)
+        return jnp.where(marked, SIDES[..., None] * x, -np.inf).max(axis=2)
 
     # Blur alone widens the posterior without giving it a new peak.
     beside = jnp.pad(log_chance, ((0, 0), (1, 1)), constant_values=-np.inf)
     is_peak = is_live & (log_chance >= jnp.maximum(beside[:, :-2], beside[:, 2:]))
-    is_missed = (reach(is_peak, cells.x) > _SIDES * windows).any()
+    is_missed = (reach(is_peak, cells.x) > SIDES * windows).any()
     outermost = reach(is_live, centres) + width[:, 0]
-    wanted = jnp.where(is_missed, _SIDES * jnp.maximum(outermost, _SIDES * windows), windows)
+    wanted = jnp.where(is_missed, SIDES * jnp.maximum(outermost, SIDES * windows), windows)
 
     span = look.ranges[1] - look.ranges[0]
     # A heavy tail is live however far out, so with only one mode an end needs far more mass.
     least = -_DEPTH * jnp.where(is_missed, 3 / 4, 1 / 4)
     spills = (least < log_chance[:, [0, -1]].T) & is_live[:, [0, -1]].T
-    ranges = jnp.where(is_live.any(axis=1), _SIDES * (outermost + spills * span / 2), look.ranges)
+    ranges = jnp.where(is_live.any(axis=1), SIDES * (outermost + spills * span / 2), look.ranges)
     ranges = between(ranges, model.walls(model.times()))
     growth = jnp.log((ranges[1] - ranges[0]) / span)
     shrinks = growth.mean(where=is_seen) < np.log(_SETTLED)
@@ -161,8 +160,8 @@ def extended(model: NoiseModel, windows: Array, is_needed: Array) -> Array:
         return jax.tree.map(lambda a, b: jnp.where(look.rounds > 0, a, b), new, look)
 
     is_seen = jnp.arange(model.size) < model.length
-    ends = jnp.nanmax(jnp.where(is_seen, _SIDES * windows, -np.inf), axis=1, keepdims=True)
-    ranges = _SIDES * (ends + _BEYOND * ends.sum()) * jnp.ones(model.size)
+    ends = jnp.nanmax(jnp.where(is_seen, SIDES * windows, -np.inf), axis=1, keepdims=True)
+    ranges = SIDES * (ends + _BEYOND * ends.sum()) * jnp.ones(model.size)
     ranges = between(ranges, model.walls(model.times()))
     first = _Look(ranges, windows, is_needed * jnp.int64(_MOST_ROUNDS))
     return lax.while_loop(lambda look: lanes_max(look.rounds) > 0, step, first).wanted

@@ -30,7 +30,7 @@ from pfk.envelopes.grid.survey import CoarsePosterior, survey
 from pfk.envelopes.grid.tables import TILE
 from pfk.envelopes.grid.unconfined import Unconfined
 from pfk.models.within import Box
-from pfk.sums.nodes import between, sinh_nodes
+from pfk.sums.nodes import SIDES, between, sinh_nodes
 from pfk.sums.quadrature import Hosted
 from pfk.sums.trapezoid import Rule, summed
 
@@ -40,7 +40,6 @@ _CORE_DEPTH = 9.0  # slots with a log chance above minus this get nearly even no
 _CORE_SHARE = 0.6  # of a window that is about Gaussian, the share that is as deep as that
 _DOUBT = 3.0  # times their errors: how far two right sums may differ
 _SLIGHT = 1e-5  # a difference that shows no missed mass
-_SIDES = np.array([[-1.0], [1.0]])
 _GOAL = 1e-3  # an error that needs no finer rule
 _TOLERANCE = 0.05  # the largest with which a value is given
 _MOST_NODES = 2048
@@ -64,11 +63,11 @@ class _Range(NamedTuple):
         middle = windows.mean(axis=0)
         other = windows, middle + _CORE_SHARE * (windows - middle)
         pairs = zip(self, other, strict=True)
-        return _Range(*(_SIDES * np.fmax(_SIDES * a, _SIDES * b) for a, b in pairs))
+        return _Range(*(SIDES * np.fmax(SIDES * a, SIDES * b) for a, b in pairs))
 
     def holds(self, other: "_Range") -> bool:
         """Whether the windows hold the other's cores."""
-        return bool((_SIDES * other.core <= _SIDES * self.window).all())
+        return bool((SIDES * other.core <= SIDES * self.window).all())
 
     def rule(self, size: int, box: Box | None) -> Rule:
         """Place `size` nodes at each time."""

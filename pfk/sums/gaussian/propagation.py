@@ -9,11 +9,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from pfk.analysis.tracing.noise_model import NoiseModel
 from pfk.sums.gaussian.scalar import Move, affine_moves
+from pfk.sums.nodes import SIDES
 
 _ROUNDS = 16  # fixed, so that the result is continuous in the model's numbers
 _DAMPING = 0.5  # all the parabolas change at once, so each moves only this share of the way
@@ -21,7 +21,6 @@ _WILDEST = 14.0  # asinh of the most deviations at which a state's mode is sough
 _DEVIATIONS = 6.0  # the nodes reach as far as a Gaussian's log density falls in so many
 _NEAREST = -30.0  # in powers of 2 of that Gaussian's reach: where a side's reach is sought
 _NODES = 32
-_SIDES = np.array([[-1.0], [1.0]])
 
 
 def _given_others(moves: Move, parabolas: Array) -> tuple[Array, Array]:
@@ -77,7 +76,7 @@ def _with_potentials(model: NoiseModel, mean: Array, sd: Array) -> tuple[Array, 
     top = height(mode)
 
     def away(power: Array) -> Array:
-        return _SIDES * _DEVIATIONS * jnp.exp2(power)
+        return SIDES * _DEVIATIONS * jnp.exp2(power)
 
     def is_within(power: Array) -> Array:
         return top - jax.vmap(height)(mode + away(power)) < _DEVIATIONS**2 / 2

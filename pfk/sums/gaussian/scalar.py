@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from pfk.analysis.tracing.noise_model import NoiseModel
 from pfk.base.runtime.generic import traced_once
 from pfk.sums.gaussian.newton import climbed
+from pfk.sums.nodes import SIDES
 
 _SETTLED = 1e-3  # a gain in log density that is too small to move any knot
 _HEAVY = 3.0  # noise that is not normal is taken as normal noise this many times as wide
@@ -20,7 +20,6 @@ _WILDEST = 14.0  # asinh of the most deviations of the prior at which a state's 
 _FINE_HALVINGS = 20
 _RUNAWAY = 30.0  # a path has run away if a move stretches the states about it by this factor
 _WIDE = 3.0  # a prior that is this many times as wide leaves a state to its potential
-_SIDES = np.array([[-1.0], [1.0]])
 
 
 class Approximation(NamedTuple):
@@ -201,7 +200,7 @@ def reaches(model: NoiseModel, about: Approximation, deviations: float) -> Array
 
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
-        away = _SIDES * usual * jnp.exp2(middle)
+        away = SIDES * usual * jnp.exp2(middle)
         own = jax.vmap(lambda u: _potentials(model, about.mode + u))(away)
         is_within = others * away**2 / 2 + top + about.slope * away - own < deviations**2 / 2
         return jnp.where(is_within, middle, ends[0]), jnp.where(is_within, ends[1], middle)
